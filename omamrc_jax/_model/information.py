@@ -1,0 +1,108 @@
+"""Mutual information of a link, in bits per channel use, from its instantaneous SNR."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from statistics import NormalDist
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import Chebyshev, Polynomial
+
+from .constellations import CONSTELLATIONS, information_moments
+
+InformationLaw: TypeAlias = Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]
+
+MODULATIONS = ("gaussian", *CONSTELLATIONS)
+
+_SQRT_HALF_BITS = int(np.float32(0.5**0.5).view(np.int32))
+_LOG2_SERIES = (
+    Chebyshev.interpolate(lambda x: np.log1p(x) / x / np.log(2), 8, [0.5**0.5 - 1, 2**0.5 - 1])
+    .convert(kind=Polynomial)
+    .coef
+)
+
+
+def _horner(coefficients: Sequence[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    value = x * np.float32(coefficients[-1]) + np.float32(coefficients[-2])
+    for coefficient in coefficients[-3::-1]:
+        value = value * x + np.float32(coefficient)
+    return value
+
+
+@jax.jit
+def gaussian_information(snr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """I = log2(1 + snr) bits per channel use, for Gaussian inputs and a linear SNR.
+
+    The relative error is under 3e-7 at any SNR. The series stands in for `jnp.log1p`, which XLA
+    will not fuse with the rest of a frame, and which then takes half of the run time.
+
+    >>> gaussian_information(jnp.array([0.0, 1.0, 3.0])).tolist()
+    [0.0, 1.0, 2.0]
+    """
+    snr = jnp.asarray(snr, jnp.float32)
+    # 1 + snr = 2^exponent · (1 + x), with 1 + x between √½ and √2.
+    bits = jax.lax.bitcast_convert_type(1 + snr, jnp.int32)
+    exponent = (bits - _SQRT_HALF_BITS) >> 23
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32)
+    x = jnp.where(exponent == 0, snr, mantissa - 1)
+    return exponent.astype(jnp.float32) + x * _horner(_LOG2_SERIES, x)
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """A constellation's curves as polynomials in the Gaussian capacity c, up to saturation."""
+
+    bits: float
+    saturation: float  # the c beyond which I is within 1e-6 of `bits`
+    information: list[float]  # I / c, so that the relative error stays small at low SNR
+    dispersion: list[float]  # V / c
+
+
+@cache
+def _fit(modulation: str) -> _Fit:
+    points = CONSTELLATIONS[modulation]
+    distances = np.abs(points[:, None] - points)
+    saturation = float(np.log2(1 + 56 / distances[distances > 0].min() ** 2))
+    x = np.cos(np.pi * (np.arange(64) + 0.5) / 64)
+    capacity = saturation * (1 + x) / 2
+    moments = np.array([information_moments(points, 2**c - 1) for c in capacity])
+    information, dispersion = (
+        Chebyshev.fit(x, curve / capacity, 14, domain=[-1, 1]).convert(kind=Polynomial).coef.tolist()
+        for curve in moments.T
+    )
+    return _Fit(float(np.log2(len(points))), saturation, information, dispersion)
+
+
+@dataclass(frozen=True)
+class Modulation:
+    """The mutual information of an input alphabet, less an optional finite-length back-off.
+
+    The back-off is the normal approximation √(V/n)·Q⁻¹(ε), with V the alphabet's dispersion.
+    """
+
+    name: str = "gaussian"
+    blocklength: int | None = None
+    block_error: float | None = None
+
+    def __call__(self, snr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        capacity = gaussian_information(snr)
+        if self.name == "gaussian":
+            information = capacity
+            share = snr / (1 + snr)
+            dispersion = share * (2 - share) * np.float32(np.log2(np.e) ** 2)
+        else:
+            fit = _fit(self.name)
+            capacity = jnp.minimum(capacity, fit.saturation)
+            x = capacity * (2 / fit.saturation) - 1
+            # No finite SNR carries the alphabet's full size, so a rate equal to it must fail.
+            ceiling = np.nextafter(np.float32(fit.bits), np.float32(0))
+            information = jnp.minimum(capacity * _horner(fit.information, x), ceiling)
+            dispersion = jnp.maximum(capacity * _horner(fit.dispersion, x), 0)
+        if self.blocklength is None or self.block_error is None:
+            return information
+        back_off = -NormalDist().inv_cdf(self.block_error) / self.blocklength**0.5
+        return jnp.maximum(information - back_off * jnp.sqrt(dispersion), 0)

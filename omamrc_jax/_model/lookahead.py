@@ -1,0 +1,79 @@
+"""Planning the remaining rounds as if the relays learnt nothing more."""
+
+from itertools import combinations_with_replacement
+from math import comb
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from . import sets
+from .knowledge import Knowledge, Node
+from .protocol import Protocol, Round
+from .receivers import Receiver
+from .rows import Row, positions, settle
+from .sets import EMPTY, Scalar
+
+
+def plan_count(nodes: int, horizon: int) -> int:
+    """Plans of 1 to `horizon` rounds. A receiver ignores their order, so they are multisets."""
+    return comb(nodes + horizon, horizon) - 1
+
+
+def planning_cost(protocol: Protocol, horizon: int) -> int:
+    """Rough arithmetic operations to value every plan once."""
+    return plan_count(protocol.nodes, horizon) * (horizon * protocol.decode_cost + protocol.nodes)
+
+
+def _plans(nodes: int, horizon: int) -> Int[np.ndarray, "plans horizon"]:
+    """Shortest first, padded with −1."""
+    return np.array(
+        [
+            plan + (-1,) * (horizon - length)
+            for length in range(1, horizon + 1)
+            for plan in combinations_with_replacement(range(nodes), length)
+        ],
+        np.int32,
+    )
+
+
+def ending_value(known: Knowledge, destination: Receiver, rounds: Round) -> Scalar:
+    """The sources decoded after `rounds` more rounds, plus the rounds saved if that is all of them."""
+    count = sets.size(destination.decoded)
+    saved = known.max_rounds - known._round - rounds
+    return jnp.where(count == known._protocol.sources, count + saved, count).astype(jnp.float32)
+
+
+def plan_values(known: Knowledge, horizon: int) -> Row:
+    """For each node, the `ending_value` of the best plan that uses it, within `horizon` rounds."""
+    protocol, remaining = known._protocol, known.max_rounds - known._round
+    if isinstance(remaining, int):
+        horizon = min(horizon, remaining)
+    plans = jnp.asarray(_plans(protocol.nodes, horizon))
+    counts = jnp.array([plan_count(protocol.nodes, k) for k in range(horizon + 1)], jnp.int32)
+
+    def consider(index: Int[Array, ""], values: Row) -> Row:
+        plan, destination = plans[index], known._destination
+        for step, node in enumerate(plan):
+            coded = jnp.where(node < 0, EMPTY, known._holds.pick(node))
+            heard = jnp.minimum(known._round + step, known.max_rounds - 1)
+            link = known._links.pick(node)
+            destination = protocol.hear(destination, coded, link, known._setting, heard)
+        value = settle(ending_value(known, destination, jnp.sum(plan >= 0, dtype=jnp.int32)))
+        return values.map(
+            lambda best, node: jnp.where(jnp.any(plan == node), jnp.maximum(best, value), best),
+            positions(values),
+        )
+
+    nothing = known._links.like(np.zeros(protocol.nodes, np.float32))
+    return jax.lax.fori_loop(jnp.int32(0), counts[jnp.minimum(remaining, horizon)], consider, nothing)
+
+
+def lookahead(known: Knowledge) -> Node:
+    """The strongest node of the best plan for all the remaining rounds.
+
+    The best plan decodes every source in the fewest rounds, or else the most sources, with the
+    decoding sets that the relays have now.
+    """
+    return known._best(plan_values(known, known.max_rounds), known._useful)
