@@ -1,0 +1,1 @@
+"""The Monte-Carlo engine: keys, blocks, devices, stopping and statistics."""

@@ -1,0 +1,83 @@
+"""Playing one block of frames under one strategy, and skipping the frames that need no work."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._model.frame import Frame, make_channel, online
+from .._model.protocol import Protocol, Setting
+from .._model.search import UpperBound, best_sequence, is_optimal
+from .._model.sets import EMPTY
+from .._model.strategies import strategy1
+from .draws import Draws
+from .importance import faded_means, tilt
+from .job import Player
+from .limits import frame_cost
+from .outcomes import Words, pack
+
+_PIECES = 8
+_WORTH_SKIPPING = 50_000  # operations in a frame, above which gathering the open frames pays
+
+
+def frame_of(protocol: Protocol, setting: Setting, draws: Draws) -> Frame:
+    unused = jnp.zeros(protocol.max_rounds, jnp.float32)
+    channel = make_channel(
+        protocol,
+        lambda gain, mean_snr: protocol.link(gain * mean_snr),
+        (draws.gains, setting.mean_snr),
+        unused if draws.source_draws is None else draws.source_draws,
+    )
+    return Frame(protocol, setting, channel)
+
+
+def _redo(
+    play: Callable[[Draws], Words], draws: Draws, needed: Bool[Array, " frames"], outcomes: Words
+) -> Words:
+    """Replace the outcomes of the `needed` frames, gathered into pieces of a fixed size."""
+    frames = len(needed)
+    piece = frames // _PIECES
+    rank = jnp.cumsum(needed, dtype=jnp.int32)
+    order = jnp.full(frames, frames, jnp.int32)
+    order = order.at[jnp.where(needed, rank - 1, frames)].set(jnp.arange(frames, dtype="i4"), mode="drop")
+
+    def play_piece(index: Int[Array, ""], outcomes: Words) -> Words:
+        chosen = jax.lax.dynamic_slice_in_dim(order, index * piece, piece)
+        gathered = jax.tree.map(lambda leaf: jnp.take(leaf, chosen, axis=-1, mode="clip"), draws)
+        redone = jax.vmap(play, in_axes=-1)(jax.lax.optimization_barrier(gathered))
+        return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), outcomes, redone)
+
+    return jax.lax.fori_loop(jnp.int32(0), (rank[-1] + piece - 1) // piece, play_piece, outcomes)
+
+
+def play_block(
+    protocol: Protocol, player: Player, setting: Setting, draws: Draws, counted: Bool[Array, " frames"]
+) -> tuple[Words, Float[Array, " frames"] | None]:
+    """Each frame's packed outcome, and its log weight under importance sampling."""
+    log_weights = None
+    if draws.mixture is not None:
+        means = faded_means(protocol, setting)
+        gains, log_weights = jax.vmap(tilt, (-1, -1, None), (-1, 0))(draws.gains, draws.mixture, means)
+        draws = draws._replace(gains=jax.lax.optimization_barrier(gains), mixture=None)
+
+    def play(one: Draws) -> Words:
+        frame = frame_of(protocol, setting, one)
+        scheduler = best_sequence(frame, one.ticket) if isinstance(player, UpperBound) else online(player)
+        return pack(frame, frame.play(scheduler).final)
+
+    def first_try(one: Draws) -> Any:
+        """A cheap outcome, with its lowest bit set where it may differ from the real one."""
+        frame = frame_of(protocol, setting, one)
+        if isinstance(player, UpperBound):
+            state = frame.play(online(strategy1)).final
+            return pack(frame, state._replace(invalid=~is_optimal(frame, state)))
+        state = frame.start()
+        return pack(frame, state._replace(invalid=frame.missing(state) != EMPTY))
+
+    skips = isinstance(player, UpperBound) or frame_cost(protocol, player) > _WORTH_SKIPPING
+    if protocol.max_rounds == 0 or not skips:
+        return jax.vmap(play, in_axes=-1)(draws), log_weights
+    outcomes = jax.lax.optimization_barrier(jax.vmap(first_try, in_axes=-1)(draws))
+    return _redo(play, draws, counted & (outcomes[0] & 1 == 1), outcomes), log_weights

@@ -1,0 +1,125 @@
+"""The three compiled programs of a step: draw, play, count.
+
+A step is up to `Shape.blocks` blocks on each device, at up to `POINTS` settings. Buffers have
+these full sizes and the loops stop early, so no run needs a new compilation for its sweep or its
+number of frames. Each strategy has its own program, so its numbers cannot depend on the others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, UInt32
+
+from .._model.fading import FadingLaw
+from .._model.protocol import Protocol, Setting
+from .blocks import play_block
+from .draws import GROUP, Draws, draw
+from .job import Player
+from .outcomes import Words, count_bits
+
+POINTS = 32
+
+
+@dataclass(frozen=True)
+class Shape:
+    block: int  # frames played as one vector
+    blocks: int  # per device and step
+
+    @classmethod
+    def fitting(cls, protocol: Protocol, platform: str) -> Shape:
+        """On a CPU a block stays in cache. On an accelerator it fills the device, within about 1 GB."""
+        links = protocol.nodes * (protocol.relays + 1)
+        has_table = protocol.harq == "joint" and not protocol.decodes_over_rounds
+        memory = 2**protocol.sources if has_table else protocol.sources
+        floats = links + (protocol.relays + 1) * (memory + protocol.max_rounds)
+        if platform == "cpu":
+            return cls(2048, 16) if protocol.unrolls_nodes else cls(1024 if floats < 256 else GROUP, 4)
+        return cls(max(GROUP, min(2**18, 2 ** (25 - floats.bit_length()))), 1)
+
+
+def _loop(count: Int[Array, ""], capacity: int, body: Callable[[Int[Array, ""]], Any]) -> Any:
+    """`body(0), .., body(count − 1)` stacked, and zeros up to `capacity`."""
+    body = jax.jit(body)  # traced once for both its shape and the loop
+    shapes = jax.eval_shape(body, jnp.int32(0))
+    empty = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), shapes)
+
+    def store(index: Int[Array, ""], stacked: Any) -> Any:
+        def put(whole: Array, part: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(whole, part, index, 0)
+
+        return jax.tree.map(put, stacked, body(index))
+
+    return jax.lax.fori_loop(jnp.int32(0), count, store, empty)
+
+
+def _used_blocks(shape: Shape, window: Int[Array, " 2"]) -> Int[Array, ""]:
+    return (window[1] + shape.block - 1) // shape.block
+
+
+def _counted(window: Int[Array, " 2"], first: Int[Array, ""] | int, frames: int) -> Bool[Array, " frames"]:
+    """`window` is the range of a device's frames that belong to the run."""
+    numbers = first + jnp.arange(frames, dtype=jnp.int32)
+    return (numbers >= window[0]) & (numbers < window[1])
+
+
+def draw_step(
+    protocol: Protocol,
+    fading: FadingLaw,
+    importance: bool,
+    shape: Shape,
+    keys: UInt32[Array, "blocks groups 4"],
+    window: Int[Array, " 2"],
+) -> Draws:
+    draw_block = partial(draw, protocol, fading, importance)
+    return _loop(_used_blocks(shape, window), shape.blocks, lambda block: draw_block(keys[block]))
+
+
+def play_step(
+    protocol: Protocol,
+    player: Player,
+    shape: Shape,
+    draws: Draws,
+    window: Int[Array, " 2"],
+    settings: Setting,
+    points: Int[Array, ""],
+) -> Any:
+    """Play the first `points` of the settings."""
+
+    def play_points(block: Int[Array, ""]) -> Any:
+        shared = jax.tree.map(lambda leaf: leaf[block], draws)
+        counted = _counted(window, block * shape.block, shape.block)
+
+        def play_point(index: Int[Array, ""]) -> Any:
+            setting = jax.tree.map(lambda leaf: leaf[index], settings)
+            return play_block(protocol, player, jax.lax.optimization_barrier(setting), shared, counted)
+
+        return _loop(points, POINTS, play_point)
+
+    return _loop(_used_blocks(shape, window), shape.blocks, play_points)
+
+
+def count_step(
+    protocol: Protocol,
+    shape: Shape,
+    outcomes: Sequence[Words],
+    window: Int[Array, " 2"],
+    places: Int[Array, "strategies POINTS"],
+    points: Int[Array, ""],
+) -> Int[Array, "POINTS bits bits"]:
+    """`places` says where each strategy left each point, as it skips the points it has finished."""
+    counted = _counted(window, 0, shape.blocks * shape.block)
+
+    def count_point(point: Int[Array, ""]) -> Int[Array, "bits bits"]:
+        at_point = [
+            tuple(word[:, place[point]].ravel() for word in words)
+            for words, place in zip(outcomes, places, strict=True)
+        ]
+        return count_bits(protocol, jax.lax.optimization_barrier(at_point), counted)
+
+    return _loop(points, POINTS, count_point)

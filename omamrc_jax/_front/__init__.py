@@ -1,0 +1,1 @@
+"""All that touches a person: scenarios, files, plots and the command line."""

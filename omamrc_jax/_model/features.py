@@ -1,0 +1,120 @@
+"""The inputs of a learned policy, all worked out from what the destination knows.
+
+Saved policies depend on these definitions, so a change here needs a new policy format.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from . import sets
+from .information import gaussian_information
+from .knowledge import Knowledge
+from .lookahead import ending_value, plan_values
+from .receivers import PerSource, Receiver
+from .rows import Looped, settle
+from .sets import Scalar, SourceSet
+
+NODE_FEATURES = 16
+PAIR_FEATURES = 12
+
+
+class Features(NamedTuple):
+    nodes: Float[Array, "M+L NODE_FEATURES"]
+    pairs: Float[Array, "M+L L PAIR_FEATURES"]  # a node, and a relay that would hear it
+    candidates: Bool[Array, " M+L"]
+
+
+def _surplus_beyond(receiver: Receiver, subset: SourceSet) -> Scalar:
+    """How far the receiver is from also decoding `subset`, in bits; 0 once it has."""
+    assert not isinstance(receiver, PerSource)
+    return receiver.surplus(receiver.decoded | subset) - receiver.surplus(receiver.decoded)
+
+
+def _stack(shape: tuple[int, ...], *columns: Array) -> Float[Array, "*shape features"]:
+    return jnp.stack([jnp.broadcast_to(column, shape).astype(jnp.float32) for column in columns], axis=-1)
+
+
+def features(known: Knowledge, horizon: int) -> Features:
+    protocol, setting = known._protocol, known._setting
+    sources, everyone = protocol.sources, sets.everyone(protocol.sources)
+    holds, links = settle((known._holds.array(), known._links.array()))
+    left = known.max_rounds - known.round
+    unit, rates = known.rates.mean(), tuple(known.rates)
+    count = sets.size(known._destination.decoded).astype(jnp.float32)
+
+    def outlook(held: SourceSet, link: Scalar) -> tuple[Array, ...]:
+        """The destination after this node, and after each relay follows with what it has learnt."""
+        after = settle(known._after(held, link))
+        heard = jnp.minimum(known.round + 1, known.max_rounds - 1)
+
+        def followed(coded: SourceSet, link: Scalar, rounds: Array) -> Scalar:
+            later = protocol.hear(after, coded, link * rounds.astype(jnp.float32), setting, heard)
+            return ending_value(known, later, 1 + rounds)
+
+        def if_learnt(relay_holds: SourceSet, link: Scalar) -> tuple[Scalar, ...]:
+            union, once = relay_holds | held, jnp.int32(1)
+            return followed(union, link, once), followed(union, link, left - 1), followed(everyone, link, left - 1)
+
+        by_relay = Looped(holds[sources:]).map(if_learnt, Looped(links[sources:])).stack
+        return sets.size(after.decoded), _surplus_beyond(after, held), _surplus_beyond(after, everyone), *by_relay
+
+    decoded_after, short_of_own, short_of_all, *if_learnt = Looped(holds).map(outlook, Looped(links)).stack
+    decoded_after = decoded_after.astype(jnp.float32)
+    plans = plan_values(known, horizon).array()
+    useful = sets.meets(holds, known._missing)
+    best_plan = jnp.max(plans)
+    gain = known.alpha * links / unit
+    sent = jnp.sum(known.past_nodes[None] == jnp.arange(protocol.nodes, dtype="i4")[:, None], axis=1)
+    is_relay = np.arange(protocol.nodes) >= sources
+
+    def share(members: Array) -> Array:
+        return sets.size(members).astype(jnp.float32) / sources
+
+    nodes = _stack(
+        (protocol.nodes,),
+        useful,
+        jnp.asarray(is_relay),
+        jnp.minimum(gain, 1),
+        jnp.minimum(gain / 4, 1),
+        share(holds),
+        share(holds & known._missing),
+        jnp.minimum(decoded_after - count, 4),
+        jnp.maximum(short_of_own / unit, -2),
+        jnp.maximum(short_of_all / unit / sources, -2),
+        jnp.maximum(plans - best_plan, -2),
+        jnp.minimum(sent, 3),
+        jnp.minimum(best_plan - count, 4) / 2,
+        jnp.clip(best_plan - sources, -2, 2),
+        count / sources,
+        left.astype(jnp.float32) / known.max_rounds,
+        left == 2,
+    )
+
+    # What a round from the node typically brings a relay, against what that relay lacks.
+    typical = gaussian_information(known.mean_snr[:, :-1]) / unit
+    news = holds[:, None] & ~holds[None, sources:]
+    near_miss = jnp.minimum(typical[:sources], known.rates[:, None] / unit) / 2
+    lacking, head_start = jnp.zeros(news.shape, jnp.float32), jnp.zeros(news.shape, jnp.float32)
+    for source, member in enumerate(sets.singletons(sources)):
+        lacking += jnp.where(sets.meets(news, member), rates[source] / unit, 0)
+        head_start += jnp.where(sets.meets(news, member), near_miss[source][None], 0)
+    reach = known.alpha * typical
+    pairs = _stack(
+        news.shape,
+        (news != 0) & useful[:, None],
+        jnp.minimum(lacking, 4) / 2,
+        jnp.minimum(typical, 4) / 2,
+        jnp.clip(reach + head_start - lacking, -2, 2),
+        jnp.minimum(sent, 3)[:, None],
+        jnp.asarray(is_relay)[:, None],
+        jnp.minimum(gain / 2, 1)[None, sources:],
+        share(holds)[None, sources:],
+        *(jnp.clip(value - best_plan, -1, 2) for value in if_learnt),
+        left == 2,
+    )
+    # Nothing beats ending the frame now.
+    finishing = decoded_after == sources
+    return Features(nodes, pairs, useful & (finishing | ~jnp.any(finishing)))
