@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .._model.frame import Frame, make_channel, online
+from .._model.frame import Frame, Scheduler, make_channel, online
 from .._model.protocol import Protocol, Setting
 from .._model.search import UpperBound, best_sequence, is_optimal
 from .._model.sets import EMPTY
@@ -31,6 +31,10 @@ def frame_of(protocol: Protocol, setting: Setting, draws: Draws) -> Frame:
         unused if draws.source_draws is None else draws.source_draws,
     )
     return Frame(protocol, setting, channel)
+
+
+def scheduler_of(player: Player, frame: Frame, ticket: UInt32[Array, " 2"]) -> Scheduler:
+    return best_sequence(frame, ticket) if isinstance(player, UpperBound) else online(player)
 
 
 def _redo(
@@ -64,8 +68,7 @@ def play_block(
 
     def play(one: Draws) -> Words:
         frame = frame_of(protocol, setting, one)
-        scheduler = best_sequence(frame, one.ticket) if isinstance(player, UpperBound) else online(player)
-        return pack(frame, frame.play(scheduler).final)
+        return pack(frame, frame.play(scheduler_of(player, frame, one.ticket), unroll=not skips).final)
 
     def first_try(one: Draws) -> Any:
         """A cheap outcome, with its lowest bit set where it may differ from the real one."""

@@ -60,7 +60,9 @@ def interval(tally: Tally, estimate: Linearised) -> Estimate:
         linear, quadratic = Z**2 * max(jump - spread / jump, -jump), frames + Z**2
         return float(linear + np.sqrt(linear**2 + 4 * quadratic * Z**2 * spread)) / (2 * quadratic)
 
-    return Estimate(estimate.value, estimate.value - reach(estimate.down), estimate.value + reach(estimate.up))
+    return Estimate(
+        estimate.value, estimate.value - reach(estimate.down), estimate.value + reach(estimate.up)
+    )
 
 
 def _proportion(events: int, frames: int) -> Estimate:

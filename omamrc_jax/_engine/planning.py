@@ -64,7 +64,9 @@ class Planner:
         else:
             tables = [self._best_response(player) for player in players]
         winners = [max(table, key=table.__getitem__) for table in tables]
-        return tuple(rates if table[rates][0] == 0 else None for rates, table in zip(winners, tables, strict=True))
+        return tuple(
+            rates if table[rates][0] == 0 else None for rates, table in zip(winners, tables, strict=True)
+        )
 
     def _score(
         self, candidates: Sequence[Rates], players: Sequence[int], frames: int

@@ -80,13 +80,17 @@ class Sweep:
 
     def frames_left(self, counts: Sequence[PointCounts]) -> int:
         """The most frames that all rows together may yet need."""
-        return sum(self.frames - point.frames[player] for point in counts for player in self.unfinished(point))
+        return sum(
+            self.frames - point.frames[player] for point in counts for player in self.unfinished(point)
+        )
 
     def run(self, counts: Sequence[PointCounts]) -> Iterator[tuple[list[PointCounts], int]]:
         """After each step, yield the counts and the frames left."""
         counts = list(counts)
         while True:
-            active = {index: players for index, point in enumerate(counts) if (players := self.unfinished(point))}
+            active = {
+                index: players for index, point in enumerate(counts) if (players := self.unfinished(point))
+            }
             if not active:
                 return
             points, totals = [], []

@@ -90,7 +90,9 @@ def _rate_plan(scenario: Scenario) -> RatePlan | None:
                 f"set planning_frames to about {wanted:.0e}, or use sampling = importance"
             )
     choices = tuple(tuple(rate for rate in rates if rate >= floor) for floor in floors)
-    plan = RatePlan(choices, scenario.adaptation == "per-source", cast(Search, scenario.rate_search), limits, frames)
+    plan = RatePlan(
+        choices, scenario.adaptation == "per-source", cast(Search, scenario.rate_search), limits, frames
+    )
     if plan.is_exhaustive and plan.combinations > _MAX_COMBINATIONS:
         raise InputError(
             f"rate_search: a full search is limited to {_MAX_COMBINATIONS:,} combinations, "
@@ -117,5 +119,7 @@ def assemble(scenario: Scenario) -> Assembly:
             f"{_MAX_TALLY_ENTRIES:,}; split it into runs with fewer points or strategies"
         )
     snr_db = np.array(scenario.snr_db)[:, None, None] + scenario._link_table_db() - scenario.snr_gap_db
-    network = Network(protocol, _fading(scenario), scenario._round_length(), scenario.sampling == "importance")
+    network = Network(
+        protocol, _fading(scenario), scenario._round_length(), scenario.sampling == "importance"
+    )
     return Assembly(network, players, 10 ** (snr_db / 10), plan)

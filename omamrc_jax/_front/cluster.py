@@ -16,7 +16,9 @@ def join(coordinator: str | None, processes: int | None, process_id: int | None)
     """Start `jax.distributed`. With no address given, JAX reads Slurm's or Open MPI's variables."""
     explicit = [value is not None for value in (coordinator, processes, process_id)]
     if any(explicit) and not all(explicit):
-        raise InputError("--coordinator, --num-processes and --process-id: give all three, or only --distributed")
+        raise InputError(
+            "--coordinator, --num-processes and --process-id: give all three, or only --distributed"
+        )
     bind = None
     if coordinator is not None and processes is not None and process_id is not None:
         host, _, port = coordinator.rpartition(":")
@@ -57,7 +59,9 @@ def _launcher() -> str:
 
 def _through_mpi4py() -> str:
     if find_spec("mpi4py") is None:
-        raise InputError("--distributed: this MPI needs the package mpi4py; install it, or give --coordinator")
+        raise InputError(
+            "--distributed: this MPI needs the package mpi4py; install it, or give --coordinator"
+        )
     return "mpi4py"
 
 

@@ -43,14 +43,18 @@ def between(low: float, high: float) -> AfterValidator:
             if item < low:
                 raise ValueError(f"must be at least {low:g}, got {item:g}")
             if item > high:
-                raise ValueError(f"must be at most {high if isinstance(high, int) else f'{high:g}'}, got {item}")
+                raise ValueError(
+                    f"must be at most {high if isinstance(high, int) else f'{high:g}'}, got {item}"
+                )
         return value
 
     return AfterValidator(check)
 
 
 def one_of(*names: str, or_function: bool = False) -> PlainValidator:
-    return PlainValidator(lambda value: value if or_function and callable(value) else parsing.name(value, names))
+    return PlainValidator(
+        lambda value: value if or_function and callable(value) else parsing.name(value, names)
+    )
 
 
 def _table(value: Any) -> Table:
@@ -83,7 +87,9 @@ def _strategy(item: Any) -> tuple[str, str | Function]:
         if built_in:
             return built_in, built_in
         function = item.func if isinstance(item, partial) else item
-        return "policy" if isinstance(item, Policy) else getattr(function, "__name__", type(item).__name__), item
+        return "policy" if isinstance(item, Policy) else getattr(
+            function, "__name__", type(item).__name__
+        ), item
     text = os.fspath(item) if isinstance(item, os.PathLike) else item
     if isinstance(text, str) and text.lower().endswith(".npz"):
         return os.path.basename(text)[: -len(".npz")], text
@@ -93,7 +99,9 @@ def _strategy(item: Any) -> tuple[str, str | Function]:
 
 def _strategies(value: Any) -> dict[str, str | Function]:
     """Each strategy under the name that its rows will carry."""
-    entries = [_strategy(item) for item in parsing.items(value.items() if isinstance(value, Mapping) else value)]
+    entries = [
+        _strategy(item) for item in parsing.items(value.items() if isinstance(value, Mapping) else value)
+    ]
     name, count = Counter(name for name, _ in entries).most_common(1)[0]
     if count > 1:
         raise ValueError(f"two are named {name}; drop one, or name them with a table of name = strategy")

@@ -97,5 +97,3 @@ def check_version(path: PathLike, found: object, newest: int) -> None:
         raise InputError(
             f"{path}: has format version {found}, and this release reads up to {newest}; upgrade omamrc_jax"
         )
-
-

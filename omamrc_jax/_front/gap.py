@@ -36,9 +36,14 @@ def gap_closed(record: Record, player: int) -> tuple[Estimate, list[Estimate | N
         share = sum(gain.value for _, gain, _ in chosen) / whole
         # The points share their draws. Adding their standard errors is safe at any correlation.
         error = sum(
-            (variance(tally, gain.slope - share * gap.slope) / tally.frames) ** 0.5 for tally, gain, gap in chosen
+            (variance(tally, gain.slope - share * gap.slope) / tally.frames) ** 0.5
+            for tally, gain, gap in chosen
         )
         return Estimate(share, share - Z * error / whole, share + Z * error / whole)
 
-    clear = [index for index, (tally, _, gap) in terms.items() if interval(tally, gap).low > gap.value / 2 > 0]
-    return ratio(list(terms)), [ratio([index]) if index in clear else None for index in range(len(record.points))]
+    clear = [
+        index for index, (tally, _, gap) in terms.items() if interval(tally, gap).low > gap.value / 2 > 0
+    ]
+    return ratio(list(terms)), [
+        ratio([index]) if index in clear else None for index in range(len(record.points))
+    ]

@@ -77,7 +77,9 @@ def _range(text: str) -> list[float]:
         raise ValueError(f"the step of {text!r} is zero")
     steps = (stop - start) / step
     if steps < 0:
-        raise ValueError(f"{text!r} is empty: the order is start:step:stop, and this step leads away from the stop")
+        raise ValueError(
+            f"{text!r} is empty: the order is start:step:stop, and this step leads away from the stop"
+        )
     if steps >= MAX_POINTS:
         raise ValueError(f"{text!r} has more than the limit of {MAX_POINTS:,} points")
     return [float(start + index * step) + 0.0 for index in range(int(steps + Decimal("1e-9")) + 1)]
@@ -101,7 +103,11 @@ def nearest(text: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown name."""
     by_spelling = {_squeezed(option): option for option in known}
     close = difflib.get_close_matches(_squeezed(text), by_spelling, n=1, cutoff=0.55)
-    return f"did you mean {by_spelling[close[0]]}?" if close else f"choose from {', '.join(by_spelling.values())}"
+    return (
+        f"did you mean {by_spelling[close[0]]}?"
+        if close
+        else f"choose from {', '.join(by_spelling.values())}"
+    )
 
 
 def match(text: str, known: Iterable[str]) -> str | None:

@@ -28,7 +28,11 @@ _CONDITIONS = (
 def save_policy(policy: Policy, path: PathLike) -> None:
     """Write `policy` to a `.npz` file, whose name then goes wherever a strategy's does."""
     check_writable(path, (".npz",))
-    header = {"format_version": FORMAT_VERSION, "horizon": policy.horizon, "trained_on": json.dumps(policy.trained_on)}
+    header = {
+        "format_version": FORMAT_VERSION,
+        "horizon": policy.horizon,
+        "trained_on": json.dumps(policy.trained_on),
+    }
     arrays: dict[str, Any] = header | policy.weights
     with replacing(path) as stream:
         np.savez(stream, allow_pickle=False, **arrays)

@@ -34,7 +34,9 @@ class Record:
             return None
         if first == second:
             return Estimate(0.0, 0.0, 0.0)
-        ours, theirs = (self.estimator(point, player, frames).linearised(metric) for player in (first, second))
+        ours, theirs = (
+            self.estimator(point, player, frames).linearised(metric) for player in (first, second)
+        )
         return interval(point.tally(frames), ours.minus(theirs))
 
     def rows(self) -> Iterator[Row]:

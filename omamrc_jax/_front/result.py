@@ -103,7 +103,9 @@ class Result:
 
     def _counts(self, purpose: str) -> Record:
         if self._record is None:
-            raise InputError(f"{purpose} needs the raw counts, which a CSV does not hold; load the JSON result")
+            raise InputError(
+                f"{purpose} needs the raw counts, which a CSV does not hold; load the JSON result"
+            )
         return self._record
 
     def _player(self, strategy: str) -> int:

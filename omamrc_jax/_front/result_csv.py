@@ -12,7 +12,7 @@ from .files import PathLike, check_version, replacing
 from .record import Row
 
 FORMAT_VERSION = 1
-TEXT_COLUMNS = ("strategy", "compare_to", "stopped", "status")
+TEXT_COLUMNS = ("strategy", "compare_to", "stopped", "status", "curve")
 
 _OUR_NUMBERS = re.compile(
     r"snr_db|frames|format_version|rate_s\d+|"

@@ -52,7 +52,9 @@ def write_json(record: Record, path: PathLike, *, with_rows: bool = True) -> Non
         ],
     }
     if with_rows:  # for other programs; JSON has no infinity
-        document["rows"] = [row | ({"snr_db": "-inf"} if row["snr_db"] == -np.inf else {}) for row in record.rows()]
+        document["rows"] = [
+            row | ({"snr_db": "-inf"} if row["snr_db"] == -np.inf else {}) for row in record.rows()
+        ]
     lines = (f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
     with replacing(path) as stream:
         stream.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
@@ -70,7 +72,9 @@ def parse_document(text: str, path: PathLike) -> Document:
         return Document.model_validate(content)
     except ValidationError as error:
         fault = error.errors()[0]
-        raise InputError(f"{path}: is damaged at {'.'.join(map(str, fault['loc']))}: {fault['msg']}") from None
+        raise InputError(
+            f"{path}: is damaged at {'.'.join(map(str, fault['loc']))}: {fault['msg']}"
+        ) from None
 
 
 def _with_stand_ins(value: Any) -> Any:

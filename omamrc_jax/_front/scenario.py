@@ -88,7 +88,9 @@ class Scenario(BaseModel):
         self._check_companions()
         strongest = self._link_table_db().max() + max(self.snr_db)
         if not strongest <= MAX_DB:
-            raise InputError(f"links: with snr_db added, a link has {strongest:g} dB; the limit is {MAX_DB} dB")
+            raise InputError(
+                f"links: with snr_db added, a link has {strongest:g} dB; the limit is {MAX_DB} dB"
+            )
 
     def replace(self, **changes: Any) -> Scenario:
         """A copy with these keys changed."""
@@ -101,19 +103,25 @@ class Scenario(BaseModel):
         for key in ("rates", "max_outage", "min_rate"):
             values = getattr(self, key)
             if values is not None and len(values) not in (1, self.sources):
-                raise InputError(f"{key}: expected one value or one per source ({self.sources}), got {len(values)}")
+                raise InputError(
+                    f"{key}: expected one value or one per source ({self.sources}), got {len(values)}"
+                )
 
     def _check_companions(self) -> None:
         """A key that would be ignored is refused, as its writer expects it to count."""
         for key, law in (("rician_k", "rician"), ("nakagami_m", "nakagami")):
             if (self.fading == law) != (getattr(self, key) is not None):
-                raise InputError(f"{key}: {'is needed' if self.fading == law else 'only applies'} with fading = {law}")
+                raise InputError(
+                    f"{key}: {'is needed' if self.fading == law else 'only applies'} with fading = {law}"
+                )
         if (self.blocklength is None) != (self.block_error is None):
             raise InputError("blocklength, block_error: give both or neither")
         if self.blocklength and callable(self.modulation):
             raise InputError("blocklength: needs a named modulation; put the back-off in your own function")
         if self.sampling == "importance" and self.fading != "rayleigh":
-            raise InputError("sampling: importance sampling needs fading = rayleigh, as its weights assume it")
+            raise InputError(
+                "sampling: importance sampling needs fading = rayleigh, as its weights assume it"
+            )
         for key in ("adaptation", "max_outage", "min_rate", "rate_search", "planning_frames"):
             if self.rate_choices is None and getattr(self, key) != Scenario.model_fields[key].default:
                 raise InputError(f"{key}: needs rate_choices, the rates to choose from")
@@ -128,7 +136,9 @@ class Scenario(BaseModel):
             return next((name for name in names if self.strategies[name] == "upper-bound"), names[0])
         found = self.compare_to if self.compare_to in names else parsing.match(self.compare_to, names)
         if found is None:
-            raise InputError(f"compare_to: {self.compare_to!r} is not among the strategies {', '.join(names)}")
+            raise InputError(
+                f"compare_to: {self.compare_to!r} is not among the strategies {', '.join(names)}"
+            )
         return found
 
     def _link_table_db(self) -> Float[np.ndarray, "M+L L+1"]:
@@ -144,7 +154,9 @@ class Scenario(BaseModel):
                 raise InputError(f"{key}: is needed for links from geometry")
         for key, count in (("source_positions", "sources"), ("relay_positions", "relays")):
             if len(given[key]) != getattr(self, count):
-                raise InputError(f"{key}: has {len(given[key])} positions, but {count} = {getattr(self, count)}")
+                raise InputError(
+                    f"{key}: has {len(given[key])} positions, but {count} = {getattr(self, count)}"
+                )
         return table_from_geometry(*given.values())
 
     def _round_length(self) -> float:

@@ -54,7 +54,9 @@ def load_scenario(path: PathLike, /, **overrides: Any) -> Scenario:
             if PYTHON_ONLY in str(value):
                 raise InputError(f"{key}: {path} was made with a Python function, so give this key again")
     else:
-        keys = {parsing.match(key, Scenario.model_fields) or key: value for key, value in _read_toml(path).items()}
+        keys = {
+            parsing.match(key, Scenario.model_fields) or key: value for key, value in _read_toml(path).items()
+        }
         check_version(path, keys.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
     if "strategies" in keys:
         keys["strategies"] = _beside(path, keys["strategies"])

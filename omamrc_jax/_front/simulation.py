@@ -64,6 +64,7 @@ class Simulation:
             self.record = resume(checkpoint, self.record)
         self._saved, self._next_save = self.record, time.monotonic()
         self._saving = threading.Lock()
+        self.checkpoint_error: InputError | None = None
 
     def run(self, progress: bool) -> Result:
         scenario, assembly = self.record.scenario, self._assembly
@@ -73,7 +74,9 @@ class Simulation:
             sweep = Sweep(counter, assembly.mean_snr, scenario.frames, scenario.precision)
             total = len(scenario.snr_db) * len(scenario.strategies) * scenario.frames
             done = total - sweep.frames_left(self.record.points)
-            with progress_bar(progress, "simulating", total, initial=done, unit=" frames", unit_scale=True) as bar:
+            with progress_bar(
+                progress, "simulating", total, initial=done, unit=" frames", unit_scale=True
+            ) as bar:
                 for points, left in sweep.run(self.record.points):
                     self._advance(tuple(points))
                     bar.update(total - left - bar.n)
@@ -81,7 +84,9 @@ class Simulation:
             self.save_checkpoint()
         result = self.result()
         for status, message in _WARNINGS.items():
-            places = [f"{row['strategy']} at {row['snr_db']:g} dB" for row in result.rows if row["status"] == status]
+            places = [
+                f"{row['strategy']} at {row['snr_db']:g} dB" for row in result.rows if row["status"] == status
+            ]
             if places:
                 more = f" and {len(places) - 1} more (status {status})" if places[1:] else ""
                 warnings.warn(f"{places[0]}{more}: {message}", SimulationWarning, stacklevel=3)
@@ -95,8 +100,13 @@ class Simulation:
         with self._saving:
             record, started = self.record, time.monotonic()
             if self._checkpoint is not None and record is not self._saved and devices.is_leader():
-                write_json(record, self._checkpoint, with_rows=False)
-                self._saved = record
+                try:
+                    write_json(record, self._checkpoint, with_rows=False)
+                    self._saved, self.checkpoint_error = record, None
+                except InputError as error:  # the counts in memory are worth more than the checkpoint
+                    if self.checkpoint_error is None:
+                        warnings.warn(f"{error}; the run goes on", SimulationWarning, stacklevel=2)
+                    self.checkpoint_error = error
             now = time.monotonic()
             self._next_save = now + max(_CHECKPOINT_SECONDS, 50 * (now - started))
 
@@ -108,7 +118,9 @@ class Simulation:
     def _choose_rates(self, counter: Counter, progress: bool) -> None:
         scenario, plan, mean_snr = self.record.scenario, self._assembly.plan, self._assembly.mean_snr
         players, done = len(scenario.strategies), len(self.record.points)
-        with progress_bar(progress and plan is not None, "choosing rates", len(mean_snr), initial=done, unit=" points") as bar:
+        with progress_bar(
+            progress and plan is not None, "choosing rates", len(mean_snr), initial=done, unit=" points"
+        ) as bar:
             for table in mean_snr[done:]:
                 fixed = (scenario._per_source(scenario.rates),) * players
                 rates = fixed if plan is None else Planner(counter, plan, table, bar.refresh).choose()

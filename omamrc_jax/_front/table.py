@@ -41,7 +41,10 @@ def format_rows(rows: Sequence[Row]) -> str:
     widths = {name: max(len(name), *(len(cells[name]) for cells in table)) for name in shown}
 
     def line(cells: dict[str, str]) -> str:
-        aligned = (cells[name].ljust(widths[name]) if name == "strategy" else cells[name].rjust(widths[name]) for name in shown)
+        aligned = (
+            cells[name].ljust(widths[name]) if name == "strategy" else cells[name].rjust(widths[name])
+            for name in shown
+        )
         return "  ".join(aligned).rstrip()
 
     return "\n".join(map(line, [{name: name for name in shown}, *table]))

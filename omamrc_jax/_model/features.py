@@ -19,6 +19,7 @@ from .sets import Scalar, SourceSet
 
 NODE_FEATURES = 16
 PAIR_FEATURES = 12
+PLAN_FEATURE = 9  # among a node's: its best plan against the best of all
 
 
 class Features(NamedTuple):
@@ -56,10 +57,19 @@ def features(known: Knowledge, horizon: int) -> Features:
 
         def if_learnt(relay_holds: SourceSet, link: Scalar) -> tuple[Scalar, ...]:
             union, once = relay_holds | held, jnp.int32(1)
-            return followed(union, link, once), followed(union, link, left - 1), followed(everyone, link, left - 1)
+            return (
+                followed(union, link, once),
+                followed(union, link, left - 1),
+                followed(everyone, link, left - 1),
+            )
 
         by_relay = Looped(holds[sources:]).map(if_learnt, Looped(links[sources:])).stack
-        return sets.size(after.decoded), _surplus_beyond(after, held), _surplus_beyond(after, everyone), *by_relay
+        return (
+            sets.size(after.decoded),
+            _surplus_beyond(after, held),
+            _surplus_beyond(after, everyone),
+            *by_relay,
+        )
 
     decoded_after, short_of_own, short_of_all, *if_learnt = Looped(holds).map(outlook, Looped(links)).stack
     decoded_after = decoded_after.astype(jnp.float32)

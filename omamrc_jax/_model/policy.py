@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .features import NODE_FEATURES, PAIR_FEATURES, Features, features
+from .features import NODE_FEATURES, PAIR_FEATURES, PLAN_FEATURE, Features, features
 from .knowledge import Knowledge, Node
 from .lookahead import planning_cost
 from .protocol import Protocol
@@ -47,6 +47,14 @@ def policy_cost(protocol: Protocol) -> int:
     return planning_cost(protocol, horizon_for(protocol)) + protocol.nodes * per_node
 
 
+def untrained_weights(generator: np.random.Generator) -> Weights:
+    """They score every node 0, which leaves the look-ahead's choice."""
+    weights = {name: np.zeros(shape, np.float32) for name, shape in WEIGHT_SHAPES.items()}
+    for name, shape in _LAYERS.items():
+        weights[name] += generator.normal(0, shape[0] ** -0.5 * (name != "score"), shape)
+    return weights
+
+
 def scores(weights: Weights, inputs: Features) -> Float[Array, " M+L"]:
     def layer(name: str, values: Array) -> Array:
         product = jnp.matmul(values, weights[name], precision="highest")
@@ -56,7 +64,8 @@ def scores(weights: Weights, inputs: Features) -> Float[Array, " M+L"]:
     teaching = relu(layer("pair_out", relu(layer("pair_in", inputs.pairs)))).sum(axis=1)
     nodes = relu(layer("node_in", jnp.concatenate([inputs.nodes, teaching], axis=1)))
     rivals = layer("rivals", nodes.max(axis=0, keepdims=True))
-    return layer("score", relu(layer("node_out", nodes) + rivals))[:, 0]
+    correction = layer("score", relu(layer("node_out", nodes) + rivals))[:, 0]
+    return inputs.nodes[:, PLAN_FEATURE] + correction
 
 
 def decide(weights: Weights, horizon: int, known: Knowledge) -> Node:

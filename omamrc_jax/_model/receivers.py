@@ -119,9 +119,7 @@ class OverRounds:
         # Each pass of the loop tries every union of the latest rounds, to load its inputs less often.
         latest, older = self.coded[:-1][:UNROLLED_ROUNDS], self.coded[:-1][UNROLLED_ROUNDS:]
 
-        def keep_larger(
-            choice: Int[Array, ""], best: tuple[Scalar, SourceSet]
-        ) -> tuple[Scalar, SourceSet]:
+        def keep_larger(choice: Int[Array, ""], best: tuple[Scalar, SourceSet]) -> tuple[Scalar, SourceSet]:
             unions = [self.decoded | coded]
             for age, earlier in enumerate(older):
                 unions[0] = unions[0] | jnp.where((choice >> age) & 1 == 1, earlier, EMPTY)

@@ -1,0 +1,38 @@
+"""The paper's three results."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from .files import check_writable, make_folder
+from .plotting import plot
+from .scenario import Scenario
+from .scenario_files import load_scenario
+from .simulation import simulate
+
+_ASYMMETRIC = Path(__file__).parents[1] / "_data" / "asymmetric.toml"
+
+
+def write_figures(folder: Path, frames: int | str) -> Iterator[list[Path]]:
+    """Yields each result's files once they are written."""
+    symmetric = Scenario(frames=frames)
+    make_folder(folder)
+    first, second, third = (
+        [folder / f"{name}.{kind}" for kind in ("png", "pdf", "csv")]
+        for name in ("symmetric", "link_adaptation", "asymmetric")
+    )
+    for path in (*first, *second, *third):
+        check_writable(path)
+
+    plot(simulate(symmetric), *first)
+    yield first
+
+    adaptive = symmetric.replace(rate_choices="0.5:0.5:3.5", snr_db="-15:1:20")
+    fixed = adaptive.replace(rate_choices=None, strategies="reference1")
+    dotted = {
+        f"Ref. 1, R = {rate:g}": simulate(fixed.replace(rates=rate)) for rate in adaptive.rate_choices or ()
+    }
+    plot(simulate(adaptive), *second, dotted=dotted)
+    yield second
+
+    plot(simulate(load_scenario(_ASYMMETRIC, frames=frames)), *third, x_label="Δγ, added to every link (dB)")
+    yield third
