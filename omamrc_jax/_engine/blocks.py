@@ -11,13 +11,14 @@ from .._model.frame import Frame, Scheduler, make_channel, online
 from .._model.protocol import Protocol, Setting
 from .._model.search import UpperBound, best_sequence, is_optimal
 from .._model.sets import EMPTY
-from .._model.strategies import strategy1
+from .._model.strategies import reference1, strategy1, strategy1_literal, strategy2, strategy3
 from .draws import Draws
 from .importance import faded_means, tilt
 from .job import Player
 from .limits import frame_cost
 from .outcomes import Words, pack
 
+_FUSIBLE = (strategy1, strategy1_literal, strategy2, strategy3, reference1)  # they work on scalars alone
 _PIECES = 8
 _WORTH_SKIPPING = 50_000  # operations in a frame, above which gathering the open frames pays
 
@@ -68,7 +69,9 @@ def play_block(
 
     def play(one: Draws) -> Words:
         frame = frame_of(protocol, setting, one)
-        return pack(frame, frame.play(scheduler_of(player, frame, one.ticket), unroll=not skips).final)
+        return pack(
+            frame, frame.play(scheduler_of(player, frame, one.ticket), unroll=player in _FUSIBLE).final
+        )
 
     def first_try(one: Draws) -> Any:
         """A cheap outcome, with its lowest bit set where it may differ from the real one."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._errors import InputError
 from .._model.protocol import Setting
@@ -27,7 +27,8 @@ _ACCELERATOR_STEP_OPERATIONS = 2e12
 class _Batch(NamedTuple):
     """Up to `POINTS` points, as the kernels take them."""
 
-    playing: Int[np.ndarray, "players points"]
+    playing: Bool[np.ndarray, "players points"]
+    kept: Bool[np.ndarray, "points features features"]  # the entries that belong to those playing
     settings: list[Any]  # per player: its own points first, and how many those are
     places: Any
 
@@ -94,7 +95,9 @@ class Counter:
                 places[player, index] = place
             fields: Any = (rates, np.full(POINTS, self.network.alpha, np.float32), mean_snr)
             settings.append((Setting(*fields), np.int32(plays.sum())))
-        return _Batch(playing, *devices.replicate((settings, (places, np.int32(len(points))))))
+        live = np.vstack([np.ones(len(points), bool), np.repeat(playing, protocol.sources + 2, axis=0)]).T
+        kept = live[:, :, None] & live[:, None]
+        return _Batch(playing, kept, *devices.replicate((settings, (places, np.int32(len(points))))))
 
     def _steps(self, batches: Sequence[_Batch], stream: Stream, start: int, stop: int) -> Iterator[Any]:
         """Each step's keys and windows. Blocks start at multiples of their size, whoever plays them."""
@@ -135,9 +138,8 @@ class Counter:
                     f"the nodes are 0 to {protocol.nodes - 1}"
                 )
         weighted = devices.gather(self._weigh(launched)) if launched.outcomes else None
-        for point, plays in enumerate(playing.T):
-            kept = np.r_[True, np.repeat(plays, protocol.sources + 2)]
-            kept, total = np.outer(kept, kept), totals[first + point]
+        for point, kept in enumerate(launched.batch.kept):
+            total = totals[first + point]
             sums = total.weighted
             if weighted is not None and sums is not None:
                 # Block by block in order, so that the rounding does not depend on the devices.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from .._model.fading import FadingLaw
+from .._model.fading import FadingLaw, split
 from .._model.protocol import Protocol
 
 GROUP = 256  # frames that share a key; every block is a whole number of groups
@@ -45,7 +45,7 @@ def draw(protocol: Protocol, fading: FadingLaw, importance: bool, keys: UInt32[A
 
     def draw_group(key_data: UInt32[Array, " 4"]) -> Draws:
         key = jax.random.wrap_key_data(key_data, impl=GENERATOR)
-        gain_key, source_key, ticket_key, mixture_key = jax.random.split(key, 4)
+        gain_key, source_key, ticket_key, mixture_key = split(key, 4)
         source_draws = jax.random.uniform(source_key, (protocol.max_rounds, GROUP), jnp.float32)
         mixture = jax.random.uniform(mixture_key, (nodes + 2, receivers, GROUP), jnp.float32)
         return Draws(

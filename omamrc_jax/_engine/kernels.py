@@ -43,19 +43,26 @@ class Shape:
         return cls(max(GROUP, min(2**18, 2 ** (25 - floats.bit_length()))), 1)
 
 
-def _loop(count: Int[Array, ""], capacity: int, body: Callable[[Int[Array, ""]], Any]) -> Any:
-    """`body(0), .., body(count − 1)` stacked, and zeros up to `capacity`."""
+def _loop(counts: Sequence[Int[Array, ""]], capacity: Sequence[int], body: Callable[..., Any]) -> Any:
+    """`body(*index)` stacked for every index below `counts`, and zeros up to `capacity`."""
     body = jax.jit(body)  # traced once for both its shape and the loop
-    shapes = jax.eval_shape(body, jnp.int32(0))
-    empty = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), shapes)
+    shapes = jax.eval_shape(body, *counts)
+    empty = jax.tree.map(lambda leaf: jnp.zeros((*capacity, *leaf.shape), leaf.dtype), shapes)
 
-    def store(index: Int[Array, ""], stacked: Any) -> Any:
+    def fill(index: tuple[Int[Array, ""], ...], stacked: Any) -> Any:
+        if len(index) < len(counts):
+            count = counts[len(index)]
+            return jax.lax.fori_loop(
+                jnp.int32(0), count, lambda at, so_far: fill((*index, at), so_far), stacked
+            )
+
         def put(whole: Array, part: Array) -> Array:
-            return jax.lax.dynamic_update_index_in_dim(whole, part, index, 0)
+            corner = (*index, *[jnp.int32(0)] * part.ndim)
+            return jax.lax.dynamic_update_slice(whole, jnp.expand_dims(part, range(len(index))), corner)
 
-        return jax.tree.map(put, stacked, body(index))
+        return jax.tree.map(put, stacked, body(*index))
 
-    return jax.lax.fori_loop(jnp.int32(0), count, store, empty)
+    return fill((), empty)
 
 
 def _used_blocks(shape: Shape, window: Int[Array, " 2"]) -> Int[Array, ""]:
@@ -77,7 +84,7 @@ def draw_step(
     window: Int[Array, " 2"],
 ) -> Draws:
     draw_block = partial(draw, protocol, fading, importance)
-    return _loop(_used_blocks(shape, window), shape.blocks, lambda block: draw_block(keys[block]))
+    return _loop([_used_blocks(shape, window)], [shape.blocks], lambda block: draw_block(keys[block]))
 
 
 def play_step(
@@ -91,17 +98,12 @@ def play_step(
 ) -> Any:
     """Play the first `points` of the settings."""
 
-    def play_points(block: Int[Array, ""]) -> Any:
-        shared = jax.tree.map(lambda leaf: leaf[block], draws)
+    def play(block: Int[Array, ""], point: Int[Array, ""]) -> Any:
+        setting = jax.lax.optimization_barrier(jax.tree.map(lambda leaf: leaf[point], settings))
         counted = _counted(window, block * shape.block, shape.block)
+        return play_block(protocol, player, setting, jax.tree.map(lambda leaf: leaf[block], draws), counted)
 
-        def play_point(index: Int[Array, ""]) -> Any:
-            setting = jax.tree.map(lambda leaf: leaf[index], settings)
-            return play_block(protocol, player, jax.lax.optimization_barrier(setting), shared, counted)
-
-        return _loop(points, POINTS, play_point)
-
-    return _loop(_used_blocks(shape, window), shape.blocks, play_points)
+    return _loop([_used_blocks(shape, window), points], [shape.blocks, POINTS], play)
 
 
 def count_step(
@@ -122,4 +124,4 @@ def count_step(
         ]
         return count_bits(protocol, jax.lax.optimization_barrier(at_point), counted)
 
-    return _loop(points, POINTS, count_point)
+    return _loop([points], [POINTS], count_point)

@@ -1,5 +1,6 @@
 """Fading laws: samplers of the power gain |h|², each of mean 1."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -9,7 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from .information import gaussian_information
+from .rows import settle
+
 FadingLaw: TypeAlias = Callable[[PRNGKeyArray, tuple[int, ...]], Float[Array, "*shape"]]
+
+
+def split(key: PRNGKeyArray, count: int) -> list[PRNGKeyArray]:
+    """New keys from the key's random bits. JAX 0.10's own split of threefry4x32 outlasts a draw 20 times."""
+    words = settle(jax.random.bits(key, (count, *jax.random.key_data(key).shape), jnp.uint32))
+    return [jax.random.wrap_key_data(part, impl=jax.random.key_impl(key)) for part in words]
 
 
 def exponential_from_bits(
@@ -22,7 +32,9 @@ def exponential_from_bits(
     """
     fine = (low.astype(jnp.float32) + 0.5) * 2.0**-32
     tail = ((high & np.uint32(2**31 - 1)).astype(jnp.float32) + fine) * 2.0**-32
-    return -jnp.where(high >> 31 == 1, jnp.log(tail), jnp.log1p(-tail))
+    upper = high >> 31 == 1
+    odds = jnp.where(upper, 1 - tail, tail) / jnp.where(upper, tail, 1 - tail)
+    return gaussian_information(odds) * np.float32(np.log(2))  # −ln(1 − u) = ln(1 + u/(1 − u))
 
 
 def rayleigh(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
@@ -31,8 +43,10 @@ def rayleigh(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"
     >>> rayleigh(jax.random.key(0), (6, 4)).shape
     (6, 4)
     """
-    high, low = jax.random.bits(key, (2, *shape), jnp.uint32)
-    return exponential_from_bits(high, low)
+    # Folding in a counter yields 64 bits from one pass of the cipher; `bits` would take two.
+    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32)
+    words = jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(key, counters))
+    return exponential_from_bits(words[:, 0], words[:, 1]).reshape(shape)
 
 
 @dataclass(frozen=True)
@@ -42,7 +56,7 @@ class Rician:
     k: float
 
     def __call__(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
-        power_key, phase_key = jax.random.split(key)
+        power_key, phase_key = split(key, 2)
         scattered = jnp.sqrt(rayleigh(power_key, shape))
         angle = jax.random.uniform(phase_key, shape, jnp.float32, 0, np.pi / 2)
         # The law of cosines as a sum of squares, so that deep fades do not cancel to noise.
@@ -59,7 +73,7 @@ class Nakagami:
 
     def __call__(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
         # Gamma(m) = Gamma(m+1)·U^(1/m). The second factor makes the deep fades, so it gets 64 bits.
-        gamma_key, depth_key = jax.random.split(key)
+        gamma_key, depth_key = split(key, 2)
         depth = jnp.exp(-rayleigh(depth_key, shape) / self.m)
         return _gamma(gamma_key, self.m + 1, shape) * depth / self.m
 
@@ -69,7 +83,7 @@ def _gamma(key: PRNGKeyArray, order: float, shape: tuple[int, ...]) -> Float[Arr
     offset = order - 1 / 3
 
     def attempt(carry: tuple[PRNGKeyArray, Array]) -> tuple[PRNGKeyArray, Array]:
-        key, normal_key, uniform_key = jax.random.split(carry[0], 3)
+        key, normal_key, uniform_key = split(carry[0], 3)
         normal = jax.random.normal(normal_key, shape, jnp.float32)
         step = normal / (9 * offset) ** 0.5
         log_ratio = normal**2 / 2 + offset * (3 * jnp.log1p(step) - step * (3 + step * (3 + step)))

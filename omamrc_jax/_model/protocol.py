@@ -66,7 +66,9 @@ class Protocol:
 
     @property
     def unrolls_rounds(self) -> bool:
-        return self.unrolls_nodes and self.max_rounds * 2**self.sources <= 32
+        """Past these sizes XLA no longer fuses a whole frame, and unrolling costs a hundredfold."""
+        small = self.nodes * (self.relays + 1) <= 24 and self.max_rounds * 2**self.sources <= 32
+        return self.unrolls_nodes and small and self.max_rounds <= 3 and self.harq != "chase"
 
     def link(self, snr: Scalar) -> Scalar:
         return snr if self.harq == "chase" else self.information(snr)
