@@ -108,7 +108,8 @@ def _probe(
 def _loss(weights: Weights, batch: Examples, sharpness: Float[Array, ""]) -> Float[Array, ""]:
     """From a convex loss that ranks the nodes by mean score, over to the expected regret itself."""
     candidates = batch.inputs.candidates
-    logits = jnp.where(candidates, jax.vmap(scores, (None, 0))(weights, batch.inputs), -1e9)
+    frames_last = settle(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), batch.inputs))
+    logits = jnp.where(candidates, scores(weights, frames_last).T, -1e9)
     log_chances = jax.nn.log_softmax(logits)
     merits = jnp.where(candidates, batch.regrets.max(axis=1, keepdims=True) - batch.regrets, 0)
     convex = -(merits * log_chances).sum(axis=1).mean()

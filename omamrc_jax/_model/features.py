@@ -23,9 +23,9 @@ PLAN_FEATURE = 9  # among a node's: its best plan against the best of all
 
 
 class Features(NamedTuple):
-    nodes: Float[Array, "M+L NODE_FEATURES"]
-    pairs: Float[Array, "M+L L PAIR_FEATURES"]  # a node, and a relay that would hear it
-    candidates: Bool[Array, " M+L"]
+    nodes: Float[Array, "NODE_FEATURES M+L *frames"]
+    pairs: Float[Array, "PAIR_FEATURES M+L L *frames"]  # a node, and a relay that would hear it
+    candidates: Bool[Array, "M+L *frames"]
 
 
 def _surplus_beyond(receiver: Receiver, subset: SourceSet) -> Scalar:
@@ -34,8 +34,8 @@ def _surplus_beyond(receiver: Receiver, subset: SourceSet) -> Scalar:
     return receiver.surplus(receiver.decoded | subset) - receiver.surplus(receiver.decoded)
 
 
-def _stack(shape: tuple[int, ...], *columns: Array) -> Float[Array, "*shape features"]:
-    return jnp.stack([jnp.broadcast_to(column, shape).astype(jnp.float32) for column in columns], axis=-1)
+def _stack(shape: tuple[int, ...], *columns: Array) -> Float[Array, "features *shape"]:
+    return jnp.stack([jnp.broadcast_to(column, shape).astype(jnp.float32) for column in columns])
 
 
 def features(known: Knowledge, horizon: int) -> Features:
@@ -73,7 +73,7 @@ def features(known: Knowledge, horizon: int) -> Features:
 
     decoded_after, short_of_own, short_of_all, *if_learnt = Looped(holds).map(outlook, Looped(links)).stack
     decoded_after = decoded_after.astype(jnp.float32)
-    plans = plan_values(known, horizon).array()
+    plans = plan_values(known, horizon)
     useful = sets.meets(holds, known._missing)
     best_plan = jnp.max(plans)
     gain = known.alpha * links / unit

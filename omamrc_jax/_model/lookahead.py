@@ -1,18 +1,20 @@
 """Planning the remaining rounds as if the relays learnt nothing more."""
 
+from functools import reduce
 from itertools import combinations_with_replacement
 from math import comb
+from operator import or_
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from . import sets
 from .knowledge import Knowledge, Node
 from .protocol import Protocol, Round
 from .receivers import Receiver
-from .rows import Row, positions, settle
+from .rows import settle
 from .sets import EMPTY, Scalar
 
 
@@ -45,28 +47,27 @@ def ending_value(known: Knowledge, destination: Receiver, rounds: Round) -> Scal
     return jnp.where(count == known._protocol.sources, count + saved, count).astype(jnp.float32)
 
 
-def plan_values(known: Knowledge, horizon: int) -> Row:
+def plan_values(known: Knowledge, horizon: int) -> Float[Array, " M+L"]:
     """For each node, the `ending_value` of the best plan that uses it, within `horizon` rounds."""
     protocol, remaining = known._protocol, known.max_rounds - known._round
     if isinstance(remaining, int):
         horizon = min(horizon, remaining)
-    plans = jnp.asarray(_plans(protocol.nodes, horizon))
+    table = _plans(protocol.nodes, horizon)
+    plans, lengths = jnp.asarray(table), jnp.asarray(np.sum(table >= 0, axis=1), jnp.int32)
     counts = jnp.array([plan_count(protocol.nodes, k) for k in range(horizon + 1)], jnp.int32)
 
-    def consider(index: Int[Array, ""], values: Row) -> Row:
+    def consider(index: Int[Array, ""], values: Float[Array, " M+L"]) -> Float[Array, " M+L"]:
         plan, destination = plans[index], known._destination
         for step, node in enumerate(plan):
             coded = jnp.where(node < 0, EMPTY, known._holds.pick(node))
             heard = jnp.minimum(known._round + step, known.max_rounds - 1)
             link = known._links.pick(node)
             destination = protocol.hear(destination, coded, link, known._setting, heard)
-        value = settle(ending_value(known, destination, jnp.sum(plan >= 0, dtype=jnp.int32)))
-        return values.map(
-            lambda best, node: jnp.where(jnp.any(plan == node), jnp.maximum(best, value), best),
-            positions(values),
-        )
+        value = settle(ending_value(known, destination, lengths[index]))
+        used = reduce(or_, (node == np.arange(protocol.nodes, dtype=np.int32) for node in plan))
+        return jnp.where(used, jnp.maximum(values, value), values)
 
-    nothing = known._links.like(np.zeros(protocol.nodes, np.float32))
+    nothing = jnp.zeros(protocol.nodes, jnp.float32)
     return jax.lax.fori_loop(jnp.int32(0), counts[jnp.minimum(remaining, horizon)], consider, nothing)
 
 
@@ -76,4 +77,4 @@ def lookahead(known: Knowledge) -> Node:
     The best plan decodes every source in the fewest rounds, or else the most sources, with the
     decoding sets that the relays have now.
     """
-    return known._best(plan_values(known, known.max_rounds), known._useful)
+    return known._best(known._links.like(plan_values(known, known.max_rounds)), known._useful)

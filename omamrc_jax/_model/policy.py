@@ -15,6 +15,7 @@ from .features import NODE_FEATURES, PAIR_FEATURES, PLAN_FEATURE, Features, feat
 from .knowledge import Knowledge, Node
 from .lookahead import planning_cost
 from .protocol import Protocol
+from .rows import settle
 from .strategies import strategy1
 
 Weights: TypeAlias = dict[str, Any]
@@ -55,23 +56,40 @@ def untrained_weights(generator: np.random.Generator) -> Weights:
     return weights
 
 
-def scores(weights: Weights, inputs: Features) -> Float[Array, " M+L"]:
+def scores(weights: Weights, inputs: Features) -> Float[Array, "M+L *frames"]:
+    """Each node's score. Frames may follow on the last axis, where the products run fastest."""
+
     def layer(name: str, values: Array) -> Array:
-        product = jnp.matmul(values, weights[name], precision="highest")
-        return product + jnp.broadcast_to(weights[f"{name}_bias"], product.shape)
+        product = jnp.matmul(weights[name].T, values.reshape(len(values), -1), precision="highest")
+        return (product + weights[f"{name}_bias"][:, None]).reshape(len(product), *values.shape[1:])
 
     relu = jax.nn.relu
-    teaching = relu(layer("pair_out", relu(layer("pair_in", inputs.pairs)))).sum(axis=1)
-    nodes = relu(layer("node_in", jnp.concatenate([inputs.nodes, teaching], axis=1)))
-    rivals = layer("rivals", nodes.max(axis=0, keepdims=True))
-    correction = layer("score", relu(layer("node_out", nodes) + rivals))[:, 0]
-    return inputs.nodes[:, PLAN_FEATURE] + correction
+    by_relay = relu(layer("pair_out", relu(layer("pair_in", inputs.pairs))))
+    teaching = sum(jnp.unstack(by_relay, axis=2), jnp.zeros((_POOLED_WIDTH, *inputs.candidates.shape), "f4"))
+    nodes = relu(layer("node_in", jnp.concatenate([inputs.nodes, teaching])))
+    rivals = layer("rivals", nodes.max(axis=1, keepdims=True))
+    return inputs.nodes[PLAN_FEATURE] + layer("score", relu(layer("node_out", nodes) + rivals))[0]
+
+
+@jax.custom_batching.custom_vmap
+def _frame_scores(weights: Weights, inputs: Features) -> Float[Array, " M+L"]:
+    return scores(weights, inputs)
+
+
+@_frame_scores.def_vmap
+def _with_frames_last(frames: int, batched: Any, weights: Weights, inputs: Features) -> tuple[Array, bool]:
+    def move(leaf: Array, has_frames: bool) -> Array:
+        return jnp.moveaxis(leaf if has_frames else jnp.broadcast_to(leaf, (frames, *leaf.shape)), 0, -1)
+
+    return jnp.moveaxis(scores(weights, settle(jax.tree.map(move, inputs, batched[1]))), -1, 0), True
 
 
 def decide(weights: Weights, horizon: int, known: Knowledge) -> Node:
     def by_network() -> Node:
-        inputs = jax.lax.optimization_barrier(features(known, horizon))
-        return known._best(known._links.like(scores(weights, inputs)), known._links.like(inputs.candidates))
+        inputs = features(known, horizon)
+        return known._best(
+            known._links.like(_frame_scores(weights, inputs)), known._links.like(inputs.candidates)
+        )
 
     # In the last round nothing is left to teach the relays, and Strategy 1 is optimal.
     return jax.lax.cond(known.round < known.max_rounds - 1, by_network, lambda: strategy1(known))

@@ -6,7 +6,6 @@ leaves under a node are evaluated together.
 
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, UInt32

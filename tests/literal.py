@@ -1,0 +1,143 @@
+"""The protocol as the paper states it: loops, sets and inequalities, in exact arithmetic.
+
+It shares nothing with the product, and knows nothing of the surplus function.
+"""
+
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from itertools import combinations, combinations_with_replacement
+from math import log2
+
+
+def subsets(members):
+    """The non-empty ones, largest first."""
+    return [frozenset(c) for size in range(len(members), 0, -1) for c in combinations(sorted(members), size)]
+
+
+@dataclass(frozen=True)
+class Frame:
+    information: list
+    rates: list
+    alpha: Fraction
+    max_rounds: int
+    harq: str
+    source_draws: list
+    held: tuple = ()  # by each relay, then the destination
+    sent: tuple = ()  # (node, coded set) for each round
+
+    @classmethod
+    def start(cls, information, rates, alpha, max_rounds, harq="joint", source_draws=()):
+        information = [[Fraction(float(link)) for link in row] for row in information]
+        rates = [Fraction(rate) for rate in rates]
+        held = tuple(
+            frozenset(s for s, rate in enumerate(rates) if rate <= information[s][receiver])
+            for receiver in range(len(information[0]))
+        )
+        return cls(information, rates, Fraction(alpha), max_rounds, harq, list(source_draws), held)
+
+    @property
+    def nodes(self):
+        return range(len(self.information))
+
+    @property
+    def missing(self):
+        return frozenset(range(len(self.rates))) - self.held[-1]
+
+    @property
+    def has_ended(self):
+        return not self.missing or len(self.sent) == self.max_rounds
+
+    def holds(self, node):
+        return frozenset([node]) if node < len(self.rates) else self.held[node - len(self.rates)]
+
+    def gathered(self, receiver, group, interference):
+        """The right-hand side of the inequality for `group`."""
+        first = [self.information[source][receiver] for source in group]
+        later = [
+            self.information[node][receiver]
+            for node, coded in self.sent
+            if coded & group and not coded & interference
+        ]
+        if self.harq == "chase":
+            return log2(1 + sum(2 ** float(bits) - 1 for bits in first + later)) if later else sum(first)
+        return sum(first) + self.alpha * sum(later)
+
+    def decode(self, receiver):
+        known = self.held[receiver]
+        missing = frozenset(range(len(self.rates))) - known
+        if self.harq != "joint":
+            return known | {s for s in missing if self.rates[s] <= self.gathered(receiver, {s}, set())}
+        for block in subsets(missing):
+            if all(
+                sum(self.rates[s] for s in group) <= self.gathered(receiver, group, missing - block)
+                for group in subsets(block)
+            ):
+                return known | block
+        return known
+
+    def hear(self, node, coded, *, relays_listen=True):
+        heard = replace(self, sent=(*self.sent, (node, coded)))
+        last = len(self.held) - 1
+        held = (heard.decode(b) if relays_listen or b == last else old for b, old in enumerate(self.held))
+        return replace(heard, held=tuple(held))
+
+    def options(self, node):
+        """The coded sets that the node may send, all equally likely."""
+        if self.harq == "joint":
+            return [self.holds(node)]
+        return [frozenset([source]) for source in sorted(self.holds(node) & self.missing)] or [frozenset()]
+
+    def transmit(self, node):
+        options = self.options(node)
+        rank = 0 if self.harq == "joint" else int(self.source_draws[len(self.sent)] * len(options))
+        return self.hear(node, options[rank])
+
+    def expected(self, node, value):
+        outcomes = [value(self.hear(node, coded, relays_listen=False)) for coded in self.options(node)]
+        return sum(map(Fraction, outcomes)) / len(outcomes)
+
+    def common_rate(self, missing):
+        groups = subsets(missing)
+        return min(self.gathered(-1, group, set()) / sum(self.rates[s] for s in group) for group in groups)
+
+    def best_plan_with(self, node):
+        """(sources decoded, −rounds if that is all of them), with the relays learning nothing."""
+        endings = []
+        for others in range(self.max_rounds - len(self.sent)):
+            for plan in combinations_with_replacement(self.nodes, others):
+                after = self
+                for sender in (node, *plan):
+                    after = after.hear(sender, self.holds(sender), relays_listen=False)
+                endings.append((len(after.held[-1]), 0 if after.missing else -len(after.sent)))
+        return max(endings)
+
+    def score(self, strategy, node):
+        direct = self.information[node][-1]
+        if strategy in ("strategy1", "strategy1-literal"):
+            return self.expected(node, lambda after: len(after.held[-1]))
+        if strategy == "reference1":
+            return self.expected(node, lambda after: after.common_rate(self.missing))
+        if strategy == "lookahead":
+            return self.best_plan_with(node)
+        return {"strategy2": direct, "strategy3": direct * len(self.holds(node))}[strategy]
+
+    def play(self, strategy):
+        """The frame after phase 1 and after each round."""
+        if self.has_ended:
+            return [self]
+        allowed = [a for a in self.nodes if strategy == "strategy1-literal" or self.holds(a) & self.missing]
+        node = max(allowed, key=lambda a: (self.score(strategy, a), self.information[a][-1], -a))
+        return [self, *self.transmit(node).play(strategy)]
+
+    def endings(self):
+        if self.has_ended:
+            return [self]
+        return [ending for node in self.nodes for ending in self.transmit(node).endings()]
+
+    def optimal_endings(self):
+        def merit(ending):
+            return len(ending.held[-1]), -len(ending.sent)
+
+        endings = self.endings()
+        best = max(map(merit, endings))
+        return [ending for ending in endings if merit(ending) == best]

@@ -1,0 +1,164 @@
+"""The same numbers on any devices and across interruptions, and stopping at a precision."""
+
+import ipaddress
+import json
+import signal
+import socket
+import subprocess
+import time
+
+import pytest
+from support import COMMAND, command, environment, run
+
+import omamrc_jax as omamrc
+
+KEYS = {"strategies": "strategy1,strategy3", "snr_db": "-2,3", "frames": 150_001, "seed": 4}
+FLAGS = "run --strategies strategy1,strategy3 --snr-db -2,3 --seed 4"
+
+
+def own_numbers(row):
+    return {
+        column: value for column, value in row.items() if "shortfall" not in column and column != "compare_to"
+    }
+
+
+@pytest.mark.parametrize("extra", [{}, {"precision": 0.003}, {"rate_choices": "1,2", "planning_frames": 100}])
+def test_other_points_and_strategies_change_nothing(extra):
+    alone = run(**KEYS | extra | {"strategies": "strategy3", "snr_db": 3}).rows[0]
+    crowd = run(**KEYS | extra | {"snr_db": "-15:0.5:3"}).rows[-1]
+    assert own_numbers(crowd) == alone
+
+
+def test_seeds_use_all_their_bits():
+    throughputs = {run(**KEYS | {"seed": seed}).rows[0]["throughput"] for seed in (1, 2**32 + 1, 2**63 + 1)}
+    assert len(throughputs) == 3
+
+
+def test_devices_and_jax_settings_change_nothing(tmp_path):
+    variables = {"JAX_NUM_CPU_DEVICES": "3", "JAX_DEFAULT_PRNG_IMPL": "rbg", "JAX_ENABLE_X64": "1"}
+    done = command(f"{FLAGS} --frames 150001 --precision 0.003 --out three.json", tmp_path, **variables)
+    assert done.returncode == 0, done.stderr
+    assert omamrc.load_result(tmp_path / "three.json").rows == run(**KEYS, precision=0.003).rows
+
+
+def test_two_processes_give_the_numbers_of_one(tmp_path):
+    # Gloo listens on the address of the host's name.
+    addresses = {found[4][0] for found in socket.getaddrinfo(socket.gethostname(), None)}
+    if not all(ipaddress.ip_address(address).is_loopback for address in addresses):
+        pytest.skip("the host name is not a loopback address")
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = server.getsockname()[1]
+    keys = KEYS | {"strategies": "strategy1", "sampling": "importance", "frames": 50_001}
+    omamrc.simulate(omamrc.Scenario(**keys | {"frames": 4096}), checkpoint=tmp_path / "kept.json")
+    line = f"{FLAGS} --strategies strategy1 --sampling importance --frames 50001 --checkpoint kept.json --out both.json"
+    line += f" --coordinator 127.0.0.1:{port} --num-processes 2 --process-id"
+    variables = {
+        name: value
+        for name, value in environment(JAX_NUM_CPU_DEVICES="1").items()
+        if "proxy" not in name.lower()
+    }
+    (tmp_path / "elsewhere").mkdir()
+    processes = [
+        subprocess.Popen([*COMMAND, *line.split(), str(index)], cwd=folder, env=variables)
+        for index, folder in enumerate([tmp_path, tmp_path / "elsewhere"])
+    ]
+    try:
+        assert [process.wait(timeout=200) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    assert omamrc.load_result(tmp_path / "both.json").rows == run(**keys).rows
+    assert not list((tmp_path / "elsewhere").iterdir())
+
+
+def test_each_row_stops_at_the_precision_or_says_why_not():
+    hopeless, hard, easy, eventless = run(
+        strategies="strategy1", snr_db="-100,-5,5,100", precision=0.005, frames=1e6
+    ).rows
+    for row in (hard, easy):
+        assert row["stopped"] == "precision"
+        assert 0.003 < (row["throughput_high"] - row["throughput"]) / row["throughput"] <= 0.005
+    assert easy["frames"] < hard["frames"] < 1e6
+    assert [(row["stopped"], row["frames"]) for row in (hopeless, eventless)] == [("frames", 1e6)] * 2
+
+
+@pytest.mark.parametrize("extra", [{}, {"precision": 0.003}, {"rate_choices": "1,2"}])
+def test_raising_frames_extends_a_checkpoint(tmp_path, extra):
+    for frames in (10_007, 41_000, KEYS["frames"]):
+        scenario = omamrc.Scenario(**KEYS | extra | {"frames": frames})
+        resumed = omamrc.simulate(scenario, checkpoint=tmp_path / "kept.json")
+    assert resumed.rows == run(**KEYS | extra).rows
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"seed": 5}, "seed is 4 there and 5 here"),
+        ({"rates": [1, 1, 2]}, "rates is 1,1,1 there and 1,1,2 here"),
+        ({"strategies": {"strategy1": "strategy2", "strategy3": "strategy3"}}, "strategies"),
+        ({"frames": 10}, "already holds 150,001"),
+    ],
+)
+def test_a_checkpoint_of_another_scenario_is_refused_and_kept(tmp_path, change, message):
+    path = tmp_path / "kept.json"
+    omamrc.simulate(omamrc.Scenario(**KEYS), checkpoint=path)
+    before = path.read_bytes()
+    with pytest.raises(omamrc.InputError, match=message):
+        omamrc.simulate(omamrc.Scenario(**KEYS | change), checkpoint=path)
+    assert path.read_bytes() == before
+
+
+def test_a_checkpoint_knows_a_function_by_what_it_does(tmp_path):
+    def simulate(node):
+        scenario = omamrc.Scenario(
+            sources=1, relays=1, max_rounds=1, frames=9, strategies={"mine": lambda _: node}
+        )
+        return omamrc.simulate(scenario, checkpoint=tmp_path / "kept.json")
+
+    assert simulate(0).rows == omamrc.load_result(tmp_path / "kept.json").rows
+    with pytest.raises(omamrc.InputError, match="the content of strategy mine"):
+        simulate(1)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_stopped_run_resumes_to_the_same_numbers(tmp_path, stop):
+    def counted():
+        points = json.loads(kept.read_text())["points"] if kept.exists() else []
+        return points[0]["frames"][0] if points else 0
+
+    kept, out = tmp_path / "kept.json", tmp_path / "out.csv"
+    out.write_text("an earlier result")
+    line = f"{FLAGS} --frames 1e12 --checkpoint kept.json --out out.csv"
+    process = subprocess.Popen([*COMMAND, *line.split()], cwd=tmp_path, env=environment())
+    try:
+        deadline = time.monotonic() + 120
+        while not counted() and process.poll() is None and time.monotonic() < deadline:
+            time.sleep(0.05)
+        process.send_signal(stop)
+        assert process.wait(timeout=60) == (-stop if stop == signal.SIGKILL else 128 + stop)
+    finally:
+        process.kill()
+    assert counted() > 0
+    assert out.read_text() == "an earlier result"
+    if stop != signal.SIGKILL:
+        assert {row["stopped"] for row in omamrc.load_result(tmp_path / "out.partial.csv").rows} == {
+            "interrupted"
+        }
+    scenario = omamrc.Scenario(**KEYS | {"frames": counted() + 100_003})
+    assert omamrc.simulate(scenario, checkpoint=kept).rows == omamrc.simulate(scenario).rows
+
+
+def test_a_full_disk_keeps_the_old_files_and_prints_the_numbers(tmp_path):
+    omamrc.simulate(omamrc.Scenario(**KEYS), checkpoint=tmp_path / "kept.json").save(tmp_path / "out.csv")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+    cramped = ["sh", "-c", 'ulimit -f 1 && exec "$@"', "sh", *COMMAND]
+    done = command(
+        f"{FLAGS} --frames 2e5 --checkpoint kept.json --out out.csv",
+        tmp_path,
+        program=cramped,
+        PYTHONDONTWRITEBYTECODE="1",
+    )
+    assert done.returncode == 2
+    assert "out.csv: cannot be written" in done.stderr and "200,000" in done.stdout
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
