@@ -55,7 +55,9 @@ def baseline_speed(program: Path, scenario: omamrc.Scenario, frames: int) -> flo
 def main(seconds: float, only: str) -> None:
     omamrc.simulate(omamrc.Scenario(max_rounds=0, frames=1, strategies="strategy2"))  # starts JAX
     print(
-        f"JAX {jax.__version__}, Python {platform.python_version()}, {jax.device_count()} × {jax.default_backend()}"
+        f"JAX {jax.__version__}, Python {platform.python_version()},",
+        jax.device_count(),
+        jax.default_backend(),
     )
     print(f"{'work':<44}{'C frames/s':>12}{'ours':>12}{'ratio':>9}{'compile s':>11}")
     with tempfile.TemporaryDirectory() as folder:

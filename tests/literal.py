@@ -52,6 +52,8 @@ class Frame:
 
     def gathered(self, receiver, group, interference):
         """The right-hand side of the inequality for `group`."""
+        if self.harq == "chase" and len(group) > 1:
+            return sum(Fraction(self.gathered(receiver, {source}, interference)) for source in group)
         first = [self.information[source][receiver] for source in group]
         later = [
             self.information[node][receiver]
@@ -98,7 +100,9 @@ class Frame:
 
     def common_rate(self, missing):
         groups = subsets(missing)
-        return min(self.gathered(-1, group, set()) / sum(self.rates[s] for s in group) for group in groups)
+        return min(
+            Fraction(self.gathered(-1, group, set())) / sum(self.rates[s] for s in group) for group in groups
+        )
 
     def best_plan_with(self, node):
         """(sources decoded, −rounds if that is all of them), with the relays learning nothing."""

@@ -50,7 +50,8 @@ def test_two_processes_give_the_numbers_of_one(tmp_path):
         port = server.getsockname()[1]
     keys = KEYS | {"strategies": "strategy1", "sampling": "importance", "frames": 50_001}
     omamrc.simulate(omamrc.Scenario(**keys | {"frames": 4096}), checkpoint=tmp_path / "kept.json")
-    line = f"{FLAGS} --strategies strategy1 --sampling importance --frames 50001 --checkpoint kept.json --out both.json"
+    line = f"{FLAGS} --strategies strategy1 --sampling importance --frames 50001"
+    line += " --checkpoint kept.json --out both.json"
     line += f" --coordinator 127.0.0.1:{port} --num-processes 2 --process-id"
     variables = {
         name: value

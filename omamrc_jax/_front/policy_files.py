@@ -65,7 +65,7 @@ def check_fit(name: str, policy: Policy, scenario: Scenario) -> None:
     misfits = [f"{key} = {then[key]}, not {now[key]}" for key in _SIZE if then[key] != now[key]]
     if misfits:
         raise InputError(
-            f"strategies: {name} was trained for {' and '.join(misfits)}; make one that fits with omamrc train"
+            f"strategies: {name} was trained for {' and '.join(misfits)}; omamrc train makes one that fits"
         )
 
     def meaning(keys: dict[str, Any], key: str) -> Any:
@@ -74,7 +74,7 @@ def check_fit(name: str, policy: Policy, scenario: Scenario) -> None:
     changed = [key for key in _CONDITIONS if key in then and meaning(then, key) != meaning(now, key)]
     if changed:
         warnings.warn(
-            f"{name} was trained with other {', '.join(changed)}; one trained for this scenario may do better",
+            f"{name} was trained with other {', '.join(changed)}; one trained for these may do better",
             SimulationWarning,
             stacklevel=2,
         )
