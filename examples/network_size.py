@@ -19,7 +19,8 @@ scenario = omamrc.Scenario(
 
 rcParams.update({"font.size": 8, "pdf.fonttype": 42})
 figure = Figure(figsize=(3.5, 2.8), layout="constrained")
-axes, table = figure.subplots(), []
+axes = figure.subplots()
+table: list[tuple[float, ...]] = []
 for relays, marker, dashes in zip(RELAYS, "os^v", ("-", "--", "-.", ":"), strict=True):
     rows = [omamrc.simulate(scenario.replace(sources=sources, relays=relays)).rows[0] for sources in SOURCES]
     value, low, high = ([row[f"throughput{end}"] for row in rows] for end in ("", "_low", "_high"))

@@ -1,6 +1,7 @@
 """Playing one block of frames under one strategy, and skipping the frames that need no work."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._model.frame import Frame, Scheduler, make_channel, online
 from .._model.protocol import Protocol, Setting
+from .._model.rows import settle
 from .._model.search import UpperBound, best_sequence, is_optimal
 from .._model.sets import EMPTY
 from .._model.strategies import reference1, strategy1, strategy1_literal, strategy2, strategy3
@@ -18,7 +20,14 @@ from .job import Player
 from .limits import frame_cost
 from .outcomes import Words, pack
 
-_FUSIBLE = (strategy1, strategy1_literal, strategy2, strategy3, reference1)  # they work on scalars alone
+_FUSIBLE = (
+    UpperBound(),
+    strategy1,
+    strategy1_literal,
+    strategy2,
+    strategy3,
+    reference1,
+)  # they work on scalars alone
 _PIECES = 8
 _WORTH_SKIPPING = 50_000  # operations in a frame, above which gathering the open frames pays
 
@@ -69,6 +78,8 @@ def play_block(
 
     def play(one: Draws) -> Words:
         frame = frame_of(protocol, setting, one)
+        if isinstance(player, UpperBound):  # which reads each link many times
+            frame = replace(frame, channel=settle(frame.channel))
         return pack(
             frame, frame.play(scheduler_of(player, frame, one.ticket), unroll=player in _FUSIBLE).final
         )

@@ -64,9 +64,8 @@ def load(path: Path) -> Any | None:
         if not foreign and hashlib.sha256(payload).digest() == digest:
             path.touch()
             targets = list(devices.local_mesh().devices)
-            return serialize_executable.deserialize_and_load(
-                *pickle.loads(payload), execution_devices=targets
-            )
+            code, inputs, outputs = pickle.loads(payload)
+            return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=targets)
     return None
 
 

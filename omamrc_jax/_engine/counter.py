@@ -90,7 +90,7 @@ class Counter:
         for player, plays in enumerate(playing):
             rates = np.ones((POINTS, protocol.sources), np.float32)
             mean_snr = np.ones((POINTS, protocol.nodes, protocol.relays + 1), np.float32)
-            for place, index in enumerate(np.flatnonzero(plays)):
+            for place, index in enumerate(np.flatnonzero(plays).tolist()):
                 rates[place], mean_snr[place] = points[index].rates[player], points[index].mean_snr
                 places[player, index] = place
             fields: Any = (rates, np.full(POINTS, self.network.alpha, np.float32), mean_snr)
@@ -120,7 +120,7 @@ class Counter:
     def _launch(self, batch: _Batch, draws: Any, windows: Int[np.ndarray, "devices 2"]) -> _Launched:
         played = {
             player: self._play[player](draws, windows, *batch.settings[player])
-            for player in np.flatnonzero(batch.playing.any(axis=1))
+            for player in np.flatnonzero(batch.playing.any(axis=1)).tolist()
         }
         # An idle player's place is filled by another's outcomes, which `_add` then discards.
         outcomes = [played.get(player, played[min(played)]) for player in range(len(self.names))]

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.protocol import Protocol, Setting
+from .._model.protocol import Protocol, Setting, self_links
 
 _SHARES = {"true": 0.1, "cuts": 0.55, "direct": 0.15, "scatter": 0.2}
 LARGEST_WEIGHT = 1 / _SHARES["true"]
@@ -32,7 +32,7 @@ def faded_means(protocol: Protocol, setting: Setting) -> Float[Array, "M+L L+1"]
     needed = jnp.concatenate([setting.rates, jnp.full(protocol.relays, setting.rates.max() / spread)])
     too_weak = protocol.information(jnp.asarray(_SNR_GRID))[None] < needed[:, None]
     threshold = jnp.max(jnp.where(too_weak, _SNR_GRID[None], _SNR_GRID[0]), axis=1)
-    to_itself = np.eye(protocol.nodes, protocol.relays + 1, -protocol.sources, dtype=bool)
+    to_itself = self_links(protocol.nodes, protocol.sources)
     return jnp.where(to_itself, 1, jnp.clip(_DEPTH * threshold[:, None] / setting.mean_snr, 1e-30, 1))
 
 

@@ -122,6 +122,7 @@ def count_step(
             tuple(word[:, place[point]].ravel() for word in words)
             for words, place in zip(outcomes, places, strict=True)
         ]
-        return count_bits(protocol, jax.lax.optimization_barrier(at_point), counted)
+        stacked = jax.tree.map(lambda *rows: jnp.stack(rows), *jax.lax.optimization_barrier(at_point))
+        return count_bits(protocol, jax.lax.optimization_barrier(stacked), counted)
 
     return _loop([points], [POINTS], count_point)

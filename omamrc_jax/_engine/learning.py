@@ -139,16 +139,15 @@ def learn(
 
     def gather(weights: Sequence[Weights], group: int, lesson: Lesson, probed_round: int) -> Examples:
         """The frames of one group in which the choice of node makes a difference."""
-        setting = Setting(
-            *(np.asarray(part, np.float32) for part in (lesson.rates, network.alpha, lesson.mean_snr))
-        )
+        parts: Any = [np.asarray(part, np.float32) for part in (lesson.rates, network.alpha, lesson.mean_snr)]
         keys = group_keys(seed, Stream.TRAINING, group * GROUP, 1)
-        arguments = (setting, np.float32(lesson.round_price), np.int32(probed_round), keys)
+        arguments = (Setting(*parts), np.float32(lesson.round_price), np.int32(probed_round), keys)
         examples = jax.device_get(probe(weights[group % len(workers)], *arguments))
         telling = examples.regrets.max(axis=1) > 0
         return jax.tree.map(lambda leaf: leaf[telling], examples)
 
-    carry, memory = (policy.weights, optimiser.init(policy.weights)), []
+    carry = (policy.weights, optimiser.init(policy.weights))
+    memory: list[Examples] = []
     for iteration in range(schedule.iterations):
         groups = range(iteration * schedule.groups, (iteration + 1) * schedule.groups)
         chosen = [lessons[index] for index in generator.integers(len(lessons), size=len(groups))]

@@ -67,19 +67,24 @@ def _bit_planes(bits: UInt32[Array, "32 words"], positions: range) -> UInt32[Arr
 
 
 def count_bits(
-    protocol: Protocol, outcomes: Sequence[Words], counted: Bool[Array, " frames"]
+    protocol: Protocol, outcomes: Words, counted: Bool[Array, " frames"]
 ) -> Int[Array, "bits bits"]:
-    """How often each pair of outcome bits is set together: exact, and 32 frames an operation."""
+    """How often each pair of outcome bits is set together: exact, and 32 frames an operation.
+
+    `outcomes` has a row per strategy.
+    """
     width, sources = _status_bits(protocol), protocol.sources
     ones = _bit_planes(counted.astype(jnp.uint32).reshape(32, -1), range(1))
-    planes = [ones]
-    for words in outcomes:
+
+    def planes_of(words: Words) -> UInt32[Array, "planes words"]:
         offset = width if len(words) == 1 else 0
         missing = _bit_planes(words[-1].reshape(32, -1), range(offset, offset + sources))
         missing = jax.lax.optimization_barrier(missing)
         common = reduce(or_, missing)[None]
-        planes += [_bit_planes(words[0].reshape(32, -1), range(width)), common, missing]
-    stacked = jax.lax.optimization_barrier(jnp.concatenate(planes) & ones)
+        return jnp.concatenate([_bit_planes(words[0].reshape(32, -1), range(width)), common, missing])
+
+    planes = jax.vmap(planes_of)(outcomes).reshape(-1, ones.shape[1])
+    stacked = jax.lax.optimization_barrier(jnp.concatenate([ones, planes]) & ones)
     together = jax.lax.population_count(stacked[:, None] & stacked[None])
     return together.astype(jnp.int32).sum(axis=-1, dtype=jnp.int32)
 

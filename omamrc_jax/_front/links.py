@@ -7,11 +7,12 @@ from jaxtyping import Float
 from pydantic import BaseModel, ConfigDict
 
 from .._errors import InputError
+from .._model.protocol import self_links
 from .fields import LinkSnrs
 
 
 def _without_self_links(table: Float[np.ndarray, "M+L L+1"], sources: int) -> Float[np.ndarray, "M+L L+1"]:
-    return np.where(np.eye(*table.shape, -sources, dtype=bool), -np.inf, table)
+    return np.where(self_links(len(table), sources), -np.inf, table)
 
 
 class Links(BaseModel):

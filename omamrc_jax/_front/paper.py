@@ -26,7 +26,7 @@ def write_figures(folder: Path, frames: int | str) -> Iterator[list[Path]]:
     plot(simulate(symmetric), *first)
     yield first
 
-    adaptive = symmetric.replace(rate_choices="0.5:0.5:3.5", snr_db="-15:1:20")
+    adaptive = symmetric.replace(rate_choices="0.5:0.5:3.5", snr_db="-10:1:20")
     fixed = adaptive.replace(rate_choices=None, strategies="reference1")
     dotted = {
         f"Ref. 1, R = {rate:g}": simulate(fixed.replace(rates=rate)) for rate in adaptive.rate_choices or ()

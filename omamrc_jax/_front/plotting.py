@@ -1,5 +1,6 @@
 """Figures fit for a paper: one column wide, and legible in grey."""
 
+import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -78,7 +79,12 @@ def _draw(axes: Axes, curve: Curve, column: str, look: dict[str, Any], stagger: 
     # Staggered markers keep curves that overlap apart. A point with no neighbour needs its own.
     step, known = max(1, len(snr_db) // 8), np.pad(np.isfinite(value), 1)
     marked = (np.arange(len(snr_db)) % step == stagger % step) | ~(known[:-2] | known[2:])
-    style = {"linewidth": 1, "markersize": 3.5, "markerfacecolor": "white", "markeredgewidth": 0.8} | look
+    style: Any = {
+        "linewidth": 1,
+        "markersize": 3.5,
+        "markerfacecolor": "white",
+        "markeredgewidth": 0.8,
+    } | look
     return axes.plot(snr_db, value, markevery=marked.tolist() or None, **style)[0]
 
 
@@ -100,6 +106,12 @@ def _labelled(results: Result | Mapping[str, Result]) -> list[tuple[str, Result,
                 look = _look(index) | {"linestyle": _look(rank)["linestyle"]} | marker
                 curves.append((f"{label}, {_title(name)}", result, name, look))
     return curves
+
+
+def _span(labels: list[str]) -> str:
+    """'R = 1' up to 'R = 3' as 'R = 1 to 3'."""
+    shared = os.path.commonprefix([labels[0], labels[-1]]).rfind(" ") + 1
+    return f"{labels[0]} to {labels[-1][shared:]}" if labels[1:] else labels[0]
 
 
 def _write_rows(results: Result | Mapping[str, Result], path: PathLike) -> None:
@@ -137,7 +149,7 @@ def _compose(
     faint = {"color": "0.35", "linestyle": ":", "linewidth": 0.8, "zorder": 1}
     lines = [_draw(panels[0], result.curve(name), metric, faint) for _, result, name, _ in _labelled(dotted)]
     if lines:
-        legend.append((lines[0], " to ".join(dict.fromkeys([list(dotted)[0], list(dotted)[-1]]))))
+        legend.append((lines[0], _span(list(dotted))))
 
     handles, labels = zip(*legend, strict=True)
     columns = 3 if max(map(len, labels)) <= 12 else 2 if max(map(len, labels)) <= 26 else 1

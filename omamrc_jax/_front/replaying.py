@@ -16,7 +16,7 @@ from .._errors import InputError
 from .._model import sets
 from .._model.frame import Frame, make_channel
 from .._model.knowledge import Strategy
-from .._model.protocol import Protocol, Setting
+from .._model.protocol import Protocol, Setting, self_links
 from . import parsing
 from .assembly import assemble
 from .files import PathLike
@@ -112,7 +112,7 @@ def _checked_information(information: Any) -> Any:
     shape = information.shape
     if len(shape) != 3 or not 1 <= shape[2] <= shape[1]:
         raise InputError(f"information: expected the shape (frames, M+L, L+1), got {shape}")
-    information = library.where(np.eye(*shape[1:], shape[2] - 1 - shape[1], bool)[None], 0, information)
+    information = library.where(self_links(shape[1], shape[1] - shape[2] + 1)[None], 0, information)
     if library is np and not np.all(information >= 0):
         raise InputError(
             f"information: entry {np.argwhere(~(information >= 0))[0].tolist()} is negative or NaN"

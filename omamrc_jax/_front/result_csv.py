@@ -40,7 +40,7 @@ def write_csv(rows: Sequence[Row], path: PathLike) -> None:
     for row in rows:
         cells = [_cell(row.get(column)) for column in header]
         # Where semicolons separate cells, one inside a name could start a formula.
-        quoting = csv.QUOTE_ALL if any(";" in cell for cell in cells) else csv.QUOTE_MINIMAL
+        quoting: Any = csv.QUOTE_ALL if any(";" in cell for cell in cells) else csv.QUOTE_MINIMAL
         csv.writer(text, lineterminator="\n", quoting=quoting).writerow([*cells, FORMAT_VERSION])
     with replacing(path) as stream:
         stream.write(text.getvalue().encode())
@@ -82,7 +82,7 @@ def parse_csv(text: str, path: PathLike) -> list[Row]:
             continue
         if len(cells) < len([column for column in header if column]) or any(cells[len(header) :]):
             raise InputError(f"{path}: line {line} has {len(cells)} cells, and the header has {len(header)}")
-        row = {}
+        row: Row = {}
         for column, cell in zip(header, cells, strict=False):
             is_blank = cell == "" or (cell.lower() in ("nan", "na", "#n/a") and column != "strategy")
             try:

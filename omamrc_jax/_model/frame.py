@@ -123,7 +123,7 @@ class Frame:
         """Let `node` transmit. A frame that has ended stays as it is."""
         missing = self.missing(state)
         running = missing != EMPTY
-        coded = jnp.where(running, self.holds(state).pick(node), EMPTY)
+        coded: SourceSet = jnp.where(running, self.holds(state).pick(node), EMPTY)
         if self.protocol.harq != "joint":
             uniform = self.channel.source_draws.pick(round_)
             coded = sets.draw_member(coded & missing, uniform, self.protocol.sources)

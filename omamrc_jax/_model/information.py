@@ -1,6 +1,6 @@
 """Mutual information of a link, in bits per channel use, from its instantaneous SNR."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from statistics import NormalDist
@@ -16,6 +16,8 @@ from .constellations import CONSTELLATIONS, information_moments
 
 InformationLaw: TypeAlias = Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]
 
+Coefficients: TypeAlias = Float[np.ndarray, " powers"]
+
 MODULATIONS = ("gaussian", *CONSTELLATIONS)
 
 _SQRT_HALF_BITS = int(np.float32(0.5**0.5).view(np.int32))
@@ -26,7 +28,7 @@ _LOG2_SERIES = (
 )
 
 
-def _horner(coefficients: Sequence[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def _horner(coefficients: Coefficients, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     value = x * np.float32(coefficients[-1]) + np.float32(coefficients[-2])
     for coefficient in coefficients[-3::-1]:
         value = value * x + np.float32(coefficient)
@@ -58,8 +60,8 @@ class _Fit:
 
     bits: float
     saturation: float  # the c beyond which I is within 1e-6 of `bits`
-    information: list[float]  # I / c, so that the relative error stays small at low SNR
-    dispersion: list[float]  # V / c
+    information: Coefficients  # I / c, so that the relative error stays small at low SNR
+    dispersion: Coefficients  # V / c
 
 
 @cache
@@ -71,7 +73,7 @@ def _fit(modulation: str) -> _Fit:
     capacity = saturation * (1 + x) / 2
     moments = np.array([information_moments(points, 2**c - 1) for c in capacity])
     information, dispersion = (
-        Chebyshev.fit(x, curve / capacity, 14, domain=[-1, 1]).convert(kind=Polynomial).coef.tolist()
+        Chebyshev.fit(x, curve / capacity, 14, domain=[-1, 1]).convert(kind=Polynomial).coef
         for curve in moments.T
     )
     return _Fit(float(np.log2(len(points))), saturation, information, dispersion)

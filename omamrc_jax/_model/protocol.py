@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from .information import InformationLaw, gaussian_information
 from .receivers import UNROLLED_SOURCES, OverRounds, OverSources, PerSource, Receiver
@@ -22,6 +23,11 @@ class Setting(NamedTuple):
     rates: Float[Array, " M"]
     alpha: Scalar
     mean_snr: Float[Array, "M+L L+1"]
+
+
+def self_links(nodes: int, sources: int) -> Bool[np.ndarray, "M+L L+1"]:
+    """The entries of a link table that lead from a relay to itself, and so mean nothing."""
+    return np.eye(nodes, nodes - sources + 1, -sources, dtype=bool)
 
 
 def _unchanged(information: Scalar) -> Scalar:

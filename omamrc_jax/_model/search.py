@@ -5,10 +5,11 @@ leaves under a node are evaluated together.
 """
 
 from dataclasses import dataclass
+from itertools import product
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, UInt32
+from jaxtyping import Array, Bool, Int, UInt32
 
 from . import sets
 from .frame import Frame, Scheduler, State
@@ -67,7 +68,20 @@ def best_sequence(frame: Frame, ticket: UInt32[Array, " 2"]) -> Scheduler:
         children = positions(frame.channel.direct) if leaves else Looped(np.arange(nodes, dtype="i4"))
         return children.fold(visit, best)
 
-    winner = _unshuffle(explore(frame.start(), jnp.uint32(0), 0, jnp.uint32(0)), ticket)
+    def explore_opening(best: Word, opening: Int[Array, " T_max-1"], number: Word) -> Word:
+        state = frame.start()
+        for round_, node in enumerate(opening):
+            state = frame.transmit(state, node, round_)
+        return explore(state, number, max_rounds - 1, best)
+
+    if frame.protocol.unrolls_rounds and max_rounds > 1:
+        # A short frame is cheaper to play again from its start, in one fused loop, than to store.
+        openings = np.array(list(product(range(nodes), repeat=max_rounds - 1)), np.int32)
+        numbers = Looped(np.arange(len(openings), dtype=np.uint32))
+        best = Looped(openings).fold(explore_opening, jnp.uint32(0), numbers)
+    else:
+        best = explore(frame.start(), jnp.uint32(0), 0, jnp.uint32(0))
+    winner = _unshuffle(best, ticket)
     places = frame.channel.source_draws.like(nodes ** np.arange(max_rounds, dtype=np.uint32)[::-1])
     sequence = places.map(lambda place: settle((winner // place % np.uint32(nodes)).astype("i4")))
     return lambda _frame, _state, round_: sequence.pick(round_)
