@@ -62,7 +62,7 @@ GEOMETRY = {"sources": 1, "relays": 0, "destination_position": [0, 0], "path_los
         ({"snr_db": "0:1e-9:10"}, "snr_db: .*limit of 10,000"),
         ({"sources": 33}, "sources: must be at most 32"),
         ({"sources": 13, "max_rounds": 13}, "sources, max_rounds: .*at most 12"),
-        ({"max_rounds": 9}, "upper-bound is limited to 4,194,304 sequences"),
+        ({"max_rounds": 9}, "upper-bound is limited to 1,048,576 sequences"),
         ({"sources": 16}, "reference1 is limited to 12 sources"),
         ({"strategies": "lookahead", "harq": "chase"}, "lookahead .*use harq = joint"),
         ({"fading": "rician"}, "rician_k: is needed"),

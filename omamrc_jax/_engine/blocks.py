@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +27,7 @@ _FUSIBLE = (
     strategy3,
     reference1,
 )  # they work on scalars alone
-_PIECES = 8
+_PIECES, _SMALLEST_PIECE = 8, 128
 _WORTH_SKIPPING = 50_000  # operations in a frame, above which gathering the open frames pays
 
 
@@ -52,7 +51,7 @@ def _redo(
 ) -> Words:
     """Replace the outcomes of the `needed` frames, gathered into pieces of a fixed size."""
     frames = len(needed)
-    piece = frames // _PIECES
+    piece = max(frames // _PIECES, _SMALLEST_PIECE)
     rank = jnp.cumsum(needed, dtype=jnp.int32)
     order = jnp.full(frames, frames, jnp.int32)
     order = order.at[jnp.where(needed, rank - 1, frames)].set(jnp.arange(frames, dtype="i4"), mode="drop")
@@ -84,7 +83,7 @@ def play_block(
             frame, frame.play(scheduler_of(player, frame, one.ticket), unroll=player in _FUSIBLE).final
         )
 
-    def first_try(one: Draws) -> Any:
+    def first_try(one: Draws) -> Words:
         """A cheap outcome, with its lowest bit set where it may differ from the real one."""
         frame = frame_of(protocol, setting, one)
         if isinstance(player, UpperBound):

@@ -12,7 +12,8 @@ from . import devices
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # XLA's CPU backend drops optimisation barriers before it fuses, which would undo `settle`.
-    "xla_disable_hlo_passes": "cse_barrier_expander",
+    # Its emitter for small loops cannot handle the barriers that then remain.
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
 }
 
 

@@ -12,7 +12,8 @@ MAX_RELAYS = 64
 MAX_ROUNDS = 64
 MAX_FRAMES = 10**15  # Σ rounds² must fit in 64 bits
 MAX_EXPONENT = 12  # of the 2^M or 2^T_max candidates in a decode
-MAX_SEQUENCES = 2**22
+MAX_SEQUENCES = 2**20
+MAX_SEARCH_SOURCES = 16
 MAX_SEARCH_ROUNDS = 12
 MAX_LOOKAHEAD_ROUNDS = 8
 MAX_OPERATIONS = 10**9  # in one frame
@@ -49,17 +50,19 @@ def check_size(protocol: Protocol, name: str, player: Player) -> None:
             f"strategies: {name} plans on what a node will send, and with harq = {protocol.harq} "
             "that is drawn at random; use harq = joint"
         )
-    limits = [("operations a frame", frame_cost(protocol, player), MAX_OPERATIONS)]
+    limits = []
     if isinstance(player, UpperBound):
-        limits.insert(0, ("sequences a frame", protocol.nodes**rounds, MAX_SEQUENCES))
-        limits.insert(1, ("rounds", rounds, MAX_SEARCH_ROUNDS))
+        limits.append(("sequences a frame", protocol.nodes**rounds, MAX_SEQUENCES))
+        limits.append(("rounds", rounds, MAX_SEARCH_ROUNDS))
+        limits.append(("sources", sources, MAX_SEARCH_SOURCES))
     if player is lookahead:
-        limits.insert(0, ("rounds", rounds, MAX_LOOKAHEAD_ROUNDS))
+        limits.append(("rounds", rounds, MAX_LOOKAHEAD_ROUNDS))
     if player is reference1 and joint and rounds:
-        limits.insert(0, ("sources", sources, MAX_EXPONENT))
+        limits.append(("sources", sources, MAX_EXPONENT))
+    limits.append(("operations a frame", frame_cost(protocol, player), MAX_OPERATIONS))
     for unit, needed, limit in limits:
         if needed > limit:
-            amount = f"{needed:,}" if needed < 10**12 else f"{needed:.1e}"
+            amount = f"{needed:,}" if needed < 10**12 else f"about 10^{len(str(needed)) - 1}"
             raise InputError(
                 f"strategies: {name} is limited to {limit:,} {unit}, and this network has {amount}; "
                 "leave it out or make the network smaller"

@@ -6,7 +6,8 @@ from .record import Row
 
 
 def _rates(row: Row) -> str:
-    return ",".join(f"{value:g}" for column, value in row.items() if column.startswith("rate_s"))
+    rates = [f"{value:g}" for column, value in row.items() if column.startswith("rate_s")]
+    return ",".join(rates[:1] if len(set(rates)) == 1 else rates)
 
 
 def _cells(row: Row) -> dict[str, str]:
@@ -36,7 +37,7 @@ def format_rows(rows: Sequence[Row]) -> str:
     if not rows:
         return "no rows"
     table = [_cells(row) for row in rows]
-    dull = {"rates": {_rates(rows[0])} if len(rows) > 1 else set(), "stopped": {"frames"}, "status": {"ok"}}
+    dull = {"stopped": {"frames"}, "status": {"ok"}}
     shown = [name for name in table[0] if {cells[name] for cells in table} != dull.get(name)]
     widths = {name: max(len(name), *(len(cells[name]) for cells in table)) for name in shown}
 

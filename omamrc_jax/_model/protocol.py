@@ -95,7 +95,10 @@ class Protocol:
         self, receiver: Receiver, coded: SourceSet, link: Scalar, setting: Setting, heard: Round
     ) -> Receiver:
         """The receiver after one more round, given that it has heard `heard` rounds before."""
-        gain, rates = setting.alpha * link, tuple(setting.rates)
+        gain = setting.alpha * link
+        if isinstance(receiver, PerSource):
+            return receiver.hear(coded, gain, tuple(setting.rates))
+        cap = 2 * self.sources * setting.rates.max()  # more than any set of sources can need
         if isinstance(receiver, OverRounds):
-            return receiver.hear(coded, gain, rates, heard)
-        return receiver.hear(coded, gain, rates)
+            return receiver.hear(coded, gain, cap, heard)
+        return receiver.hear(coded, gain, cap)

@@ -36,12 +36,8 @@ def _phase_one(links: Sequence[Scalar], rates: Sequence[Scalar]) -> tuple[Source
 
 
 def _worth(gain: Scalar, coded: SourceSet, decoded: SourceSet, cap: Scalar) -> Scalar:
-    """A round on known sources is worth nothing, and none is worth more than all the rates."""
+    """A round on known sources is worth nothing, and none is worth more than `cap`."""
     return jnp.where(sets.within(coded, decoded), 0, jnp.minimum(gain, cap))
-
-
-def _cap(rates: Sequence[Scalar]) -> Scalar:
-    return 2 * sets.total(rates, sets.everyone(len(rates)))
 
 
 def subset_row(sources: int) -> Row:
@@ -69,8 +65,8 @@ class OverSources:
         return jnp.where(subset == EMPTY, 0, self.table.pick(subset.astype(jnp.int32) - 1))
 
     @jax.jit  # traced once, however many nodes and rounds call it
-    def hear(self, coded: SourceSet, gain: Scalar, rates: Sequence[Scalar]) -> OverSources:
-        gain = _worth(gain, coded, self.decoded, _cap(rates))
+    def hear(self, coded: SourceSet, gain: Scalar, cap: Scalar) -> OverSources:
+        gain = _worth(gain, coded, self.decoded, cap)
         subsets = subset_row(self.sources)
         table = self.table.map(
             lambda surplus, subset: jnp.where(sets.within(coded, subset), surplus + gain, surplus),
@@ -108,11 +104,13 @@ class OverRounds:
             surplus = jnp.where(sets.within(coded, subset), surplus + gain, surplus)
         return surplus
 
+    def hear(self, coded: SourceSet, gain: Scalar, cap: Scalar, heard: Int[Array, ""] | int) -> OverRounds:
+        # Handing back the very same margins lets JAX see that loops need not carry them.
+        return replace(self._hear(coded, gain, cap, heard), margins=self.margins)
+
     @jax.jit
-    def hear(
-        self, coded: SourceSet, gain: Scalar, rates: Sequence[Scalar], heard: Int[Array, ""] | int
-    ) -> OverRounds:
-        gain = _worth(gain, coded, self.decoded, _cap(rates))
+    def _hear(self, coded: SourceSet, gain: Scalar, cap: Scalar, heard: Int[Array, ""] | int) -> OverRounds:
+        gain = _worth(gain, coded, self.decoded, cap)
         after = replace(self, coded=(coded, *self.coded[:-1]), gains=(gain, *self.gains[:-1]))
 
         # The maximiser only moves to a set that holds the new round, so half the unions suffice.

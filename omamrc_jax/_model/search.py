@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Int, UInt32
 from . import sets
 from .frame import Frame, Scheduler, State
 from .rows import Looped, Row, positions, settle
-from .sets import EMPTY, Scalar
+from .sets import EMPTY, Scalar, SourceSet
 
 _BITS = 26  # of a sequence's number; its score takes the bits above
 _MASK = np.uint32(2**_BITS - 1)
@@ -97,7 +97,7 @@ def is_optimal(frame: Frame, greedy: State) -> Bool[Array, ""]:
     return quick | (~finished & sets.within(_within_reach(frame), greedy.destination.decoded))
 
 
-def _within_reach(frame: Frame) -> sets.SourceSet:
+def _within_reach(frame: Frame) -> SourceSet:
     """The sources that might be decoded if every round went to them, over their best link."""
     protocol, alpha, rates = frame.protocol, frame.setting.alpha, frame.setting.rates
     direct, overheard = frame.channel.direct, frame.channel.overheard
@@ -105,7 +105,7 @@ def _within_reach(frame: Frame) -> sets.SourceSet:
     strongest_into = overheard.map(lambda links: links.fold(jnp.maximum, jnp.float32(0)))
     relays = overheard.like(np.arange(protocol.sources, protocol.nodes, dtype=np.int32))
 
-    def reachable(source: int) -> Bool[Array, ""]:
+    def add_if_reachable(found: SourceSet, member: SourceSet, source: Int[Array, ""]) -> SourceSet:
         rate = rates[source] * (1 - 1e-5)  # rounding must not hide a source that can be decoded
 
         def keep_best(best: Scalar, links: Row, strongest: Scalar, relay: Array) -> Scalar:
@@ -115,6 +115,8 @@ def _within_reach(frame: Frame) -> sets.SourceSet:
             return jnp.maximum(best, link)
 
         best = overheard.fold(keep_best, direct.pick(source), strongest_into, relays)
-        return direct.pick(source) + rounds * alpha * best >= rate
+        return jnp.where(direct.pick(source) + rounds * alpha * best >= rate, found | member, found)
 
-    return sets.from_flags([reachable(source) for source in range(protocol.sources)])
+    members = direct.like(sets.singletons(protocol.sources))
+    nothing: SourceSet = EMPTY
+    return members.fold(add_if_reachable, nothing, positions(members))
