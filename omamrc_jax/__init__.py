@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from ._model.strategies import strategy2 as strategy2
     from ._model.strategies import strategy3 as strategy3
 
+__version__ = "0.1.0"
+
 # Loaded on first use, so that `omamrc --help` does not wait for JAX.
 _MODULES = {
     "_errors": ("InputError", "SimulationWarning"),

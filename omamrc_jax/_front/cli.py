@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from .. import __version__
 from .._errors import InputError
 from .interruption import Stopped, exit_now, in_background, raise_on_signals
 from .keys import FILE_ONLY, KEYS
@@ -49,7 +50,7 @@ _cache_flag = click.option(
 
 
 @click.group(context_settings=_SETTINGS)
-@click.version_option(package_name="omamrc-jax")
+@click.version_option(__version__, prog_name="omamrc")
 def omamrc() -> None:
     """Simulate cooperative HARQ scheduling in a multi-source multi-relay network."""
 

@@ -1,10 +1,12 @@
 """Joining the processes of a run that spans several hosts."""
 
 import os
+import zlib
 from collections.abc import Callable
 from importlib.util import find_spec
 
 import jax
+import numpy as np
 
 from .._engine import devices
 from .._errors import InputError, first_line
@@ -63,6 +65,18 @@ def _through_mpi4py() -> str:
             "--distributed: this MPI needs the package mpi4py; install it, or give --coordinator"
         )
     return "mpi4py"
+
+
+def check_agreement(run: str) -> None:
+    """The processes add up their counts, so all must do the same run, in shares of the same size."""
+    mine = np.array([devices.local_mesh().size, zlib.crc32(run.encode())], np.int64)
+    sizes, digests = devices.gather(mine).T
+    if len(set(sizes)) > 1:
+        raise InputError(
+            f"--distributed: every process needs the same number of devices, got {sizes.tolist()}"
+        )
+    if len(set(digests)) > 1:
+        raise InputError("--distributed: the processes differ in their scenario, policies, flags or versions")
 
 
 def on_leader(action: Callable[[], str | None]) -> str:

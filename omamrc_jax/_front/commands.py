@@ -1,7 +1,6 @@
 """What each command does, once its flags are parsed."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from pathlib import Path
 
 import click
@@ -61,8 +60,12 @@ def run(
     if address:
         in_background(lambda: cluster.join(*address))
         raise_on_signals()  # JAX has just taken SIGTERM for itself
-    for file in out:
-        cluster.on_leader(partial(check_writable, file, RESULT_SUFFIXES))
+
+    def check_outputs() -> None:
+        for file in out:
+            check_writable(file, RESULT_SUFFIXES)
+
+    cluster.on_leader(check_outputs)
     simulation = Simulation(scenario, checkpoint)
     try:
         result = in_background(lambda: simulation.run(progress=True))

@@ -5,7 +5,6 @@ import threading
 import time
 import warnings
 from dataclasses import replace
-from importlib import metadata
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ import jaxlib
 import numpy as np
 from tqdm import tqdm
 
+from .. import __version__
 from .._engine import devices
 from .._engine.counter import Counter
 from .._engine.planning import Planner
@@ -20,6 +20,7 @@ from .._engine.sweep import PointCounts, Sweep
 from .._errors import InputError, SimulationWarning
 from .assembly import assemble
 from .checkpoint import resume
+from .cluster import check_agreement
 from .files import PathLike
 from .record import Record
 from .result import Result
@@ -37,7 +38,7 @@ _WARNINGS = {
 
 def _versions() -> dict[str, str]:
     return {
-        "omamrc_jax": metadata.version("omamrc-jax"),
+        "omamrc_jax": __version__,
         "jax": jax.__version__,
         "jaxlib": jaxlib.__version__,
         "numpy": np.__version__,
@@ -60,6 +61,9 @@ class Simulation:
             raise InputError(f"scenario: expected a Scenario, got {scenario!r}; load_scenario reads a file")
         self._assembly, self._checkpoint = assemble(scenario), checkpoint
         self.record = Record(scenario, (), self._assembly.fingerprints, _versions())
+        check_agreement(
+            repr((scenario._as_data(), self.record.fingerprints, _versions(), checkpoint is None))
+        )
         if checkpoint is not None:
             self.record = resume(checkpoint, self.record)
         self._saved, self._next_save = self.record, time.monotonic()
