@@ -37,6 +37,13 @@ def test_json_is_strict_and_enough_to_rerun(tmp_path, result):
     assert omamrc.simulate(omamrc.load_scenario(tmp_path / "result.json")).rows == result.rows
 
 
+def test_sorting_the_keys_of_a_json_result_does_not_swap_its_strategies(tmp_path):
+    path, result = tmp_path / "result.json", run(strategies="strategy3,strategy1", snr_db=0, frames=1000)
+    result.save(path)
+    path.write_text(json.dumps(json.loads(path.read_text()), sort_keys=True))
+    assert omamrc.load_result(path).rows == result.rows
+
+
 def test_pandas_and_matlab_read_the_same_numbers(tmp_path, result):
     for name in ("result.csv", "result.mat"):
         result.save(tmp_path / name)

@@ -149,6 +149,19 @@ def test_a_stopped_run_resumes_to_the_same_numbers(tmp_path, stop):
     assert omamrc.simulate(scenario, checkpoint=kept).rows == omamrc.simulate(scenario).rows
 
 
+def test_ctrl_c_while_jax_is_still_loading(tmp_path):
+    variables = environment(PYTHONPROFILEIMPORTTIME="1")
+    line = [*COMMAND, "run", "--frames", "1e12"]
+    with subprocess.Popen(line, cwd=tmp_path, env=variables, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            next(imported for imported in process.stderr if "jax._src" in imported)
+            process.send_signal(signal.SIGINT)
+            assert "Traceback" not in process.communicate(timeout=60)[1]
+            assert process.returncode == 130
+        finally:
+            process.kill()
+
+
 def test_a_full_disk_keeps_the_old_files_and_prints_the_numbers(tmp_path):
     omamrc.simulate(omamrc.Scenario(**KEYS), checkpoint=tmp_path / "kept.json").save(tmp_path / "out.csv")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}

@@ -4,6 +4,8 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ import click
 
 from .. import __version__
 from .._errors import InputError
-from .interruption import Stopped, exit_now, in_background, raise_on_signals
+from .interruption import Stopped, exit_now, in_background, watch_signals
 from .keys import FILE_ONLY, KEYS
 
 _SETTINGS = {
@@ -23,9 +25,7 @@ _SETTINGS = {
 
 def _commands() -> Any:
     """Imported late, since JAX takes longer to load than `--help` may."""
-    from . import commands
-
-    return commands
+    return in_background(lambda: import_module(".commands", __package__))
 
 
 def _scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -89,7 +89,7 @@ def run(
 @click.option("--metric", default="throughput", show_default=True, help="A column; outages get a log axis.")
 def plot(results: tuple[Path, ...], out: tuple[Path, ...], metric: str) -> None:
     """Draw one or more results (.csv or .json)."""
-    _commands().draw(results, out, metric)
+    in_background(partial(_commands().draw, results, out, metric))
 
 
 @omamrc.command()
@@ -98,8 +98,7 @@ def plot(results: tuple[Path, ...], out: tuple[Path, ...], metric: str) -> None:
 @_cache_flag
 def figures(frames: str, out: Path) -> None:
     """Write the paper's three results as PNG, PDF and CSV."""
-    commands = _commands()
-    in_background(lambda: commands.figures(out, frames))
+    in_background(partial(_commands().figures, out, frames))
 
 
 @omamrc.command()
@@ -112,8 +111,7 @@ def train(scenario: Path | None, out: Path, effort: str, **flags: str | None) ->
 
     --frames sets the size of the evaluation.
     """
-    commands = _commands()
-    in_background(lambda: commands.train_and_evaluate(scenario, flags, out, effort))
+    in_background(partial(_commands().train_and_evaluate, scenario, flags, out, effort))
 
 
 def _one_line(kind: str, message: object) -> None:
@@ -123,7 +121,7 @@ def _one_line(kind: str, message: object) -> None:
 
 def main() -> None:
     warnings.showwarning = lambda message, *_, **__: _one_line("warning", message)
-    raise_on_signals()
+    watch_signals()
     try:
         omamrc.main(standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
@@ -131,5 +129,5 @@ def main() -> None:
     except (click.ClickException, InputError) as error:
         _one_line("error", error.format_message() if isinstance(error, click.ClickException) else error)
         exit_now(2)
-    except click.Abort as error:
-        exit_now(error.__cause__.status if isinstance(error.__cause__, Stopped) else 130)
+    except Stopped as stop:
+        exit_now(stop.status)

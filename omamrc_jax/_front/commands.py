@@ -9,7 +9,7 @@ from .._engine import devices
 from .._errors import InputError
 from . import cluster
 from .files import check_writable
-from .interruption import in_background, raise_on_signals
+from .interruption import Stopped, in_background, watch_signals
 from .policy_files import save_policy
 from .result import RESULT_SUFFIXES, Result, load_result
 from .scenario import Scenario
@@ -59,17 +59,17 @@ def run(
         raise InputError(f"checkpoint: {checkpoint} is also the output; give it a file of its own")
     if address:
         in_background(lambda: cluster.join(*address))
-        raise_on_signals()  # JAX has just taken SIGTERM for itself
+        watch_signals()  # JAX has just taken SIGTERM for itself
 
     def check_outputs() -> None:
         for file in out:
             check_writable(file, RESULT_SUFFIXES)
 
-    cluster.on_leader(check_outputs)
-    simulation = Simulation(scenario, checkpoint)
+    in_background(lambda: cluster.on_leader(check_outputs))
+    simulation = in_background(lambda: Simulation(scenario, checkpoint))
     try:
         result = in_background(lambda: simulation.run(progress=True))
-    except KeyboardInterrupt:
+    except Stopped:
         if devices.is_leader():
             _keep_partial(simulation, out, checkpoint)
         raise

@@ -4,7 +4,7 @@ import codecs
 import os
 import secrets
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
@@ -18,6 +18,21 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+_scratch_files: set[Path] = set()
+
+
+def _discard(scratch: Path) -> None:
+    with suppress(OSError):
+        scratch.unlink()
+    _scratch_files.discard(scratch)
+
+
+def discard_scratch_files() -> None:
+    """For a process that is about to exit in the middle of a write."""
+    for scratch in list(_scratch_files):
+        _discard(scratch)
 
 
 def _cause(error: OSError) -> str:
@@ -50,14 +65,13 @@ def _beside(path: PathLike) -> Iterator[tuple[Path, Path]]:
     """The real target and a scratch name next to it, which is gone afterwards."""
     target = Path(os.path.realpath(Path(path).expanduser()))
     scratch = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+    _scratch_files.add(scratch)
     try:
-        try:
-            yield target, scratch
-        finally:
-            if scratch.exists():
-                scratch.unlink()
+        yield target, scratch
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {_cause(error)}") from None
+    finally:
+        _discard(scratch)
 
 
 @contextmanager
@@ -95,5 +109,5 @@ def make_folder(path: Path) -> None:
 def check_version(path: PathLike, found: object, newest: int) -> None:
     if isinstance(found, bool) or found not in range(1, newest + 1):
         raise InputError(
-            f"{path}: has format version {found}, and this release reads up to {newest}; upgrade omamrc_jax"
+            f"{path}: has format version {found!r}, and this release reads up to {newest}; upgrade omamrc_jax"
         )

@@ -1,4 +1,8 @@
-"""Stopping a command at once, whatever it is computing."""
+"""Stopping a command at once, whatever it is computing.
+
+The work runs in a thread while the main thread watches for signals. An exception raised straight
+from a signal handler would wait for XLA to return, and could be swallowed by an import.
+"""
 
 import os
 import signal
@@ -8,28 +12,27 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import NoReturn, TypeVar
 
+from .files import discard_scratch_files
+
 Value = TypeVar("Value")
 
+_received: list[int] = []
 
-class Stopped(KeyboardInterrupt):
+
+class Stopped(BaseException):
     """Ctrl-C or SIGTERM, with the exit status that shells give them."""
 
     def __init__(self, number: int) -> None:
         self.status = 128 + number
 
 
-def raise_on_signals() -> None:
-    def stop(number: int, _frame: object) -> None:
-        # A launcher may pass the same signal on again, which must not cut the saving short.
-        signal.signal(number, signal.SIG_IGN)
-        raise Stopped(number)
-
+def watch_signals() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, stop)
+        signal.signal(number, lambda received, _frame: _received.append(received))
 
 
 def in_background(work: Callable[[], Value]) -> Value:
-    """Python handles signals in the main thread only, and not while that is inside XLA."""
+    """The result of `work`, or `Stopped` if a signal comes first."""
     future: Future[Value] = Future()
 
     def run() -> None:
@@ -39,13 +42,16 @@ def in_background(work: Callable[[], Value]) -> Value:
             future.set_exception(error)
 
     threading.Thread(target=run, daemon=True).start()
-    while not future.done():
-        wait([future], timeout=0.1)
+    while not (future.done() or _received):
+        wait([future], timeout=0.05)
+    if _received:
+        raise Stopped(_received[0])
     return future.result()
 
 
 def exit_now(status: int) -> NoReturn:
     """Leave without waiting for the threads that are still computing."""
+    discard_scratch_files()
     sys.stdout.flush()
     sys.stderr.flush()
     os._exit(status)

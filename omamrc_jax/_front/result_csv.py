@@ -69,7 +69,7 @@ def _value(column: str, cell: str) -> Any:
 
 
 def parse_csv(text: str, path: PathLike) -> list[Row]:
-    lines = text.split("\n")
+    lines = list(io.StringIO(text))
     rows = []
     try:
         start, delimiter, header = _find_header(path, lines)

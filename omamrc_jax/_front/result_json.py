@@ -1,10 +1,10 @@
 """The JSON result, which is also the checkpoint: the scenario, the raw counts, and the rows."""
 
 import json
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from pydantic import BaseModel, NonNegativeInt, ValidationError
+from pydantic import BaseModel, NonNegativeInt, ValidationError, model_validator
 
 from .._engine.outcomes import Tally, features_of
 from .._engine.sweep import PointCounts
@@ -31,8 +31,17 @@ class _Point(BaseModel):
 class Document(BaseModel):
     versions: dict[str, str]
     scenario: dict[str, Any]
+    strategies: list[str]  # the order of the counts, since tools may sort an object's keys
     fingerprints: dict[str, str]
     points: list[_Point]
+
+    @model_validator(mode="after")
+    def _order_strategies(self) -> Self:
+        named = self.scenario.get("strategies")
+        if not isinstance(named, dict) or sorted(named) != sorted(self.strategies):
+            raise ValueError("the strategies are not those of the scenario")
+        self.scenario["strategies"] = {name: named[name] for name in self.strategies}
+        return self
 
 
 def write_json(record: Record, path: PathLike, *, with_rows: bool = True) -> None:
@@ -45,6 +54,7 @@ def write_json(record: Record, path: PathLike, *, with_rows: bool = True) -> Non
         "format_version": FORMAT_VERSION,
         "versions": record.versions,
         "scenario": record.scenario._as_data(),
+        "strategies": list(record.scenario.strategies),
         "fingerprints": record.fingerprints,
         "points": [
             {"rates": point.rates, "frames": point.frames, "tallies": list(map(tally, point.tallies))}
@@ -72,9 +82,7 @@ def parse_document(text: str, path: PathLike) -> Document:
         return Document.model_validate(content)
     except ValidationError as error:
         fault = error.errors()[0]
-        raise InputError(
-            f"{path}: is damaged at {'.'.join(map(str, fault['loc']))}: {fault['msg']}"
-        ) from None
+        raise InputError(f"{path}: is damaged: {'.'.join(map(str, fault['loc']))} {fault['msg']}") from None
 
 
 def _with_stand_ins(value: Any) -> Any:
