@@ -1,6 +1,7 @@
 """The kernels laid over the local devices, compiled once and remembered."""
 
 import re
+import threading
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -19,6 +20,10 @@ from .draws import GROUP
 from .job import Player
 from .kernels import POINTS, Shape, count_step, draw_step, play_step
 from .outcomes import word_count
+
+
+# Threads that trace together only delay each other's compilation, which does run in parallel.
+_tracing = threading.Lock()
 
 
 class Program(NamedTuple):
@@ -82,8 +87,10 @@ def compiled(build: Callable[..., Program], *description: Any) -> Any:
     path = None if Custom.__name__ in text else cache.path_for(text)
     executable = cache.load(path) if path else None
     if executable is None:
-        function, arguments = build(*description)
-        executable = tuned_jit(function).lower(*arguments).compile()
+        with _tracing:
+            function, arguments = build(*description)
+            lowered = tuned_jit(function).lower(*arguments)
+        executable = lowered.compile()
         if path:
             cache.store(path, executable)
     return executable

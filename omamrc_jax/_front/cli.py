@@ -1,5 +1,6 @@
 """The `omamrc` command: its flags, and how it reports. `commands` does the work."""
 
+import gc
 import os
 import sys
 import warnings
@@ -122,6 +123,7 @@ def _one_line(kind: str, message: object) -> None:
 def main() -> None:
     warnings.showwarning = lambda message, *_, **__: _one_line("warning", message)
     watch_signals()
+    gc.set_threshold(100_000)  # importing and tracing make many objects, and little garbage
     try:
         omamrc.main(standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
@@ -131,3 +133,4 @@ def main() -> None:
         exit_now(2)
     except Stopped as stop:
         exit_now(stop.status)
+    gc.freeze()  # or leaving would take a last, slow collection
