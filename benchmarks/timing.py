@@ -2,10 +2,12 @@
 
 import os
 import time
+import warnings
 
 import omamrc_jax as omamrc
 
 os.environ["OMAMRC_CACHE"] = "off"  # so that compile times are cold ones
+warnings.simplefilter("ignore", omamrc.SimulationWarning)  # the estimates are not used
 
 
 def seconds_for(scenario: omamrc.Scenario) -> float:

@@ -35,7 +35,7 @@ def replayed(scenario, strategy):
     "keys",
     [
         {"strategies": [*ONLINE, "upper-bound", "lookahead", "learned"], "snr_db": 1},
-        {"strategies": "upper-bound", "snr_db": -5},
+        {"strategies": "upper-bound,learned", "snr_db": -5},
         {"strategies": "strategy1,upper-bound", "relays": 2, "harq": "single-user", "snr_db": 0},
         {"strategies": "strategy1,upper-bound", "relays": 2, "harq": "chase", "snr_db": 0},
         {"strategies": "strategy2", "sources": 32, "relays": 2, "rates": 1, "snr_db": 9, "frames": 1003},

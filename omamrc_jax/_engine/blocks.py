@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from .._model import sets
 from .._model.frame import Frame, Scheduler, make_channel, online
+from .._model.policy import Policy
 from .._model.protocol import Protocol, Setting
 from .._model.rows import settle
-from .._model.search import UpperBound, best_sequence, is_optimal
+from .._model.search import UpperBound, best_sequence, is_optimal, within_reach
 from .._model.sets import EMPTY
 from .._model.strategies import reference1, strategy1, strategy1_literal, strategy2, strategy3
 from .draws import Draws
@@ -90,7 +92,14 @@ def play_block(
             state = frame.play(online(strategy1)).final
             return pack(frame, state._replace(invalid=~is_optimal(frame, state)))
         state = frame.start()
-        return pack(frame, state._replace(invalid=frame.missing(state) != EMPTY))
+        if not (isinstance(player, Policy) and protocol.unrolls_nodes):
+            return pack(frame, state._replace(invalid=frame.missing(state) != EMPTY))
+        # A policy ends the frame in one round if any node can, and no schedule helps a hopeless frame.
+        state = frame.transmit(state, strategy1(frame.knowledge(state, 0)), 0)
+        is_open = frame.missing(state) != EMPTY
+        rounds = jnp.where(is_open, protocol.max_rounds, state.rounds)
+        has_hope = ~sets.within(within_reach(frame), frame.start().destination.decoded)
+        return pack(frame, state._replace(rounds=rounds, invalid=is_open & has_hope))
 
     skips = isinstance(player, UpperBound) or frame_cost(protocol, player) > _WORTH_SKIPPING
     if protocol.max_rounds == 0 or not skips:

@@ -21,7 +21,6 @@ from .job import Player
 from .kernels import POINTS, Shape, count_step, draw_step, play_step
 from .outcomes import word_count
 
-
 # Threads that trace together only delay each other's compilation, which does run in parallel.
 _tracing = threading.Lock()
 

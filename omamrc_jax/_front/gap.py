@@ -20,7 +20,8 @@ def gap_closed(record: Record, player: int) -> tuple[Estimate, list[Estimate | N
     terms = {}
     for index, point in enumerate(record.points):
         frames = min(point.frames[other] for other in (player, bound, *rivals))
-        if frames:
+        # Normalized throughputs at different rates do not compare.
+        if frames and len({point.rates[other] for other in (player, bound, *rivals)}) == 1:
             ours, top, *others = (
                 record.estimator(point, other, frames).linearised("normalized_throughput")
                 for other in (player, bound, *rivals)

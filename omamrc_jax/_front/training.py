@@ -93,6 +93,8 @@ def evaluation(scenario: Scenario, policy: Policy) -> str:
     names = list(result.strategies)
     curves = [result.curve(name).get("normalized_throughput", np.full(points, np.nan)) for name in names]
     lines = [f"Normalized throughput on {frames:,} frames a point that training has not seen"]
+    if scenario.rate_choices:
+        lines.append("Each strategy has its own rates; the gap counts only the points where they agree")
     lines.append("snr_db" + "".join(f"{name:>13}" for name in names))
     for snr_db, *values in zip(scenario.snr_db, *curves, strict=True):
         lines.append(f"{snr_db:6g}" + "".join(f"{value:13.5f}" for value in values))

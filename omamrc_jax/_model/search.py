@@ -94,10 +94,10 @@ def is_optimal(frame: Frame, greedy: State) -> Bool[Array, ""]:
     quick = finished & (greedy.rounds <= (2 if protocol.harq == "joint" else 1))
     if protocol.harq == "chase":
         return quick
-    return quick | (~finished & sets.within(_within_reach(frame), greedy.destination.decoded))
+    return quick | (~finished & sets.within(within_reach(frame), greedy.destination.decoded))
 
 
-def _within_reach(frame: Frame) -> SourceSet:
+def within_reach(frame: Frame) -> SourceSet:
     """The sources that might be decoded if every round went to them, over their best link."""
     protocol, alpha, rates = frame.protocol, frame.setting.alpha, frame.setting.rates
     direct, overheard = frame.channel.direct, frame.channel.overheard
