@@ -130,11 +130,12 @@ def test_link_tables_have_a_row_per_sender():
     assert table.tolist() == [[1, 2, 3], [-np.inf, 4, 6], [5, -np.inf, 7]]
 
 
-def test_a_function_that_changes_is_compiled_again():
+@pytest.mark.parametrize("wrap", [lambda inner: inner, jax.jit], ids=["plain", "nested"])
+def test_a_function_that_changes_is_compiled_again(wrap):
     table = np.ones(5000, np.float32)
 
     def information(snr):
-        return jnp.minimum(snr, jnp.asarray(table.copy()).min())
+        return wrap(lambda snr: jnp.minimum(snr, jnp.asarray(table.copy()).min()))(snr)
 
     assert run(**DIRECT, modulation=information, snr_db=100).rows[0]["common_outage"] == 0
     table[2500] = 0.5

@@ -7,10 +7,12 @@ import socket
 import subprocess
 import time
 
+import numpy as np
 import pytest
 from support import COMMAND, command, environment, run
 
 import omamrc_jax as omamrc
+from omamrc_jax._engine import devices
 
 KEYS = {"strategies": "strategy1,strategy3", "snr_db": "-2,3", "frames": 150_001, "seed": 4}
 FLAGS = "run --strategies strategy1,strategy3 --snr-db -2,3 --seed 4"
@@ -70,6 +72,15 @@ def test_two_processes_give_the_numbers_of_one(tmp_path):
             process.kill()
     assert omamrc.load_result(tmp_path / "both.json").rows == run(**keys).rows
     assert not list((tmp_path / "elsewhere").iterdir())
+
+
+@pytest.mark.parametrize(
+    ("difference", "message"), [([1, 0], "number of devices"), ([0, 1], "differ in their")]
+)
+def test_processes_that_disagree_are_refused(monkeypatch, difference, message):
+    monkeypatch.setattr(devices, "gather", lambda mine: np.stack([mine, mine + difference]))
+    with pytest.raises(omamrc.InputError, match=message):
+        run(**KEYS)
 
 
 def test_each_row_stops_at_the_precision_or_says_why_not():

@@ -1,13 +1,14 @@
 """A user's own strategy, fading law or information law, checked and fingerprinted."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
 from .._errors import InputError, first_line
@@ -32,9 +33,24 @@ class Custom:
         return self.function(*arguments)
 
 
+def _constants(part: Any) -> Iterator[bytes]:
+    """The arrays that a traced function closes over, which JAX 0.12 leaves out of its text."""
+    if isinstance(part, tuple | list):
+        for item in part:
+            yield from _constants(item)
+    elif hasattr(part, "eqns"):
+        operands = [*part.outvars, *(operand for equation in part.eqns for operand in equation.invars)]
+        literals = [operand.val for operand in operands if isinstance(operand, Literal)]
+        for value in (*getattr(part, "consts", ()), *literals):
+            is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+            yield np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
+        yield from _constants([list(equation.params.values()) for equation in part.eqns])
+
+
 def _fingerprint(subject: str, function: Callable[..., Any], *arguments: Any) -> str:
     try:
-        program = jax.jit(lambda *inputs: function(*inputs)).lower(*arguments).as_text()
+        traced = jax.jit(lambda *inputs: function(*inputs)).trace(*arguments)
+        program = traced.lower().as_text()
     except InputError:
         raise
     except Exception as error:
@@ -43,7 +59,7 @@ def _fingerprint(subject: str, function: Callable[..., Any], *arguments: Any) ->
             advice = " (use jax.numpy, and jnp.where in place of if)"
         cause = f"{type(error).__name__}: {first_line(error)}"
         raise InputError(f"{subject} cannot be traced by JAX{advice}: {cause}") from error
-    return hashlib.sha256(program.encode()).hexdigest()[:16]
+    return hashlib.sha256(program.encode() + b"".join(_constants(traced.jaxpr))).hexdigest()[:16]
 
 
 def _check_sample(subject: str, sample: Float[Array, "..."], shape: tuple[int, ...]) -> None:
