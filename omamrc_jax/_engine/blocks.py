@@ -21,14 +21,8 @@ from .job import Player
 from .limits import frame_cost
 from .outcomes import Words, pack
 
-_FUSIBLE = (
-    UpperBound(),
-    strategy1,
-    strategy1_literal,
-    strategy2,
-    strategy3,
-    reference1,
-)  # they work on scalars alone
+# These work on scalars alone, so their rounds can be unrolled into one loop.
+_FUSIBLE = (UpperBound(), strategy1, strategy1_literal, strategy2, strategy3, reference1)
 _PIECES, _SMALLEST_PIECE = 8, 128
 _WORTH_SKIPPING = 50_000  # operations in a frame, above which gathering the open frames pays
 
@@ -81,9 +75,8 @@ def play_block(
         frame = frame_of(protocol, setting, one)
         if isinstance(player, UpperBound):  # which reads each link many times
             frame = replace(frame, channel=settle(frame.channel))
-        return pack(
-            frame, frame.play(scheduler_of(player, frame, one.ticket), unroll=player in _FUSIBLE).final
-        )
+        history = frame.play(scheduler_of(player, frame, one.ticket), unroll=player in _FUSIBLE)
+        return pack(frame, history.final)
 
     def first_try(one: Draws) -> Words:
         """A cheap outcome, with its lowest bit set where it may differ from the real one."""
