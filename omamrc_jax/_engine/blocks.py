@@ -55,7 +55,7 @@ def _redo(
     def play_piece(index: Int[Array, ""], outcomes: Words) -> Words:
         chosen = jax.lax.dynamic_slice_in_dim(order, index * piece, piece)
         gathered = jax.tree.map(lambda leaf: jnp.take(leaf, chosen, axis=-1, mode="clip"), draws)
-        redone = jax.vmap(play, in_axes=-1)(jax.lax.optimization_barrier(gathered))
+        redone = jax.vmap(play, in_axes=-1)(settle(gathered))
         return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), outcomes, redone)
 
     return jax.lax.fori_loop(jnp.int32(0), (rank[-1] + piece - 1) // piece, play_piece, outcomes)
@@ -69,7 +69,7 @@ def play_block(
     if draws.mixture is not None:
         means = faded_means(protocol, setting)
         gains, log_weights = jax.vmap(tilt, (-1, -1, None), (-1, 0))(draws.gains, draws.mixture, means)
-        draws = draws._replace(gains=jax.lax.optimization_barrier(gains), mixture=None)
+        draws = draws._replace(gains=settle(gains), mixture=None)
 
     def play(one: Draws) -> Words:
         frame = frame_of(protocol, setting, one)
@@ -97,5 +97,5 @@ def play_block(
     skips = isinstance(player, UpperBound) or frame_cost(protocol, player) > _WORTH_SKIPPING
     if protocol.max_rounds == 0 or not skips:
         return jax.vmap(play, in_axes=-1)(draws), log_weights
-    outcomes = jax.lax.optimization_barrier(jax.vmap(first_try, in_axes=-1)(draws))
+    outcomes = settle(jax.vmap(first_try, in_axes=-1)(draws))
     return _redo(play, draws, counted & (outcomes[0] & 1 == 1), outcomes), log_weights

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Int, UInt32
 
 from .._model.fading import FadingLaw
 from .._model.protocol import Protocol, Setting
+from .._model.rows import settle
 from .blocks import play_block
 from .draws import GROUP, Draws, draw
 from .job import Player
@@ -99,7 +100,7 @@ def play_step(
     """Play the first `points` of the settings."""
 
     def play(block: Int[Array, ""], point: Int[Array, ""]) -> Any:
-        setting = jax.lax.optimization_barrier(jax.tree.map(lambda leaf: leaf[point], settings))
+        setting = settle(jax.tree.map(lambda leaf: leaf[point], settings))
         counted = _counted(window, block * shape.block, shape.block)
         return play_block(protocol, player, setting, jax.tree.map(lambda leaf: leaf[block], draws), counted)
 
@@ -122,7 +123,7 @@ def count_step(
             tuple(word[:, place[point]].ravel() for word in words)
             for words, place in zip(outcomes, places, strict=True)
         ]
-        stacked = jax.tree.map(lambda *rows: jnp.stack(rows), *jax.lax.optimization_barrier(at_point))
-        return count_bits(protocol, jax.lax.optimization_barrier(stacked), counted)
+        stacked = jax.tree.map(lambda *rows: jnp.stack(rows), *settle(at_point))
+        return count_bits(protocol, settle(stacked), counted)
 
     return _loop([points], [POINTS], count_point)

@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._model.frame import Frame, State
 from .._model.protocol import Protocol
+from .._model.rows import settle
 
 Words: TypeAlias = tuple[UInt32[Array, "*frames"], ...]
 
@@ -79,12 +80,12 @@ def count_bits(
     def planes_of(words: Words) -> UInt32[Array, "planes words"]:
         offset = width if len(words) == 1 else 0
         missing = _bit_planes(words[-1].reshape(32, -1), range(offset, offset + sources))
-        missing = jax.lax.optimization_barrier(missing)
+        missing = settle(missing)
         common = reduce(or_, missing)[None]
         return jnp.concatenate([_bit_planes(words[0].reshape(32, -1), range(width)), common, missing])
 
     planes = jax.vmap(planes_of)(outcomes).reshape(-1, ones.shape[1])
-    stacked = jax.lax.optimization_barrier(jnp.concatenate([ones, planes]) & ones)
+    stacked = settle(jnp.concatenate([ones, planes]) & ones)
     together = jax.lax.population_count(stacked[:, None] & stacked[None])
     return together.astype(jnp.int32).sum(axis=-1, dtype=jnp.int32)
 

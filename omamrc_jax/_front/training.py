@@ -11,6 +11,7 @@ from .._model.policy import Policy, horizon_for, untrained_weights
 from .._model.search import UpperBound
 from . import parsing
 from .assembly import assemble
+from .fields import BUILT_IN
 from .gap import PAPER_STRATEGIES
 from .scenario import Scenario
 from .simulation import progress_bar, simulate
@@ -78,7 +79,7 @@ def evaluation(scenario: Scenario, policy: Policy) -> str:
         ("upper-bound", search_cost < 100 * cost),
     ):
         try:
-            assemble(scenario.replace(strategies=name, compare_to=None))
+            check_size(protocol, name, BUILT_IN[name])
         except InputError:
             continue
         strategies |= {name: name} if affordable else {}
