@@ -11,13 +11,14 @@ from literal import information_density
 from support import ONE_LINK, ONLINE, run
 
 import omamrc_jax as omamrc
-from omamrc_jax._engine import blocks, compilation, devices, kernels, launches
+from omamrc_jax._engine import blocks, kernels, launches
 from omamrc_jax._engine.counter import Counter
-from omamrc_jax._engine.draws import GROUP, Drawer, Stream, correlations_of, group_keys
 from omamrc_jax._engine.job import Point
 from omamrc_jax._engine.outcomes import Features, Tally
 from omamrc_jax._engine.shapes import MEMORY_BUDGET, Shape
+from omamrc_jax._model.draws import GROUP, Drawer, Stream, correlations_of, group_keys
 from omamrc_jax._runs.assembly import assemble
+from omamrc_jax._xla import compilation, devices
 
 
 def replayed(scenario, strategy):

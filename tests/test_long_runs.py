@@ -12,7 +12,7 @@ import pytest
 from support import COMMAND, command, environment, own_numbers, run
 
 import omamrc_jax as omamrc
-from omamrc_jax._engine import devices
+from omamrc_jax._xla import devices
 
 KEYS = {"strategies": "strategy1,strategy3", "snr_db": "-2,3", "frames": 150_001, "seed": 4}
 FLAGS = "run --strategies strategy1,strategy3 --snr-db -2,3 --seed 4"

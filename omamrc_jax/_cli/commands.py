@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._engine import devices
 from .._errors import InputError, parsed
 from .._files import FIGURE_SUFFIXES, check_writable, expanded
 from .._names import resolve
@@ -18,6 +17,7 @@ from .._runs.policy_files import save_policy
 from .._runs.sensitivity import sensitivity
 from .._runs.simulation import Simulation
 from .._scenario.scenario import Scenario, check_is_single
+from .._xla import devices
 from .interruption import Stopped, in_background, watch_signals
 from .output import say
 from .reading import readings_table

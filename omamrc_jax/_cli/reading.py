@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from .._engine.estimates import Estimate
 from .._errors import InputError, parsed
 from .._results.columns import header_of, shown, telling_columns
 from .._results.readings import OutOfRange, band_of, top_span
 from .._results.result import Result
 from .._results.table import as_text, in_words
 from .._scenario import parsing
+from .._statistics.estimates import Estimate
 
 
 def _curves(result: Result) -> Iterator[tuple[dict[str, str], Result]]:

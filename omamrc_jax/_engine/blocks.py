@@ -10,24 +10,24 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._model import sets
 from .._model.channel import Channel, Draws
+from .._model.draws import Block
 from .._model.frame import State, phase_one, step
+from .._model.importance import faded_means, tilt
 from .._model.information import gaussian_information
 from .._model.knowledge import Node
-from .._model.protocol import Setting
+from .._model.network import Setting
 from .._model.sets import EMPTY
+from .._runs.custom import Custom
 from .._schedulers.catalogue import entry_of
 from .._schedulers.policy import Policy
 from .._schedulers.search import UpperBound, is_optimal, search, within_reach
 from .._schedulers.strategies import strategy1
-from .custom import Custom
-from .draws import Block
-from .fused import fused, is_small
-from .importance import faded_means, tilt
+from .._xla.fused import fused, is_small
+from .._xla.lanes import over_frames, shared, store
+from .._xla.selection import redo
 from .job import Network, Player
-from .lanes import over_frames, shared, store
 from .outcomes import Features, Words
 from .rounds import Choice, play_frame, play_frames, play_in_stages
-from .selection import redo
 from .shapes import Shape
 
 

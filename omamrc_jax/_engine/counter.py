@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._errors import InputError
-from . import devices
-from .draws import Stream
+from .._model.draws import Stream
+from .._xla import devices
 from .job import Network, Player, Point, Randomness
 from .kernels import count_program
 from .launches import Batch, Launch, Launcher

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from .._model.channel import LinkModel
 from .._model.fading import FadingLaw
 from .._model.knowledge import Strategy
-from .._model.protocol import Protocol
+from .._model.network import Protocol
 from .._schedulers.search import UpperBound
 
 Player: TypeAlias = Strategy | UpperBound

@@ -18,14 +18,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._model.channel import Draws
+from .._model.draws import GROUP, Block, Drawer
 from .._model.fading import FadingLaw, rayleigh
-from .._model.protocol import Setting
+from .._model.network import Setting
+from .._xla.lanes import store
+from .._xla.selection import first_the_needed
 from .blocks import play_block
-from .draws import GROUP, Block, Drawer
 from .job import Network, Player
-from .lanes import store
 from .outcomes import Features
-from .selection import first_the_needed
 from .shapes import POINTS, Shape
 
 

@@ -10,15 +10,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._model.draws import GROUP, Block, Stream, correlations_of, group_keys
 from .._model.information import gaussian_information
-from .._model.protocol import Setting
+from .._model.network import Setting
+from .._runs.limits import frame_cost
 from .._schedulers.catalogue import entry_of
-from . import devices
-from .compilation import compiled
-from .draws import GROUP, Block, Stream, correlations_of, group_keys
+from .._xla import devices
+from .._xla.compilation import compiled
 from .job import Network, Player, Point, Randomness
 from .kernels import draw_program, play_program
-from .limits import frame_cost
 from .shapes import POINTS, Shape
 
 Value = TypeVar("Value")

@@ -20,9 +20,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._model.frame import INVALID, State
-from .._model.protocol import Protocol
+from .._model.network import Protocol
 from .._model.sets import EMPTY
-from .lanes import store
+from .._xla.lanes import store
 
 Words: TypeAlias = UInt32[Array, "words *frames"]
 

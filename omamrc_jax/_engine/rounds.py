@@ -15,7 +15,7 @@ from .._model.decoding import OverRounds
 from .._model.frame import INVALID, State, step
 from .._model.knowledge import Node
 from .._model.sets import EMPTY
-from .lanes import over_frames, store
+from .._xla.lanes import over_frames, store
 
 Choice: TypeAlias = Callable[..., Node]  # of a state, and any further arrays of that frame
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._model.protocol import Protocol
+from .._model.draws import GROUP
+from .._model.network import Protocol
 from .._schedulers.catalogue import POLICY, entry_of
 from .._schedulers.costs import can_score, horizon_for, plan_count, planning_to_the_end
 from .._schedulers.lookahead import PLANS_AT_ONCE
 from .._schedulers.search import WIDEST_LEVEL, UpperBound, level_size
-from .draws import GROUP
 from .job import Network, Player
 
 POINTS = 32  # settings played in one launch

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from .information import Modulation
-from .protocol import Protocol
+from .network import Protocol
 from .sets import Scalar
 
 Csi: TypeAlias = Literal["perfect", "outdated", "noisy", "average"]

@@ -16,7 +16,7 @@ from . import sets
 from .channel import Channel, given_channel
 from .decoding import Receiver
 from .knowledge import Knowledge, Node
-from .protocol import Harq, Protocol, Setting
+from .network import Harq, Protocol, Setting
 from .sets import EMPTY, SourceSet
 
 INVALID = -1  # in `rounds`, once a node was scheduled that does not exist

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from . import sets
 from .decoding import PerSource, Receiver
-from .protocol import Harq, Protocol, Setting
+from .network import Harq, Protocol, Setting
 from .sets import EMPTY, Scalar, SourceSet
 
 Node: TypeAlias = Int[Array, ""]

@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Shaped
 
-from .._engine.estimates import Estimate
 from .._scenario.keys import HELP
 from .._scenario.spelling import K_IN_DB
+from .._statistics.estimates import Estimate
 
 Row: TypeAlias = dict[str, Any]
 Curve: TypeAlias = dict[str, Shaped[np.ndarray, " points"]]

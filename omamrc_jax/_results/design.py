@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from .._engine.estimates import Estimate
 from .._scenario.links import powers_db
 from .._scenario.scenario import Scenario
+from .._statistics.estimates import Estimate
 from .table import in_words
 
 

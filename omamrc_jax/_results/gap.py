@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._engine.estimates import Estimate, Z, interval, variance
 from .._errors import InputError
 from .._schedulers.catalogue import BOUND, PAPERS_OWN
+from .._statistics.estimates import Estimate, Z, interval, variance
 from .record import Record
 
 

@@ -3,10 +3,10 @@
 import os
 from collections.abc import Iterable
 
-from .._engine.counts import pool
 from .._errors import InputError
 from .._files import PathLike
 from .._scenario.scenario import describe
+from .._statistics.counts import pool
 from .identity import differences, joint_versions
 from .record import Record, places
 from .result import Result, as_result, record_of, result_of

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._engine.estimates import Estimate
 from .._errors import InputError, parsed
 from .._names import resolve
+from .._statistics.estimates import Estimate
 from .columns import CHANCES, Row, header_of, telling_columns
 
 _SLOPE_SPAN_DB = 5

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from .._engine.counts import PointCounts
-from .._engine.estimates import Estimate, Estimator, Metric, interval
 from .._engine.outcomes import Features
-from .._engine.sweep import is_milestone
+from .._runs.sweep import is_milestone
 from .._scenario.keys import per_source, round_length
 from .._scenario.links import powers_db
 from .._scenario.rules import baseline
 from .._scenario.scenario import Scenario, variants
+from .._statistics.counts import PointCounts
+from .._statistics.estimates import Estimate, Estimator, Metric, interval
 from .columns import Row, with_interval
 
 _METRICS: tuple[Metric, ...] = ("throughput", "normalized_throughput", "mean_rounds")

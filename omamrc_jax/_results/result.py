@@ -13,12 +13,12 @@ from typing import Any, cast, get_args
 import numpy as np
 
 from .. import _names as names
-from .._engine.estimates import Estimate, Metric
 from .._errors import InputError, parsed, warn
 from .._files import PathLike, check_writable, read_text
 from .._scenario import parsing
 from .._scenario.grid import column_value
 from .._scenario.scenario import Scenario, variants
+from .._statistics.estimates import Estimate, Metric
 from . import readings
 from .columns import Curve, Row, as_curve, shown, telling_columns, with_interval
 from .gap import gap_closed

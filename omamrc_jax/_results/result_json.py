@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 from pydantic import BaseModel, NonNegativeInt, ValidationError, model_validator
 
-from .._engine.counts import PointCounts
 from .._engine.outcomes import Tally
 from .._errors import InputError, first_line
 from .._files import PathLike, check_names, check_version, replacing
 from .._scenario.scenario import HELD_ARRAY, PYTHON_ONLY, Scenario, as_data, to_json
+from .._statistics.counts import PointCounts
 from .columns import Row
 from .record import Record, features_of, places
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .._engine.estimates import Estimate
 from .._files import PathLike, check_writable
-from .._model.protocol import self_links
+from .._model.network import self_links
+from .._statistics.estimates import Estimate
 from .columns import Row
 from .result_csv import write_csv
 from .result_mat import write_mat

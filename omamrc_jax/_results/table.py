@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
-from .._engine.estimates import Estimate
+from .._statistics.estimates import Estimate
 from .columns import Row, header_of, numbered, shown, telling_columns
 
 Table: TypeAlias = Sequence[Mapping[str, str]]

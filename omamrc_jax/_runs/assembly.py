@@ -9,17 +9,14 @@ from typing import Any, cast
 import numpy as np
 from jaxtyping import Float
 
-from .._engine.custom import Custom, custom_fading, custom_information, custom_strategy
-from .._engine.draws import Stream
 from .._engine.job import Conditions, Network, Player, Randomness
-from .._engine.limits import check_size
-from .._engine.planning import RatePlan, Search
 from .._errors import InputError, warn
 from .._forks import check_not_forked
 from .._model.channel import Csi, LinkModel
+from .._model.draws import Stream
 from .._model.fading import FadingLaw, Nakagami, Rician, rayleigh
 from .._model.information import InformationLaw, Modulation, gaussian_information
-from .._model.protocol import Harq, Protocol, self_links
+from .._model.network import Harq, Protocol, self_links
 from .._results.record import features_of
 from .._scenario.keys import has_short_packets, per_source, round_length
 from .._scenario.links import mean_snr
@@ -27,6 +24,9 @@ from .._scenario.samples import Samples
 from .._scenario.scenario import Scenario
 from .._schedulers.catalogue import BUILT_IN, LEARNED
 from .._schedulers.policy import Policy
+from .custom import Custom, custom_fading, custom_information, custom_strategy
+from .limits import check_size
+from .planning import RatePlan, Search
 from .policy_files import check_fit, load_policy, shipped_policy
 
 _PLANNING_FRAMES = 100_000

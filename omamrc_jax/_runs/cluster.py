@@ -8,8 +8,8 @@ from importlib.util import find_spec
 import jax
 import numpy as np
 
-from .._engine import devices
 from .._errors import InputError, first_line
+from .._xla import devices
 
 _JOIN_SECONDS = 300
 

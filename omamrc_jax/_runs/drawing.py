@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._engine.draws import GROUP, Drawer, Stream, correlations_of
 from .._engine.job import Network, Randomness
 from .._errors import InputError, parsed
 from .._model.channel import Draws
+from .._model.draws import GROUP, Drawer, Stream, correlations_of
 from .._model.fading import FadingLaw
 from .._scenario import parsing
 from .._scenario.links import mean_snr

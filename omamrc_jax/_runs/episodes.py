@@ -13,7 +13,7 @@ from .._files import PathLike
 from .._model.channel import Draws
 from .._model.frame import State, phase_one, step
 from .._model.knowledge import Knowledge
-from .._model.protocol import Setting
+from .._model.network import Setting
 from .._results.scenario_files import load_scenario
 from .._scenario.keys import per_source
 from .._scenario.scenario import Scenario, check_is_single

@@ -11,16 +11,16 @@ from jaxtyping import Float
 from scipy.special import stdtrit
 
 from .. import _names as names
-from .._engine.draws import Stream
-from .._engine.estimates import Estimate
 from .._engine.job import Conditions
-from .._engine.moments import Moments
 from .._errors import InputError, parsed
+from .._model.draws import Stream
 from .._results.design import Design
 from .._scenario import parsing
 from .._scenario.keys import round_length
 from .._scenario.links import mean_snr
 from .._scenario.scenario import Scenario, check_is_single
+from .._statistics.estimates import Estimate
+from .moments import Moments
 from .placement import Layout, Space, extent
 from .progress import progress_bar
 from .sensitivity import Gauge, gauge_for

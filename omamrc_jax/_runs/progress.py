@@ -5,7 +5,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from .._engine import devices
+from .._xla import devices
 
 
 def _in_notebook() -> bool:

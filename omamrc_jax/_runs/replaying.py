@@ -9,9 +9,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from .. import _names as names
-from .._engine import devices
-from .._engine.compilation import tuned_jit
-from .._engine.draws import GROUP
 from .._engine.job import Player
 from .._engine.rounds import play_round
 from .._engine.shapes import frames_within_budget
@@ -19,12 +16,15 @@ from .._errors import InputError
 from .._files import PathLike
 from .._model import sets
 from .._model.channel import given_channel
+from .._model.draws import GROUP
 from .._model.frame import INVALID, State, phase_one
 from .._model.knowledge import Node, Strategy
-from .._model.protocol import Protocol, Setting, self_links
+from .._model.network import Protocol, Setting, self_links
 from .._results.trace import Trace
 from .._scenario.scenario import Scenario
 from .._schedulers.search import UpperBound, search
+from .._xla import devices
+from .._xla.compilation import tuned_jit
 from .assembly import assemble
 
 

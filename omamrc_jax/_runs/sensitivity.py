@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _names as names
-from .._engine.custom import Custom, reads_mean_snr
-from .._engine.draws import Stream
 from .._engine.job import Conditions
-from .._engine.moments import MomentCounter
 from .._errors import InputError, parsed, warn
+from .._model.draws import Stream
 from .._results.slopes import METRICS, Slopes
 from .._scenario.keys import per_source
 from .._scenario.scenario import Scenario, check_is_single
 from .._schedulers.policy import Policy
 from .assembly import assemble
+from .custom import Custom, reads_mean_snr
+from .moments import MomentCounter
 from .progress import progress_bar
 from .simulation import simulate
 

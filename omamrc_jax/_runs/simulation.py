@@ -13,12 +13,7 @@ import jaxlib
 import numpy as np
 
 from .. import __version__
-from .._engine import devices
 from .._engine.counter import Counter
-from .._engine.counts import PointCounts
-from .._engine.custom import Custom
-from .._engine.planning import Planner
-from .._engine.sweep import Sweep
 from .._errors import InputError, warn
 from .._files import PathLike
 from .._forks import check_not_forked
@@ -27,10 +22,15 @@ from .._results.result import Result, result_of
 from .._results.result_json import write_json
 from .._scenario.keys import per_source
 from .._scenario.scenario import Scenario, as_data, check_is_single, describe, variants
+from .._statistics.counts import PointCounts
+from .._xla import devices
 from .assembly import Assembler, Assembly
 from .checkpoint import read_checkpoint, resume
 from .cluster import check_agreement
+from .custom import Custom
+from .planning import Planner
 from .progress import progress_bar
+from .sweep import Sweep
 
 _CHECKPOINT_SECONDS = 2.0
 

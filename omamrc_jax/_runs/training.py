@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from .._engine.job import Network, Randomness
-from .._engine.learning import Course, iterations_for, learn
-from .._engine.limits import check_size
 from .._errors import InputError, SimulationWarning, parsed
 from .._model.fading import rayleigh
-from .._model.protocol import Protocol, Setting, self_links
+from .._model.network import Protocol, Setting, self_links
 from .._results.columns import numbered
 from .._scenario import parsing
 from .._scenario.scenario import Scenario, as_data, check_is_single
 from .._schedulers.costs import LONGEST_HORIZON, can_score, horizon_for
 from .._schedulers.policy import Outlook, Policy, untrained_weights
 from .assembly import assemble
+from .learning import Course, iterations_for, learn
+from .limits import check_size
 from .progress import progress_bar
 from .simulation import simulate
 

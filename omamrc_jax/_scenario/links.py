@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import InputError
-from .._model.protocol import self_links
+from .._model.network import self_links
 from .keys import Keys, Links
 
 GEOMETRY = ("source_positions", "relay_positions", "destination_position", "path_loss_exponent")

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from .._errors import InputError, first_line
 from .._files import expanded
-from .._model.protocol import self_links
+from .._model.network import self_links
 from .fields import HeldArray
 from .keys import Keys
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from . import costs
 
 if TYPE_CHECKING:
-    from .._model.protocol import Protocol
+    from .._model.network import Protocol
 
 
 @dataclass(frozen=True)

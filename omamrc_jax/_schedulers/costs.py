@@ -6,7 +6,7 @@ from math import comb
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .._model.protocol import Protocol
+    from .._model.network import Protocol
 
 LONGEST_HORIZON = 4
 _PLANNING_OPERATIONS = 100_000

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from .._model import sets
 from .._model.frame import State, broadcast, coded_set
-from .._model.protocol import Protocol
+from .._model.network import Protocol
 from .._model.sets import EMPTY, SourceSet
 
 WIDEST_LEVEL = 2**16  # numbers a frame; a larger tree is searched one branch at a time

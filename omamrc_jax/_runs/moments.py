@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from . import devices
-from .draws import Stream
-from .estimates import Z
-from .job import Conditions, Network, Player, Point, Randomness, Rates
-from .kernels import WINDOW, Program, array, counted, drawn_shapes, entry, loop, used_blocks
-from .lanes import store
-from .launches import Launch, Launcher
-from .outcomes import Features
-from .shapes import POINTS, Shape
+from .._engine.job import Conditions, Network, Player, Point, Randomness, Rates
+from .._engine.kernels import WINDOW, Program, array, counted, drawn_shapes, entry, loop, used_blocks
+from .._engine.launches import Launch, Launcher
+from .._engine.outcomes import Features
+from .._engine.shapes import POINTS, Shape
+from .._model.draws import Stream
+from .._statistics.estimates import Z
+from .._xla import devices
+from .._xla.lanes import store
 
 _PER_DB = np.log(10) / 10
 _TOGETHER = 4  # points in one matrix product

@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from .._engine.blocks import start_frames
+from .._engine.job import Network, Randomness
+from .._engine.rounds import play_frames, play_round
+from .._engine.shapes import Shape
+from .._model.draws import GROUP, Drawer, Stream, correlations_of, group_keys
 from .._model.frame import State
-from .._model.protocol import Setting
+from .._model.network import Setting
 from .._schedulers.features import Features
 from .._schedulers.policy import Outlook, Policy, Weights, scores
-from . import devices
-from .blocks import start_frames
-from .compilation import tuned_jit
-from .draws import GROUP, Drawer, Stream, correlations_of, group_keys
-from .job import Network, Randomness
-from .lanes import over_frames
-from .rounds import play_frames, play_round
-from .shapes import Shape
+from .._xla import devices
+from .._xla.compilation import tuned_jit
+from .._xla.lanes import over_frames
 
 _MOST_FRAMES = 2048  # at one setting
 

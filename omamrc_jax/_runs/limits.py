@@ -1,9 +1,9 @@
 """What a frame costs, and the sizes past which a job is refused."""
 
+from .._engine.job import Player
 from .._errors import InputError
-from .._model.protocol import Protocol
+from .._model.network import Protocol
 from .._schedulers.catalogue import POLICY, entry_of
-from .job import Player
 
 _MAX_EXPONENT = 12  # of the 2^M or 2^T_max candidates in a decode
 _MAX_OPERATIONS = 10**9  # in one frame

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._model.protocol import Protocol
+from .._model.network import Protocol
 from .lanes import ON_CONSTANTS, Lane, Layout, constant, trace_frame
 
 _MOST_OPERATIONS = 4000

@@ -8,10 +8,10 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from .counter import Counter
-from .draws import Stream
-from .estimates import Estimator
-from .job import Conditions, Point, Rates
+from .._engine.counter import Counter
+from .._engine.job import Conditions, Point, Rates
+from .._model.draws import Stream
+from .._statistics.estimates import Estimator
 
 Search: TypeAlias = Literal["auto", "full", "best-response"]
 Score: TypeAlias = tuple[float, float]  # minus the excess outage, then the throughput

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import ceil
 
-from .counter import Counter
-from .counts import PointCounts
-from .draws import Stream
-from .job import Conditions, Point
+from .._engine.counter import Counter
+from .._engine.job import Conditions, Point
+from .._model.draws import Stream
+from .._statistics.counts import PointCounts
 
 _FIRST_MILESTONE = 4096
 _GROWTH = 1.25

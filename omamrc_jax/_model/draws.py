@@ -11,8 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from .._model.channel import Draws
-from .._model.fading import (
+from .._engine.job import Network, Randomness
+from .._xla.lanes import store
+from .._xla.selection import take
+from .channel import Draws
+from .fading import (
     FadingLaw,
     Picks,
     complex_normal,
@@ -21,9 +24,6 @@ from .._model.fading import (
     rayleigh,
     split,
 )
-from .job import Network, Randomness
-from .lanes import store
-from .selection import take
 
 GROUP = 256  # frames that share a key; every block is a whole number of groups
 GENERATOR = "threefry4x32"  # named, so that JAX's default does not matter

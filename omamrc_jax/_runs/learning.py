@@ -16,14 +16,14 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from .._model.protocol import Setting
+from .._engine.job import Network, Randomness
+from .._model.network import Setting
 from .._schedulers.costs import running_a_policy
 from .._schedulers.features import NODE_FEATURES, PAIR_FEATURES
 from .._schedulers.policy import Policy, Weights, scores
-from . import devices
-from .compilation import tuned_jit
-from .job import Network, Randomness
-from .lanes import store
+from .._xla import devices
+from .._xla.compilation import tuned_jit
+from .._xla.lanes import store
 from .probing import Examples, Prober
 
 # Work is sized by operation counts and not by the clock, so that a seed always gives the same policy.

@@ -18,10 +18,10 @@ from jax.extend.core import Literal
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import InputError, first_line
+from .._model.draws import GENERATOR, GROUP
 from .._model.frame import start
 from .._model.knowledge import Knowledge, Node
-from .._model.protocol import Protocol
-from .draws import GENERATOR, GROUP
+from .._model.network import Protocol
 
 _TRACES = 8  # that must agree, as a generator made inside the function may repeat a small number
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState)

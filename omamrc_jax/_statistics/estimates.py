@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import betaincinv, ndtri
 
-from .importance import LARGEST_WEIGHT
-from .job import Rates
-from .outcomes import Features, Tally
+from .._engine.job import Rates
+from .._engine.outcomes import Features, Tally
+from .._model.importance import LARGEST_WEIGHT
 
 Metric: TypeAlias = Literal["throughput", "normalized_throughput", "mean_rounds"]
 

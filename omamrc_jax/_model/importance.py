@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.information import gaussian_information
-from .._model.protocol import Protocol, Setting, self_links
+from .information import gaussian_information
+from .network import Protocol, Setting, self_links
 
 _SHARES = {"true": 0.1, "cuts": 0.55, "direct": 0.15, "scatter": 0.2}
 LARGEST_WEIGHT = 1 / _SHARES["true"]

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 
+from .._engine.job import Rates
+from .._engine.outcomes import Features, Tally
 from .estimates import Estimator
-from .job import Rates
-from .outcomes import Features, Tally
 
 
 @dataclass(frozen=True)
