@@ -3,6 +3,7 @@
 python examples/validation.py [FRAMES]
 """
 
+import runpy
 import sys
 from math import comb, exp, log, log2, sqrt
 from pathlib import Path
@@ -32,7 +33,8 @@ class Case(NamedTuple):
     setting: str
     keys: dict[str, Any]
     formula: str
-    outage: float
+    value: float
+    metric: str = "common_outage"
 
 
 def relay_if_it_decoded(known: omamrc.Knowledge) -> jax.Array:
@@ -99,10 +101,49 @@ CASES = [
     ),
 ]
 
+OWN = runpy.run_path(str(Path(__file__).with_name("protocols.py")))
+FAILS = [1 - exp(1 - 2 ** (1 / (1 + rounds / 2))) for rounds in range(4)]  # F_t, at 0 dB
+PAPERS = {"alpha": 0.5, "max_rounds": 3, "rates": 1, "snr_db": 0}
+PROTOCOL_CASES = [
+    Case(
+        "Giving up",
+        {"relays": 0, **PAPERS, "strategies": [OWN["giving_up"]]},
+        "η = R(1 − F_T)/(1 + α·Σ_{t<T}(F_t − F_T)), with F_t the outage at the rate R/(1 + α·t)",
+        (1 - FAILS[3]) / (1 + sum(fails - FAILS[3] for fails in FAILS) / 2),
+        "throughput",
+    ),
+    Case(
+        "Sending together (Laneman and Wornell)",
+        {"relays": 3, "links": NO_DIRECT_LINK, "strategies": [OWN["sending_together"]]},
+        "Σₖ C(L,k) (1 − p)^k p^(L−k) γ(k, x), with γ regularised and γ(0, x) = 1",
+        P**3 + sum(comb(3, k) * (1 - P) ** k * P ** (3 - k) * special.gammainc(k, X) for k in (1, 2, 3)),
+    ),
+    Case(
+        "Picking the subset, which for one source is opportunistic relaying",
+        {"relays": 3, "links": NO_DIRECT_LINK, "strategies": [OWN["picking_the_subset"]]},
+        "(1 − e^(−2x))^L",
+        (1 - exp(-2 * X)) ** 3,
+    ),
+    Case(
+        "Sources that relay, which for one source is HARQ on its own link",
+        {"relays": 1, "strategies": [OWN["sources_that_relay"]]},
+        "1 − e^(−(2^(R/2) − 1)/γ)",
+        1 - exp(-1 / SNR),
+    ),
+    Case(
+        "Rates for each frame",
+        {"relays": 0, "max_rounds": 0, "snr_db": 0, "strategies": [OWN["rates_for_each_frame"]]},
+        "η = e^(1/γ)·E₁(1/γ)/ln 2",
+        exp(1) * special.exp1(1) / log(2),
+        "throughput",
+    ),
+]
+
 PAGE = """# Validation
 
-Other authors' settings are special cases of this model. Each row gives the scenario, the common outage
-by their formula, and ours with its 95% interval from {frames:,} frames. `python examples/validation.py`
+Other authors' settings are special cases of this model. So are the [example protocols](protocols.md)
+of the last five rows. Each row gives the scenario, the common outage or η by formula,
+and ours with its 95% interval from {frames:,} frames. `python examples/validation.py`
 writes this page, and the tests check the same cases. We derived or recomputed each formula; the names
 say whose setting it is.
 
@@ -128,13 +169,11 @@ def listed(keys: dict[str, Any], prefix: str = "") -> str:
 
 if __name__ == "__main__":
     frames, lines = omamrc.Scenario(frames=sys.argv[1] if sys.argv[1:] else 1e8).frames, []
-    for seed, case in enumerate(CASES):
+    for seed, case in enumerate(CASES + PROTOCOL_CASES):
         [row] = omamrc.simulate(omamrc.Scenario(**SHARED | case.keys, frames=frames, seed=seed)).rows
-        ours = "{common_outage:.6f} [{common_outage_low:.6f}, {common_outage_high:.6f}]".format(**row)
-        lines.append(
-            f"| {case.setting} | {listed(case.keys)} | {case.formula} | {case.outage:.6f} | {ours} |"
-        )
-        print(f"{case.setting}: {case.outage:.6f} by formula, {ours} simulated")
+        ours = "{:.6f} [{:.6f}, {:.6f}]".format(*(row[case.metric + end] for end in ("", "_low", "_high")))
+        lines.append(f"| {case.setting} | {listed(case.keys)} | {case.formula} | {case.value:.6f} | {ours} |")
+        print(f"{case.setting}: {case.value:.6f} by formula, {ours} simulated")
     Path("docs").mkdir(exist_ok=True)
     page = PAGE.format(frames=frames, shared=listed(SHARED), rows="\n".join(lines))
     Path("docs/validation.md").write_text(page, encoding="utf-8")

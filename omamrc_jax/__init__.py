@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from ._model.frame import step as step
     from ._model.information import mutual_information as mutual_information
     from ._model.knowledge import Knowledge as Knowledge
+    from ._model.protocol import Outcome as Outcome
+    from ._model.protocol import protocol as protocol
     from ._model.sets import subset_matrix as subset_matrix
     from ._results.merging import merge as merge
     from ._results.plotting import plot as plot
@@ -39,7 +41,7 @@ if TYPE_CHECKING:
     from ._schedulers.strategies import strategy2 as strategy2
     from ._schedulers.strategies import strategy3 as strategy3
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Loaded on first use, so that `omamrc --help` does not wait for JAX.
 _MODULES = {
@@ -49,6 +51,7 @@ _MODULES = {
     "_model.frame": ("State", "start", "step"),
     "_model.information": ("mutual_information",),
     "_model.knowledge": ("Knowledge",),
+    "_model.protocol": ("Outcome", "protocol"),
     "_model.sets": ("subset_matrix",),
     "_results.merging": ("merge",),
     "_results.plotting": ("plot",),

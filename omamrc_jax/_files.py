@@ -1,11 +1,14 @@
 """Reading text as people save it, and writing files whole or not at all."""
 
 import codecs
+import errno
 import os
 import re
 import secrets
+import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
@@ -13,7 +16,7 @@ from ._errors import InputError, warn
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps")
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,9 +24,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-
+_RETRY_SECONDS = (0.1, 0.2, 0.4, 0.8)
 
 _scratch_files: set[Path] = set()
+_diverted: dict[str, Path] = {}  # where each locked file's content went instead
 
 
 def _discard(scratch: Path) -> None:
@@ -93,8 +97,11 @@ def _beside(path: PathLike) -> Iterator[tuple[Path, Path]]:
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A stream whose content takes the place of `path` only once it is safely on disk."""
+def replacing(path: PathLike, *, or_beside: bool = True) -> Iterator[BinaryIO]:
+    """A stream whose content takes the place of `path` only once it is safely on disk.
+
+    If another program holds `path`, as Excel does on Windows, the content goes beside it, with a warning.
+    """
     with _beside(path) as (target, scratch):
         with scratch.open("xb") as stream:
             yield stream
@@ -102,7 +109,27 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             os.fsync(stream.fileno())
         if target.is_file():
             scratch.chmod(target.stat().st_mode)
-        scratch.replace(target)
+        _diverted.pop(os.fspath(path), None)
+        for pause in (*_RETRY_SECONDS, 0):
+            try:
+                os.replace(scratch, target)
+                return
+            except OSError as error:
+                if not (
+                    isinstance(error, PermissionError) or error.errno in (errno.EBUSY, errno.ETXTBSY)
+                ) or not (pause or or_beside):
+                    raise
+            time.sleep(pause)
+        spare = next(
+            name for number in count(1) if not (name := target.with_stem(f"{target.stem}.{number}")).exists()
+        )
+        os.replace(scratch, spare)
+        _diverted[os.fspath(path)] = spare
+        warn(f"{path}: is locked, perhaps open in another program, so {spare} was written in its place")
+
+
+def written_as(path: PathLike) -> PathLike:
+    return _diverted.get(os.fspath(path), path)
 
 
 def check_writable(path: PathLike, suffixes: Collection[str] = ()) -> None:

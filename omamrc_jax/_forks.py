@@ -20,6 +20,10 @@ def watch_forks() -> None:
         os.register_at_fork(after_in_child=_note_fork)
 
 
+def is_forked() -> bool:
+    return _orphaned
+
+
 def check_not_forked() -> None:
     if _orphaned:
         raise InputError(

@@ -4,11 +4,12 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 MODULATIONS = ("gaussian", "bpsk", "qpsk", "8psk", "16qam", "64qam", "256qam")
 MODULATION_ALIASES = {"4qam": "qpsk", "4psk": "qpsk", "2psk": "bpsk"}
+PYTHON_FILE = r"(.+\.py)(?::(.*))?"
 
 _DASHES = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-") | {"\u221e": "inf"})
 _LIKELY = 0.8
@@ -63,3 +64,17 @@ def resolve(value: Any, known: Iterable[str], aliases: Mapping[str, str] | None 
     if found is None:
         raise ValueError(f"unknown name {brief(value)}; {nearest(value, known)}")
     return found
+
+
+def function_name(function: Any) -> str:
+    if isinstance(function, partial) and not hasattr(function, "__name__"):
+        return getattr(function.func, "__name__", type(function).__name__)
+    return getattr(function, "__name__", type(function).__name__)
+
+
+def is_protocol(function: Any) -> bool:
+    """Whether `@protocol` marked it, the function that it is a partial of, or its `__call__`."""
+    marked = (function, getattr(function, "__call__", None))  # noqa: B004
+    return any(getattr(each, "is_protocol", False) is True for each in marked) or (
+        isinstance(function, partial) and is_protocol(function.func)
+    )

@@ -23,19 +23,41 @@ except ModuleNotFoundError:
 
 from ._errors import InputError
 from ._files import PathLike
+from ._forks import is_forked
 from ._model.knowledge import Knowledge
+from ._runs.elsewhere import Elsewhere
 from ._runs.episodes import Episodes
 from ._scenario.scenario import Scenario
 
 __all__ = ["OmamrcEnv", "OmamrcVectorEnv"]
 
 
-def _spaces(episodes: Episodes) -> tuple[gymnasium.Space, gymnasium.Space]:
+class _Node(gymnasium.spaces.Discrete):
+    """Samples under the booleans of `action_masks` too, where Gymnasium asks for int8."""
+
+    def sample(self, mask: Any = None, probability: Any = None) -> Any:
+        return super().sample(None if mask is None else np.asarray(mask, np.int8), probability)
+
+
+class _Nodes(gymnasium.spaces.MultiDiscrete):
+    def sample(self, mask: Any = None, probability: Any = None) -> Any:
+        return super().sample(None if mask is None else tuple(np.asarray(mask, np.int8)), probability)
+
+
+def _episodes(*arguments: Any) -> Any:
+    """Gymnasium's async mode forks its workers."""
+    return Elsewhere(Episodes, *arguments) if is_forked() else Episodes(*arguments)
+
+
+def _spaces(episodes: Episodes) -> tuple[gymnasium.Space, gymnasium.spaces.Discrete]:
     boxes: Any = {
-        name: gymnasium.spaces.Box(low, high, shape, np.float32)
-        for name, (low, high, shape) in episodes.bounds.items()
+        name: gymnasium.spaces.Box(*bounds, np.float32) for name, bounds in episodes.bounds().items()
     }
-    return gymnasium.spaces.Dict(boxes), gymnasium.spaces.Discrete(episodes.protocol.nodes)
+    return gymnasium.spaces.Dict(boxes), _Node(episodes.masks().shape[1])
+
+
+def _seed(generator: np.random.Generator) -> np.ndarray:
+    return generator.integers(2**32, size=2, dtype=np.uint32)
 
 
 def _first(tree: Any) -> Any:
@@ -48,14 +70,14 @@ class OmamrcEnv(gymnasium.Env):
     def __init__(
         self, scenario: Scenario | PathLike | None = None, eta: float = 0.5, render_mode: None = None
     ) -> None:
-        self._episodes = Episodes(scenario, eta, 1, restarts=False)
+        self._episodes = _episodes(scenario, eta, 1, False)
         self.observation_space, self.action_space = _spaces(self._episodes)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
-        return _first(self._episodes.reset(self.np_random))
+        return _first(self._episodes.reset(_seed(self.np_random)))
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if np.shape(action) != ():
@@ -65,12 +87,12 @@ class OmamrcEnv(gymnasium.Env):
 
     def action_masks(self) -> np.ndarray:
         """The useful nodes; all nodes where no decision is needed."""
-        return self._episodes.masks[0]
+        return self._episodes.masks()[0]
 
     @property
     def known(self) -> Knowledge:
         """The input of any strategy, to play one through the environment."""
-        return _first(self._episodes.known)
+        return _first(self._episodes.known(is_forked()))
 
 
 class OmamrcVectorEnv(gymnasium.vector.VectorEnv):
@@ -85,33 +107,39 @@ class OmamrcVectorEnv(gymnasium.vector.VectorEnv):
         eta: float = 0.5,
         render_mode: None = None,
     ) -> None:
-        self.num_envs, self._episodes = num_envs, Episodes(scenario, eta, num_envs, restarts=True)
+        self.num_envs, self._episodes = num_envs, _episodes(scenario, eta, num_envs, True)
         self.single_observation_space, self.single_action_space = _spaces(self._episodes)
         self.observation_space = gymnasium.vector.utils.batch_space(self.single_observation_space, num_envs)
-        self.action_space = gymnasium.vector.utils.batch_space(self.single_action_space, num_envs)
+        self.action_space = _Nodes(np.full(num_envs, self._episodes.masks().shape[1]))
 
-    def _for_all(self, info: dict[str, Any]) -> dict[str, Any]:
-        return info | {f"_{name}": np.ones(self.num_envs, bool) for name in info}
+    def _marked(self, info: dict[str, Any], which: Any = True) -> dict[str, Any]:
+        return info | {f"_{name}": np.full(self.num_envs, which) for name in info}
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        """`options["reset_mask"]`, a boolean for each frame, restarts those alone."""
+        which = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        if which.shape != (self.num_envs,) or which.dtype != bool:
+            raise InputError(
+                f"reset_mask: expected {self.num_envs} booleans, got {which.dtype} of shape {which.shape}"
+            )
         super().reset(seed=seed)
-        observation, info = self._episodes.reset(self.np_random)
-        return observation, self._for_all(info)
+        observation, info = self._episodes.reset(_seed(self.np_random), which)
+        return observation, self._marked(info, which)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         observation, rewards, ended, info = self._episodes.step(np.asarray(actions))
-        return observation, rewards, ended, np.zeros_like(ended), self._for_all(info)
+        return observation, rewards, ended, np.zeros_like(ended), self._marked(info)
 
     def action_masks(self) -> np.ndarray:
         """For each frame, the useful nodes; all nodes where no decision is needed."""
-        return self._episodes.masks
+        return self._episodes.masks()
 
     @property
     def known(self) -> Knowledge:
         """With a first axis of frames, for `jax.vmap(strategy)`."""
-        return self._episodes.known
+        return self._episodes.known(is_forked())
 
 
 gymnasium.register("Omamrc-v0", f"{__name__}:OmamrcEnv", vector_entry_point=f"{__name__}:OmamrcVectorEnv")

@@ -79,15 +79,15 @@ def test_bad_channels_are_refused(keys, message):
 @pytest.mark.parametrize("case", VALIDATION.CASES, ids=lambda case: case.setting)
 def test_other_authors_results(case):
     published = [0.063465, 0.091849, 0.0035995, 0.021864, 0.068596, 0.09615, 0.10480]
-    assert case.outage == pytest.approx(published[VALIDATION.CASES.index(case)], rel=1e-4)
+    assert case.value == pytest.approx(published[VALIDATION.CASES.index(case)], rel=1e-4)
     [row] = run(**VALIDATION.SHARED | case.keys, frames=3e6).rows
-    assert_proportion(row["common_outage"], case.outage, 3e6)
+    assert_proportion(row["common_outage"], case.value, 3e6)
 
 
 def test_selection_on_a_noisy_estimate_has_the_outage_of_an_outdated_one():
     case = VALIDATION.CASES[4]
     keys = VALIDATION.SHARED | case.keys | {"time_correlation": 1, "csi": "noisy", "csi_correlation": 0.9}
-    assert_proportion(run(**keys).rows[0]["common_outage"], case.outage, 1e6)
+    assert_proportion(run(**keys).rows[0]["common_outage"], case.value, 1e6)
 
 
 @pytest.mark.parametrize(("keys", "k"), [({}, 0), ({"fading": "rician", "rician_k": 3}, 3)])

@@ -30,6 +30,7 @@ def test_no_module_reads_anothers_underscore_attributes():
             "_replace",
             "_fields",
             "_exit",
+            "_make",
         }
         own |= {
             node.attr for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)

@@ -55,7 +55,7 @@ def omamrc() -> None:
 @_results_flag
 @click.option("--checkpoint", type=Path, help="Keep the counts in this file, and resume from it.")
 @click.option("--distributed", is_flag=True, help="Join the other processes started by srun or mpirun.")
-@click.option("--coordinator", metavar="HOST:PORT", help="Join by hand: the address of process 0.")
+@click.option("--coordinator", metavar="HOST:PORT", help="The address of process 0.")
 @click.option("--num-processes", type=click.IntRange(min=1), metavar="N", help="Join by hand: how many.")
 @click.option("--process-id", type=int, metavar="I", help="Join by hand: which one this is, from 0.")
 @_cache_flag
@@ -74,13 +74,17 @@ def run(
     SCENARIO is a TOML file, or a JSON result to run again. Flags override it, and lists take commas.
     """
     address = (coordinator, num_processes, process_id)
+    if coordinator and not distributed and num_processes is None:
+        raise InputError(
+            "--coordinator, --num-processes and --process-id: give all three, or add --distributed"
+        )
     cluster = address if distributed or any(part is not None for part in address) else None
     _commands().run(scenario, flags, out, checkpoint, cluster)
 
 
 @omamrc.command(cls=Command)
 @click.argument("results", metavar="RESULT...", nargs=-1, required=True, type=Path)
-@click.option("--out", multiple=True, type=Path, help="A .png, .pdf or .svg file.  [RESULT as .png]")
+@click.option("--out", multiple=True, type=Path, help="A .png, .pdf, .svg or .eps file.  [RESULT as .png]")
 @click.option("--metric", default="throughput", show_default=True, help="A column; outages get a log axis.")
 @click.option("--x", metavar="KEY", help="The horizontal axis.  [the SNR if it varies, else a varied key]")
 def plot(results: tuple[Path, ...], out: tuple[Path, ...], metric: str, x: str | None) -> None:
@@ -92,7 +96,11 @@ def plot(results: tuple[Path, ...], out: tuple[Path, ...], metric: str, x: str |
 @click.argument("result", type=Path)
 @click.option("--metric", help="The column to read.  [throughput; common_outage for --diversity]")
 @click.option("--at", metavar="VALUES", help="Give the SNR at which the metric reaches each of these.")
-@click.option("--over", metavar="STRATEGY", help="With --at: also give the gain in dB over this strategy.")
+@click.option(
+    "--over",
+    metavar="CURVE",
+    help="With --at: the gain in dB over a strategy, or over relays=0 and the like.",
+)
 @click.option("--diversity", is_flag=True, help="Give the diversity order.")
 @click.option("--between", metavar="DB,DB", help="The two SNRs of the diversity order.  [the top 5 dB]")
 def read(result: Path, **flags: Any) -> None:
@@ -135,7 +143,7 @@ def train(scenario: Path | None, out: Path, effort: str, any_network: bool, **fl
 
 @omamrc.command(cls=Command)
 @click.option(
-    "--out", multiple=True, type=Path, help="A .csv or .mat table, or a .png, .pdf or .svg heat map."
+    "--out", multiple=True, type=Path, help="A .csv or .mat table, or a .png, .pdf, .svg or .eps heat map."
 )
 @click.option("--metric", default="throughput", show_default=True, help="Of the heat map; or common_outage.")
 @scenario_flags
@@ -150,7 +158,7 @@ def sensitivity(scenario: Path | None, out: tuple[Path, ...], metric: str, **fla
     "--over", multiple=True, metavar="KEYS", help="relay_positions, power_db, or both.  [relay_positions]"
 )
 @click.option(
-    "--out", multiple=True, type=Path, help="The .toml scenario to write, or a .png, .pdf or .svg map."
+    "--out", multiple=True, type=Path, help="The .toml scenario to write, or a .png, .pdf, .svg or .eps map."
 )
 @click.option(
     "--min-distance", metavar="D", help="From a relay to any node.  [a tenth of the sources' distance]"
@@ -183,11 +191,9 @@ def optimize(
     in_background(partial(_commands().design, scenario, flags, out, options))
 
 
-def main() -> None:
-    output.tolerate_any_character()
+def run_command() -> int:
+    """Gives the exit status."""
     warnings.showwarning = lambda message, *_, **__: output.one_line("warning", message)
-    watch_signals()
-    gc.set_threshold(100_000)  # importing and tracing make many objects, and little garbage
     try:
         omamrc.main(standalone_mode=False)
         if output.failures:
@@ -196,7 +202,16 @@ def main() -> None:
         output.say(error.format_message())
     except (click.ClickException, InputError) as error:
         output.one_line("error", error.format_message() if isinstance(error, click.ClickException) else error)
-        exit_now(2)
+        return 2
     except Stopped as stop:
-        exit_now(stop.status)
+        return stop.status
+    return 0
+
+
+def main() -> None:
+    output.tolerate_any_character()
+    watch_signals()
+    gc.set_threshold(100_000)  # importing and tracing make many objects, and little garbage
+    if status := run_command():
+        exit_now(status)
     gc.freeze()  # or leaving would take a last, slow collection

@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from .._engine.programs import chosen_program
 from .._errors import InputError, parsed
-from .._files import FIGURE_SUFFIXES, check_writable, expanded
+from .._files import FIGURE_SUFFIXES, check_writable, expanded, written_as
 from .._names import resolve
 from .._results.design import Design
 from .._results.merging import merge
@@ -19,8 +20,9 @@ from .._runs.simulation import Simulation
 from .._scenario.scenario import Scenario, check_is_single
 from .._xla import devices
 from .interruption import Stopped, in_background, watch_signals
-from .output import say
+from .output import is_watched, say
 from .reading import readings_table
+from .user_code import names_code, with_functions
 
 Flags = Mapping[str, Any]
 
@@ -31,6 +33,8 @@ def _scenario(path: Path | None, flags: Flags) -> Scenario:
         for key, value in flags.items()
         if value not in (None, ())
     }
+    if names_code(flags.get("strategies")):
+        given["strategies"] = with_functions(flags["strategies"])
     return load_scenario(path, **given) if path else Scenario(**given)
 
 
@@ -40,7 +44,7 @@ def _check_outputs(out: Sequence[Path], suffixes: Sequence[str]) -> None:
 
 
 def _announce(paths: Sequence[Path]) -> None:
-    say(f"wrote {', '.join(map(str, paths))}")
+    say(f"wrote {', '.join(str(written_as(path)) for path in paths)}")
 
 
 def _deliver(
@@ -68,6 +72,18 @@ def _plot(*arguments: Any, **options: Any) -> None:
     plot(*arguments, **options)
 
 
+def _join(place: cluster.Place) -> None:
+    advice = "all must start together, reach that address, and have their own id and the same count"
+    say(f"joining as {place}; {advice}", err=True)  # as JAX may abort with no word that helps
+    try:
+        in_background(lambda: cluster.join(place), cluster.JOIN_SECONDS)
+    except TimeoutError:
+        raise InputError(
+            f"--distributed: {place} could not join in {cluster.JOIN_SECONDS} s; {advice}"
+        ) from None
+    watch_signals()  # JAX has just taken SIGTERM for itself
+
+
 def run(
     path: Path | None,
     flags: Flags,
@@ -75,17 +91,22 @@ def run(
     checkpoint: Path | None,
     address: tuple[str | None, int | None, int | None] | None,
 ) -> None:
-    scenario = _scenario(path, flags)
     if checkpoint and expanded(checkpoint).resolve() in [
         expanded(file).resolve() for file in out if file.suffix.lower() != ".json"
     ]:
         raise InputError(f"checkpoint: {checkpoint} is also the output; give it a file of its own")
+    # A user's code may start JAX, which must join first.
+    early = None if names_code(flags.get("strategies")) else _scenario(path, flags)
     if address:
-        in_background(lambda: cluster.join(*address))
-        watch_signals()  # JAX has just taken SIGTERM for itself
+        _join(cluster.find_place(*address))
+    scenario = early or in_background(lambda: _scenario(path, flags))
 
     in_background(lambda: cluster.on_leader(lambda: _check_outputs(out, RESULT_SUFFIXES)))
     simulation = in_background(lambda: Simulation(scenario, checkpoint))
+    if devices.is_leader() and (
+        out or is_watched() or chosen_program() != "cpu"
+    ):  # a piped table stays alone
+        say(f"running on {simulation.device}", err=not out)
     try:
         result = in_background(lambda: simulation.run(progress=True))
     except Stopped:

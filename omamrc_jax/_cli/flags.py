@@ -78,7 +78,7 @@ def _check_commas(flag: str, value: str, rest: list[str]) -> None:
     """Refuse a list typed with spaces, whose second item would be taken for the scenario."""
 
     def is_item(token: str) -> bool:
-        is_name = flag == "--strategies" and re.fullmatch(r"\w[\w-]*,?", token)
+        is_name = flag == "--strategies" and re.fullmatch(r"\w[\w-]*,?|.+\.py:\w+,?", token)
         return bool(is_name or as_flag(token) or token == ",") and not os.path.exists(token)
 
     strays = next((rest[:count] for count, token in enumerate(rest) if not is_item(token)), rest)

@@ -8,9 +8,11 @@ import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import suppress
+from math import inf
 from typing import NoReturn, TypeVar
 
 from .._files import discard_scratch_files
@@ -32,9 +34,10 @@ def watch_signals() -> None:
         signal.signal(number, lambda received, _frame: _received.append(received))
 
 
-def in_background(work: Callable[[], Value]) -> Value:
-    """The result of `work`, or `Stopped` if a signal comes first."""
+def in_background(work: Callable[[], Value], seconds: float = inf) -> Value:
+    """The result of `work`; `Stopped` if a signal comes first, or `TimeoutError` after so many seconds."""
     future: Future[Value] = Future()
+    deadline = time.monotonic() + seconds
 
     def run() -> None:
         try:
@@ -43,11 +46,11 @@ def in_background(work: Callable[[], Value]) -> Value:
             future.set_exception(error)
 
     threading.Thread(target=run, daemon=True).start()
-    while not (future.done() or _received):
+    while not (future.done() or _received or time.monotonic() > deadline):
         wait([future], timeout=0.05)
     if _received:
         raise Stopped(_received[0])
-    return future.result()
+    return future.result(timeout=0)
 
 
 def exit_now(status: int) -> NoReturn:

@@ -25,6 +25,10 @@ def say(message: object, *, err: bool = False) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), (sys.stderr if err else sys.stdout).fileno())
 
 
+def is_watched() -> bool:
+    return bool(sys.stderr) and sys.stderr.isatty()
+
+
 def one_line(kind: str, message: object) -> None:
-    start = "\r\x1b[K" if sys.stderr and sys.stderr.isatty() else ""  # over any progress bar
+    start = "\r\x1b[K" if is_watched() else ""  # over any progress bar
     say(f"{start}{kind}: {' '.join(str(message).splitlines())}", err=True)

@@ -1,29 +1,28 @@
 """The table that `omamrc read` prints."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import product
+from typing import Any
 
 from .._errors import InputError, parsed
 from .._results.columns import header_of, shown, telling_columns
-from .._results.readings import OutOfRange, band_of, top_span
-from .._results.result import Result
+from .._results.readings import OutOfRange, top_span
+from .._results.result import Result, band, curve_parts
 from .._results.table import as_text, in_words
 from .._scenario import parsing
 from .._statistics.estimates import Estimate
 
 
-def _curves(result: Result) -> Iterator[tuple[dict[str, str], Result]]:
-    """Each combination of the varied values, as cells and as a result."""
+def _curves(result: Result) -> list[dict[str, Any]]:
+    """Each strategy at each combination of the varied values."""
     columns = telling_columns(result.rows)
-    for values in dict.fromkeys(tuple(map(row.get, columns)) for row in result.rows):
-        rows = [row for row in result.rows if tuple(map(row.get, columns)) == values]
-        yield (
-            {
-                column: "" if value is None else shown(value)
-                for column, value in zip(columns, values, strict=True)
-            },
-            Result(rows),
-        )
+    groups: dict[tuple[Any, ...], dict[str, None]] = {}
+    for row in result.rows:
+        groups.setdefault(tuple((column, row[column]) for column in columns if column in row), {})[
+            row["strategy"]
+        ] = None
+    return [{"strategy": name} | dict(place) for place, strategies in groups.items() for name in strategies]
 
 
 def readings_table(
@@ -32,40 +31,37 @@ def readings_table(
     diversity = diversity or between is not None
     if at is None and (over or not diversity):
         raise InputError("--at: give a value to read off, such as --at 0.5, or ask for --diversity alone")
-    misses: list[OutOfRange | None] = []
+    misses: list[OutOfRange] = []
+    found: list[Estimate] = []
 
-    def cell(read: Callable[[], Estimate]) -> str:
+    def cell(read: Callable[..., Estimate], *arguments: Any) -> str:
         try:
-            text = in_words(read())
+            found.append(read(*arguments))
         except OutOfRange as error:
             misses.append(error)
             return "outside the simulated range"
-        misses.append(None)
-        return text
+        return in_words(found[-1])
 
-    table = []
-    for place, part in _curves(result):
-        for name in part.strategies:
-            for value in parsed("--at", parsing.numbers, at) if at is not None else [None]:
-                cells = {"strategy": name} | place
-                if value is not None:
-                    reading = (metric or "throughput", value)
-                    cells |= {
-                        f"{reading[0]} of": f"{value:g}",
-                        "at dB": cell(partial(part.snr_for, name, *reading)),
-                    }
-                    cells |= (
-                        {f"dB gain over {over}": cell(partial(part.gain_db, name, over, *reading))}
-                        if over
-                        else {}
-                    )
-                if diversity:
-                    outage = metric if metric and "outage" in metric else "common_outage"
-                    cells["diversity order"] = cell(partial(part.diversity_order, name, outage, between))
-                    if between is None and misses[-1] is None:  # it is a local slope, so say where
-                        own = [row for row in part.rows if row["strategy"] == name]
-                        cells["between dB"] = "{:g},{:g}".format(*top_span(band_of(own, outage)))
-                table.append(cells)
-    if misses and misses[0] and all(misses):
+    table, values = [], [None] if at is None else parsed("--at", parsing.numbers, at)
+    for curve, value in product(_curves(result), values):
+        cells = {column: shown(entry) for column, entry in curve.items()}
+        if value is not None:
+            reading = (metric or "throughput", value)
+            cells |= {f"{reading[0]} of": f"{value:g}", "at dB": cell(result.snr_for, curve, *reading)}
+            if over:
+                cells[f"dB gain over {over}"] = cell(
+                    result.gain_db, curve, curve | curve_parts(result, over), *reading
+                )
+        if diversity:
+            outage = metric if metric and "outage" in metric else "common_outage"
+            cells["diversity order"] = cell(result.diversity_order, curve, outage, between)
+            with suppress(OutOfRange):  # it is a local slope, so say where
+                cells |= (
+                    {}
+                    if between
+                    else {"between dB": "{:g},{:g}".format(*top_span(band(result, curve, outage)))}
+                )
+        table.append(cells)
+    if misses and not found:
         raise misses[0]
     return as_text([{column: cells.get(column, "") for column in header_of(table)} for cells in table])

@@ -1,1 +1,1 @@
-"""The Monte-Carlo engine: keys, blocks, devices, stopping and statistics."""
+"""Draw, play, tally. It knows the types in `seam`, and no option or strategy."""

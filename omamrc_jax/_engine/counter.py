@@ -1,97 +1,150 @@
-"""Adding up the outcomes of a range of frames."""
+"""Adding up a range of frames, one launch at a time on every worker of every process."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+import threading
+from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from .._errors import InputError
-from .._model.draws import Stream
+from .._errors import InputError, first_line
+from .._statistics.tally import Tally
 from .._xla import devices
-from .job import Network, Player, Point, Randomness
-from .kernels import count_program
-from .launches import Batch, Launch, Launcher
-from .outcomes import Features, Tally
+from .kernels import Sums
+from .launches import Batch, Launcher
+from .programs import POINTS, Method, Shape, chosen_program
+from .seam import Game, Job, Points
+from .words import Packing
+
+_CPU_LAUNCH_OPERATIONS = 2e10  # a few tenths of a second
+_ACCELERATOR_LAUNCH_OPERATIONS = 2e13
+_REPAYS_FUSION = 1e11  # frames of a game on an accelerator, where fusing takes some 15 s longer to compile
+_MOST_HOST_BYTES = 2**28  # of a launch's inputs
 
 
 class Counter:
-    """Compiles on construction; `count` then serves any points and number of frames."""
+    """Compiles at its first `count`, and then serves any points and number of frames."""
 
-    def __init__(self, network: Network, randomness: Randomness, players: Mapping[str, Player]) -> None:
-        self.network, self.names = network, list(players)
-        self.features = features = Features.of(network.protocol, network.details)
-        self._launcher = Launcher(
-            network,
-            randomness,
-            players,
-            lambda shape: (count_program, features, shape, len(players), network.importance),
-        )
+    def __init__(self, job: Job, expected_frames: float = 0) -> None:
+        self.job, self._program, self._is_long = job, chosen_program(), expected_frames > _REPAYS_FUSION
+        self._shape, self._group = Shape.narrow(job.source.numbers), devices.local()[:1]
+        self._has_sums = bool(job.real_sums) or any(game.reals or game.reweigh for game in job.games)
+        if self._program == "gpu" or (self._program == "plain" and devices.platform() != "cpu"):
+            packing, inputs = (
+                Packing(job.maxima),
+                sum(leaf.nbytes for leaf in jax.tree.leaves(job.inputs(0, 0, 0, 1024))),
+            )
+            extra = [game.reals + bool(game.reweigh) for game in job.games]
+            kept = 4 * job.source.numbers + POINTS * sum(
+                packing.storage(n).itemsize * (packing.words + n) for n in extra
+            )
+            self._shape = self._shape.wide(devices.free_memory(), kept, 1024 * _MOST_HOST_BYTES // inputs)
+            self._group = devices.local()
+        self._launcher: Launcher | None = None
+        self._shrinking = threading.Lock()
 
-    def empty(self) -> Tally:
-        size = self.features.first(len(self.names))
-        weighted = np.zeros((size, size)) if self.network.importance else None
-        return Tally(np.zeros((size, size), np.int64), weighted)
+    def _method(self, game: Game) -> Method:
+        if self._program == "plain" or not game.is_pure:
+            return "vmap"
+        return "fused lanes" if self._program == "cpu" else "fused vmap" if self._is_long else "vmap"
+
+    def _build(self, shape: Shape, points: Points) -> Launcher:
+        picks = self._program == "cpu" and self.job.source.can_pick
+        return Launcher(self.job, shape, self._group, list(map(self._method, self.job.games)), picks, points)
 
     def count(
-        self, points: Sequence[Point], stream: Stream, totals: Sequence[Tally], stop: int
-    ) -> Iterator[list[Tally]]:
-        """Extend `totals`, which all hold the same frames, to `stop`; yield them after each launch."""
-        batches = self._launcher.batches(points)
-        playing = np.hstack([batch.playing for batch in batches])
-        live = np.vstack([np.ones(len(points), bool), np.repeat(playing, self.features.count, axis=0)]).T
-        kept = live[:, :, None] & live[:, None]  # the entries of those that play each point
-        counts = np.stack([tally.counts for tally in totals])
-        weighted = np.stack([tally.sums for tally in totals]) if self.network.importance else None
-
-        def work(launch: Launch) -> list[Any]:
-            return [
-                np.concatenate(parts)
-                for parts in zip(*(self._sums(launch, batch) for batch in batches), strict=True)
-            ]
-
-        launches = self._launcher.run(
-            work, batches, stream, totals[0].frames, stop, sift=not self.network.details
+        self, points: Points, stream: int, start: int, stop: int, totals: Tally | None = None
+    ) -> Iterator[tuple[Int[np.ndarray, " places"], Tally]]:
+        """Extend the points' `totals` from `start` frames to `stop`. Yields some points, with theirs."""
+        self._launcher = self._launcher or self._build(self._shape, points)
+        self._launcher.hold_to_plain(points)
+        everywhere, skips = (
+            np.arange(points.playing.shape[1]),
+            self._program == "cpu" and self.job.source.can_pick,
         )
-        for new, invalid, blocks in launches:
-            self._check(devices.gather(invalid).sum(axis=0).T * playing)
-            counts = counts + devices.gather(new).sum(axis=0) * kept
-            if weighted is not None:
-                # Block by block in order, so that the rounding does not depend on the workers.
-                for block in devices.gather(blocks).swapaxes(1, 2).reshape(-1, *kept.shape):
-                    weighted = weighted + block * kept
-            yield [
-                Tally(tally, None if weighted is None else weighted[at]) for at, tally in enumerate(counts)
-            ]
+        batches = [Batch(points, everywhere[first : first + POINTS], skips) for first in everywhere[::POINTS]]
+        latest = {batch: totals and totals[batch.places] for batch in batches}
+        first = start - start % self._shape.block  # so that a block is the same, whoever plays it
+        span, processes = self._span(batches, stop - first), jax.process_count()
 
-    def _sums(
-        self, launch: Launch, batch: Batch
-    ) -> tuple[
-        Int[np.ndarray, "points features features"],
-        Int[np.ndarray, "points players"],
-        Float[np.ndarray, "points blocks ..."],
-    ]:
-        points, shape = batch.playing.shape[1], self._launcher.shape
-        bits, weighted = jax.device_get(
-            launch.summarise(launch.play(batch), launch.window, batch.places, np.int32(points))
+        def work(item: tuple[int, Batch]) -> tuple[int, Batch, Sums]:
+            origin, batch = item[0] + span * jax.process_index(), item[1]
+            ends = (min(max(end - origin, 0), span) for end in (start, stop))
+            frames = min(item[0] + span * processes, stop) - max(item[0], start)
+            return frames, batch, self._sums(points, batch, stream, origin, *ends)
+
+        origins = range(first, stop if start < stop else first, span * processes)
+        items = ((origin, batch) for origin in origins for batch in batches)
+        for frames, batch, sums in devices.in_order(work, items, devices.threads()):
+            total = latest[batch] = self._added(latest[batch], sums, frames, batch)
+            yield batch.places, total
+
+    def total(
+        self, points: Points, stream: int, start: int, stop: int, tick: Callable[[int], object] = bool
+    ) -> Tally:
+        """Of all the points, in their order. `tick` gets the frames so far, summed over the points."""
+        parts = {}
+        for part in self.count(points, stream, start, stop):
+            parts[part[0][0]] = part
+            tick(sum(int(tally.frames.sum()) for _, tally in parts.values()))
+        places, tallies = zip(*parts.values(), strict=True)
+        return Tally.joined(np.concatenate, tallies)[np.argsort(np.concatenate(places))]
+
+    def _span(self, batches: list[Batch], frames: int) -> int:
+        """The frames of one process's launch: soon over, and in equal shares for the workers."""
+        shape, operations = self._shape, np.array([float(game.operations) for game in self.job.games])
+        cost = shape.block * max(operations @ batch.playing.sum(axis=1) for batch in batches)
+        budget = _ACCELERATOR_LAUNCH_OPERATIONS if shape.memory else _CPU_LAUNCH_OPERATIONS
+        most = max(1, min(shape.blocks, int(budget / cost))) * len(self._group)
+        workers = jax.process_count() * (1 if shape.memory else -(-devices.threads() // len(batches)))
+        if shape.memory and self._has_sums:  # whose rounding would depend on the shares
+            return most * shape.block
+        launches = workers * max(1, -(-frames // (shape.block * most * workers)))
+        return shape.block * max(1, -(-frames // (shape.block * launches)))
+
+    def _sums(self, points: Points, batch: Batch, stream: int, origin: int, start: int, stop: int) -> Sums:
+        """Of one launch, or of several smaller ones once the memory has run out."""
+        while launcher := self._launcher:
+            room = launcher.shape.frames * len(self._group)
+            try:
+                parts = [
+                    launcher.launch(
+                        batch, stream, origin + first, max(start - first, 0), min(stop - first, room)
+                    )
+                    for first in range(0, max(stop, 1), room)
+                ]
+                return reduce(_both, parts)
+            except jax.errors.JaxRuntimeError as error:
+                if not devices.is_out_of_memory(error):
+                    raise
+                if (launcher.shape.memory or 0) < 2**20:
+                    raise InputError(f"the device has too little free memory: {first_line(error)}") from None
+            with self._shrinking:
+                if self._launcher is launcher:
+                    self._is_long = False  # a fused game would have to be checked again
+                    self._launcher = self._build(launcher.shape.halved(), points)
+        raise AssertionError
+
+    def _added(self, total: Tally | None, sums: Sums, frames: int, batch: Batch) -> Tally:
+        def everyones(leaf: Any) -> Any:
+            return np.concatenate(devices.gather(leaf))
+
+        (pairs, real, peaks), points = jax.tree.map(everyones, sums), len(batch.places)
+        counts, flagged = Packing(self.job.maxima).products(
+            pairs[:, :points].sum(axis=0, dtype=np.int64), frames
         )
-        counts, invalid = self.features.from_bits(bits[:points].astype(np.int64))
-        counts[:, 0, 0] = launch.frames  # a frame that ends in phase 1 has no other feature
-        if weighted is None:
-            return counts, invalid, np.zeros((points, 0))
-        used = -(-np.asarray(launch.window)[1] // shape.block)
-        sums, factors = weighted[0][:used, :points], np.exp(weighted[1][:used, :points], dtype=float)
-        blocks = np.zeros((shape.blocks, *counts.shape))
-        blocks[:used] = sums * factors[..., None] * factors[..., None, :]
-        return counts, invalid, blocks.swapaxes(0, 1)
+        parts = [None] if real is None else np.concatenate(real[:, :, :points])
+        new = Tally(counts, parts[0], None if peaks is None else peaks[:, :points].max(axis=0).astype(float))
+        self.job.check(flagged.sum(axis=0), new.peaks, batch.playing)
+        total = new if total is None else total + new
+        # Part by part in order, so that the rounding does not depend on the workers.
+        return Tally(total.counts, reduce(np.add, parts[1:], total.products), total.peaks)
 
-    def _check(self, invalid: Int[np.ndarray, "players points"]) -> None:
-        for name, frames in zip(self.names, invalid.sum(axis=1), strict=True):
-            if frames:
-                raise InputError(
-                    f"strategies: {name} chose an invalid node, or gave a NaN score, in {frames:,} frames; "
-                    f"the nodes are 0 to {self.network.protocol.nodes - 1}"
-                )
+
+def _both(first: Sums, second: Sums) -> Sums:
+    pairs, real = jax.tree.map(np.add, first[:2], second[:2])
+    return Sums(pairs, real, jax.tree.map(np.maximum, first.peaks, second.peaks))

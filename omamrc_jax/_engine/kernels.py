@@ -1,197 +1,218 @@
-"""The compiled programs of a launch: draw, play, count.
+"""The kernels of a launch: rank, draw, play and tally.
 
 A launch is up to `Shape.blocks` blocks at up to `POINTS` settings. Buffers have these full sizes
 and the loops stop early, so no run needs a new compilation for its sweep or its number of frames.
-Each strategy has its own program, so its numbers cannot depend on the others.
+Each game has its own kernel, so its numbers cannot depend on the others.
 """
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
-from operator import or_
+from functools import lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt16
 
-from .._model.channel import Draws
-from .._model.draws import GROUP, Block, Drawer
-from .._model.fading import FadingLaw, rayleigh
-from .._model.network import Setting
-from .._xla.lanes import store
-from .._xla.selection import first_the_needed
-from .blocks import play_block
-from .job import Network, Player
-from .outcomes import Features
-from .shapes import POINTS, Shape
+from .._xla.compilation import Kernel, array, with_axes
+from .._xla.fused import SLOWEST_FRAME
+from .._xla.loops import accumulate, entry, over_cells, put, store, zeros
+from .._xla.selection import take
+from .programs import POINTS, Method, Player, Shape
+from .seam import Game, Source
+from .words import Packing, over_the_block
 
 
-class Program(NamedTuple):
-    function: Callable[..., Any]
-    arguments: tuple[Any, ...]  # their shapes only
+class Window(NamedTuple):
+    """The frames of a launch that count: from `start`, up to each point's limit. The limits never rise."""
+
+    start: Int[Any, ""]
+    limits: Int[Any, " POINTS"]
+
+    def counted(self, shape: Shape, block: Int[Array, ""], point: Int[Array, ""]) -> Bool[Array, " frames"]:
+        numbers = block * shape.block + jnp.arange(shape.block, dtype=jnp.int32)
+        return (numbers >= self.start) & (numbers < entry(self.limits, point))
 
 
-def array(dtype: Any, *shape: int) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(shape, dtype)
+class Sums(NamedTuple):
+    """Of a launch. Real sums keep each block apart, so that any workers add them up in the same order."""
+
+    bit_pairs: Int[Array, "POINTS bits bits"]
+    real: Float[Array, "parts POINTS ..."] | None
+    peaks: Float[Array, "POINTS 2 reals"] | None  # the greatest of minus each real number, and of itself
 
 
-WINDOW = array(np.int32, 2)  # the range of a launch's frames that belong to the run
+_WINDOW = Window(array(np.int32), array(np.int32, POINTS))
 
 
-def loop(counts: Sequence[Int[Array, ""]], capacity: Sequence[int], body: Callable[..., Any]) -> Any:
-    """`body(*index)` stacked for every index below `counts`, and zeros up to `capacity`."""
-    body = jax.jit(body)  # traced once for both its shape and the loop
-    shapes = jax.eval_shape(body, *counts)
-    empty = jax.tree.map(lambda leaf: jnp.zeros((*capacity, *leaf.shape), leaf.dtype), shapes)
+def _columns(shape: Shape, limits: Int[Array, " points"]) -> Int[Array, " blocks"]:
+    """How many points need each block."""
+    return (np.arange(0, shape.frames, shape.block, np.int32)[:, None] < limits[None]).sum(1, jnp.int32)
 
-    def fill(index: tuple[Int[Array, ""], ...], stacked: Any) -> Any:
-        if len(index) < len(counts):
-            return jax.lax.fori_loop(
-                jnp.int32(0), counts[len(index)], lambda at, so_far: fill((*index, at), so_far), stacked
+
+def rank_kernel(source: Source, shape: Shape, inputs: Any, levels: int) -> Kernel:
+    def omamrc_rank(inputs: Any, scales: Float[Array, " levels"]) -> UInt16[Array, " frames"]:
+        """The upper half of the bits of each frame's lowest level. They sort as the floats do."""
+        lowest = reduce(jnp.minimum, source.levels(inputs, shape.frames) * scales[:, None])
+        return (jax.lax.bitcast_convert_type(lowest, jnp.uint32) >> 16).astype(jnp.uint16)
+
+    return Kernel(omamrc_rank, inputs, array(np.float32, levels))
+
+
+def draw_kernel(source: Source, shape: Shape, inputs: Any, picks: bool) -> Kernel:
+    def omamrc_draw(own: tuple[Any, Window, Int[Array, "blocks block"]], _: None) -> Any:
+        """With `picks`, the frames come in the order given."""
+        inputs, window, order = own
+        pick = source.picker(inputs, shape.frames, take) if picks else None
+
+        def draw(block: Int[Array, ""], _: Array) -> Any:
+            return (
+                pick(entry(order, block)) if pick else source.draw(inputs, block * shape.block, shape.block)
             )
 
-        def put(whole: Array, part: Array) -> Array:
-            corner = (*index, *[jnp.int32(0)] * part.ndim)
-            return jax.lax.dynamic_update_slice(
-                whole, jnp.expand_dims(store(part), range(len(index))), corner
-            )
-
-        return jax.tree.map(put, stacked, body(*index))
-
-    return fill((), empty)
-
-
-def used_blocks(shape: Shape, window: Int[Array, " 2"]) -> Int[Array, ""]:
-    return (window[1] + shape.block - 1) // shape.block
-
-
-def counted(window: Int[Array, " 2"], first: Int[Array, ""] | int, frames: int) -> Bool[Array, " frames"]:
-    numbers = first + jnp.arange(frames, dtype=jnp.int32)
-    return (numbers >= window[0]) & (numbers < window[1])
-
-
-def entry(tree: Any, index: Int[Array, ""]) -> Any:
-    return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False), tree)
-
-
-def draw_program(network: Network, shape: Shape, fading: FadingLaw | None, tickets: bool) -> Program:
-    """Without `fading`, the gains are given. The kernel also returns the window of what it drew."""
-
-    def omamrc_draw(
-        keys: UInt32[Array, "blocks groups 4"],
-        window: Int[Array, " 2"],
-        correlations: Float[Array, " 2"],
-        samples: Float[Array, "blocks slots M+L L+1 frames"] | None,
-        enough: Float[Array, " M"],
-    ) -> tuple[Block, Int[Array, " 2"]]:
-        """It may leave out a frame whose direct gains are all `enough` for phase 1."""
-        drawer = partial(Drawer, network, fading or rayleigh, correlations, tickets=tickets)
-        if fading is not rayleigh or network.importance:
-
-            def draw_block(block: Int[Array, ""]) -> Block:
-                return drawer(keys[block]).all_frames(entry(samples, block))
-
-            return loop([used_blocks(shape, window)], [shape.blocks], draw_block), window
-
-        launch, frames = drawer(keys.reshape(-1, 4)), shape.blocks * shape.block
-        uniforms = launch.uniforms()
-
-        def sift() -> tuple[Int[Array, " frames"], Int[Array, " 2"]]:
-            is_open = reduce(or_, store(launch.direct_gains()) < enough[:, None])
-            order, rank = first_the_needed(is_open & counted(window, 0, frames))
-            return order, jnp.stack([np.int32(0), rank[-1]])
-
-        order, kept = jax.lax.cond(
-            jnp.isfinite(enough[0]), sift, lambda: (jnp.arange(frames, dtype="i4"), window)
+        return over_cells(
+            draw,
+            lambda cell: zeros(cell, shape.blocks),
+            lambda drawn, block, _, cell: put(drawn, cell, block),
+            _columns(shape, window.limits[:1]),
+            shape.width(source.numbers, points=1),
         )
-        order = order.reshape(shape.blocks, shape.block)
-        return loop(
-            [used_blocks(shape, kept)],
-            [shape.blocks],
-            lambda block: launch.some_frames(order[block], uniforms),
-        ), kept
 
-    protocol = network.protocol
-    links = (network.slots, protocol.nodes, protocol.relays + 1)
-    samples = None if fading else array(np.float32, shape.blocks, *links, shape.block)
-    keys = array(np.uint32, shape.blocks, shape.block // GROUP, 4)
-    return Program(
-        omamrc_draw, (keys, WINDOW, array(np.float32, 2), samples, array(np.float32, protocol.sources))
+    return Kernel(
+        omamrc_draw, (inputs, _WINDOW, array(np.int32, shape.blocks, shape.block) if picks else None), None
     )
 
 
-def drawn_shapes(network: Network, shape: Shape) -> Block:
-    protocol, rounds = network.protocol, network.protocol.max_rounds
-    links = (protocol.nodes, protocol.relays + 1)
+@lru_cache(maxsize=16)
+def _drawn(source: Source, shape: Shape, inputs: Any) -> Any:
+    return with_axes(jax.eval_shape(lambda inputs: source.draw(inputs, 0, shape.block), inputs), shape.blocks)
 
-    def drawn(*sizes: int, dtype: Any = np.float32, when: Any = True) -> Any:
-        return array(dtype, shape.blocks, *sizes, shape.block) if when else None
 
-    draws = Draws(
-        gains=drawn(network.slots, *links),
-        estimates=drawn(max(rounds, 1), protocol.nodes, when=network.links.csi == "noisy"),
-        packet_noise=drawn(rounds + 1, *links, when=network.links.blocklength),
-        source_draws=drawn(rounds * (protocol.harq != "joint")),
-        ticket=drawn(2, dtype=np.uint32),
+def play_kernel(
+    source: Source, shape: Shape, inputs: Any, settings: Any, packing: Packing, game: Game, method: Method
+) -> Kernel:
+    player = Player(game, method, packing, shape, source.numbers)
+
+    def omamrc_play(own: tuple[Any, Window], common: tuple[Any, Any, Int[Array, " POINTS"]]) -> Array:
+        """The game's own points are those `chosen`, up to the first −1. All others get a score of zeros."""
+        (draws, window), (parameters, settings, chosen) = own, common
+
+        def play(block: Int[Array, ""], turn: Int[Array, ""]) -> Array:
+            point = entry(chosen, turn)
+            limit = jnp.minimum(entry(window.limits, point) - block * shape.block, shape.block)
+            setting, needed = store(entry(settings, point)), window.counted(shape, block, point)
+            return player.block(parameters, setting, entry(draws, block), needed, limit)
+
+        return over_cells(
+            play,
+            lambda cell: zeros(cell, shape.blocks, POINTS),
+            lambda words, block, turn, cell: put(words, cell, block, chosen[turn]),
+            _columns(shape, jnp.where(chosen >= 0, window.limits[chosen], 0)),
+            shape.width(player.numbers),
+        )
+
+    parameters = jax.tree.map(lambda leaf: array(leaf.dtype, *leaf.shape), game.parameters)
+    own, common = (_drawn(source, shape, inputs), _WINDOW), (parameters, settings, array(np.int32, POINTS))
+
+    def instead(executable: Any) -> Kernel | None:
+        if method == "fused lanes" and player.has_fused and _is_slow(executable, own, common, shape.block):
+            return play_kernel(source, shape, inputs, settings, packing, game, "lanes")
+        return None
+
+    return Kernel(omamrc_play, own, common, instead=instead)
+
+
+def _is_slow(executable: Any, own: Any, common: Any, frames: int) -> bool:
+    """Whether XLA has made a mess of a fused loop, which takes the same time whatever its numbers."""
+    (draws, window), common = jax.tree.map(
+        lambda leaf: np.zeros(leaf.shape, leaf.dtype), (with_axes(own, 1), common)
     )
-    return Block(draws, drawn(links[0] + 2, links[1], when=network.importance))
+    window.limits[0, 0], common[-1][1:] = frames, -1
+    draws = jax.device_put(draws)
+    for _ in range(5):  # the machine may be busy
+        began = time.perf_counter()
+        executable((draws, window), common).block_until_ready()
+        if not SLOWEST_FRAME < (seconds := (time.perf_counter() - began) / frames) < 100 * SLOWEST_FRAME:
+            break
+    return seconds > SLOWEST_FRAME
 
 
-def play_program(network: Network, shape: Shape, player: Player) -> Program:
-    def omamrc_play(
-        blocks: Block, window: Int[Array, " 2"], settings: Setting, points: Int[Array, ""]
-    ) -> Any:
-        """Play the first `points` of the settings."""
+def tally_kernel(
+    source: Source,
+    shape: Shape,
+    inputs: Any,
+    settings: Any,
+    packing: Packing,
+    reals: tuple[int, ...],
+    is_weighted: bool,
+    real_sums: Callable[..., Array] | None,
+) -> Kernel:
+    """`reals` has how many real numbers each game's score holds."""
+    has_sums = is_weighted or any(reals) or real_sums is not None
 
-        def play(block: Int[Array, ""], point: Int[Array, ""]) -> Any:
-            mask = counted(window, block * shape.block, shape.block)
-            setting = store(entry(settings, point))
-            words, log_weights = play_block(network, shape, player, setting, entry(blocks, block), mask)
-            return words.astype(Features.of(protocol, network.details).storage), log_weights
+    def sums_of(scores: Sequence[Array], counted: Bool[Array, " frames"], setting: Any, draws: Any) -> Sums:
+        pairs = packing.count_bits(
+            jnp.concatenate([each[: packing.words].astype(jnp.uint32) for each in scores]), counted
+        )
+        if not has_sums:
+            return Sums(pairs, None, None)
+        dtype = jnp.float32 if real_sums else jnp.float64  # squared weights lie far below float32's range
+        parts = [(packing.whole(each), packing.real(each)) for each in scores]
+        values = [(whole, real[:count]) for (whole, real), count in zip(parts, reals, strict=True)]
+        weights = [store(jnp.exp(real[-1:].astype(dtype))) if is_weighted else 1 for _, real in parts]
+        rows = [
+            own[kind].astype(dtype) * weight
+            for kind in (0, 1)
+            for own, weight in zip(values, weights, strict=True)
+        ]
+        features = store(
+            jnp.where(counted[None], jnp.concatenate([jnp.ones((1, len(counted)), dtype), *rows]), 0)
+        )
+        if real_sums:
+            return Sums(pairs, real_sums(features, setting, draws).astype(jnp.float64), None)
+        products = over_the_block(
+            jnp.add, features[0 if is_weighted else -sum(reals) :, None] * features[None]
+        )
+        real = jnp.concatenate([own[1] for own in values])
+        signed = jnp.where(counted[None, None], jnp.stack([-real, real]), -jnp.inf)
+        return Sums(pairs, products, over_the_block(jnp.maximum, signed) if any(reals) else None)
 
-        return loop([used_blocks(shape, window), points], [shape.blocks, POINTS], play)
+    def start(cell: Sums) -> Sums:
+        pairs, real, peaks = zeros(cell, POINTS)
+        real = zeros(real, 1 if shape.memory else shape.blocks)
+        return Sums(pairs, real, None if peaks is None else peaks - jnp.inf)
 
-    protocol = network.protocol
-    sizes = ((protocol.sources,), (), (protocol.nodes, protocol.relays + 1))
-    settings: Any = [array(np.float32, POINTS, *size) for size in sizes]
-    return Program(omamrc_play, (drawn_shapes(network, shape), WINDOW, Setting(*settings), array(np.int32)))
+    def merge(sums: Sums, block: Array, point: Array, cell: Sums) -> Sums:
+        add, greatest = (partial(accumulate, combine, index=point) for combine in (jnp.add, jnp.maximum))
+        if shape.memory:  # an accelerator's launches do not depend on the workers
+            real = jax.tree.map(lambda total, part: add(total[0], part)[None], sums.real, cell.real)
+        else:
+            real = put(sums.real, cell.real, block, point)
+        return Sums(add(sums.bit_pairs, cell.bit_pairs), real, jax.tree.map(greatest, sums.peaks, cell.peaks))
 
+    def omamrc_tally(own: tuple[Sequence[Array], Any, Window], settings: Any) -> Sums:
+        scores, draws, window = own
 
-def count_program(features: Features, shape: Shape, players: int, importance: bool) -> Program:
-    def omamrc_count(
-        outcomes: Sequence[Any],
-        window: Int[Array, " 2"],
-        places: Int[Array, "players POINTS"],
-        points: Int[Array, ""],
-    ) -> Any:
-        """`places` says where each strategy left each point, as it skips the points it has finished."""
-
-        def at(block: Int[Array, ""], point: Int[Array, ""]) -> Any:
-            each = [
-                entry(entry(own, block), place[point]) for own, place in zip(outcomes, places, strict=True)
-            ]
-            mask = counted(window, block * shape.block, shape.block)
-            return *jax.tree.map(lambda *rows: jnp.stack(rows), *each), mask
-
-        def count(point: Int[Array, ""]) -> Int[Array, "bits bits"]:
-            each = [
-                own[0][:, place[point]].swapaxes(0, 1) for own, place in zip(outcomes, places, strict=True)
-            ]
-            frames = shape.blocks * shape.block
-            return features.count_bits(
-                jnp.stack(each).reshape(players, -1, frames), counted(window, 0, frames)
+        def cell(block: Int[Array, ""], point: Int[Array, ""]) -> Sums:
+            flat = [each.reshape(-1, *each.shape[2:]) for each in scores]
+            counted = window.counted(shape, block, point)
+            return sums_of(
+                entry(flat, block * POINTS + point), counted, entry(settings, point), entry(draws, block)
             )
 
-        counts = loop([points], [POINTS], count)
-        if not importance:
-            return counts, None
-        ranges = [used_blocks(shape, window), points]
-        return counts, loop(ranges, [shape.blocks, POINTS], lambda *index: features.weigh(*at(*index)))
+        features = 1 + len(reals) * len(packing.maxima) + sum(reals)
+        numbers = len(reals) * packing.words + (len(reals) * packing.bits) ** 2 // 64
+        numbers += has_sums * features * (2 + (features if is_weighted else sum(reals)) // 4)
+        width = shape.width(numbers + bool(real_sums) * source.numbers)
+        return over_cells(cell, start, merge, _columns(shape, window.limits), width)
 
-    words = array(features.storage, shape.blocks, POINTS, features.words, shape.block)
-    log_weights = array(np.float32, shape.blocks, POINTS, shape.block) if importance else None
-    arguments = (((words, log_weights),) * players, WINDOW, array(np.int32, players, POINTS), array(np.int32))
-    return Program(omamrc_count, arguments)
+    extra = [count + is_weighted for count in reals]
+    scores = [
+        array(packing.storage(count), shape.blocks, POINTS, packing.words + count, shape.block)
+        for count in extra
+    ]
+    draws = _drawn(source, shape, inputs) if real_sums else None
+    return Kernel(omamrc_tally, (scores, draws, _WINDOW), settings, has_float64=has_sums)

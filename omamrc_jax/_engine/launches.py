@@ -1,163 +1,166 @@
-"""Drawing and playing a range of frames, one launch at a time on every worker of every process."""
+"""One launch: draw some frames, play each game on them at a batch of points, and add up the scores."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import count
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Float, Int, UInt16
 
-from .._model.draws import GROUP, Block, Stream, correlations_of, group_keys
-from .._model.information import gaussian_information
-from .._model.network import Setting
-from .._runs.limits import frame_cost
-from .._schedulers.catalogue import entry_of
+from .._errors import warn
 from .._xla import devices
-from .._xla.compilation import compiled
-from .job import Network, Player, Point, Randomness
-from .kernels import draw_program, play_program
-from .shapes import POINTS, Shape
+from .._xla.compilation import array, compiled, shardings
+from .kernels import Sums, Window, draw_kernel, play_kernel, rank_kernel, tally_kernel
+from .programs import POINTS, Method, Shape
+from .seam import Job, Points
+from .words import Packing
 
-Value = TypeVar("Value")
-
-_CPU_LAUNCH_OPERATIONS = 2e10  # a few tenths of a second
-_ACCELERATOR_LAUNCH_OPERATIONS = 2e12
-_WORTH_SIFTING = 0.2  # share of frames that end in phase 1
-
-
-class Batch(NamedTuple):
-    """Up to `POINTS` points, as the kernels take them."""
-
-    playing: Bool[np.ndarray, "players points"]
-    settings: list[tuple[Setting, np.int32]]  # per player: its own points first, and how many those are
-    places: Int[np.ndarray, "players POINTS"]  # where each point is among a player's own
+_CHECKED_POINTS = 4
+_ON_A_THRESHOLD = 3e-4  # the share of frames that rounding may move
+_agreed: set[str] = set()  # the kernels that have been held to the plain program
 
 
-class Launch(NamedTuple):
-    """Frames that one worker has drawn."""
+class Batch:
+    """Up to `POINTS` of the points, those that need the most frames first."""
 
-    frames: int  # of the run; those that `window` lacks ended in phase 1
-    window: Int[Array, " 2"]
-    blocks: Block
-    summarise: Any  # the kernel that reduces the outcomes
-    players: Sequence[Any]
-
-    def play(self, batch: Batch) -> tuple[Any, ...]:
-        """Each player's outcomes. An idle player's place is filled by another's."""
-        played = {
-            player: self.players[player](self.blocks, self.window, *batch.settings[player])
-            for player in np.flatnonzero(batch.playing.any(axis=1)).tolist()
-        }
-        return tuple(played.get(player, played[min(played)]) for player in range(len(self.players)))
+    def __init__(self, points: Points, places: Int[np.ndarray, " points"], skips: bool) -> None:
+        self.scales: Float[np.ndarray, " levels"] | None = None
+        self.ranks: UInt16[np.ndarray, " points"] | None = None  # the highest that each point must play
+        if skips and points.enough is not None and np.isfinite(enough := points.enough[places]).any():
+            least = np.where(np.isfinite(enough).any(axis=0), enough.min(axis=0), 1)
+            with np.errstate(over="ignore"):
+                ranks = (enough / least).max(axis=1).astype(np.float32).view(np.uint32) >> 16
+            order = np.argsort(~ranks, kind="stable")
+            places, self.scales, self.ranks = (
+                places[order],
+                (1 / least).astype(np.float32),
+                ranks[order].astype(np.uint16),
+            )
+        self.places, self.playing = places, points.playing[:, places]
+        self.settings = points.at(np.resize(places, POINTS)).settings
+        self.placed: dict[Any, Any] = {}
 
 
 class Launcher:
-    """Compiles on construction, and then serves any points and any number of frames."""
+    """The kernels of a job in one shape, for a group of devices that run them together.
+
+    `picks` lets it draw the frames in any order, and leave some out. It serves any points with the
+    shapes of those given.
+    """
 
     def __init__(
         self,
-        network: Network,
-        randomness: Randomness,
-        players: Mapping[str, Player],
-        summary: Callable[[Shape], tuple[Any, ...]],
+        job: Job,
+        shape: Shape,
+        group: Sequence[Any],
+        methods: Sequence[Method],
+        picks: bool,
+        points: Points,
     ) -> None:
-        self.network, self._randomness = network, randomness
-        self.shape = shape = Shape.fitting(network, devices.platform())
-        self._costs = np.array([float(frame_cost(network.protocol, player)) for player in players.values()])
-        self._workers = devices.workers()
-        tickets = any(entry_of(player).is_random for player in players.values())
-        jobs = [
-            (draw_program, network, shape, None if randomness.samples else randomness.fading, tickets),
-            summary(shape),
-            *((play_program, network, shape, player) for player in players.values()),
-        ]
-        # The costliest to compile tend to come last, and should start first.
-        self._kernels = {
-            device: compiled([(device, *job) for job in jobs[::-1]])[::-1] for device in set(self._workers)
-        }
-
-    def batches(self, points: Sequence[Point]) -> list[Batch]:
-        return [self._batch(points[first : first + POINTS]) for first in range(0, len(points), POINTS)]
-
-    def run(
-        self,
-        work: Callable[[Launch], Value],
-        batches: Sequence[Batch],
-        stream: Stream,
-        start: int,
-        stop: int,
-        *,
-        sift: bool,
-    ) -> Iterator[Value]:
-        """`work` on this process's launches, in order. All processes get the same number of them.
-
-        `sift` allows leaving out the frames that end in phase 1 at every point.
-        """
-        enough = (
-            self._enough_gain(batches) if sift else np.full(self.network.protocol.sources, np.inf, np.float32)
+        self.job, self.shape, self.group, self.packing, self._picks = (
+            job,
+            shape,
+            group,
+            Packing(job.maxima),
+            picks,
         )
-        block, processes = self.shape.block, jax.process_count()
-        cost = block * sum(self._costs @ batch.playing.sum(axis=1) for batch in batches)
-        budget = _CPU_LAUNCH_OPERATIONS if self.shape.on_cpu else _ACCELERATOR_LAUNCH_OPERATIONS
-        first = start - start % block  # blocks start at multiples of their size, whoever plays them
-        fair_share = -((first - stop) // (block * processes * len(self._workers)))
-        span = block * max(1, min(self.shape.blocks, int(budget / cost), fair_share))
-        origins = range(first, stop if start < stop else first, span * processes)
+        inputs = jax.tree.map(lambda leaf: array(leaf.dtype, *leaf.shape), job.inputs(0, 0, 0, shape.frames))
+        settings = jax.tree.map(lambda leaf: array(leaf.dtype, POINTS, *leaf.shape[1:]), points.settings[0])
+        shared, games = (job.source.outline, shape, inputs, settings, self.packing), job.games
+        checked = [at for at, game in enumerate(games) if not game.is_ours and methods[at] != "vmap"]
+        # The costliest to compile should start first.
+        order = sorted(range(len(games)), key=lambda at: -games[at].operations)
+        recipes: dict[Any, Any] = {at: (play_kernel, *shared, games[at], methods[at]) for at in order}
+        recipes |= {("plain", at): (play_kernel, *shared, games[at], "vmap") for at in checked}
+        recipes["draw"] = (draw_kernel, job.source, shape, inputs, picks)
+        recipes["tally"] = (
+            tally_kernel,
+            *shared,
+            tuple(game.reals for game in games),
+            bool(games[0].reweigh),
+            job.real_sums,
+        )
+        if picks and points.enough is not None:
+            recipes["rank"] = (rank_kernel, job.source.outline, shape, inputs, points.enough.shape[1])
+        self._kernels = dict(
+            zip(recipes, compiled(list(recipes.values()), group, on_disk=job.is_lasting), strict=True)
+        )
+        self._unchecked = {at: name for at in checked if (name := repr(recipes[at][1:])) not in _agreed}
 
-        def launch(job: tuple[int, int]) -> Value:
-            origin, turn = job[0] + span * jax.process_index(), job[1]
-            window = np.clip([start - origin, stop - origin], 0, span).astype(np.int32)
-            draw, summarise, *players = self._kernels[self._workers[turn % len(self._workers)]]
-            with jax.disable_jit(False):  # under JAX_DISABLE_JIT, an executable would refuse to run
-                blocks, drawn = draw(*self._inputs(stream, origin, window), enough)
-                return work(Launch(int(window[1] - window[0]), drawn, blocks, summarise, players))
-
-        return devices.in_order(launch, zip(origins, count()), len(self._workers))
-
-    def _enough_gain(self, batches: Sequence[Batch]) -> Float[np.ndarray, " M"]:
-        """The direct gain that surely gets each source through phase 1; ∞ if few frames have it."""
-        protocol = self.network.protocol
-        rates, mean_snr = (
-            np.concatenate(
-                [
-                    np.asarray(setting[part][:used], float)
-                    for batch in batches
-                    for setting, used in batch.settings
-                ]
+    @jax.disable_jit(False)  # or an executable would refuse to run
+    def hold_to_plain(self, points: Points) -> None:
+        """Play a few frames of each user's game by both programs, and keep the plain one if they differ."""
+        for at in [at for at in self._unchecked if points.playing[at].any()]:
+            own, name = np.flatnonzero(points.playing[at]), self._unchecked.pop(at)
+            batch = Batch(
+                points,
+                np.unique(own[np.linspace(0, len(own) - 1, 2 * _CHECKED_POINTS + 1)[1::2].astype(int)]),
+                False,
             )
-            for part in (0, 2)
+            drawn = self._draw(batch, 0, 0, 0, self.shape.block)
+            tuned, plain = (
+                np.asarray(self._kernels[kind](drawn, self._common(batch)[at]))[0, 0, : len(batch.places)]
+                for kind in (at, ("plain", at))
+            )
+            words = self.packing.words
+            reals = (each[:, words:].astype(np.uint32).view(np.float32) for each in (tuned, plain))
+            differs = (tuned != plain)[:, :words].any(axis=1) | ~np.isclose(*reals, 1e-3, 1e-5, True).all(
+                axis=1
+            )
+            if devices.gather(np.array(differs.sum())).max() > max(1, _ON_A_THRESHOLD * differs.size):
+                self._kernels[at] = self._kernels["plain", at]
+                warn(
+                    f"strategies: {self.job.names[at]} differs from the plain program in {differs.sum():,} "
+                    f"of {differs.size:,} frames, so the plain one plays it, which is slower"
+                )
+            elif len(np.unique(plain[:, 0])) > 2:  # or these frames told too little
+                _agreed.add(name)
+
+    def _common(self, batch: Batch) -> list[Any]:
+        """Each game's arguments that hold for all launches, which are sent to the devices once."""
+        if self not in batch.placed:
+            own = map(np.flatnonzero, batch.playing)
+            chosen = [np.r_[places, [-1] * (POINTS - len(places))].astype(np.int32) for places in own]
+            common = list(
+                zip((game.parameters for game in self.job.games), batch.settings, chosen, strict=True)
+            )
+            batch.placed[self] = (
+                jax.device_put(common, shardings(self.group)[1]) if self.shape.memory else common
+            )
+        return batch.placed[self]
+
+    def _draw(self, batch: Batch, stream: int, origin: int, start: int, stop: int) -> tuple[Any, Window]:
+        """The frames from `start` to `stop`, counted from `origin`, in equal shares for the devices."""
+        shape, count = self.shape, len(self.group)
+        share = -(-stop // (count * shape.block)) * shape.block
+        firsts = share * np.arange(count)
+        starts, stops = (np.clip(end - firsts, 0, share).astype(np.int32) for end in (start, stop))
+        inputs = [
+            self.job.inputs(stream, origin + int(first), int(end), shape.frames)
+            for first, end in zip(firsts, stops, strict=True)
+        ]
+        stacked, limits = (
+            jax.tree.map(lambda *leaves: np.stack(leaves), *inputs),
+            np.zeros((count, POINTS), np.int32),
         )
-        with np.errstate(divide="ignore", over="ignore"):
-            gains = 1.001 * (np.expm1(rates * np.log(2)) / mean_snr[:, : protocol.sources, -1]).max(axis=0)
-        is_plain = protocol.information is gaussian_information and not self.network.links.blocklength
-        pays = is_plain and np.exp(-gains.sum()) > _WORTH_SIFTING
-        return np.where(pays, np.maximum(gains, 1e-30), np.inf).astype(np.float32)
+        limits[:, : len(batch.places)] = stops[:, None]
+        order = np.arange(shape.frames, dtype=np.int32) if self._picks else None
+        if order is not None and batch.ranks is not None:
+            ranks = np.asarray(self._kernels["rank"](stacked, batch.scales))[0, start:stop]
+            kept = np.flatnonzero(ranks <= batch.ranks[0])
+            limits[0, : len(batch.places)], starts[0] = len(kept), 0
+            if batch.ranks[-1] < batch.ranks[0]:  # then each point plays only the first so many
+                kept = kept[np.argsort(ranks[kept], kind="stable")]
+                limits[0, : len(batch.places)] = np.searchsorted(ranks[kept], batch.ranks, "right")
+            order[: len(kept)] = kept + start
+        window, order = Window(starts, limits), None if order is None else order.reshape(1, shape.blocks, -1)
+        return self._kernels["draw"]((stacked, window, order), None), window
 
-    def _inputs(self, stream: Stream, origin: int, window: Int[np.ndarray, " 2"]) -> tuple[Any, ...]:
-        randomness, (block, blocks) = self._randomness, (self.shape.block, self.shape.blocks)
-        keys = group_keys(randomness.seed, stream, origin, blocks * block // GROUP).reshape(blocks, -1, 4)
-        samples = None
-        if randomness.samples:
-            gains = randomness.samples(stream, origin, int(window[1]))
-            gains = np.pad(gains, [(0, 0)] * 3 + [(0, blocks * block - gains.shape[-1])])
-            samples = np.ascontiguousarray(np.moveaxis(gains.reshape(*gains.shape[:3], blocks, block), 3, 0))
-        return keys, window, correlations_of(randomness), samples
-
-    def _batch(self, points: Sequence[Point]) -> Batch:
-        protocol = self.network.protocol
-        playing = np.array([[rates is not None for rates in point.rates] for point in points]).T
-        settings, places = [], np.zeros((len(playing), POINTS), np.int32)
-        for player, plays in enumerate(playing):
-            sizes = ((protocol.sources,), (), (protocol.nodes, protocol.relays + 1))
-            fields: Any = [np.ones((POINTS, *size), np.float32) for size in sizes]
-            for place, index in enumerate(np.flatnonzero(plays).tolist()):
-                point, places[player, index] = points[index], place
-                for field, value in zip(
-                    fields, (point.rates[player], point.alpha, point.mean_snr), strict=True
-                ):
-                    field[place] = value
-            settings.append((Setting(*fields), np.int32(plays.sum())))
-        return Batch(playing, settings, places)
+    def launch(self, batch: Batch, stream: int, origin: int, start: int, stop: int) -> Sums:
+        """With a first axis of devices."""
+        (draws, window), common = self._draw(batch, stream, origin, start, stop), self._common(batch)
+        scores = [self._kernels[at]((draws, window), own) for at, own in enumerate(common)]
+        sums = self._kernels["tally"]((scores, draws if self.job.real_sums else None, window), common[0][1])
+        return jax.tree.map(np.asarray, sums)

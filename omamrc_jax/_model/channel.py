@@ -10,62 +10,81 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from .information import Modulation
-from .network import Protocol
-from .sets import Scalar
+from .network import Network, Setting
 
 Csi: TypeAlias = Literal["perfect", "outdated", "noisy", "average"]
 
 _MOST_BITS = 1e18  # stands for an infinite link
+_MOST_SNR = 1e33  # so that float32 holds it when faded
 
 
 class Channel(NamedTuple):
     """All that is random in a frame. An axis of rounds has length 1 if its entry never changes."""
 
-    first: Float[Array, "M L+1"]  # phase 1
+    first: Float[Array, "M+L L+1"]  # phase 1, in which only the sources send
     later: Float[Array, "rounds M+L L+1"]  # a round brings α times this
     told: Float[Array, "rounds M+L"]  # the direct links, as the scheduler hears of them
     source_draws: Float[Array, " rounds"]  # uniform, for rounds that carry one source
-    ticket: UInt32[Array, " 2"]  # random bits, for `known.key` and the upper bound's ties
+    random_bits: UInt32[Array, " 2"]  # for `known.key` and the upper bound's ties
 
 
 class Draws(NamedTuple):
-    """What is drawn for a frame, whatever its SNR. Any axis of frames comes last."""
+    """What is drawn for a frame, whatever its SNR."""
 
-    gains: Float[Array, "slots M+L L+1 *frames"]  # |h|² in phase 1, then in each round if it changes
-    estimates: Float[Array, "T_max M+L *frames"] | None  # noisy |h|² of the direct links
-    packet_noise: Float[Array, "T_max+1 M+L L+1 *frames"] | None  # Z, for short packets
-    source_draws: Float[Array, "rounds *frames"]
-    ticket: UInt32[Array, "2 *frames"]
+    gains: Float[Array, "slots M+L L+1"]  # |h|² in phase 1, then in each round if it changes
+    source_draws: Float[Array, " rounds"]
+    random_bits: UInt32[Array, " 2"]
+    estimates: Float[Array, "T_max M+L"] | None = None  # noisy |h|² of the direct links
+    packet_noise: Float[Array, "T_max+1 M+L L+1"] | None = None  # Z, for short packets
+    shadowing: Float[Array, "M+L L+1"] | None = None  # Z, which holds through the frame
+    mixture: Float[Array, "M+L+2 L+1"] | None = None  # picks an importance-sampling component
 
 
 @dataclass(frozen=True)
 class LinkModel:
-    """How draws become links: the scheduler's channel knowledge, and the length of short packets."""
+    """How draws become links: the scheduler's channel knowledge, short packets and shadowing."""
 
     csi: Csi = "perfect"
     blocklength: int | None = None
+    shadowing_db: float = 0
 
-    def channel(
-        self, protocol: Protocol, draws: Draws, mean_snr: Float[Array, "M+L L+1 *frames"], alpha: Scalar
-    ) -> Channel:
-        """It works link by link, so frames may follow on a last axis."""
-        snr = draws.gains * mean_snr[None]
-        links = protocol.link(snr)
+    @property
+    def tells_truth(self) -> bool:
+        """Whether the scheduler knows what each node's round would bring the destination."""
+        return self.csi == "perfect" and not self.blocklength
+
+    @property
+    def shadowing_spread(self) -> np.float32:
+        """The standard deviation of the logarithm of a link's shadowing."""
+        return np.float32(self.shadowing_db * np.log(10) / 10)
+
+    def unit_snr(self, setting: Setting, draws: Draws) -> Float[Array, "M+L L+1"]:
+        """Each link's SNR in this frame at a gain of 1."""
+        snr = setting.mean_snr if setting.unit_snr is None else setting.unit_snr
+        if draws.shadowing is None:
+            return snr
+        return jnp.minimum(snr * jnp.exp(self.shadowing_spread * draws.shadowing), _MOST_SNR)
+
+    def channel(self, network: Network, setting: Setting, draws: Draws) -> Channel:
+        unit_snr = self.unit_snr(setting, draws)
+        snr = draws.gains * unit_snr[None]
+        links = network.link(snr)
         first, later = links[0], _rounds(links)
         if self.csi == "perfect":
             told = later[:, :, -1]
         elif self.csi == "outdated":
             told = links[: len(later), :, -1]
+        elif draws.estimates is None:
+            told = network.link(setting.mean_snr[None, :, -1])
         else:
-            gains = jnp.ones_like(snr[:1, :, -1]) if draws.estimates is None else draws.estimates
-            told = protocol.link(gains * mean_snr[None, :, -1])
+            told = network.link(draws.estimates * unit_snr[None, :, -1])
         if self.blocklength and draws.packet_noise is not None:
             # The information densities I − √(V/n)·Z and α·I − √(α·V/n)·Z, the second divided by α.
-            law = protocol.information if isinstance(protocol.information, Modulation) else Modulation()
-            spread = jnp.sqrt(law.dispersion(snr) / self.blocklength)
-            first = jnp.maximum(first - spread[0] * draws.packet_noise[0], 0)
-            later = jnp.maximum(later - _rounds(spread) / jnp.sqrt(alpha) * _rounds(draws.packet_noise), 0)
-        return Channel(first[: protocol.sources], later, told, draws.source_draws, draws.ticket)
+            law = network.information if isinstance(network.information, Modulation) else Modulation()
+            spread, noise = jnp.sqrt(law.dispersion(snr) / self.blocklength), draws.packet_noise
+            first = jnp.maximum(first - spread[0] * noise[0], 0)
+            later = jnp.maximum(later - _rounds(spread) / jnp.sqrt(setting.alpha) * _rounds(noise), 0)
+        return Channel(first, later, told, draws.source_draws, draws.random_bits)
 
 
 def _rounds(slots: Float[Array, "slots ..."]) -> Float[Array, "rounds ..."]:
@@ -79,23 +98,24 @@ def _gaussian_snr(information: Float[Array, "*shape"]) -> Float[Array, "*shape"]
     return scale * jnp.expm1(part * np.float32(np.log(2))) + (scale - 1)
 
 
+def given_links(network: Network, bits: Float[Array, "*links"]) -> Float[Array, "*links"]:
+    """The links that carry these mutual informations. Chase combining assumes Gaussian inputs."""
+    return _gaussian_snr(bits) if network.harq == "chase" else jnp.minimum(bits, _MOST_BITS)
+
+
 def given_channel(
-    protocol: Protocol,
+    network: Network,
     information: Float[Array, "*slots M+L L+1"],
     told: Float[ArrayLike, "T_max M+L"] | None,
     source_draws: Float[Array, " T_max"],
-    ticket: UInt32[Array, " 2"],
+    random_bits: UInt32[Array, " 2"],
 ) -> Channel:
-    """The channel of a user's own mutual informations. Chase combining assumes Gaussian inputs."""
-
-    def link(bits: Array) -> Array:
-        return _gaussian_snr(bits) if protocol.harq == "chase" else jnp.minimum(bits, _MOST_BITS)
-
+    """The channel of a user's own mutual informations."""
     if information.ndim == 3:
-        chex.assert_axis_dimension(information, 0, protocol.max_rounds + 1)
-    links = link(information if information.ndim == 3 else information[None])
+        chex.assert_axis_dimension(information, 0, network.max_rounds + 1)
+    links = given_links(network, information if information.ndim == 3 else information[None])
     heard = _rounds(links)[:, :, -1]
-    if told is not None and protocol.max_rounds:
-        heard = link(jnp.asarray(told, jnp.float32))
-        chex.assert_shape(heard, (protocol.max_rounds, protocol.nodes))
-    return Channel(links[0, : protocol.sources], _rounds(links), heard, source_draws, ticket)
+    if told is not None and network.max_rounds:
+        heard = given_links(network, jnp.asarray(told, jnp.float32))
+        chex.assert_shape(heard, (network.max_rounds, network.nodes))
+    return Channel(links[0], _rounds(links), heard, source_draws, random_bits)

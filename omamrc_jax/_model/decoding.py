@@ -157,8 +157,8 @@ def decode(
 ) -> Bool[Array, " M"]:
     """The sources that one receiver decodes: the largest maximiser of the surplus f.
 
-    `first` is its information from each source in phase 1, in bits per channel use. Round l carried
-    the sources `coded[l]` and brought it `gathered[l]` = α·I.
+    `first` is its information from each source in phase 1, and `rates` the sources' rates, in bits per
+    channel use. Round l carried the sources `coded[l]` and brought it `gathered[l]` = α·I.
 
     >>> decode([0.5, 0.75], [1, 1], [[True, True]], [0.75]).tolist()
     [True, True]

@@ -1,29 +1,22 @@
 """Random numbers as a function of the seed and the frame's number, and of nothing else."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import optimization_barrier as once
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from .._engine.job import Network, Randomness
-from .._xla.lanes import store
-from .._xla.selection import take
-from .channel import Draws
-from .fading import (
-    FadingLaw,
-    Picks,
-    complex_normal,
-    drifted,
-    later_gains,
-    rayleigh,
-    split,
-)
+from .channel import Draws, LinkModel
+from .fading import FadingLaw, Picks, complex_normal, drifted, later_gains, rayleigh, split
+from .network import Network
 
 GROUP = 256  # frames that share a key; every block is a whole number of groups
 GENERATOR = "threefry4x32"  # named, so that JAX's default does not matter
@@ -38,22 +31,26 @@ class Stream(IntEnum):
     DESIGN = 3
 
 
-class Block(NamedTuple):
-    """Frames on the last axis."""
+class DrawInputs(NamedTuple):
+    """What the draws of some frames follow from. Changing them compiles nothing."""
 
-    draws: Draws
-    mixture: Float[Array, "M+L+2 L+1 frames"] | None  # picks an importance-sampling component
-
-
-def group_keys(seed: int, stream: Stream, first_frame: int, groups: int) -> UInt32[np.ndarray, "groups 4"]:
-    """A 128-bit key per group of frames: the seed, then the group's number and the stream."""
-    numbers = np.arange(groups, dtype=np.uint64) + np.uint64(first_frame // GROUP + (stream << 56))
-    halves = np.stack([np.full(groups, seed, np.uint64), numbers], axis=1)
-    return halves.astype("<u8").view("<u4").astype(np.uint32)
+    first_key: UInt32[Any, " 4"]  # of the first group; the others count on from it
+    time_correlation: Float[Any, ""]
+    csi_correlation: Float[Any, ""]
+    samples: Float[Any, "slots M+L L+1 frames"] | None = None  # a user's gains, in place of the fading
+    sample_power: Float[Any, "M+L L+1"] | None = None  # their means
 
 
-def correlations_of(randomness: Randomness) -> Float[np.ndarray, " 2"]:
-    return np.array([randomness.time_correlation, randomness.csi_correlation], np.float32)
+def first_key(seed: int, stream: int, first_frame: int) -> UInt32[np.ndarray, " 4"]:
+    """A group's 128-bit key: the seed, then the group's number and the stream."""
+    return np.array([seed, first_frame // GROUP + (stream << 56)], "<u8").view("<u4").astype(np.uint32)
+
+
+def _group_keys(
+    key: UInt32[Array, " 4"], first: Int[Array, ""] | int, frames: int
+) -> UInt32[Array, "groups 4"]:
+    low = key[2] + jnp.uint32(first // GROUP) + np.arange(frames // GROUP, dtype=np.uint32)
+    return jnp.stack(jnp.broadcast_arrays(key[0], key[1], low, key[3] + (low < key[2]).astype(jnp.uint32)), 1)
 
 
 class _Keys(NamedTuple):
@@ -61,95 +58,130 @@ class _Keys(NamedTuple):
 
     gains: Any
     sources: Any
-    ticket: Any
+    random_bits: Any
     mixture: Any
     drift: Any
     estimates: Any
     packets: Any
+    shadowing: Any
+
+
+@jax.vmap
+def _split(key_data: UInt32[Array, " 4"]) -> _Keys:
+    return _Keys(*split(jax.random.wrap_key_data(key_data, impl=GENERATOR), len(_Keys._fields)))
+
+
+def _by_group(draw: Callable[..., Any], keys: _Keys, *inputs: Any) -> Any:
+    """`draw` of each group's keys and inputs, joined along the frames."""
+    by_group = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], -1, GROUP), inputs)
+    drawn, frames = jax.vmap(draw, (0, *[-2] * len(inputs)))(keys, *by_group), len(keys.gains) * GROUP
+    return jax.tree.map(
+        lambda leaf: jnp.moveaxis(once(leaf), 0, -2).reshape(*leaf.shape[1:-1], frames), drawn
+    )
 
 
 @dataclass(frozen=True)
 class Drawer:
-    """The draws of `len(keys)` groups of frames."""
+    """Draws frames, on the last axis of each array. The shapes of `Draws` are written here alone."""
 
     network: Network
-    fading: FadingLaw
-    correlations: Float[Array | np.ndarray, " 2"]
-    keys: UInt32[Array | np.ndarray, "groups 4"]
-    tickets: bool = True  # few strategies need them
+    links: LinkModel = LinkModel()
+    fading: FadingLaw = rayleigh
+    changing: bool = False  # whether each round has its own fading
+    importance: bool = False
+    has_samples: bool = False
+    has_random_bits: bool = True  # few strategies need them, and they are 0 otherwise
 
-    @cached_property
-    def _keys(self) -> _Keys:
-        def of_group(key_data: UInt32[Array, " 4"]) -> _Keys:
-            return _Keys(*split(jax.random.wrap_key_data(key_data, impl=GENERATOR), len(_Keys._fields)))
+    @property
+    def outline(self) -> Drawer:
+        """The plainest whose draws have the same shapes."""
+        return replace(self, fading=rayleigh, has_samples=False, has_random_bits=False)
 
-        return jax.vmap(of_group)(jnp.asarray(self.keys))
+    @property
+    def numbers(self) -> int:
+        """Roughly, in one frame's draws and links."""
+        network, varies = self.network, self.changing or self.links.blocklength
+        tables = (network.max_rounds + 1 if varies else 1) + self.importance + bool(self.links.shadowing_db)
+        return network.nodes * ((network.relays + 1) * tables + network.max_rounds)
 
-    def _by_group(self, draw: Callable[..., Any], *inputs: Any) -> Any:
-        by_group = [leaf if leaf is None else leaf.reshape(*leaf.shape[:-1], -1, GROUP) for leaf in inputs]
-        drawn = store(jax.vmap(draw, (0, *[-2] * len(inputs)))(self._keys, *by_group))
-        frames = len(self.keys) * GROUP
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], frames), drawn)
-
-    def _picks(self, frames: Int[Array, " chosen"]) -> _Keys:
-        def pick(keys: PRNGKeyArray) -> Picks:
-            words = store(take(jax.random.key_data(keys).T, frames >> GROUP.bit_length() - 1))
-            own = jax.random.wrap_key_data(words.T, impl=GENERATOR)
-            return Picks(own, (frames & GROUP - 1).astype(jnp.uint32), GROUP)
-
-        return _Keys(*map(pick, self._keys))
+    @property
+    def can_pick(self) -> bool:
+        """Under Rayleigh fading a frame's links follow from its number alone, so frames can be left out."""
+        return self.fading is rayleigh and not self.importance and not self.has_samples
 
     def _links(
-        self, frames: int, keys: _Keys, gains: Float[Array, "slots M+L L+1 frames"] | None = None
-    ) -> Any:
-        """The gains, the estimates and the noise of short packets."""
-        network, rounds = self.network, self.network.protocol.max_rounds
-        shape = (network.protocol.nodes, network.protocol.relays + 1, frames)
-        time_correlation, csi_correlation = jnp.asarray(self.correlations)
+        self, inputs: DrawInputs, frames: int, keys: _Keys, gains: Array | None = None
+    ) -> dict[str, Any]:
+        rounds, shape = self.network.max_rounds, (self.network.nodes, self.network.relays + 1, frames)
         if gains is None:
-            first = store(self.fading(keys.gains, shape).astype(jnp.float32))
+            first = once(self.fading(keys.gains, shape).astype(jnp.float32))
             gains = first[None]
-            if network.changing:
-                later = later_gains(self.fading, first, keys.gains, keys.drift, rounds, time_correlation)
+            if self.changing:
+                later = later_gains(
+                    self.fading, first, keys.gains, keys.drift, rounds, inputs.time_correlation
+                )
                 gains = jnp.concatenate([gains, later])
-        estimates = packet_noise = None
-        if network.links.csi == "noisy":
-            estimates = drifted(gains[-max(rounds, 1) :, :, -1], csi_correlation, keys.estimates)
-        if network.links.blocklength:
-            packet_noise = 2**0.5 * complex_normal(keys.packets, (rounds + 1, *shape))[0]
-        return gains, estimates, packet_noise
+        drawn = {"gains": gains}
+        if self.links.csi == "noisy":
+            direct = jnp.broadcast_to(gains[-max(rounds, 1) :, :, -1], (max(rounds, 1), shape[0], frames))
+            power = None if inputs.sample_power is None else inputs.sample_power[None, :, -1:]
+            drawn["estimates"] = drifted(direct, inputs.csi_correlation, keys.estimates, power=power)
+        if self.links.blocklength:
+            drawn["packet_noise"] = 2**0.5 * complex_normal(keys.packets, (rounds + 1, *shape))[0]
+        if self.links.shadowing_db:
+            drawn["shadowing"] = 2**0.5 * complex_normal(keys.shadowing, shape)[0]
+        return drawn
 
-    def uniforms(self) -> Any:
-        """The source draws, the tickets and the mixture's numbers, of all the frames."""
-        network, protocol = self.network, self.network.protocol
+    def _uniforms(self, keys: _Keys) -> dict[str, Any]:
+        network, words = self.network, (2, GROUP)
+        rounds, mixture = (
+            network.max_rounds * (network.harq != "joint"),
+            (network.nodes + 2, network.relays + 1),
+        )
+        return {
+            "source_draws": jax.random.uniform(keys.sources, (rounds, GROUP), jnp.float32),
+            "random_bits": jax.random.bits(keys.random_bits, words, "u4")
+            if self.has_random_bits
+            else jnp.zeros(words, "u4"),
+            "mixture": jax.random.uniform(keys.mixture, (*mixture, GROUP), jnp.float32)
+            if self.importance
+            else None,
+        }
 
-        def of_group(keys: _Keys) -> Any:
-            rounds = protocol.max_rounds * (protocol.harq != "joint")
-            mixture = (protocol.nodes + 2, protocol.relays + 1, GROUP)
-            return (
-                jax.random.uniform(keys.sources, (rounds, GROUP), jnp.float32),
-                jax.random.bits(keys.ticket, (2, GROUP), "u4")
-                if self.tickets
-                else jnp.zeros((2, GROUP), "u4"),
-                jax.random.uniform(keys.mixture, mixture, jnp.float32) if network.importance else None,
-            )
+    def of_groups(self, inputs: DrawInputs, key_data: UInt32[Array, "groups 4"]) -> Draws:
+        keys = _split(key_data)
+        links = _by_group(partial(self._links, inputs, GROUP), keys, inputs.samples)
+        return Draws(**links, **_by_group(self._uniforms, keys))
 
-        return self._by_group(of_group)
+    def draw(self, inputs: DrawInputs, first: Int[Array, ""] | int, frames: int) -> Draws:
+        """So many `frames`, from number `first` of the inputs."""
+        samples = jax.tree.map(
+            lambda gains: jax.lax.dynamic_slice_in_dim(gains, first, frames, -1), inputs.samples
+        )
+        return self.of_groups(inputs._replace(samples=samples), _group_keys(inputs.first_key, first, frames))
 
-    def all_frames(self, samples: Float[Array, "slots M+L L+1 frames"] | None = None) -> Block:
-        """`samples` takes the place of the fading."""
-        *uniforms, mixture = self.uniforms()
-        return Block(Draws(*self._by_group(partial(self._links, GROUP), samples), *uniforms), mixture)
+    def picker(self, inputs: DrawInputs, frames: int, take: Callable[..., Array]) -> Callable[[Array], Draws]:
+        """Draws any of the first `frames`, given their numbers. `take` gathers along the last axis."""
+        keys = _split(_group_keys(inputs.first_key, 0, frames))
+        uniforms = _by_group(self._uniforms, keys)
 
-    # Under Rayleigh fading a frame's links follow from its number alone, so frames can be left out.
+        def pick(numbers: Int[Array, " chosen"]) -> Draws:
+            def own(keys: PRNGKeyArray) -> Picks:
+                words = once(take(jax.random.key_data(keys).T, numbers >> GROUP.bit_length() - 1))
+                places = (numbers & GROUP - 1).astype(jnp.uint32)
+                return Picks(jax.random.wrap_key_data(words.T, impl=GENERATOR), places, GROUP)
 
-    def some_frames(self, frames: Int[Array, " chosen"], uniforms: Any) -> Block:
-        *taken, mixture = jax.tree.map(lambda leaf: take(leaf, frames), uniforms)
-        return Block(Draws(*self._links(len(frames), self._picks(frames)), *taken), mixture)
+            links = self._links(inputs, len(numbers), _Keys(*map(own, keys)))
+            return Draws(**links, **jax.tree.map(lambda leaf: take(leaf, numbers), uniforms))
 
-    def direct_gains(self) -> Float[Array, "M frames"]:
-        """From the sources to the destination, in phase 1."""
-        protocol, frames = self.network.protocol, len(self.keys) * GROUP
-        keys, places, _ = self._picks(jnp.arange(frames, dtype=jnp.int32)).gains
-        last = Picks(keys, places + protocol.relays * GROUP, (protocol.relays + 1) * GROUP)
-        return rayleigh(last, (protocol.sources, frames))
+        return pick
+
+    def levels(self, inputs: DrawInputs, frames: int) -> Float[Array, "M frames"]:
+        """The sources' gains to the destination in phase 1, which alone decide whether it is enough."""
+        receivers = self.network.relays + 1
+        places = np.arange(GROUP, dtype=np.uint32) + np.uint32((receivers - 1) * GROUP)
+
+        def of_group(keys: _Keys) -> Float[Array, "M GROUP"]:
+            return rayleigh(Picks(keys.gains, places, receivers * GROUP), (self.network.sources, GROUP))
+
+        return _by_group(of_group, _split(_group_keys(inputs.first_key, 0, frames)))

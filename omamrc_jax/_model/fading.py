@@ -46,7 +46,7 @@ def exponential_from_bits(
 
 
 class Picks(NamedTuple):
-    """In place of a key: draw only some entries of a last axis of this `length`, each under its own key."""
+    """In place of a key: draw some entries of a last axis of this `length`, with one key or a key each."""
 
     keys: PRNGKeyArray
     places: UInt32[Array, " picks"]
@@ -69,7 +69,7 @@ def _random_words(
         (key, places, length), shape = key, shape[:-1]
         rows = _numbered(shape, turn)[..., None]
         counters = rows * length + jnp.expand_dims(places, range(len(shape)))
-        fold_in = jax.vmap(fold_in)
+        fold_in = jax.vmap(fold_in, (0 if key.ndim else None, 0))
     else:
         counters = _numbered(shape, turn)
     for _ in shape:
@@ -84,7 +84,7 @@ def _exponentials(key: PRNGKeyArray | Picks, shape: tuple[int, ...]) -> Float[Ar
 
 
 def rayleigh(key: PRNGKeyArray | Picks, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
-    """Power gains of Rayleigh fading: exponential, of mean 1.
+    """Power gains of Rayleigh fading, exponential of mean 1, from a JAX `key` and in any `shape`.
 
     >>> rayleigh(jax.random.key(0), (6, 4)).shape
     (6, 4)
@@ -105,17 +105,21 @@ def drifted(
     correlation: Scalar,
     key: PRNGKeyArray | Picks,
     turn: UInt32[Array, ""] | int = 0,
+    power: Float[Array, "*shape"] | None = None,
 ) -> Float[Array, "*shape"]:
     """|ρ·h + √(1−ρ²)·w|² from |h|²: the next round's power gain, or a noisy estimate of this one.
 
-    w is circular, so only its power and its angle to h are drawn.
+    w has the mean `power` of h, by default 1. It is circular, so only its power and its angle to h are drawn.
     """
     depth, turning = (
         (word.astype(jnp.float32) + 0.5) * 2.0**-32 for word in _random_words(key, gain.shape, turn)
     )
     fresh = -np.float32(np.log(2)) * gaussian_information(-jnp.minimum(depth, 1 - 2.0**-24))  # −ln(1 − u)
     kept, added = correlation**2 * gain, (1 - correlation) * (1 + correlation) * fresh
-    return jnp.maximum(kept + added + 2 * jnp.sqrt(kept * added) * horner(_COSINE_SERIES, 2 * turning - 1), 0)
+    cross = 2 * jnp.sqrt(kept * added)
+    if power is not None:
+        added, cross = added * power, cross * jnp.sqrt(power)
+    return jnp.maximum(kept + added + cross * horner(_COSINE_SERIES, 2 * turning - 1), 0)
 
 
 def later_gains(
@@ -132,6 +136,7 @@ def later_gains(
     """
     shape = first.shape
     if law is rayleigh:
+        # Stacking the gain that comes in, and not the one that goes out, has XLA run the cipher once a round.
         turns = jnp.arange(rounds, dtype=jnp.uint32)
         last, earlier = jax.lax.scan(
             lambda gain, turn: (drifted(gain, correlation, key, turn), gain), first, turns

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import get_args
+from typing import Any, get_args
 
 import chex
 import jax
@@ -13,10 +14,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from .._errors import InputError
 from . import sets
-from .channel import Channel, given_channel
+from .channel import Channel, given_channel, given_links
 from .decoding import Receiver
+from .information import gaussian_information
 from .knowledge import Knowledge, Node
-from .network import Harq, Protocol, Setting
+from .network import Harq, Network, Setting
 from .sets import EMPTY, SourceSet
 
 INVALID = -1  # in `rounds`, once a node was scheduled that does not exist
@@ -33,7 +35,7 @@ class State:
     rounds: Int[Array, ""]
 
     # The model's own storage, which holds what no scheduler may see.
-    protocol: Protocol = field(metadata={"static": True})
+    network: Network = field(metadata={"static": True})
     setting: Setting
     channel: Channel
     receivers: Receiver  # with a leading axis: the relays, then the destination
@@ -41,23 +43,25 @@ class State:
     coded: UInt32[Array, " T_max"]
     held_before: UInt32[Array, "T_max M+L"]
 
+    protocol = property(lambda self: self.network)  # its released name
+
     @property
     def missing(self) -> SourceSet:
-        return ~self.receivers.decoded[..., -1] & sets.everyone(self.protocol.sources)
+        return ~self.receivers.decoded[..., -1] & sets.everyone(self.network.sources)
 
     @property
     def decoded(self) -> Bool[Array, " M"]:
         """The destination's decoding set."""
-        return ~sets.to_flags(self.missing, self.protocol.sources) & (self.rounds != INVALID)[..., None]
+        return ~sets.to_flags(self.missing, self.network.sources) & (self.rounds != INVALID)[..., None]
 
     @property
     def done(self) -> Bool[Array, ""]:
-        return (self.missing == EMPTY) | (self.rounds == self.protocol.max_rounds) | (self.rounds == INVALID)
+        return (self.missing == EMPTY) | (self.rounds == self.network.max_rounds) | (self.rounds == INVALID)
 
     @property
     def held(self) -> UInt32[Array, " M+L"]:
         """Each node's decoding set. A source holds itself."""
-        return jnp.concatenate([sets.singletons(self.protocol.sources), self.receivers.decoded[:-1]])
+        return jnp.concatenate([sets.singletons(self.network.sources), self.receivers.decoded[:-1]])
 
     @property
     def destination(self) -> Receiver:
@@ -71,14 +75,14 @@ class State:
         return Knowledge(
             round=self.rounds,
             past_nodes=self.nodes,
-            protocol=self.protocol,
+            network=self.network,
             setting=self.setting,
             destination=self.destination,
             told=self.now(self.channel.told),
             held=self.held,
             held_before=self.held_before,
             coded_before=self.coded,
-            ticket=self.channel.ticket,
+            random_bits=self.channel.random_bits,
         )
 
     def now(self, per_round: Array) -> Array:
@@ -88,58 +92,106 @@ class State:
         )
 
 
-def phase_one(protocol: Protocol, setting: Setting, channel: Channel) -> State:
+def phase_one(network: Network, setting: Setting, channel: Channel) -> State:
     """Each source transmits once, and every receiver listens."""
-    rounds = protocol.max_rounds
+    rounds = network.max_rounds
     return State(
         rounds=jnp.int32(0),
-        protocol=protocol,
+        network=network,
         setting=setting,
         channel=channel,
-        receivers=jax.vmap(protocol.listen, (1, None))(channel.first, setting.rates),
+        receivers=jax.vmap(network.listen, (1, None))(channel.first[: network.sources], setting.rates),
         nodes=jnp.full(rounds, -1, jnp.int32),
         coded=jnp.zeros(rounds, jnp.uint32),
-        held_before=jnp.zeros((rounds, protocol.nodes), jnp.uint32),
+        held_before=jnp.zeros((rounds, network.nodes), jnp.uint32),
     )
 
 
 def coded_set(state: State, held: SourceSet) -> SourceSet:
     """What a node sends redundancy on: all it holds, or one source of those that are missing."""
-    if state.protocol.harq == "joint":
+    if state.network.harq == "joint":
         return held
     uniform = state.now(state.channel.source_draws)
-    return sets.draw_member(held & state.missing, uniform, state.protocol.sources)
+    return sets.draw_member(held & state.missing, uniform, state.network.sources)
 
 
 def broadcast(state: State, coded: SourceSet, links: Float[Array, " L+1"]) -> Receiver:
     """Every receiver after it has heard a round on `coded` over its link."""
-    rates, alpha, _ = state.setting
+    rates, alpha, *_ = state.setting
     return jax.vmap(lambda receiver, link: receiver.hear(coded, alpha * link, rates))(state.receivers, links)
 
 
-def step(state: State, node: Node | int) -> State:
-    """One round in which `node` transmits. A frame that has ended stays as it is.
+def step(
+    state: State,
+    node: Node | int,
+    *,
+    coded: Bool[ArrayLike, " M"] | None = None,
+    information: Float[ArrayLike, " L+1"] | None = None,
+) -> State:
+    """The `state` after one round in which `node` transmits. A frame that has ended stays as it is.
+
+    With `coded`, the node sends only these of the sources that it holds. `information` is what each
+    receiver's link carries, in bits per channel use, in place of the node's own links. An entry of it
+    that is negative or NaN ends the frame as a node that does not exist would.
 
     >>> state = step(start([[0.75]], rates=1, alpha=0.5), 0)
     >>> bool(state.done), int(state.rounds), state.decoded.tolist()
     (True, 1, [True])
     """
+    network = state.network
     chex.assert_type(node, int)
     chex.assert_rank([jnp.asarray(node), state.rounds], 0)
-    if state.protocol.max_rounds == 0:
+    if network.max_rounds == 0:
         return state
     node, running = jnp.asarray(node).astype(jnp.int32), ~state.done
-    sends = running & (node >= 0) & (node < state.protocol.nodes)
+    sends = running & (node >= 0) & (node < network.nodes)
     sender = node.astype(jnp.uint32)  # so that no index counts from the end
-    coded = jnp.where(sends, coded_set(state, state.held[sender]), EMPTY)
-    this_round = sends & (np.arange(state.protocol.max_rounds, dtype=np.int32) == state.rounds)
+    held, links = state.held[sender], state.now(state.channel.later)[sender]
+    if coded is not None:
+        held &= sets.from_flags(checked("coded", coded, bool, (network.sources,)))
+    if information is not None:
+        if network.harq == "chase" and network.information is not gaussian_information:
+            raise InputError(
+                "information: Chase combining adds SNRs, which follow from it for Gaussian inputs alone"
+            )
+        bits = checked("information", information, float, (network.relays + 1,))
+        sends, links = sends & (bits >= 0).all(), given_links(network, jnp.where(bits >= 0, bits, 0))
+    sent = jnp.where(sends, coded_set(state, held), EMPTY)
+    this_round = sends & (np.arange(network.max_rounds, dtype=np.int32) == state.rounds)
     return replace(
         state,
         rounds=jnp.where(sends, state.rounds + 1, jnp.where(running, INVALID, state.rounds)),
-        receivers=broadcast(state, coded, state.now(state.channel.later)[sender]),
+        receivers=broadcast(state, sent, links),
         nodes=jnp.where(this_round, node, state.nodes),
-        coded=jnp.where(this_round, coded, state.coded),
+        coded=jnp.where(this_round, sent, state.coded),
         held_before=jnp.where(this_round[:, None], state.held[None], state.held_before),
+    )
+
+
+def play_round(choose: Callable[[State], Node], state: State, round_: Int[Array, ""]) -> State:
+    """Round `round_` of a frame. Frames that go on are all at that round, so they can share its number."""
+    running = replace(state, rounds=round_)
+    after = step(running, choose(running))
+    is_invalid = (state.rounds == INVALID) | (after.rounds == INVALID)
+    return replace(after, rounds=jnp.where(is_invalid, INVALID, state.rounds + after.rounds - round_))
+
+
+def checked(name: str, value: Any, kind: type, shape: tuple[int, ...]) -> Array:
+    """A user's `value` as an array of this shape, of `bool`, `int` or `float`."""
+    kinds, dtype, wanted = {
+        bool: ("b", "?", "boolean"),
+        int: ("iu", "i4", "integer"),
+        float: ("biufV", "f4", "real number"),
+    }[kind]
+    try:
+        array = jnp.asarray(value)
+        if array.shape == shape and array.dtype.kind in kinds:
+            return array.astype(dtype)
+        found = f"{array.dtype} of shape {array.shape}"
+    except (TypeError, ValueError):
+        found = type(value).__name__
+    raise InputError(
+        f"{name}: expected {f'{wanted}s of shape {shape}' if shape else f'one {wanted}'}, got {found}"
     )
 
 
@@ -157,7 +209,8 @@ def start(
     """One frame after phase 1. Use `jax.vmap` for many.
 
     `information[a, b]` is the mutual information from node a to receiver b, in bits per channel
-    use. With a leading axis, entry 0 is phase 1 and entry t is round t. `told` is what the
+    use. With a leading axis, entry 0 is phase 1 and entry t is round t. `rates`, `alpha`, `max_rounds`
+    and `harq` are the scenario's keys of those names. `told` is what the
     scheduler hears of the direct links before each round, by default the truth, and `mean_snr` the
     linear average SNRs that it is told. `key` gives `known.key`, and the source that a
     `single-user` or `chase` round carries; give each frame its own if you use those.
@@ -170,9 +223,9 @@ def start(
     chex.assert_rank(information, {2, 3})
     nodes, receivers = information.shape[-2:]
     chex.assert_scalar_in(nodes - receivers + 1, 1, 32)
-    protocol = Protocol(nodes - receivers + 1, receivers - 1, max_rounds, harq)
+    network = Network(nodes - receivers + 1, receivers - 1, max_rounds, harq)
     setting = Setting(
-        jnp.broadcast_to(jnp.asarray(rates, jnp.float32), (protocol.sources,)),
+        jnp.broadcast_to(jnp.asarray(rates, jnp.float32), (network.sources,)),
         jnp.broadcast_to(jnp.asarray(1 if harq == "chase" else alpha, jnp.float32), ()),
         jnp.broadcast_to(jnp.asarray(mean_snr, jnp.float32), (nodes, receivers)),
     )
@@ -182,4 +235,4 @@ def start(
         else jax.random.bits(key, (max_rounds + 2,), "u4")
     )
     source_draws = (words[2:] >> 8).astype(jnp.float32) * 2.0**-24
-    return phase_one(protocol, setting, given_channel(protocol, information, told, source_draws, words[:2]))
+    return phase_one(network, setting, given_channel(network, information, told, source_draws, words[:2]))

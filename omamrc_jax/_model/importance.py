@@ -16,24 +16,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .channel import Draws, LinkModel
 from .information import gaussian_information
-from .network import Protocol, Setting, self_links
+from .network import Network, Setting
 
+# The intervals rely on the first share, which keeps every weight within 10.
 _SHARES = {"true": 0.1, "cuts": 0.55, "direct": 0.15, "scatter": 0.2}
-LARGEST_WEIGHT = 1 / _SHARES["true"]
 
 _SNR_GRID = (10 ** np.linspace(-12, 30, 1681)).astype(np.float32)
 _DEPTH = 0.5  # a faded link's mean SNR, as a share of the SNR at which it fails
 
 
-def faded_means(protocol: Protocol, setting: Setting) -> Float[Array, "M+L L+1"]:
-    """The mean gain of each link when faded; 1 where the link is weak as it is."""
-    spread = jnp.minimum(1, setting.alpha * max(protocol.max_rounds, 1))
-    needed = jnp.concatenate([setting.rates, jnp.full(protocol.relays, setting.rates.max() / spread)])
-    too_weak = protocol.information(jnp.asarray(_SNR_GRID))[None] < needed[:, None]
-    threshold = jnp.max(jnp.where(too_weak, _SNR_GRID[None], _SNR_GRID[0]), axis=1)
-    to_itself = self_links(protocol.nodes, protocol.sources)
-    return jnp.where(to_itself, 1, jnp.clip(_DEPTH * threshold[:, None] / setting.mean_snr, 1e-30, 1))
+def _faded_snr(network: Network, setting: Setting) -> Float[Array, "M+L 1"]:
+    """The mean SNR to which each node's links are faded."""
+    spread = jnp.minimum(1, setting.alpha * max(network.max_rounds, 1))
+    needed = jnp.concatenate([setting.rates, jnp.full(network.relays, setting.rates.max() / spread)])
+    too_weak = network.information(jnp.asarray(_SNR_GRID))[None] < needed[:, None]
+    return _DEPTH * jnp.max(jnp.where(too_weak, _SNR_GRID[None], _SNR_GRID[0]), axis=1, keepdims=True)
 
 
 def _log_add(first: Float[Array, "*shape"], second: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -44,9 +43,11 @@ def _log_add(first: Float[Array, "*shape"], second: Float[Array, "*shape"]) -> F
 
 
 def tilt(
-    gains: Float[Array, "M+L L+1"], mixture: Float[Array, "M+L+2 L+1"], means: Float[Array, "M+L L+1"]
-) -> tuple[Float[Array, "M+L L+1"], Float[Array, ""]]:
-    """One frame's gains under the mixture, and the log of their likelihood ratio."""
+    network: Network, links: LinkModel, setting: Setting, draws: Draws
+) -> tuple[Draws, Float[Array, ""]]:
+    """One frame's draws under the mixture, and the log of their likelihood ratio."""
+    assert draws.mixture is not None
+    gains, mixture, faded_snr = draws.gains[0], draws.mixture, _faded_snr(network, setting)
     nodes, receivers = gains.shape
     sources = nodes - (receivers - 1)
     coins, component_draw, source_draw = mixture[:nodes], mixture[nodes, 0], mixture[nodes + 1, 0]
@@ -64,10 +65,17 @@ def tilt(
     past_true, past_cuts, past_direct = (component_draw >= end for end in np.cumsum(shares)[:-1])
     scattered = coins < jnp.where(past_direct, scatter_chance, direct_chance)
     faded = jnp.where(past_cuts, scattered, past_true & jnp.concatenate([from_sources, from_relays]))
-    gains = jnp.where(faded, gains * means, gains)
 
-    # Each link's log density when faded, relative to its true density.
-    ratio = jnp.maximum(gains * (1 - 1 / means) - jnp.log(means), -1e30)
+    # `ratio` is each link's log density when faded, relative to its true density.
+    ratio = jnp.zeros_like(gains)
+    if draws.shadowing is not None:  # a link that fails lies, on average, this far into the shade
+        sigma = links.shadowing_spread
+        shift = jnp.clip(jnp.log(setting.mean_snr / faded_snr) / sigma, 0, sigma)
+        shadowing = draws.shadowing - jnp.where(faded, shift, 0)
+        draws, ratio = draws._replace(shadowing=shadowing), -shift * (shadowing + shift / 2)
+    means = jnp.clip(faded_snr / links.unit_snr(setting, draws), 1e-30, 1)  # 1 where the link is weak already
+    gains = jnp.where(faded, gains * means, gains)
+    ratio = jnp.maximum(ratio + gains * (1 - 1 / means) - jnp.log(means), -1e30)
 
     def at_random(chance: Float[np.ndarray, "*links"], ratio: Float[Array, "*links"]) -> Float[Array, ""]:
         return _log_add(jnp.asarray(np.log1p(-chance)), np.log(chance) + ratio).sum()
@@ -79,4 +87,4 @@ def tilt(
         cuts, jnp.stack([np.log(shares[0]), direct, at_random(scatter_chance, ratio) + np.log(shares[3])])
     )
     peak = densities.max()
-    return gains, -peak - jnp.log(jnp.exp(densities - peak).sum())
+    return draws._replace(gains=gains[None], mixture=None), -peak - jnp.log(jnp.exp(densities - peak).sum())

@@ -35,6 +35,7 @@ def horner(coefficients: Coefficients, x: Float[Array, "*shape"]) -> Float[Array
     return value
 
 
+@jax.custom_jvp
 @jax.jit
 def gaussian_information(snr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """I = log2(1 + snr) bits per channel use, for Gaussian inputs and a linear SNR.
@@ -51,6 +52,10 @@ def gaussian_information(snr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32)
     x = jnp.where(exponent == 0, snr, mantissa - 1)
     return exponent.astype(jnp.float32) + x * horner(_LOG2_SERIES, x)
+
+
+# The series works on the bits of a float, through which no derivative passes.
+gaussian_information.defjvps(lambda change, _, snr: change / (1 + snr) * np.float32(np.log2(np.e)))
 
 
 @dataclass(frozen=True)
@@ -119,7 +124,8 @@ def mutual_information(
 ) -> Float[Array, "*shape"]:
     """Bits per channel use at a linear SNR: log2(1 + snr), or those of an alphabet such as "16qam".
 
-    A negative SNR, as a value in dB may be, gives NaN.
+    `snr` may have any shape, and `modulation` takes the scenario's names. A negative SNR, as a value in
+    dB may be, gives NaN. It can be differentiated in both modes.
 
     >>> mutual_information([0.0, 1.0, 3.0]).tolist()
     [0.0, 1.0, 2.0]

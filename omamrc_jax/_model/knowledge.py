@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from . import sets
 from .decoding import PerSource, Receiver
-from .network import Harq, Protocol, Setting
+from .network import Harq, Network, Setting
 from .sets import EMPTY, Scalar, SourceSet
 
 Node: TypeAlias = Int[Array, ""]
@@ -44,29 +44,31 @@ class Knowledge:
     past_nodes: Int[Array, " T_max"]  # the node of each round, and −1 for those to come
 
     # The model's own storage. Strategies read it through the properties below, which are stable.
-    protocol: Protocol = field(metadata={"static": True})
+    network: Network = field(metadata={"static": True})
     setting: Setting
     destination: Receiver
     told: Float[Array, " M+L"]
     held: UInt32[Array, " M+L"]
     held_before: UInt32[Array, "T_max M+L"]
     coded_before: UInt32[Array, " T_max"]
-    ticket: UInt32[Array, " 2"]
+    random_bits: UInt32[Array, " 2"]
+
+    protocol = property(lambda self: self.network)  # its released name
 
     @property
     def direct(self) -> Float[Array, " M+L"]:
         """I[a,d] in the coming round, in bits per channel use, as far as the scheduler is told it."""
-        return self.protocol.bits(self.told)
+        return self.network.bits(self.told)
 
     @property
     def holds(self) -> Bool[Array, "M+L M"]:
         """Each node's decoding set. A source holds itself."""
-        return sets.to_flags(self.held, self.protocol.sources)
+        return sets.to_flags(self.held, self.network.sources)
 
     @property
     def decoded(self) -> Bool[Array, " M"]:
         """The destination's decoding set."""
-        return sets.to_flags(self.destination.decoded, self.protocol.sources)
+        return sets.to_flags(self.destination.decoded, self.network.sources)
 
     @property
     def useful(self) -> Bool[Array, " M+L"]:
@@ -82,32 +84,32 @@ class Knowledge:
 
         def count(coded: SourceSet, link: Scalar) -> Scalar:
             after = self.destination.hear(coded, self.alpha * link, self.rates)
-            return sets.size(after.decoded, self.protocol.sources).astype(jnp.float32)
+            return sets.size(after.decoded, self.network.sources).astype(jnp.float32)
 
         return self._over_nodes(count)
 
     @property
     def max_rounds(self) -> int:
-        return self.protocol.max_rounds
+        return self.network.max_rounds
 
     @property
     def harq(self) -> Harq:
-        return self.protocol.harq
+        return self.network.harq
 
     @property
     def past_coded(self) -> Bool[Array, "T_max M"]:
         """The sources that each round carried."""
-        return sets.to_flags(self.coded_before, self.protocol.sources)
+        return sets.to_flags(self.coded_before, self.network.sources)
 
     @property
     def past_holds(self) -> Bool[Array, "T_max M+L M"]:
         """`holds` as it was before each round played, and False for the rounds to come."""
-        return sets.to_flags(self.held_before, self.protocol.sources)
+        return sets.to_flags(self.held_before, self.network.sources)
 
     @property
     def key(self) -> PRNGKeyArray:
         """A fresh random key for each round of each frame."""
-        return jax.random.fold_in(jax.random.wrap_key_data(self.ticket, impl="threefry2x32"), self.round)
+        return jax.random.fold_in(jax.random.wrap_key_data(self.random_bits, impl="threefry2x32"), self.round)
 
     @property
     def rates(self) -> Float[Array, " M"]:
@@ -124,7 +126,7 @@ class Knowledge:
 
     def surplus(self, members: Bool[Array, "*sets M"]) -> Float[Array, "*sets"]:
         """The destination's surplus f(X) − f(decoded) for each set X, in bits; −∞ unless X ⊇ decoded."""
-        chex.assert_axis_dimension(members, -1, self.protocol.sources)
+        chex.assert_axis_dimension(members, -1, self.network.sources)
         destination, wanted = self.destination, sets.from_flags(jnp.asarray(members, bool))
         if isinstance(destination, PerSource):
             surplus = sets.total(jnp.minimum(destination.bits(destination.gathered) - self.rates, 0), wanted)
@@ -142,8 +144,8 @@ class Knowledge:
             gain = self.alpha * link
             if self.harq == "chase" and isinstance(self.destination, PerSource):
                 so_far = sets.total(self.destination.gathered, coded)
-                gain = self.protocol.bits(so_far + gain) - self.protocol.bits(so_far)
-            return value(sets.to_flags(coded, self.protocol.sources), gain)
+                gain = self.network.bits(so_far + gain) - self.network.bits(so_far)
+            return value(sets.to_flags(coded, self.network.sources), gain)
 
         return self._over_nodes(of_link)
 
@@ -154,7 +156,7 @@ class Knowledge:
         which the simulator reports as an error.
         """
         scores, among = jnp.asarray(scores, jnp.float32), self.useful if among is None else among
-        chex.assert_shape([scores, among], (self.protocol.nodes,))
+        chex.assert_shape([scores, among], (self.network.nodes,))
         scores = jnp.where(among, scores, -jnp.inf)
         ranking = (scores, jnp.where(among, self.direct, -1), np.arange(len(scores), dtype=np.int32))
         _, _, node = jax.lax.reduce(ranking, _NOBODY, _ranks_higher, (0,))
@@ -163,7 +165,7 @@ class Knowledge:
     def _over_nodes(self, value: Callable[[SourceSet, Scalar], Scalar]) -> Float[Array, " M+L"]:
         if self.harq == "joint":
             return jax.vmap(value)(self.held, self.told)
-        singletons = sets.singletons(self.protocol.sources)
+        singletons = sets.singletons(self.network.sources)
         now = value(jnp.asarray(EMPTY), jnp.asarray(np.float32(0)))
 
         # Averaging the changes keeps nodes that change nothing exactly tied.

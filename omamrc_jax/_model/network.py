@@ -1,12 +1,11 @@
-"""The fixed shape of a frame (`Protocol`) and the numbers that a sweep varies (`Setting`)."""
+"""The fixed shape of a frame (`Network`) and the numbers that a sweep varies (`Setting`)."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
-import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .decoding import PerSource, Rates, Receiver, joint_receiver, prefers_rounds
 from .information import InformationLaw, gaussian_information
@@ -21,15 +20,11 @@ class Setting(NamedTuple):
     rates: Rates
     alpha: Scalar
     mean_snr: Float[Array, "M+L L+1"]
-
-
-def self_links(nodes: int, sources: int) -> Bool[np.ndarray, "M+L L+1"]:
-    """The entries of a link table that lead from a relay to itself, and so mean nothing."""
-    return np.eye(nodes, nodes - sources + 1, -sources, dtype=bool)
+    unit_snr: Float[Array, "M+L L+1"] | None = None  # of a gain of 1, where the gains' mean is not 1
 
 
 @dataclass(frozen=True)
-class Protocol:
+class Network:
     """Compile-time facts about a frame.
 
     A *link* is what a receiver adds up: mutual information, or the SNR under Chase combining.

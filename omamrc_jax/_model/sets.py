@@ -26,7 +26,7 @@ def subsets(sources: int) -> UInt32[np.ndarray, " 2^M"]:
 
 
 def subset_matrix(sources: int) -> Bool[Array, "2^M M"]:
-    """Every set of sources as a row of flags. Row k holds the bits of k.
+    """Every set of so many `sources`, as a row of flags. Row k holds the bits of k.
 
     >>> subset_matrix(2).astype(int).tolist()
     [[0, 0], [1, 0], [0, 1], [1, 1]]

@@ -18,8 +18,38 @@ TEXT_COLUMNS = ("strategy", "compare_to", "stopped", "status", "curve")
 CHANCES = re.compile(r"(common_outage|outage_s\d+|rounds_\d+)(_low|_high)?")
 MEASURES = re.compile(
     r"snr_db|frames|rate_s\d+|((normalized_)?(throughput|shortfall)|mean_rounds|common_outage|outage_s\d+|"
-    r"rounds_\d+|sends_[sr]\d+|energy_per_bit|gap_closed)(_low|_high)?"
+    r"(throughput|common_outage)_slope|rounds_\d+|sends_[sr]\d+|energy_per_bit|gap_closed)(_low|_high)?"
 )
+
+
+def format_version(has_protocols: bool) -> int:
+    """Of the CSV, JSON, checkpoint and MAT files. Version 1 is 2 with no grid, details or merging."""
+    return 3 if has_protocols else 2
+
+
+def is_reserved(name: str) -> bool:
+    """Whether a column, a metric or a variable of a file has this name, or might."""
+    others = (
+        *TEXT_COLUMNS,
+        *HELP,
+        K_IN_DB,
+        "format_version",
+        "scenario",
+        "versions",
+        "rounds",
+        "sends",
+        "outage",
+    )
+    return name.lower() in others or bool(
+        MEASURES.fullmatch(name.lower()) or re.search("_(low|high)$", name.lower())
+    )
+
+
+def extras_in(header: Sequence[str]) -> list[str]:
+    """The columns of a protocol's extras, without those of their intervals."""
+    return [
+        name for name in header if {f"{name}_low", f"{name}_high"} <= set(header) and not is_reserved(name)
+    ]
 
 
 def with_interval(name: str, estimate: Estimate) -> Row:
@@ -27,8 +57,8 @@ def with_interval(name: str, estimate: Estimate) -> Row:
 
 
 def header_of(rows: Sequence[Row]) -> list[str]:
-    fullest_first = sorted(rows, key=len, reverse=True)
-    return list(dict.fromkeys(column for row in fullest_first for column in row))
+    fullest_first = sorted(dict.fromkeys(map(tuple, rows)), key=len, reverse=True)
+    return list(dict.fromkeys(column for columns in fullest_first for column in columns))
 
 
 def as_curve(rows: Sequence[Row]) -> Curve:

@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from .. import _names as names
 from .._errors import InputError, parsed
 from .._schedulers.catalogue import BOUND
-from .columns import TEXT_COLUMNS, Row, header_of, shown
+from .columns import TEXT_COLUMNS, Row, extras_in, header_of, shown
 from .series import FAMILIES, Series, split, title, x_column
 from .style import WIDTH, Picture, add_legend, legend_columns
 
@@ -60,6 +60,7 @@ def _checked_metric(rows: Sequence[Row], metric: str) -> str:
     if metric in (*FAMILIES, "energy_per_bit") and "rounds_0" not in header and metric not in header:
         raise InputError(f"metric: {metric} needs a run with details = true")
     drawable = [*(name for name in header if name not in TEXT_COLUMNS), *FAMILIES]
+    drawable += [name.removesuffix("_s1") for name in extras_in(header) if name.endswith("_s1")]
     return parsed("metric", names.resolve, metric, drawable) if rows else metric
 
 

@@ -37,7 +37,7 @@ class Design:
             return "\n".join([*lines, "No better design was found, so the one given stands."])
         if self.min_distance is not None:
             places = "; ".join(
-                ",".join(f"{x:g}" for x in place) for place in self.scenario.relay_positions or ()
+                ",".join(f"{x:.15g}" for x in place) for place in self.scenario.relay_positions or ()
             )
             lines.append(f"relay_positions  {places}  (kept {self.min_distance:.3g} from every other node)")
         if self.scenario.power_db != self.given.power_db:

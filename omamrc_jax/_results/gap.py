@@ -4,44 +4,57 @@ import numpy as np
 
 from .._errors import InputError
 from .._schedulers.catalogue import BOUND, PAPERS_OWN
-from .._statistics.estimates import Estimate, Z, interval, variance
-from .record import Record
+from .._statistics.estimates import Estimate, Linearised, Values, interval
+from .._statistics.tally import Tally
+from .record import Record, measures
 
 
-def gap_closed(record: Record, player: int) -> tuple[Estimate, list[Estimate | None]]:
-    """Σ(ours − best) / Σ(bound − best) over the sweep, and that ratio at each point."""
+def _against_the_best(
+    tally: Tally, ours: Linearised, top: Linearised, rivals: list[Linearised], share: Values
+) -> Estimate:
+    """(ours − best) − share·(bound − best). Any rival may be the best, so each end is the worst of them."""
+    each = [interval(tally, ours.minus(top, share).minus(rival, 1 - share)) for rival in rivals]
+    return Estimate(*np.where(np.less_equal(share, 1), np.min(each, axis=0), np.max(each, axis=0)))
+
+
+def _share(gain: Values, gap: Estimate, residual: Estimate) -> Estimate:
+    """The share is off by the residual over the true gap, which may be as small as `gap.low`."""
+    share, least = gain / gap.value, np.maximum(gap.low, 0)
+    return Estimate(
+        share,
+        share + np.minimum(residual.low, -1e-300) / least,
+        share + np.maximum(residual.high, 1e-300) / least,
+    )
+
+
+@np.errstate(all="ignore")
+def gap_closed(record: Record, player: int) -> tuple[Estimate, dict[int, Estimate]]:
+    """Σ(ours − best) / Σ(bound − best) over the sweep, and that ratio at each point with a clear gap."""
     strategies = list(record.scenario.strategies.values())
     rivals = [index for index, strategy in enumerate(strategies) if strategy in PAPERS_OWN]
     if not rivals or BOUND not in strategies:
         raise InputError("strategies: the gap closed needs upper-bound and Strategies 1 to 3 in the run")
-    bound = strategies.index(BOUND)
-
-    terms = {}
-    for index, cell in enumerate(record.cells):
-        estimators = cell.estimators(player, bound, *rivals)
-        if (
-            len({each.rates for each in estimators}) == 1
-        ):  # normalized throughputs at different rates do not compare
-            ours, top, *others = (each.linearised("normalized_throughput") for each in estimators)
-            best = max(others, key=lambda estimate: estimate.value)
-            terms[index] = (estimators[0].tally, ours.minus(best), top.minus(best))
-
-    def ratio(indices: list[int]) -> Estimate:
-        chosen = [terms[index] for index in indices]
-        whole = sum(gap.value for *_, gap in chosen)
-        if whole <= 0:
-            return Estimate(np.nan, np.nan, np.nan)
-        share = sum(gain.value for _, gain, _ in chosen) / whole
-        # The points share their draws. Adding their standard errors is safe at any correlation.
-        error = sum(
-            (variance(tally, gain.slope - share * gap.slope) / tally.frames) ** 0.5
-            for tally, gain, gap in chosen
-        )
-        return Estimate(share, share - Z * error / whole, share + Z * error / whole)
-
-    clear = [
-        index for index, (tally, _, gap) in terms.items() if interval(tally, gap).low > gap.value / 2 > 0
+    players = [player, strategies.index(BOUND), *rivals]
+    # Normalized throughputs at different rates do not compare.
+    among = [
+        at for at, point in enumerate(record.points) if len({point.rates[each] for each in players}) == 1
     ]
-    return ratio(list(terms)), [
-        ratio([index]) if index in clear else None for index in range(len(record.points))
-    ]
+
+    groups, per_point, gains, gaps = [], {}, 0.0, np.zeros(3)
+    for where, each in measures(record.cells, players, among):
+        tally, (ours, top, *others) = each[0].tally, (own.linearised("normalized_throughput") for own in each)
+        gain = ours.value - np.max([rival.value for rival in others], axis=0)
+        gap = Estimate(*np.min([interval(tally, top.minus(rival)) for rival in others], axis=0))
+        own = _share(gain, gap, _against_the_best(tally, ours, top, others, gain / gap.value))
+        per_point |= {
+            where[at]: own.at(at) for at in np.flatnonzero((gap.low > gap.value / 2) & (gap.value > 0))
+        }
+        groups.append((tally, ours, top, others))
+        # The points share their draws. Adding their errors is safe at any correlation.
+        gains, gaps = gains + gain.sum(), gaps + np.maximum(gap, 0).sum(axis=1)
+    if gaps[0] <= 0:
+        return Estimate(np.nan, np.nan, np.nan), per_point
+    residual = sum(np.sum(_against_the_best(*group, gains / gaps[0]), axis=1) for group in groups)
+    return Estimate(
+        *map(float, _share(gains, Estimate(*gaps), Estimate._make(np.asarray(residual))))
+    ), per_point

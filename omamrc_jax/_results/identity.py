@@ -3,11 +3,13 @@
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+from .._errors import warn
 from .._scenario.scenario import as_data
 from .._schedulers.catalogue import BUILT_IN
 from .record import Record
 
 CONTENT = "the content of "
+BY_ANSWERS = "answers-"  # starts the fingerprint of a function that calls the host
 
 
 def _identity(record: Record) -> dict[str, Any]:
@@ -42,6 +44,14 @@ def differences(there: Record, here: Record, ignored: Collection[str]) -> dict[s
         for key in then | now
         if then.get(key) != now.get(key) and key not in ignored
     }
+
+
+def warn_of_callbacks(subject: str, record: Record) -> None:
+    if hidden := [name for name, fingerprint in record.fingerprints.items() if BY_ANSWERS in fingerprint]:
+        warn(
+            f"{subject}: {', '.join(hidden)} calls the host, where its code cannot be compared; "
+            "it gave the same answers on some trial inputs, and is taken to be the same"
+        )
 
 
 def joint_versions(all_versions: Iterable[Mapping[str, str]]) -> dict[str, str]:

@@ -7,7 +7,7 @@ from .._errors import InputError
 from .._files import PathLike
 from .._scenario.scenario import describe
 from .._statistics.counts import pool
-from .identity import differences, joint_versions
+from .identity import differences, joint_versions, warn_of_callbacks
 from .record import Record, places
 from .result import Result, as_result, record_of, result_of
 
@@ -31,7 +31,7 @@ def _check(name: str, record: Record, first_name: str, first: Record) -> None:
 
 
 def merge(results: Iterable[Result | PathLike]) -> Result:
-    """Pool results, or their JSON files, that differ only in `seed` and `frames`."""
+    """Pool `results`, or their JSON files, that differ only in `seed` and `frames`."""
     records: list[tuple[str, Record]] = []
     seeds: dict[int, str] = {}
     for number, item in enumerate(
@@ -50,6 +50,8 @@ def merge(results: Iterable[Result | PathLike]) -> Result:
     if not records:
         raise InputError("merge: needs at least one result")
     runs = [record for _, record in records]
+    if len(runs) > 1:
+        warn_of_callbacks("merge", runs[0])
     return result_of(
         Record(
             runs[0].scenario.replace(frames=sum(run.scenario.frames for run in runs)),

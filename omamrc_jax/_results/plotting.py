@@ -36,11 +36,11 @@ def plot(
     guides: Sequence[float] = (),
     ax: Axes | None = None,
 ) -> Figure:
-    """Draw a column with its 95% band, and write each `out`: PNG, PDF, SVG, or CSV of the rows.
+    """Draw the column `metric` with its 95% band, and write each `out`: PNG, PDF, SVG, EPS or CSV.
 
     `results` is a result or its path, a list of them, or a mapping from labels to them. `x` is the SNR
     if that varies, else the varied key with the most values; other keys get a curve for each value.
-    Outages are on a log axis, and `guides` adds lines of those diversity orders.
+    `x_label` names that axis. Outages are on a log axis, and `guides` adds lines of those diversity orders.
 
     One sweep of several strategies gets a lower panel of shortfalls, and `ratio_to` puts there the
     ratios to the curve of that label. `dotted` adds faint curves, whose rows go to `NAME_dotted.csv`.

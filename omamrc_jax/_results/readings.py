@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from .._errors import InputError, parsed
+from .._errors import InputError, parsed, warn
 from .._names import resolve
 from .._statistics.estimates import Estimate
-from .columns import CHANCES, Row, header_of, telling_columns
+from .columns import CHANCES, Row, header_of, numbered, telling_columns
 
 _SLOPE_SPAN_DB = 5
 _ENOUGH_FOR_A_SLOPE = 1.5  # the top of an outage's interval over its bottom
@@ -34,9 +34,11 @@ class Band(NamedTuple):
     low: Points
     high: Points
     is_chance: bool
+    regime: Int[np.ndarray, " points"]  # rises with each change of rates, which puts a kink in the curve
 
 
-def band_of(rows: Sequence[Row], metric: str) -> Band:
+def band_of(rows: Sequence[Row], metric: str, adapts: bool) -> Band:
+    """`adapts` says that the rates may have been chosen at each point."""
     columns = header_of(rows)
     metric = parsed(
         "metric",
@@ -45,23 +47,31 @@ def band_of(rows: Sequence[Row], metric: str) -> Band:
         [name for name in columns if f"{name}_low" in columns],
         {"outage": "common_outage"},
     )
-    names = ("snr_db", metric, f"{metric}_low", f"{metric}_high")
+    names = ("snr_db", metric, f"{metric}_low", f"{metric}_high", *numbered(columns, "rate_s") * adapts)
     table = np.array([[row.get(name, np.nan) for name in names] for row in rows], float)
-    table = table[np.isfinite(table).all(axis=1)]
+    is_whole = np.isfinite(table[:, :4]).all(axis=1)
+    if gaps := [f"{snr_db:g}" for snr_db in table[~is_whole, 0] if np.isfinite(snr_db)]:
+        warn(
+            f"{rows[0]['strategy']} has no {metric} with an interval at {', '.join(gaps[:5])}"
+            f"{', ..' * bool(gaps[5:])} dB, so the reading leaves out what happens there"
+        )
+    table = table[is_whole]
     if len(np.unique(table[:, 0])) < len(table):
         keys = [key for key in telling_columns(rows) if len({row.get(key) for row in rows}) > 1]
         advice = f"; pick one with select({keys[0]}=...)" if keys else ""
         raise InputError(f"{rows[0]['strategy']} has several rows at one SNR{advice}")
-    snr_db, value, low, high = table[np.argsort(table[:, 0])].T
+    table = table[np.argsort(table[:, 0])]
+    regime = np.cumsum(np.diff(table[:, 4:], axis=0, prepend=table[:1, 4:]).any(axis=1))
+    snr_db, value, low, high = table.T[:4]
     return Band(
-        f"{rows[0]['strategy']}'s {metric}", snr_db, value, low, high, bool(CHANCES.fullmatch(metric))
+        f"{rows[0]['strategy']}'s {metric}", snr_db, value, low, high, bool(CHANCES.fullmatch(metric)), regime
     )
 
 
-def _crossings(snr_db: Points, excess: Points) -> list[float]:
+def _crossings(snr_db: Points, excess: Points, regime: Int[np.ndarray, " points"]) -> list[float]:
     """Where `excess` first reaches 0, by the chord and by each parabola through a third point.
 
-    Their spread is the error of interpolating. With no third point, it is the whole step.
+    Their spread is the error of interpolating. With no third point at the same rates, it is the whole step.
     """
     after = int(np.argmax(excess >= 0))
     if excess[after] == 0:
@@ -73,7 +83,7 @@ def _crossings(snr_db: Points, excess: Points) -> list[float]:
     curved = []
     for first in (after - 2, after - 1):
         three = slice(first, first + 3)
-        if 0 <= first <= len(snr_db) - 3 and np.isfinite(excess[three]).all():
+        if 0 <= first <= len(snr_db) - 3 and np.isfinite(excess[three]).all() and not np.ptp(regime[three]):
             roots = np.roots(np.polyfit(snr_db[three] - left, excess[three], 2)).real + left
             curved.append(float(np.clip(roots[np.argmin(np.abs(roots - chord))], left, right)))
     if not curved:
@@ -105,12 +115,12 @@ def snr_for(band: Band, target: float) -> Estimate:
             f"below {least:.3g}; raise frames, or use sampling = importance"
         )
     worst, best = np.minimum(first, second), np.maximum(first, second)
-    value, *others = _crossings(band.snr_db, excess)
-    low = -np.inf if best[0] > 0 else min(_crossings(band.snr_db, best))
+    value, *others = _crossings(band.snr_db, excess, band.regime)
+    low = -np.inf if best[0] > 0 else min(_crossings(band.snr_db, best, band.regime))
     high = (
         np.inf
         if worst[-1] < 0
-        else -min(_crossings(-band.snr_db[::-1], -worst[::-1]))
+        else -min(_crossings(-band.snr_db[::-1], -worst[::-1], band.regime[::-1]))
         if worst[0] <= 0
         else value
     )
@@ -146,5 +156,10 @@ def diversity_order(band: Band, between: Sequence[float] | None) -> Estimate:
             f"{', '.join(f'{snr_db:g}' for snr_db in seen) or 'no'} dB"
         )
     ends = [int(np.argmin(np.abs(band.snr_db - snr_db))) for snr_db in sorted(between)]
+    if np.ptp(band.regime[ends]):
+        warn(
+            f"{band.title} is at other rates at {between[0]:g} and {between[1]:g} dB, "
+            "so its slope is no diversity order"
+        )
     near, far = (Estimate(*np.log10([band.value[at], band.low[at], band.high[at]])) for at in ends)
     return Estimate(*(float(10 * fall / np.ptp(band.snr_db[ends])) for fall in difference(near, far)))

@@ -1,25 +1,25 @@
 """The raw outcome of a run, from which every row follows."""
 
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .._engine.outcomes import Features
-from .._runs.sweep import is_milestone
+import numpy as np
+
 from .._scenario.keys import per_source, round_length
 from .._scenario.links import powers_db
 from .._scenario.rules import baseline
 from .._scenario.scenario import Scenario, variants
-from .._statistics.counts import PointCounts
-from .._statistics.estimates import Estimate, Estimator, Metric, interval
+from .._statistics.counts import PointCounts, is_milestone
+from .._statistics.estimates import Estimate
+from .._statistics.tally import Tally
 from .columns import Row, with_interval
+from .measures import Features, Measures
 
-_METRICS: tuple[Metric, ...] = ("throughput", "normalized_throughput", "mean_rounds")
-_SHORTFALLS: dict[str, Metric] = {"shortfall": "throughput", "normalized_shortfall": "normalized_throughput"}
+PROTOCOL = "protocol "  # starts the name of a protocol's fingerprint
 
-
-def features_of(scenario: Scenario) -> Features:
-    return Features(scenario.sources, scenario.relays, scenario.max_rounds, scenario.details)
+_SHORTFALLS: dict[str, str] = {"shortfall": "throughput", "normalized_shortfall": "normalized_throughput"}
 
 
 def places(scenario: Scenario) -> list[tuple[Scenario, Row]]:
@@ -38,66 +38,46 @@ class Cell(NamedTuple):
     place: Row
     counts: PointCounts
 
-    def estimators(self, *players: int) -> list[Estimator]:
-        return self.counts.estimators(features_of(self.scenario), round_length(self.scenario), *players)
 
-    def difference(self, first: int, second: int, metric: Metric) -> Estimate | None:
-        """First less second, on the frames that both played."""
-        if not (pair := self.estimators(first, second)):
-            return None
-        if first == second:
-            return Estimate(0.0, 0.0, 0.0)
-        return interval(pair[0].tally, pair[0].linearised(metric).minus(pair[1].linearised(metric)))
+def _of_each(cells: Sequence[Cell], value: Any) -> list[Any]:
+    """`value` of each cell's scenario, which many cells share."""
+    found = {
+        key: value(scenario) for key, scenario in {id(cell.scenario): cell.scenario for cell in cells}.items()
+    }
+    return [found[id(cell.scenario)] for cell in cells]
 
-    def row(self, player: int, is_merged: bool) -> Row | None:
-        """None if no frame has reached it."""
-        scenario = self.scenario
-        row = {"strategy": list(scenario.strategies)[player]} | self.place
-        if self.counts.rates[player] is None:
-            return row | {"frames": 0, "stopped": "infeasible", "status": "infeasible"}
-        if not (own := self.estimators(player)):
-            return None
-        estimator, frames = own[0], own[0].tally.frames
-        row["frames"] = frames
-        for metric in _METRICS:
-            row |= with_interval(metric, estimator.mean(metric))
-        common, *outages = estimator.outages()
-        row |= with_interval("common_outage", common)
-        for source, outage in enumerate(outages, start=1):
-            row |= with_interval(f"outage_s{source}", outage)
-        row |= {f"rate_s{source}": rate for source, rate in enumerate(estimator.rates, start=1)}
-        row |= self._details(estimator) if scenario.details else {}
-        row |= self._shortfalls(player) if len(scenario.strategies) > 1 else {}
 
-        row["stopped"] = "frames" if frames >= scenario.frames else "interrupted"
-        at_a_check = row["stopped"] == "frames" or is_milestone(frames) or is_merged
-        if scenario.precision and at_a_check and estimator.has_converged(scenario.precision):
-            row["stopped"] = "precision"
-        limits = per_source(scenario, scenario.max_outage or (1.0,))
-        row["status"] = "ok" if estimator.has_reliable_weights() else "unreliable"
-        if any(outage.low > limit for outage, limit in zip(outages, limits, strict=True)):
-            row["status"] = "over-limit"
-        return row
+def measures(
+    cells: Sequence[Cell], players: Sequence[int], among: Iterable[int] | None = None
+) -> Iterator[tuple[list[int], list[Measures]]]:
+    """For each group of like cells: their places, and each player on the frames that all played."""
+    groups: dict[Any, dict[int, Tally]] = {}
+    kinds = _of_each(cells, lambda scenario: (Features.of(scenario), scenario.sampling))
+    for at in range(len(cells)) if among is None else among:
+        if tally := cells[at].counts.shared(*players):
+            groups.setdefault((kinds[at], cells[at].counts.reals), {})[at] = tally
+    for ((features, _), reals), tallies in groups.items():
+        own, tally = [cells[at] for at in tallies], Tally.joined(np.array, list(tallies.values()))
+        alpha, features = np.array(_of_each(own, round_length)), features._replace(reals=reals)
+        rates = [np.array([cell.counts.rates[player] for cell in own]) for player in players]
+        yield (
+            list(tallies),
+            [Measures(tally, features, *each, alpha) for each in zip(players, rates, strict=True)],
+        )
 
-    def _shortfalls(self, player: int) -> Row:
-        row: Row = {"compare_to": baseline(self.scenario)}
-        for name, metric in _SHORTFALLS.items():
-            if shortfall := self.difference(
-                list(self.scenario.strategies).index(row["compare_to"]), player, metric
-            ):
-                row |= with_interval(name, shortfall)
-        return row
 
-    def _details(self, estimator: Estimator) -> Row:
-        row: Row = {}
-        sources = self.scenario.sources
-        for rounds, share in enumerate(estimator.round_shares()):
-            row |= with_interval(f"rounds_{rounds}", share)
-        for node, sent in enumerate(estimator.rounds_sent()):
-            name = f"sends_s{node + 1}" if node < sources else f"sends_r{node - sources + 1}"
-            row |= with_interval(name, Estimate(*(end + (node < sources) for end in sent)))  # phase 1 counts
-        energy = estimator.energy_per_bit((10 ** (powers_db(self.scenario) / 10)).tolist())
-        return row | (with_interval("energy_per_bit", energy) if energy else {})
+def _fill(rows: Iterable[Row], columns: dict[str, Any]) -> None:
+    """Give each row its entry of each column. A NaN is a number that does not exist."""
+    flat: dict[str, Any] = {}
+    for name, column in columns.items():
+        flat |= with_interval(name, column) if isinstance(column, Estimate) else {name: column}
+    gaps = [name for name, column in flat.items() if column.dtype.kind == "f" and np.isnan(column).any()]
+    for row, values in zip(
+        rows, zip(*(column.tolist() for column in flat.values()), strict=True), strict=True
+    ):
+        row.update(zip(flat, values, strict=True))
+        for name in [name for name in gaps if row[name] != row[name]]:
+            del row[name]
 
 
 @dataclass(frozen=True)
@@ -112,7 +92,71 @@ class Record:
     def cells(self) -> list[Cell]:
         return [Cell(*place, point) for place, point in zip(places(self.scenario), self.points, strict=False)]
 
+    @property
+    def has_protocols(self) -> bool:
+        return any(name.startswith(PROTOCOL) for name in self.fingerprints)
+
+    def differences(self, first: int, second: int, metric: str) -> dict[int, Estimate]:
+        """First less second, at each point where both played."""
+        found = {}
+        for where, (ours, theirs) in measures(self.cells, [first, second]):
+            found |= dict(
+                zip(
+                    where, map(Estimate._make, np.transpose(ours.minus(theirs, metric)).tolist()), strict=True
+                )
+            )
+        return found
+
     def rows(self) -> list[Row]:
-        players = range(len(self.scenario.strategies))
-        rows = (cell.row(player, bool(self.merged_seeds)) for player in players for cell in self.cells)
-        return [row for row in rows if row]
+        """A point that no frame has reached has none."""
+        return [dict(row) for row in self._rows]
+
+    @cached_property
+    def _rows(self) -> list[Row]:
+        return [row for player in range(len(self.scenario.strategies)) for row in self._rows_of(player)]
+
+    def _rows_of(self, player: int) -> list[Row]:
+        names, cells = list(self.scenario.strategies), self.cells
+        rows, verdicts = [{"strategy": names[player]} | cell.place for cell in cells], []
+        for where, [own] in measures(cells, [player]):
+            some = [cells[at] for at in where]
+            columns = own.columns(
+                np.array(
+                    _of_each(some, lambda scenario: [10 ** (db / 10) for db in powers_db(scenario).tolist()])
+                )
+            )
+            _fill((rows[at] for at in where), columns)
+            verdicts.append((where, self._verdicts(some, own, columns)))
+        baselines = _of_each(cells, baseline) if len(names) > 1 else []
+        for name in dict.fromkeys(baselines):
+            among = [at for at, own in enumerate(baselines) if own == name and "throughput" in rows[at]]
+            for at in among:
+                rows[at]["compare_to"] = name
+            for where, (theirs, own) in measures(cells, [names.index(name), player], among):
+                _fill(
+                    (rows[at] for at in where),
+                    {name: theirs.minus(own, metric) for name, metric in _SHORTFALLS.items()},
+                )
+        for where, columns in verdicts:
+            _fill((rows[at] for at in where), columns)
+        for row in (row for row, cell in zip(rows, cells, strict=True) if cell.counts.rates[player] is None):
+            row |= {"frames": 0, "stopped": "infeasible", "status": "infeasible"}
+        return [row for row in rows if "status" in row]
+
+    def _verdicts(self, cells: Sequence[Cell], own: Measures, columns: dict[str, Any]) -> dict[str, Any]:
+        """The columns `stopped` and `status`."""
+        is_whole = own.tally.frames >= [cell.scenario.frames for cell in cells]
+        stopped = np.where(is_whole, "frames", "interrupted")
+        if (precision := np.array([cell.scenario.precision or 0 for cell in cells])).any():
+            at_a_check = (
+                is_whole | bool(self.merged_seeds) | list(map(is_milestone, own.tally.frames.tolist()))
+            )
+            stopped = np.where(
+                at_a_check & (precision > 0) & own.has_converged(precision), "precision", stopped
+            )
+        limits = _of_each(cells, lambda scenario: per_source(scenario, scenario.max_outage or (1.0,)))
+        is_over = (np.transpose([columns[name].low for name in own.named("outage_")]) > limits).any(axis=1)
+        return {
+            "stopped": stopped,
+            "status": np.select([is_over, own.has_reliable_weights()], ["over-limit", "ok"], "unreliable"),
+        }

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
-from typing import Any, cast, get_args
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -17,11 +19,12 @@ from .._errors import InputError, parsed, warn
 from .._files import PathLike, check_writable, read_text
 from .._scenario import parsing
 from .._scenario.grid import column_value
-from .._scenario.scenario import Scenario, variants
-from .._statistics.estimates import Estimate, Metric
+from .._scenario.scenario import Scenario, describe, variants
+from .._statistics.estimates import Estimate
 from . import readings
-from .columns import Curve, Row, as_curve, shown, telling_columns, with_interval
+from .columns import Curve, Row, as_curve, extras_in, header_of, shown, telling_columns, with_interval
 from .gap import gap_closed
+from .measures import METRICS
 from .record import Record
 from .result_csv import parse_csv, write_csv
 from .result_json import parse_record, write_json
@@ -29,6 +32,7 @@ from .result_mat import write_mat
 from .table import as_html, as_text, tabulate
 
 RESULT_SUFFIXES = (".csv", ".json", ".mat")
+CurveName: TypeAlias = "str | Mapping[str, Any] | Result"
 
 
 class Result:
@@ -51,13 +55,13 @@ class Result:
     def strategies(self) -> list[str]:
         return list(dict.fromkeys(row["strategy"] for row in self.rows))
 
-    def curve(self, strategy: str) -> Curve:
-        """Each column of one strategy's rows as an array; NaN stands for an absent number."""
-        return as_curve(self._rows_of(strategy))
+    def curve(self, strategy: CurveName) -> Curve:
+        """Each column of the rows of `strategy` as an array; NaN stands for an absent number."""
+        return as_curve(curve_rows(self, strategy))
 
     def select(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Result:
-        """The rows at these values of varied keys or of `snr_db`. A dotted name goes in a dict."""
-        chosen = dict(self._column_and_value(*pair) for pair in {**(values or {}), **more}.items())
+        """The rows at values of varied keys or of `snr_db`: as `more` keywords, or in the dict `values`."""
+        chosen = dict(_column_and_value(self.rows, *pair) for pair in {**(values or {}), **more}.items())
         rows = [row for row in self.rows if _agrees(row, chosen)]
         return Result(rows, self._record and _narrowed(self._record, chosen))
 
@@ -65,17 +69,17 @@ class Result:
         """`first` less `second` on the same frames, with its paired 95% interval.
 
         The keys are `snr_db`, any varied keys, `difference`, `difference_low` and `difference_high`.
-        `metric` is `throughput`, `normalized_throughput` or `mean_rounds`.
+        `metric` is `throughput`, `normalized_throughput`, `mean_rounds`, or an extra that both have.
         """
         record = record_of(self, "a paired difference")
-        measure = cast(Metric, parsed("metric", names.resolve, metric, get_args(Metric)))
         pair = _player(record, first), _player(record, second)
-        return _along_the_grid(
-            record, "difference", [cell.difference(*pair, measure) for cell in record.cells]
-        )
+        ours, theirs = (extras_in(header_of(curve_rows(self, name))) for name in (first, second))
+        extras = [name for name in ours if name in theirs]
+        measure = parsed("metric", names.resolve, metric, [*METRICS, *extras])
+        return _along_the_grid(record, "difference", record.differences(*pair, measure))
 
     def gap_closed(self, strategy: str) -> tuple[Estimate, Curve]:
-        """The share of the gap from the best of Strategies 1 to 3 to the upper bound that it closes.
+        """The share of the gap from the best of Strategies 1 to 3 to the upper bound that `strategy` closes.
 
         Gives (value, low, high) for the whole sweep, and the curve `gap_closed`, with `_low` and
         `_high`, over the points where the gap is clearly above 0. In normalized throughput.
@@ -84,37 +88,40 @@ class Result:
         total, per_point = gap_closed(record, _player(record, strategy))
         return total, _along_the_grid(record, "gap_closed", per_point)
 
-    def snr_for(self, strategy: str, metric: str, value: float) -> Estimate:
-        """The SNR in dB at which a column, such as `throughput` or `common_outage`, first reaches `value`.
+    def snr_for(self, strategy: CurveName, metric: str, value: float) -> Estimate:
+        """The SNR in dB at which the column `metric`, such as `throughput`, first reaches `value`.
 
-        The interval also covers the error of interpolating. A value outside the simulated range
-        raises `InputError`, and an end of the interval that lies outside it is infinite.
+        `strategy` names a curve, as in `gain_db`. The interval also covers the error of interpolating. A
+        value outside the simulated range raises `InputError`, and an end that lies outside it is infinite.
         """
-        target = parsed("value", parsing.number, value)
-        return readings.snr_for(readings.band_of(self._rows_of(strategy), metric), target)
+        return readings.snr_for(band(self, strategy, metric), parsed("value", parsing.number, value))
 
-    def gain_db(self, first: str, second: str, metric: str, value: float) -> Estimate:
-        """How many dB less `first` needs than `second` to reach `value`. The interval is conservative."""
-        ours, theirs = (self.snr_for(strategy, metric, value) for strategy in (first, second))
-        is_itself = self._rows_of(first) == self._rows_of(second)
+    def gain_db(self, first: CurveName, second: CurveName, metric: str, value: float) -> Estimate:
+        """How many dB less `first` needs than `second` for `metric` to reach `value`; conservative.
+
+        Each is a strategy, or any curve of a varied result: "strategy1, relays=2", the same as a dict with
+        the key `strategy`, or what `select` gives. The strategy may be left out if there is only one.
+        """
+        ours, theirs = (self.snr_for(curve, metric, value) for curve in (first, second))
+        is_itself = curve_rows(self, first) == curve_rows(self, second)
         return Estimate(0.0, 0.0, 0.0) if is_itself else readings.difference(theirs, ours)
 
     def diversity_order(
-        self, strategy: str, metric: str = "common_outage", between: Sequence[float] | str | None = None
+        self, strategy: CurveName, metric: str = "common_outage", between: Sequence[float] | str | None = None
     ) -> Estimate:
-        """The decades that an outage falls in 10 dB, `between` two simulated SNRs.
+        """The decades that the outage `metric` of `strategy` falls in 10 dB, `between` two simulated SNRs.
 
         By default these are the highest SNR at which the outage is known well, and one 5 dB lower.
         """
         ends = None if between is None else parsed("between", parsing.numbers, between)
-        return readings.diversity_order(readings.band_of(self._rows_of(strategy), metric), ends)
+        return readings.diversity_order(band(self, strategy, metric), ends)
 
     def save(self, path: PathLike) -> None:
-        """Write a `.csv`, `.json` or `.mat` file, whole or not at all."""
+        """Write `path`, a `.csv`, `.json` or `.mat` file, whole or not at all."""
         check_writable(path, RESULT_SUFFIXES)
         match Path(path).suffix.lower():
             case ".csv":
-                write_csv(self.rows, path)
+                write_csv(self.rows, path, bool(self._record and self._record.has_protocols))
             case ".json":
                 rows = write_json(record_of(self, "a JSON file"), path)
                 if rows != self.rows:
@@ -131,23 +138,57 @@ class Result:
     def _repr_html_(self) -> str:
         return as_html(tabulate(self.rows))
 
-    def _rows_of(self, strategy: str) -> list[Row]:
-        name = parsed("strategy", names.resolve, strategy, self.strategies)
-        return [row for row in self.rows if row["strategy"] == name]
 
-    def _column_and_value(self, key: str, value: Any) -> tuple[str, Any]:
-        column = parsed("select", names.resolve, key, ["snr_db", *telling_columns(self.rows)])
-        present = list(dict.fromkeys(row[column] for row in self.rows if column in row))
-        wanted = column_value(tuple(map(float, value)) if parsing.is_list(value) else parsing.plain(value))
-        for found in present:
-            are_numbers = not isinstance(found, str) and not isinstance(wanted, str)
-            if math.isclose(found, wanted) if are_numbers else shown(found) == shown(wanted):  # type: ignore[arg-type]
-                return column, found
-        if spelt := names.match(shown(wanted), [found for found in present if isinstance(found, str)]):
-            return column, spelt
-        raise InputError(
-            f"{column}: has no rows at {shown(wanted)}; choose from {', '.join(map(shown, present))}"
+def _column_and_value(rows: Sequence[Row], key: str, value: Any) -> tuple[str, Any]:
+    column = parsed("select", names.resolve, key, ["snr_db", *telling_columns(rows)])
+    present = list(dict.fromkeys(row[column] for row in rows if column in row))
+    wanted = column_value(tuple(map(float, value)) if parsing.is_list(value) else parsing.plain(value))
+    if isinstance(wanted, str) and wanted not in present:
+        with suppress(ValueError):  # numbers typed as text
+            wanted = column_value(parsing.numbers(wanted))
+    for found in present:
+        are_numbers = not isinstance(found, str) and not isinstance(wanted, str)
+        if math.isclose(found, wanted) if are_numbers else shown(found) == shown(wanted):  # type: ignore[arg-type]
+            return column, found
+    if spelt := names.match(shown(wanted), [found for found in present if isinstance(found, str)]):
+        return column, spelt
+    raise InputError(
+        f"{column}: has no rows at {shown(wanted)}; choose from {', '.join(map(shown, present))}"
+    )
+
+
+def curve_parts(result: Result, name: str | Mapping[str, Any]) -> dict[str, Any]:
+    """Of "strategy1, relays=2" and the like. A strategy's own name may hold commas too."""
+    if isinstance(name, Mapping):
+        return dict(name)
+    if not isinstance(name, str) or "=" not in name or name in result.strategies:
+        return {"strategy": name}
+    parts = (part.rpartition("=") for part in re.split(r",(?=\s*[A-Za-z])", name))
+    return {key.strip() or "strategy": value.strip() for key, _, value in parts}
+
+
+def curve_rows(result: Result, name: CurveName) -> list[Row]:
+    parts, result = ({}, name) if isinstance(name, Result) else (curve_parts(result, name), result)
+    if "strategy" not in parts and len(result.strategies) != 1:
+        raise InputError(f"strategy: also name one of {', '.join(result.strategies)}")
+    chosen = {
+        "strategy": parsed(
+            "strategy",
+            names.resolve,
+            parts.pop("strategy", *result.strategies[:1] or [None]),
+            result.strategies,
         )
+    }
+    chosen |= dict(_column_and_value(result.rows, *pair) for pair in parts.items())
+    if not (rows := [row for row in result.rows if _agrees(row, chosen)]):
+        raise InputError(f"no row has {describe(chosen)}")
+    return rows
+
+
+def band(result: Result, name: CurveName, metric: str) -> readings.Band:
+    scenario = (name if isinstance(name, Result) else result).scenario
+    adapts = scenario is None or scenario.rate_choices is not None or "rate_choices" in (scenario.vary or ())
+    return readings.band_of(curve_rows(result, name), metric, adapts)
 
 
 def _agrees(row: Row, chosen: Mapping[str, Any]) -> bool:
@@ -175,13 +216,12 @@ def _player(record: Record, strategy: str) -> int:
     return known.index(parsed("strategy", names.resolve, strategy, known))
 
 
-def _along_the_grid(record: Record, name: str, estimates: Sequence[Estimate | None]) -> Curve:
+def _along_the_grid(record: Record, name: str, estimates: Mapping[int, Estimate]) -> Curve:
     empty = dict.fromkeys(
         ["snr_db", *(record.scenario.vary or ()), name, f"{name}_low", f"{name}_high"], np.zeros(0)
     )
-    pairs = zip(record.cells, estimates, strict=True)
     return (
-        as_curve([cell.place | with_interval(name, estimate) for cell, estimate in pairs if estimate])
+        as_curve([record.cells[at].place | with_interval(name, estimates[at]) for at in sorted(estimates)])
         or empty
     )
 
@@ -197,7 +237,7 @@ def record_of(result: Result, purpose: str) -> Record:
 
 
 def load_result(path: PathLike) -> Result:
-    """Read a `.json` result, a checkpoint, or a `.csv` result."""
+    """Read `path`: a `.json` result, a checkpoint, or a `.csv` result."""
     if Path(path).suffix.lower() == ".mat":
         raise InputError(f"{path}: a .mat file is for MATLAB; load the .json or .csv result")
     text = read_text(path)

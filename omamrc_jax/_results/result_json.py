@@ -3,36 +3,45 @@
 from __future__ import annotations
 
 import json
+import math
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
-from pydantic import BaseModel, NonNegativeInt, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, NonNegativeInt, ValidationError, model_validator
 
-from .._engine.outcomes import Tally
 from .._errors import InputError, first_line
 from .._files import PathLike, check_names, check_version, replacing
 from .._scenario.scenario import HELD_ARRAY, PYTHON_ONLY, Scenario, as_data, to_json
 from .._statistics.counts import PointCounts
-from .columns import Row
-from .record import Record, features_of, places
+from .._statistics.tally import Tally
+from .columns import Row, format_version
+from .measures import Features
+from .record import Record, places
 
 FORMAT = "omamrc-result"
-FORMAT_VERSION = 2  # version 1 is the case with no grid, no details and nothing merged
 
 
-class _Tally(BaseModel):
+class _Model(BaseModel):
+    model_config = ConfigDict(defer_build=True)
+
+
+class _Tally(_Model):
     counts: list[list[NonNegativeInt]]
     weighted: list[list[float]] | None
+    peaks: list[list[float]] | None = None
 
 
-class _Point(BaseModel):
+class _Point(_Model):
     rates: tuple[tuple[float, ...] | None, ...]
     frames: tuple[NonNegativeInt, ...]
     tallies: list[_Tally]
     pooled: list[_Point] = []
+    reals: tuple[tuple[str, ...], ...] = ()
+    anchor: _Point | None = None
 
 
-class Document(BaseModel):
+class Document(_Model):
     versions: dict[str, str]
     scenario: dict[str, Any]
     strategies: list[str]  # the order of the counts, since tools may sort an object's keys
@@ -64,16 +73,24 @@ class Document(BaseModel):
         }
 
 
-def _point_data(point: PointCounts) -> dict[str, Any]:
+def _point_data(point: PointCounts, with_anchor: bool = False) -> dict[str, Any]:
     tallies = [
         {
             "counts": tally.counts.tolist(),
-            "weighted": None if tally.weighted is None else tally.weighted.tolist(),
+            "weighted": None if tally.products is None else tally.products.tolist(),
         }
+        | ({} if tally.peaks is None else {"peaks": tally.peaks.tolist()})
         for tally in point.tallies
     ]
-    pooled = {"pooled": list(map(_point_data, point.pooled))} if point.pooled else {}
-    return {"rates": point.rates, "frames": point.frames, "tallies": tallies} | pooled
+    anchor = with_anchor and point.anchor and _point_data(point.anchor)
+    seldom = {"pooled": list(map(_point_data, point.pooled)), "reals": point.reals, "anchor": anchor}
+    return {"rates": point.rates, "frames": point.frames, "tallies": tallies} | {
+        key: part for key, part in seldom.items() if part
+    }
+
+
+def _row_data(row: Row) -> Row:
+    return to_json(row) if math.inf in row.values() or -math.inf in row.values() else row
 
 
 def write_json(record: Record, path: PathLike, *, with_rows: bool = True) -> list[Row]:
@@ -81,17 +98,17 @@ def write_json(record: Record, path: PathLike, *, with_rows: bool = True) -> lis
     rows = record.rows() if with_rows else []
     document = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": format_version(record.has_protocols),
         "versions": record.versions,
         "scenario": as_data(record.scenario),
         "strategies": list(record.scenario.strategies),
         "varied": list(record.scenario.vary or ()),
         "merged_seeds": record.merged_seeds,
         "fingerprints": record.fingerprints,
-        "points": list(map(_point_data, record.points)),
-    } | ({"rows": to_json(rows)} if with_rows else {})
+        "points": [_point_data(point, not with_rows) for point in record.points],
+    } | ({"rows": list(map(_row_data, rows))} if with_rows else {})
     lines = (f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
-    with replacing(path) as stream:
+    with replacing(path, or_beside=with_rows) as stream:
         stream.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
     return rows
 
@@ -103,7 +120,7 @@ def parse_document(text: str, path: PathLike) -> Document:
         raise InputError(f"{path}: is not a whole result or checkpoint: {error}") from None
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(f"{path}: is not a result or checkpoint of omamrc")
-    check_version(path, content.get("format_version"), FORMAT_VERSION)
+    check_version(path, content.get("format_version"), format_version(has_protocols=True))
     check_names(text, path, content.get("strategies"))
     try:
         return Document.model_validate(content)
@@ -128,13 +145,15 @@ def _with_stand_ins(value: Any) -> Any:
     return stand_in
 
 
-def _point_counts(point: _Point, scenario: Scenario) -> PointCounts:
-    players = len(scenario.strategies)
-    shape = (features_of(scenario).first(players),) * 2
+def _point_counts(point: _Point, scenario: Scenario, whole: int) -> PointCounts:
+    """A tally has so many `whole` features."""
+    players, reals = len(scenario.strategies), sum(map(len, point.reals))
+    rows = whole + reals if scenario.sampling == "importance" else reals
     tallies = tuple(
         Tally(
-            np.array(tally.counts, np.int64).reshape(shape),
-            np.array(tally.weighted, float).reshape(shape) if scenario.sampling == "importance" else None,
+            np.array(tally.counts, np.int64).reshape(whole, whole),
+            np.array(tally.weighted, float).reshape(rows, whole + reals) if rows else None,
+            np.array(tally.peaks, float).reshape(2, reals) if reals else None,
         )
         for tally in point.tallies
     )
@@ -142,19 +161,26 @@ def _point_counts(point: _Point, scenario: Scenario) -> PointCounts:
         len(rates) == scenario.sources if rates else frames == 0
         for rates, frames in zip(point.rates, point.frames, strict=True)
     )
-    if not fits or set(point.frames) - {0} != {tally.frames for tally in tallies}:
+    if (
+        not fits
+        or len(point.reals) not in (0, players)
+        or set(point.frames) - {0} != {tally.frames for tally in tallies}
+    ):
         raise ValueError("its counts do not fit its scenario")
-    return PointCounts(
-        point.rates, point.frames, tallies, tuple(_point_counts(run, scenario) for run in point.pooled)
-    )
+    pooled = tuple(_point_counts(run, scenario, whole) for run in point.pooled)
+    anchor = _point_counts(point.anchor, scenario, whole) if point.anchor else None
+    return PointCounts(point.rates, point.frames, tallies, pooled, point.reals, anchor)
 
 
 def parse_record(text: str, path: PathLike) -> Record:
     document = parse_document(text, path)
     try:
         scenario = Scenario(**_with_stand_ins(document.given_keys))
+        size = cache(lambda features: features.size(len(scenario.strategies)))
         pairs = zip(document.points, places(scenario), strict=False)
-        points = tuple(_point_counts(point, single) for point, (single, _) in pairs)
+        points = tuple(
+            _point_counts(point, single, size(Features.of(single))) for point, (single, _) in pairs
+        )
     except (ValueError, OverflowError) as error:
         raise InputError(f"{path}: is damaged: {first_line(error)}") from None
     return Record(scenario, points, document.fingerprints, document.versions, document.merged_seeds)

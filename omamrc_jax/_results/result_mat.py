@@ -9,11 +9,8 @@ import numpy as np
 
 from .._files import PathLike, replacing
 from .._scenario.scenario import as_data
-from .columns import Row, header_of, shown
+from .columns import Row, extras_in, format_version, header_of, shown
 from .record import Record
-
-FORMAT_VERSION = 2
-
 
 # Data types and array classes, as "MAT-File Format" (MathWorks) numbers them.
 _INT8, _INT32, _UINT32, _MATRIX, _UTF16 = 1, 5, 6, 14, 17
@@ -49,7 +46,8 @@ def _text_column(name: str, texts: Sequence[str]) -> bytes:
 def write_mat(rows: Sequence[Row], record: Record | None, path: PathLike) -> None:
     from scipy.io import savemat  # slow to import, and seldom needed
 
-    variables: dict[str, Any] = {"format_version": float(FORMAT_VERSION)}
+    version = format_version(bool((record and record.has_protocols) or extras_in(header_of(rows))))
+    variables: dict[str, Any] = {"format_version": float(version)}
     texts = b""
     for column in header_of(rows):
         name = column.replace(".", "_")

@@ -51,7 +51,7 @@ def _with_files(value: Any, locate: Callable[[str], str]) -> Any:
 
 
 def load_scenario(path: PathLike, /, **overrides: Any) -> Scenario:
-    """Read a TOML scenario, or the scenario of a JSON result; `overrides` replace its keys."""
+    """Read `path`, a TOML scenario or the scenario of a JSON result; `overrides` replace its keys."""
     text, overrides = read_text(path), standard_keys(overrides)
     if Path(path).suffix.lower() == ".json":
         document = parse_document(text, path)
@@ -67,7 +67,7 @@ def load_scenario(path: PathLike, /, **overrides: Any) -> Scenario:
         keys = _parse_toml(text, path)
         check_version(path, keys.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
         check_names(text, path, keys)
-        if not keys:
+        if all(value == {} for value in keys.values()):
             warn(f"{path}: sets no key, so the defaults are used")
 
     def locate(name: str) -> str:
@@ -79,7 +79,7 @@ def load_scenario(path: PathLike, /, **overrides: Any) -> Scenario:
 
 
 def save_scenario(scenario: Scenario, path: PathLike) -> None:
-    """Write the keys that were set as a TOML file, which `load_scenario` and the commands read."""
+    """Write the keys that `scenario` sets to the TOML file `path`, which `load_scenario` reads."""
     check_is_single(scenario)
     check_writable(path, (".toml",))
     keys = {key: value for key, value in to_json(given_keys(scenario)).items() if value is not None}

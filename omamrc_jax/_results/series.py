@@ -9,7 +9,7 @@ from .. import _names as names
 from .._errors import InputError, warn
 from .._scenario.grid import standard_name
 from .._schedulers.catalogue import BOUND, BUILT_IN
-from .columns import Row, header_of, numbered, shown, telling_columns
+from .columns import Row, header_of, is_reserved, numbered, shown, telling_columns
 from .result import Result, as_result
 from .style import BOUND_LOOK, MOST_LOOKS, looks
 
@@ -95,13 +95,15 @@ def _part(column: str, value: Any) -> str:
 
 def _columns(rows: Sequence[Row], metric: str) -> dict[str, str]:
     """Each column to draw, with its label."""
-    stems, header = FAMILIES.get(metric, {}), header_of(rows)
+    header = header_of(rows)
+    stems = {} if metric in header else FAMILIES.get(metric, {f"{metric}_s": "Source {}"})
     found = {
         column: stems[stem].format(column.removeprefix(stem))
         for stem in stems
         for column in numbered(header, stem)
     }
-    return found if stems else {metric: ""}
+    is_others = not is_reserved(metric) and metric not in header  # an extra of another protocol
+    return found or ({} if is_others else {metric: ""})
 
 
 def split(rows: Sequence[Row], x: str, metric: str) -> list[Series]:
@@ -114,7 +116,7 @@ def split(rows: Sequence[Row], x: str, metric: str) -> list[Series]:
     strategies, is_grouped = _values(rows, "strategy"), len(groups) > 1 or "curve" in others
     names_strategies = not is_grouped or any(len(group) > 1 for group in groups.values())
 
-    curves, places = [], []
+    curves, places, is_alone = [], [], not is_grouped and len(strategies) == 1
     for family, (values, group) in enumerate(groups.items()):
         parts = [
             _part(column, value) for column, value in zip(others, values, strict=True) if value is not None
@@ -123,9 +125,8 @@ def split(rows: Sequence[Row], x: str, metric: str) -> list[Series]:
             label = [*parts, *[title(strategy)] * names_strategies]
             if len(_values(own, x)) < len(own):
                 warn(f"{', '.join(label)} has repeated rows at one {x}; all are drawn on one curve")
+            member = strategies.index(strategy)
             for rank, (column, name) in enumerate(_columns(own, metric).items()):
-                member = strategies.index(strategy)
-                is_alone = not is_grouped and len(strategies) == 1
                 if name and not is_alone:
                     places.append((rank, family * len(strategies) + member))
                 else:

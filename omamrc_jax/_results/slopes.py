@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from .._files import PathLike, check_writable
-from .._model.network import self_links
+from .._scenario.links import self_links
 from .._statistics.estimates import Estimate
 from .columns import Row
 from .result_csv import write_csv

@@ -1,12 +1,15 @@
 """The look of every figure: one column wide, and legible in grey."""
 
 import io
+import re
 from collections.abc import Iterator, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from .._files import PathLike, replacing
@@ -19,6 +22,9 @@ STYLE: Any = {
     "grid.color": "0.88",
     "grid.linewidth": 0.5,
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    "ps.fonttype": 42,
+    "svg.hashsalt": "omamrc",  # or the names within a file would be random
+    "legend.framealpha": 1,
     "text.usetex": False,
 }
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")  # Okabe and Ito's
@@ -32,10 +38,12 @@ MOST_LOOKS = len(COLOURS) * len(_MARKERS)
 class Picture(Figure):
     """A figure that a notebook shows, though pyplot knows nothing of it."""
 
+    def savefig(self, fname: Any, **options: Any) -> None:
+        _save(self, fname, **options)
+
     def _repr_png_(self) -> bytes:
         stream = io.BytesIO()
-        with matplotlib.rc_context(STYLE):
-            self.savefig(stream, format="png", dpi=150)
+        self.savefig(stream, format="png", dpi=150)
         return stream.getvalue()
 
 
@@ -75,8 +83,33 @@ def add_legend(owner: Any, entries: Sequence[tuple[Any, str]]) -> None:
         text.set(text=label, parse_math=False)
 
 
+def _save(figure: Figure, target: Any, **options: Any) -> None:
+    """With fonts that publishers take, and undated, so that the same numbers give the same file."""
+    kind = options.get("format") or Path(str(target)).suffix[1:].lower()
+    if undated := {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(kind):
+        options["metadata"] = undated | (options.get("metadata") or {})
+    # PostScript has no transparency, so a band takes the colour that it has on white.
+    bands: Any = [
+        each
+        for axes in figure.axes
+        for each in axes.collections
+        if each.get_alpha() and kind in ("ps", "eps")
+    ]
+    before = [(band.get_alpha(), to_rgb(band.get_facecolor()[0])) for band in bands]
+    for band, (alpha, colour) in zip(bands, before, strict=True):
+        band.set(alpha=1, color=1 - alpha * (1 - np.array(colour)))
+    try:
+        with matplotlib.rc_context(STYLE):
+            Figure.savefig(figure, target, **options)
+    finally:
+        for band, (alpha, colour) in zip(bands, before, strict=True):
+            band.set(alpha=alpha, color=colour)
+
+
 def write_figure(figure: Figure, path: PathLike) -> None:
-    kind = Path(path).suffix[1:].lower()
-    with replacing(path) as stream:  # undated, so that the same numbers give the same file
-        undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(kind)
-        figure.savefig(stream, format=kind, dpi=300, metadata=undated)
+    content, kind = io.BytesIO(), Path(path).suffix[1:].lower()
+    _save(figure, content, format=kind, dpi=300)
+    with replacing(path) as stream:
+        stream.write(
+            re.sub(rb"%%CreationDate: .*\n", b"", content.getvalue()) if kind == "eps" else content.getvalue()
+        )

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 from .._statistics.estimates import Estimate
-from .columns import Row, header_of, numbered, shown, telling_columns
+from .columns import Row, extras_in, header_of, numbered, shown, telling_columns
 
 Table: TypeAlias = Sequence[Mapping[str, str]]
 
@@ -34,7 +34,7 @@ def rates_of(row: Row) -> str:
     return ",".join(rates[:1] if len(set(rates)) == 1 else rates)
 
 
-def _cells(row: Row, telling: Sequence[str]) -> dict[str, str]:
+def _cells(row: Row, telling: Sequence[str], extras: Sequence[str]) -> dict[str, str]:
     def measured(column: str, decimals: int = 1, scientific: bool = False) -> tuple[str, str]:
         value, low, high = (row.get(f"{column}{end}", math.nan) for end in ("", "_low", "_high"))
         return (
@@ -58,14 +58,16 @@ def _cells(row: Row, telling: Sequence[str]) -> dict[str, str]:
     for title, stems in (("rounds 0, 1, ..", ["rounds_"]), ("sends s1.., r1..", ["sends_s", "sends_r"])):
         cells[title] = " ".join(f"{row[column]:.3f}" for stem in stems for column in numbered(row, stem))
     cells["energy/bit"], cells["95% interval  "] = measured("energy_per_bit")
+    for pad, extra in enumerate(extras, start=3):
+        cells[extra], cells[f"95% interval{' ' * pad}"] = measured(extra)
     cells["frames"] = format(row["frames"], ",") if "frames" in row else ""
     return cells | {column: row.get(column, "") for column in ("stopped", "status")}
 
 
 def tabulate(rows: Sequence[Row]) -> Table:
     """The main columns as text, less those that say nothing."""
-    telling = telling_columns(rows)
-    table = [_cells(row, telling) for row in rows]
+    telling, extras = telling_columns(rows), extras_in(header_of(rows))
+    table = [_cells(row, telling, extras) for row in rows]
     dull = {"stopped": {"frames", ""}, "status": {"ok", ""}}
     kept = [name for name in header_of(table) if not {cells[name] for cells in table} <= dull.get(name, {""})]
     return [{name: cells[name] for name in kept} for cells in table]

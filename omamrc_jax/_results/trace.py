@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Bool, Int
 
 from .._errors import InputError
 
@@ -11,12 +11,12 @@ from .._errors import InputError
 class Trace(NamedTuple):
     """What happened in each frame. Nodes are numbered sources first, then relays."""
 
-    nodes: Int[Array, "frames T_max"]  # −1 once the frame has ended
-    rounds: Int[Array, " frames"]  # under `jit`, −1 where the strategy named a node that does not exist
-    decoded: Bool[Array, "frames M"]  # at the destination, in the end
-    coded: Bool[Array, "frames T_max M"]  # the sources that each round carried
+    nodes: Int[Any, "frames T_max"]  # −1 once the frame has ended
+    rounds: Int[Any, " frames"]  # under `jit`, −1 where the strategy named a node that does not exist
+    decoded: Bool[Any, "frames M"]  # at the destination, in the end
+    coded: Bool[Any, "frames T_max M"]  # the sources that each round carried
     # After phase 1 and after each round, for each node and then the destination.
-    decoding_sets: Bool[Array, "frames T_max+1 M+L+1 M"]
+    decoding_sets: Bool[Any, "frames T_max+1 M+L+1 M"]
 
     def story(self, frame: int = 0) -> str:
         """One frame told round by round, with sources s1.. and relays r1.. counted from 1."""

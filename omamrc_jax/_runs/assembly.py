@@ -1,99 +1,183 @@
 """From a scenario's names and decibels to the engine's functions and ratios."""
 
-import math
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, cast
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from .._engine.job import Conditions, Network, Player, Randomness
+from .._engine.seam import Job, Points
 from .._errors import InputError, warn
 from .._forks import check_not_forked
 from .._model.channel import Csi, LinkModel
-from .._model.draws import Stream
+from .._model.draws import Drawer, DrawInputs, Stream, first_key
 from .._model.fading import FadingLaw, Nakagami, Rician, rayleigh
 from .._model.information import InformationLaw, Modulation, gaussian_information
-from .._model.network import Harq, Protocol, self_links
-from .._results.record import features_of
+from .._model.network import Harq, Network, Setting
+from .._results.measures import BITS, SLOTS, Features
+from .._results.record import PROTOCOL
 from .._scenario.keys import has_short_packets, per_source, round_length
-from .._scenario.links import mean_snr
+from .._scenario.links import mean_snr, self_links
 from .._scenario.samples import Samples
 from .._scenario.scenario import Scenario
-from .._schedulers.catalogue import BUILT_IN, LEARNED
+from .._schedulers.catalogue import BUILT_IN, LEARNED, entry_of
 from .._schedulers.policy import Policy
-from .custom import Custom, custom_fading, custom_information, custom_strategy
+from .._statistics.counts import Rates
+from .custom import Custom, custom_fading, custom_information, custom_player
+from .games import Player, game_of, has_thresholds
 from .limits import check_size
-from .planning import RatePlan, Search
 from .policy_files import check_fit, load_policy, shipped_policy
+from .rate_plans import RatePlan, rate_plan
 
-_PLANNING_FRAMES = 100_000
-_MOST_PLANNING_FRAMES = 10**7  # unless asked for
-_OUTAGES_TO_SEE = 200  # at the limit, so that its interval is within about 15%
-_MAX_COMBINATIONS = 100_000
 _MAX_TALLY_ENTRIES = 30_000_000
+_WORTH_SIFTING = 0.15  # the share of frames that end in phase 1, at the best point
+
+
+@dataclass(frozen=True)
+class Randomness:
+    """Where a run's frames come from."""
+
+    drawer: Drawer
+    seed: int
+    time_correlation: float = 1.0
+    csi_correlation: float = 1.0
+    samples: Samples | None = None  # in place of the fading
+
+    def inputs(self, stream: int, first: int = 0, count: int = 0, room: int = 0) -> DrawInputs:
+        """For `count` frames from number `first`, in arrays that have `room` for more."""
+        inputs = DrawInputs(
+            first_key(self.seed, stream, first),
+            np.float32(self.time_correlation),
+            np.float32(self.csi_correlation),
+        )
+        if not (samples := self.samples):
+            return inputs
+        gains = np.zeros((samples.slots, *samples.power.shape, room), np.float32)
+        gains[..., :count] = np.moveaxis(
+            samples.read(first + samples.reported * (stream == Stream.PLANNING), count), 0, -1
+        )
+        return inputs._replace(samples=gains, sample_power=samples.power.astype(np.float32))
+
+    def settings(self, scenario: Scenario) -> Setting:
+        """With a first axis of the scenario's SNRs. A user's samples bring their own path loss."""
+        table, rates = mean_snr(scenario), per_source(scenario, scenario.rates)
+        parts = [np.tile(rates, (len(table), 1)), np.full(len(table), round_length(scenario))]
+        parts += [np.minimum(table * self.samples.power, 1e38), table] if self.samples else [table]
+        arrays: Any = [part.astype(np.float32) for part in parts]
+        return Setting(*arrays)
 
 
 @dataclass(frozen=True)
 class Assembly:
     """Of a single run."""
 
-    network: Network
     randomness: Randomness
+    features: Features
     players: dict[str, Player]
-    conditions: list[Conditions]
+    settings: Setting  # with a first axis of points
     plan: RatePlan | None
+
+    @property
+    def network(self) -> Network:
+        return self.randomness.drawer.network
 
     @property
     def contents(self) -> dict[str, Any]:
         """The parts that the scenario's text does not pin down. Each has a `fingerprint`."""
-        parts: dict[str, Any] = {f"strategy {name}": player for name, player in self.players.items()}
-        parts |= {"fading": self.randomness.fading, "modulation": self.network.protocol.information}
+        kinds = {
+            name: PROTOCOL if _is_protocol(player) else "strategy " for name, player in self.players.items()
+        }
+        parts: dict[str, Any] = {f"{kinds[name]}{name}": player for name, player in self.players.items()}
+        parts |= {"fading": self.randomness.drawer.fading, "modulation": self.network.information}
         parts |= {"channels": self.randomness.samples}
-        return {name: part for name, part in parts.items() if isinstance(part, Custom | Policy | _Supply)}
+        return {name: part for name, part in parts.items() if isinstance(part, Custom | Policy | Samples)}
 
+    @property
+    def _is_sifted(self) -> bool:
+        """Whether the frames that end in phase 1 are left out, which a protocol may not allow."""
+        has_protocols = any(map(_is_protocol, self.players.values()))
+        return has_thresholds(self.randomness.drawer, self.features.details) and not has_protocols
 
-class _Supply:
-    """A user's samples, as the engine asks for them."""
-
-    def __init__(self, scenario: Scenario) -> None:
-        self.samples = Samples(scenario)
-        self.fingerprint = self.samples.fingerprint()
-
-    def __call__(self, stream: int, first: int, count: int) -> Float[np.ndarray, "slots M+L L+1 frames"]:
-        offset = self.samples.reported if stream == Stream.PLANNING else 0
-        return np.moveaxis(self.samples.read(offset + first, count), 0, -1)
-
-
-def _rate_plan(scenario: Scenario) -> RatePlan | None:
-    if scenario.rate_choices is None:
-        return None
-    rates = sorted(set(scenario.rate_choices))
-    floors = per_source(scenario, scenario.min_rate or (0.0,))
-    if max(floors) > rates[-1]:
-        raise InputError(f"min_rate: {max(floors):g} is above all the rate_choices, so nothing is feasible")
-    limits = scenario.max_outage and per_source(scenario, scenario.max_outage)
-    frames = scenario.planning_frames or _PLANNING_FRAMES
-    if limits and scenario.sampling == "plain":
-        wanted = math.ceil(_OUTAGES_TO_SEE / min(limits))
-        frames = scenario.planning_frames or max(frames, min(wanted, _MOST_PLANNING_FRAMES))
-        if frames * min(limits) < 10:
-            raise InputError(
-                f"max_outage: {min(limits):g} cannot be checked on {frames:,} planning frames; "
-                f"set planning_frames to about {wanted:.0e}, or use sampling = importance"
-            )
-    choices = tuple(tuple(rate for rate in rates if rate >= floor) for floor in floors)
-    plan = RatePlan(
-        choices, scenario.adaptation == "per-source", cast(Search, scenario.rate_search), limits, frames
-    )
-    if plan.is_exhaustive and plan.combinations > _MAX_COMBINATIONS:
-        raise InputError(
-            f"rate_search: a full search is limited to {_MAX_COMBINATIONS:,} combinations, "
-            f"and there are {plan.combinations:,}; use best-response"
+    def job(self) -> Job:
+        players, drawer = self.players.values(), self.randomness.drawer
+        return Job(
+            replace(drawer, has_random_bits=any(entry_of(player).is_random for player in players)),
+            self.randomness.inputs,
+            [game_of(drawer, self.features.details, player, self._is_sifted) for player in players],
+            list(self.players),
+            tuple(self.features.maxima.values()),
+            self._check,
+            all(part.is_pure for part in self.contents.values() if isinstance(part, Custom)),
         )
-    return plan
+
+    def points(self, places: Int[np.ndarray, " points"], rates: Sequence[Sequence[Rates | None]]) -> Points:
+        """The settings at these `places`, with each player's `rates` there; None for one that sits it out."""
+        idle, playing = (
+            (1.0,) * self.network.sources,
+            np.array([[own is not None for own in row] for row in rates]),
+        )
+        table = np.array([[own or idle for own in row] for row in rates], np.float32)
+        common = jax.tree.map(lambda part: part[places], self.settings)
+        points = Points([common._replace(rates=own) for own in table.swapaxes(0, 1)], playing.T)
+        if not self._is_sifted:
+            return points
+        highest = np.where(playing[..., None], table, 0).max(axis=1).astype(float)
+        with np.errstate(divide="ignore", over="ignore"):
+            gains = np.maximum(
+                1.001 * np.expm1(highest * np.log(2)) / common.mean_snr[:, : len(idle), -1], 1e-30
+            )
+        ending = np.exp(-gains.sum(axis=1, keepdims=True))
+        return points._replace(
+            enough=np.where((ending > 1e-3) & (ending.max() > _WORTH_SIFTING), gains, np.inf)
+        )
+
+    def _check(
+        self,
+        flagged: Int[np.ndarray, " players"],
+        peaks: Float[np.ndarray, "points 2 reals"] | None,
+        playing: Bool[np.ndarray, "players points"],
+    ) -> None:
+        reals, nodes = (
+            [(at, name) for at, own in enumerate(self.features.reals) for name in own],
+            self.network.nodes,
+        )
+        for (name, player), frames in zip(self.players.items(), flagged.tolist(), strict=True):
+            if frames and _is_protocol(player):
+                raise InputError(
+                    f"strategies: {name}: rounds: must be from 0 to {self.network.max_rounds}, and is not in "
+                    f"{frames:,} frames; a state's is -1 after an invalid node, a NaN score, or negative "
+                    "or NaN information"
+                )
+            if frames:
+                raise InputError(
+                    f"strategies: {name} chose an invalid node, or gave a NaN score, in {frames:,} frames; "
+                    f"the nodes are 0 to {nodes - 1}"
+                )
+        for place, (player, real) in enumerate(reals if peaks is not None else ()):
+            own, is_rate = (
+                cast(Any, peaks)[playing[player], :, place],
+                real == BITS or real.startswith("rate_s"),
+            )
+            part, least = (
+                "rates" if is_rate else real if real == SLOTS else f"extras: {real}",
+                -own[:, 0].max(initial=-1),
+            )
+            if not np.isfinite(own).all():
+                raise InputError(
+                    f"strategies: {list(self.players)[player]}: {part}: is NaN or infinite in some frames"
+                )
+            if (real == SLOTS and least <= 0) or (is_rate and least < 0):
+                rule = "must not be negative" if is_rate else "must be positive"
+                raise InputError(
+                    f"strategies: {list(self.players)[player]}: {part}: {rule}, got {least + 0:g}"
+                )
+
+
+def _is_protocol(player: Player) -> bool:
+    return isinstance(player, Custom) and player.reals is not None
 
 
 class Assembler:
@@ -130,19 +214,19 @@ class Assembler:
             return Rician(scenario.rician_k)
         return rayleigh if scenario.nakagami_m is None else Nakagami(scenario.nakagami_m)
 
-    def _supply(self, scenario: Scenario) -> _Supply | None:
+    def _samples(self, scenario: Scenario) -> Samples | None:
         if scenario.channels is None:
             return None
         sizes = (scenario.sources, scenario.relays, scenario.max_rounds, scenario.planning_frames)
-        supply = self._once(("channels", scenario.channels, *sizes), lambda: _Supply(scenario))
-        if scenario.frames > supply.samples.reported:
+        samples = self._once(("channels", scenario.channels, *sizes), lambda: Samples(scenario).surveyed())
+        if scenario.frames > samples.reported:
             raise InputError(
-                f"frames: each sample is played once, and channels has {supply.samples.reported:,} "
+                f"frames: each sample is played once, and channels has {samples.reported:,} "
                 f"to report, not {scenario.frames:,}"
             )
-        return supply
+        return samples
 
-    def _player(self, scenario: Scenario, protocol: Protocol, name: str) -> Player:
+    def _player(self, scenario: Scenario, network: Network, name: str) -> Player:
         given = player = cast(Any, scenario.strategies[name])
         if isinstance(given, str):
             player = (
@@ -152,45 +236,51 @@ class Assembler:
                 if given in BUILT_IN
                 else self._load(given)
             )
-        check_size(protocol, name, player)
+        check_size(network, name, player)
         if isinstance(player, Policy) and given != LEARNED:
             if misfit := check_fit(player, scenario):
                 self._once((name, misfit), lambda: warn(f"{name} {misfit}"))
         elif callable(given):
-            return self._once((name, protocol), lambda: custom_strategy(name, player, protocol))
+            return self._once((name, id(given), network), lambda: custom_player(name, player, network))
         return player
 
-    def channel(self, scenario: Scenario) -> tuple[Network, Randomness]:
+    def randomness(self, scenario: Scenario) -> Randomness:
         """All but the strategies."""
-        harq, supply = cast(Harq, scenario.harq), self._supply(scenario)
+        harq, samples = cast(Harq, scenario.harq), self._samples(scenario)
         if harq == "chase" and "alpha" in scenario.model_fields_set and scenario.alpha != 1:
             message = (
                 f"alpha = {scenario.alpha:g} is not used: a Chase round lasts a full slot, so alpha is 1"
             )
             self._once(message, lambda: warn(message))
-        protocol = Protocol(
+        network = Network(
             scenario.sources, scenario.relays, scenario.max_rounds, harq, self._information(scenario)
         )
-        changes = (
-            supply.samples.slots > 1 if supply else scenario.time_correlation < 1 and scenario.max_rounds > 0
-        )
+        changes = samples.slots > 1 if samples else scenario.time_correlation < 1 and scenario.max_rounds > 0
         csi = "perfect" if scenario.csi == "outdated" and not changes else cast(Csi, scenario.csi)
-        links = LinkModel(csi, scenario.blocklength if has_short_packets(scenario) else None)
-        network = Network(protocol, links, changes, scenario.sampling == "importance", scenario.details)
-        accuracy = 1.0 if scenario.csi_correlation is None else scenario.csi_correlation
-        return network, Randomness(
-            scenario.seed, self._fading(scenario), scenario.time_correlation, accuracy, supply
+        links = LinkModel(
+            csi, scenario.blocklength if has_short_packets(scenario) else None, scenario.shadowing_db
         )
+        drawer = Drawer(
+            network, links, self._fading(scenario), changes, scenario.sampling == "importance", bool(samples)
+        )
+        accuracy = 1.0 if scenario.csi_correlation is None else scenario.csi_correlation
+        return Randomness(drawer, scenario.seed, scenario.time_correlation, accuracy, samples)
 
     def single(self, scenario: Scenario) -> Assembly:
-        network, randomness = self.channel(scenario)
-        players = {name: self._player(scenario, network.protocol, name) for name in scenario.strategies}
-        conditions = [Conditions(table, round_length(scenario)) for table in mean_snr(scenario)]
-        return Assembly(network, randomness, players, conditions, _rate_plan(scenario))
+        randomness = self.randomness(scenario)
+        players = {
+            name: self._player(scenario, randomness.drawer.network, name) for name in scenario.strategies
+        }
+        reals = tuple(each.reals or () if isinstance(each, Custom) else () for each in players.values())
+        features = Features.of(scenario, reals if any(reals) else ())
+        return Assembly(randomness, features, players, randomness.settings(scenario), rate_plan(scenario))
 
     def grid(self, scenarios: Sequence[Scenario]) -> list[Assembly]:
         assemblies = list(map(self.single, scenarios))
-        sizes = [features_of(scenario).first(len(scenario.strategies)) ** 2 for scenario in scenarios]
+        sizes = [
+            (each.features.size(len(each.players)) + sum(map(len, each.features.reals))) ** 2
+            for each in assemblies
+        ]
         tried = [
             each.plan.combinations if each.plan and each.plan.is_exhaustive else 0 for each in assemblies
         ]

@@ -1,11 +1,15 @@
 """Resuming from a checkpoint, and refusing one that would mix two experiments."""
 
-from collections.abc import Collection
+import signal
+import threading
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from types import FrameType
 
 from .._errors import InputError, warn
-from .._files import PathLike, check_writable, expanded, read_text
-from .._results.identity import CONTENT, differences, joint_versions
+from .._files import PathLike, check_writable, discard_scratch_files, expanded, read_text
+from .._results.identity import CONTENT, differences, joint_versions, warn_of_callbacks
 from .._results.record import Record
 from .._results.result_json import parse_record
 from .cluster import on_leader
@@ -41,9 +45,34 @@ def resume(path: PathLike, saved: Record, fresh: Record, functions: Collection[s
             raise InputError(
                 f"frames: {path} already holds {counted:,} frames a point, and cannot give fewer"
             )
+    warn_of_callbacks(f"checkpoint: {path}", fresh)
     if unknown:
         warn(
             f"checkpoint: {path} is from another version of omamrc_jax or JAX, so the function in "
             f"{', '.join(unknown)} cannot be compared; it is taken to be the same"
         )
     return replace(fresh, points=saved.points, versions=joint_versions([saved.versions, fresh.versions]))
+
+
+@contextmanager
+def saved_on_sigterm(save: Callable[[], None]) -> Iterator[None]:
+    """SIGTERM first saves, and then does what it would have done. Only the main thread can listen for it."""
+    before = signal.getsignal(signal.SIGTERM)
+    if threading.current_thread() is not threading.main_thread() or before in (None, signal.SIG_IGN):
+        yield
+        return
+
+    def handle(number: int, frame: FrameType | None) -> None:
+        save()
+        if callable(before):
+            before(number, frame)
+        else:
+            discard_scratch_files()
+            signal.signal(number, before)
+            signal.raise_signal(number)
+
+    signal.signal(signal.SIGTERM, handle)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

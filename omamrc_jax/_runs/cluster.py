@@ -1,9 +1,12 @@
 """Joining the processes of a run that spans several hosts."""
 
 import os
+import socket
+import sys
 import zlib
 from collections.abc import Callable
 from importlib.util import find_spec
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,64 +14,113 @@ import numpy as np
 from .._errors import InputError, first_line
 from .._xla import devices
 
-_JOIN_SECONDS = 300
+JOIN_SECONDS = 300
+
+# The variables in which each launcher gives the rank, the size, and the rank and the size on this host.
+_OPEN_MPI = tuple(f"OMPI_COMM_WORLD_{name}" for name in ("RANK", "SIZE", "LOCAL_RANK", "LOCAL_SIZE"))
+_HYDRA = ("PMI_RANK", "PMI_SIZE", "MPI_LOCALRANKID", "MPI_LOCALNRANKS")  # MPICH's and Intel's
+_SLURM = ("SLURM_PROCID", "SLURM_NTASKS", "SLURM_LOCALID", "")
 
 
-def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    """Start `jax.distributed`. With no address given, JAX reads Slurm's or Open MPI's variables."""
-    explicit = [value is not None for value in (coordinator, processes, process_id)]
-    if any(explicit) and not all(explicit):
-        raise InputError(
-            "--coordinator, --num-processes and --process-id: give all three, or only --distributed"
-        )
-    bind = None
-    if coordinator is not None and processes is not None and process_id is not None:
-        host, _, port = coordinator.rpartition(":")
-        if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
-            raise InputError(f"--coordinator: expected HOST:PORT, got {coordinator!r}")
-        if not 0 <= process_id < processes:
-            raise InputError(f"--process-id: must be from 0 to {processes - 1}, got {process_id}")
-        # JAX would listen on every interface, even for a run that stays on this machine.
-        bind = coordinator if host in ("localhost", "[::1]") or host.startswith("127.") else None
-    try:
-        jax.distributed.initialize(
-            coordinator,
-            processes,
-            process_id,
-            cluster_detection_method="deactivate" if all(explicit) else _launcher(),
-            coordinator_bind_address=bind,
-            initialization_timeout=_JOIN_SECONDS,
-        )
-    except (ValueError, RuntimeError, KeyError) as error:
-        raise InputError(f"--distributed: the processes could not join: {first_line(error)}") from None
+class Place(NamedTuple):
+    """This process among the others."""
+
+    coordinator: str | None  # None if `detection` is to find it
+    processes: int
+    process_id: int
+    detection: str = "deactivate"  # named, since JAX's own search goes on to ask cloud metadata servers
+    local_id: int | None = None
+
+    def __str__(self) -> str:
+        address = self.coordinator or f"the address from {self.detection}"
+        return f"process {self.process_id} of {self.processes}, at {address}"
 
 
-def _launcher() -> str:
-    """Named, since JAX's own search goes on to ask cloud metadata servers."""
-    if "OMPI_COMM_WORLD_SIZE" in os.environ:
-        # Open MPI 5 no longer sets the variable from which JAX reads the address.
-        return "ompi" if "OMPI_MCA_orte_hnp_uri" in os.environ else _through_mpi4py()
-    if "SLURM_STEP_NODELIST" in os.environ:
-        return "slurm"
-    if "PMI_SIZE" in os.environ:
-        return _through_mpi4py()
+def _launcher() -> tuple[str, ...]:
+    """Inside Slurm, `mpirun` starts a proxy on each host by `srun`, whose variables then count proxies."""
+    given = os.environ.get
+    if given(_OPEN_MPI[1]):
+        return _OPEN_MPI
+    if given("SLURM_STEP_NODELIST") and given(_HYDRA[1]) in (None, given(_SLURM[1])):
+        return _SLURM
+    if given(_HYDRA[1]):
+        return _HYDRA
     raise InputError(
         "--distributed: neither srun nor mpirun started this process; "
         "give --coordinator, --num-processes and --process-id"
     )
 
 
-def _through_mpi4py() -> str:
-    if find_spec("mpi4py") is None:
-        raise InputError(
-            "--distributed: this MPI needs the package mpi4py; install it, or give --coordinator"
+def _from_the_launcher(coordinator: str | None) -> Place:
+    launcher = _launcher()
+    rank, size, local_rank, local_size = (int(os.environ.get(name, -1)) for name in launcher)
+    coordinator = coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS")
+    if not coordinator and local_size == size:  # all on this host, and all with this command
+        job = repr(
+            (sys.argv[1:], os.getcwd(), os.environ.get("PMIX_NAMESPACE"), os.environ.get("SLURM_JOB_ID"))
         )
-    return "mpi4py"
+        coordinator = (
+            f"127.0.0.1:{os.environ.get('JAX_COORDINATOR_PORT') or 61440 + zlib.crc32(job.encode()) % 4096}"
+        )
+    # Open MPI 5 no longer sets the variable from which JAX reads the address.
+    detection = (
+        "slurm" if launcher is _SLURM else "ompi" if "OMPI_MCA_orte_hnp_uri" in os.environ else "mpi4py"
+    )
+    if not coordinator and detection == "mpi4py" and find_spec("mpi4py") is None:
+        raise InputError(
+            f"--distributed: as process {rank} of {size} on several hosts, this MPI needs the package "
+            "mpi4py; install it, or also give --coordinator"
+        )
+    return Place(
+        coordinator,
+        size,
+        rank,
+        "deactivate" if coordinator else detection,
+        local_rank if local_rank >= 0 else None,
+    )
+
+
+def find_place(coordinator: str | None, processes: int | None, process_id: int | None) -> Place:
+    """From the flags. What they leave out comes from `srun` or `mpirun`."""
+    if processes is None and process_id is None:
+        place = _from_the_launcher(coordinator)
+    elif coordinator is None or processes is None or process_id is None:
+        raise InputError(
+            "--coordinator, --num-processes and --process-id: give all three, or only --distributed"
+        )
+    else:
+        place = Place(coordinator, processes, process_id)
+    host, _, port = (place.coordinator or "found:1").rpartition(":")
+    if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
+        raise InputError(f"--coordinator: expected HOST:PORT, got {place.coordinator!r}")
+    if not 0 <= place.process_id < place.processes:
+        raise InputError(f"--process-id: must be from 0 to {place.processes - 1}, got {place.process_id}")
+    return place
+
+
+def join(place: Place) -> None:
+    """JAX aborts the process when its own time runs out, so the caller gives up first, at `JOIN_SECONDS`."""
+    host, _, port = (place.coordinator or "").rpartition(":")
+    # JAX would listen on every interface, even for a run that stays on this machine.
+    is_local = host in ("localhost", "[::1]") or host.startswith("127.")
+    try:
+        if port and place.process_id == 0:  # JAX would abort at a port that is taken
+            family = socket.AF_INET6 if host == "[::1]" else socket.AF_INET
+            socket.create_server((host.strip("[]") if is_local else "", int(port)), family=family).close()
+        jax.distributed.initialize(
+            *place[:3],
+            local_device_ids=None if "JAX_LOCAL_DEVICE_IDS" in os.environ else place.local_id,
+            cluster_detection_method=place.detection,
+            coordinator_bind_address=place.coordinator if is_local else None,
+            initialization_timeout=2 * JOIN_SECONDS,
+        )
+    except (ValueError, RuntimeError, KeyError, OSError) as error:
+        raise InputError(f"--distributed: {place} could not join: {first_line(error)}") from None
 
 
 def check_agreement(run: str) -> None:
     """The processes add up their counts, so all must do the same run, in shares of the same size."""
-    mine = np.array([len(devices.workers()), zlib.crc32(run.encode())], np.int64)
+    mine = np.array([devices.threads() * len(devices.local()), zlib.crc32(run.encode())], np.int64)
     sizes, digests = devices.gather(mine).T
     if len(set(sizes)) > 1:
         raise InputError(

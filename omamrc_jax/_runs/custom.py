@@ -1,162 +1,186 @@
-"""A user's own strategy, fading law or information law, checked and fingerprinted."""
+"""A user's own strategy, protocol, fading law or information law, checked and fingerprinted."""
 
-import hashlib
-import inspect
-import pickle
-import random
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import InputError, first_line
 from .._model.draws import GENERATOR, GROUP
-from .._model.frame import start
+from .._model.frame import checked, play_round, start
 from .._model.knowledge import Knowledge, Node
-from .._model.network import Protocol
+from .._model.network import Network
+from .._model.protocol import Frame, Outcome
+from .._model.sets import EMPTY, everyone
+from .._names import is_protocol
+from .._results.columns import is_reserved
+from .._results.identity import BY_ANSWERS
+from .._results.measures import BITS, SLOTS
+from .tracing import constants, digest, host_calls, largest_array, splits, steady_trace, trace
 
-_TRACES = 8  # that must agree, as a generator made inside the function may repeat a small number
-_GENERATORS = (random.Random, np.random.Generator, np.random.RandomState)
+_PROBED_FRAMES = 1024
 
 
 @dataclass(frozen=True)
 class Custom:
-    """Equal only while it is the same function and still traces to the same program.
+    """It is known by what it traces to: a function that reads a global may change between runs."""
 
-    A function that reads a global can change between runs, and must then be compiled again.
-    """
+    function: Callable[..., Any] = field(compare=False, repr=False)  # of the parameters, and its arguments
+    program: str  # all that its kernels depend on
+    fingerprint: str = field(repr=False)  # and its parameters too
+    is_pure: bool
+    numbers: int  # in its largest array
+    parameters: tuple[Any, ...] = field(default=(), compare=False, repr=False)
+    reals: tuple[str, ...] | None = None  # of a protocol: the real numbers in its outcome
 
-    function: Callable[..., Any] = field(compare=False)
-    identity: int
-    fingerprint: str
+    def bound(self, parameters: Any) -> Callable[..., Any]:
+        return partial(self.function, parameters)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments)
+        return self.function(self.parameters, *arguments)
 
 
-def _constants(part: Any) -> Iterator[np.ndarray]:
-    """The arrays that a traced function closes over, which its text leaves out."""
-    if isinstance(part, tuple | list):
-        for item in part:
-            yield from _constants(item)
-    elif hasattr(part, "eqns"):
-        jaxpr = getattr(part, "jaxpr", part)
-        operands = [*jaxpr.outvars, *(operand for equation in part.eqns for operand in equation.invars)]
-        literals = [operand.val for operand in operands if isinstance(operand, Literal)]
-        for value in (*getattr(part, "consts", ()), *literals):
-            if not isinstance(value, jax.core.Tracer):
-                is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-                yield np.asarray(jax.random.key_data(value) if is_key else value)
-        yield from _constants([list(equation.params.values()) for equation in part.eqns])
+def _custom(
+    original: Any,
+    function: Callable[..., Any],
+    traced: Any,
+    program: str,
+    answers: Callable[[], Any],
+    parameters: tuple[Any, ...] = (),
+) -> Custom:
+    """A trace cannot see inside a callback, so that is also known by its `answers` to fixed inputs."""
+    calls, fingerprint = host_calls(traced), digest(program, parameters) if parameters else program
+    if any("debug" not in name for name in calls):
+        fingerprint = BY_ANSWERS + digest(fingerprint, jax.tree.leaves(answers()))
+    program = f"{id(original)} {fingerprint}" if calls else program
+    return Custom(function, program, fingerprint, not calls, largest_array(traced), parameters)
 
 
-def _generators(value: Any, depth: int = 3) -> Iterator[Any]:
-    """NumPy's and Python's generators that a function can reach through its variables."""
-    if isinstance(value, _GENERATORS):
-        yield value
-    elif depth and not inspect.ismodule(value) and not inspect.isclass(value):
-        reachable = [getattr(value, "__self__", None), *getattr(value, "__dict__", {}).values()]
-        if isinstance(value, partial):
-            reachable += [value.func, *value.args, *value.keywords.values()]
-        with suppress(TypeError, ValueError):
-            variables = inspect.getclosurevars(value)
-            reachable += [
-                *variables.nonlocals.values(),
-                *variables.globals.values(),
-                *(value.__defaults__ or ()),
-            ]
-        for item in reachable:
-            yield from _generators(item, depth - 1)
+def _frame(network: Network, key: PRNGKeyArray) -> Frame:
+    """A frame of this network's size, at some SNR from −10 to 10 dB."""
+    level, fading = jax.random.split(key)
+    mean_snr, links = (
+        10 ** jax.random.uniform(level, (), jnp.float32, -1, 1),
+        (network.nodes, network.relays + 1),
+    )
+    snr = jnp.broadcast_to(
+        mean_snr * jax.random.exponential(fading, links, jnp.float32), (network.max_rounds + 1, *links)
+    )
+    state = start(
+        jnp.log2(1 + snr[0]), max_rounds=network.max_rounds, harq=network.harq, mean_snr=mean_snr, key=key
+    )
+    return Frame(replace(state, network=network), snr, jnp.log2(1 + snr))
 
 
-def _random_state(function: Callable[..., Any]) -> bytes:
-    own = [each for each in _generators(function) if not isinstance(each, random.SystemRandom)]
-    return pickle.dumps((random.getstate(), np.random.get_state(), own))
+@lru_cache(maxsize=64)
+def _example(network: Network, whole_frame: bool) -> Any:
+    def given() -> Any:
+        frame = _frame(network, jax.random.key(0))
+        return frame if whole_frame else frame.state.known
+
+    return jax.eval_shape(given)
 
 
-def _trace(subject: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def _node(name: str, strategy: Callable[..., Any], known: Knowledge) -> Node:
+    """A frame that has ended is shown as one that lacks every source, so some node is always useful."""
+    decoded = known.destination.decoded
+    shown = replace(
+        known.destination, decoded=jnp.where(decoded == everyone(known.network.sources), EMPTY, decoded)
+    )
+    node = strategy(replace(known, destination=shown))
+    is_number = isinstance(node, int | np.generic | np.ndarray | jax.Array)
+    if not is_number or jnp.shape(node) != () or not jnp.issubdtype(jnp.result_type(node), jnp.integer):
+        found = f"{jnp.result_type(node)}{list(jnp.shape(node))}" if is_number else type(node).__name__
+        raise InputError(f"strategies: {name} must return one integer, the node; it returned {found}")
+    return jnp.asarray(node).astype(jnp.int32)
+
+
+def _outcome(name: str, protocol: Callable[..., Any], frame: Frame) -> Outcome:
     try:
-        with jax.disable_jit(False):
-            return jax.make_jaxpr(lambda *inputs: function(*inputs))(*arguments)
-    except InputError:
-        raise
-    except Exception as error:
-        advice = ""
-        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
-            advice = " (use jax.numpy, and jnp.where in place of if)"
-        cause = f"{type(error).__name__}: {first_line(error)}"
-        raise InputError(f"{subject} cannot be traced by JAX{advice}: {cause}") from error
-
-
-def _fingerprint(
-    subject: str, remedy: str, original: Any, function: Callable[..., Any], *arguments: Any
-) -> str:
-    """It is traced once for all frames, so a number drawn outside JAX would be the same in all of them."""
-
-    def digest() -> str:
-        traced = _trace(subject, function, *arguments)
-        text = re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", str(traced))
-        return hashlib.sha256(
-            text.encode() + b"".join(each.tobytes() for each in _constants(traced))
-        ).hexdigest()[:16]
-
-    before = _random_state(original)
-    digests = {digest() for _ in range(_TRACES)}
-    if len(digests) > 1 or _random_state(original) != before:
-        raise InputError(
-            f"{subject} draws from NumPy's or Python's generator, or changes from call to call. It is "
-            f"traced once, so every frame would reuse the same numbers; {remedy}"
+        outcome, sources = protocol(frame), (frame.state.network.sources,)
+        if not isinstance(outcome, Outcome):
+            raise InputError(f"a protocol must return an Outcome; it returned {type(outcome).__name__}")
+        extras = {} if outcome.extras is None else outcome.extras
+        if not isinstance(extras, Mapping):
+            raise InputError(f"extras: expected a dict of names and numbers, got {type(extras).__name__}")
+        for extra in extras:
+            if not (isinstance(extra, str) and re.fullmatch(r"[A-Za-z]\w{,57}", extra, re.ASCII)):
+                raise InputError(
+                    f"extras: {extra!r} cannot name a column; use letters, digits and _, and a letter first"
+                )
+            if is_reserved(extra) or extra in (SLOTS, BITS):
+                raise InputError(
+                    f"extras: {extra} is the name of one of our own columns or measures; choose another"
+                )
+        return Outcome(
+            checked("decoded", outcome.decoded, bool, sources),
+            checked("rounds", outcome.rounds, int, ()),
+            None if outcome.slots is None else checked("slots", outcome.slots, float, ()),
+            None if outcome.rates is None else checked("rates", outcome.rates, float, sources),
+            {extra: checked(f"extras: {extra}", value, float, ()) for extra, value in extras.items()},
         )
-    return digests.pop()
+    except InputError as error:
+        raise InputError(f"strategies: {name}: {error}") from None
 
 
-def _check_sample(subject: str, sample: Float[Array | np.ndarray, "..."], used: Any) -> None:
-    if np.shape(sample) != np.shape(used):
-        raise InputError(f"{subject} returned shape {np.shape(sample)} where {np.shape(used)} is needed")
-    values = np.asarray(sample)[used]
-    if np.iscomplexobj(values) or not np.all(np.isfinite(values) & (values >= 0)):
-        raise InputError(f"{subject} returned values that are negative, complex, infinite or NaN")
+def custom_player(name: str, given: Callable[..., Any], network: Network) -> Custom:
+    """A strategy or a protocol. A pytree's arrays become parameters, so other values compile nothing."""
+    is_whole, outcomes = is_protocol(given), []
+    subject, remedy = (
+        f"strategies: {name}",
+        f"draw with jax.random from {'frame' if is_whole else 'known'}.key",
+    )
+    if not is_whole and not network.max_rounds:  # it is never called
+        return Custom(lambda *_: jnp.int32(0), "", "", True, 1)
 
+    def with_parameters(parameters: tuple[Any, ...], rebuilt: Callable[[Any], Any]) -> Custom:
+        def function(parameters: Any, argument: Any) -> Any:
+            return (_outcome if is_whole else _node)(name, rebuilt(parameters), argument)
 
-def _example_knowledge(protocol: Protocol) -> Knowledge:
-    information = np.ones((protocol.nodes, protocol.relays + 1), np.float32)
+        def noting(*arguments: Any) -> Any:
+            outcomes.append(function(*arguments))
+            return outcomes[-1]
 
-    def known() -> Knowledge:
-        return start(
-            information, max_rounds=protocol.max_rounds, harq=protocol.harq, key=jax.random.key(0)
-        ).known
+        def play(key: PRNGKeyArray) -> Any:
+            state = (frame := _frame(network, key)).state
+            for round_ in range(0 if is_whole else min(network.max_rounds, 4)):
+                state = play_round(lambda now: function(parameters, now.known), state, jnp.int32(round_))
+            return function(parameters, frame) if is_whole else state.nodes
 
-    return jax.eval_shape(known)
+        def answers() -> Any:
+            try:
+                with jax.ensure_compile_time_eval():
+                    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _PROBED_FRAMES)
+                return jax.device_get(jax.jit(jax.vmap(play)).lower(keys).compile()(keys))
+            except Exception as error:
+                raise InputError(f"{subject} cannot be run on many frames: {first_line(error)}") from error
 
-
-def custom_strategy(name: str, strategy: Callable[..., Any], protocol: Protocol) -> Custom:
-    def checked(known: Knowledge) -> Node:
-        node = strategy(known)
-        is_number = isinstance(node, int | np.generic | np.ndarray | jax.Array)
-        if not is_number or jnp.shape(node) != () or not jnp.issubdtype(jnp.result_type(node), jnp.integer):
-            found = f"{jnp.result_type(node)}{list(jnp.shape(node))}" if is_number else type(node).__name__
-            raise InputError(f"strategies: {name} must return one integer, the node; it returned {found}")
-        return jnp.asarray(node).astype(jnp.int32)
-
-    fingerprint = ""
-    if protocol.max_rounds:
-        remedy = "draw with jax.random from known.key"
-        fingerprint = _fingerprint(
-            f"strategies: {name}", remedy, strategy, checked, _example_knowledge(protocol)
+        traced = steady_trace(subject, remedy, given, noting, parameters, _example(network, is_whole))
+        custom = _custom(given, function, *traced, answers, parameters)
+        if not is_whole:
+            return custom
+        _, _, slots, rates, extras = outcomes[-1]
+        of_rates = (
+            [] if rates is None else [BITS, *(f"rate_s{source + 1}" for source in range(network.sources))]
         )
-    return Custom(checked, id(strategy), fingerprint)
+        return replace(custom, reals=(*[SLOTS] * (slots is not None), *of_rates, *extras))
+
+    *others, last = splits(given)
+    for split in others:
+        with suppress(InputError):  # it may need a number's value while it is traced
+            return with_parameters(*split)
+    return with_parameters(*last)
 
 
-def reads_mean_snr(strategy: Callable[..., Any], protocol: Protocol) -> bool:
-    known = _example_knowledge(protocol)
+def reads_mean_snr(strategy: Callable[..., Any], network: Network) -> bool:
+    known = _example(network, False)
     jaxpr = jax.make_jaxpr(lambda known: strategy(known))(known).jaxpr
     paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(known)]
     [table] = [name for name, path in zip(jaxpr.invars, paths, strict=True) if path.endswith("mean_snr")]
@@ -172,35 +196,44 @@ def _is_read(jaxpr: Any, variable: Any) -> bool:
     return any(result is variable for result in jaxpr.outvars)
 
 
+def _check_sample(subject: str, sample: Float[Array | np.ndarray, "..."], used: Any) -> None:
+    if np.shape(sample) != np.shape(used):
+        raise InputError(f"{subject} returned shape {np.shape(sample)} where {np.shape(used)} is needed")
+    values = np.asarray(sample)[used]
+    if np.iscomplexobj(values) or not np.all(np.isfinite(values) & (values >= 0)):
+        raise InputError(f"{subject} returned values that are negative, complex, infinite or NaN")
+
+
 def custom_fading(law: Callable[..., Any], unused: np.ndarray) -> Custom:
     """`unused` marks each relay's link to itself, where the law may give anything."""
     subject, shape = "fading: the function", (*unused.shape, GROUP)
     remedy = "draw with jax.random from the key it is given, or pass measured gains as channels"
     with jax.ensure_compile_time_eval():  # the caller may be under `jit`
         keys = [jax.random.key(seed, impl=GENERATOR) for seed in range(2)]
-    fingerprint = _fingerprint(subject, remedy, law, lambda key: law(key, shape), keys[0])
+    traced, program = steady_trace(subject, remedy, law, lambda key: law(key, shape), keys[0])
     with jax.ensure_compile_time_eval():
         first, second = (np.asarray(law(key, shape)) for key in keys)
     _check_sample(subject, first, np.broadcast_to(~unused[..., None], shape))
     first, second = first[~unused], second[~unused]
     # A link that differs between frames but not between keys, or a table with an entry for each frame.
     is_frozen = np.any((first == second).all(axis=-1) & (first != first[:, :1]).any(axis=-1))
-    tables = _constants(_trace(subject, lambda key: law(key, shape), keys[0]))
+    tables = constants(traced)
     if is_frozen or any(table.shape == shape and np.any(table != table[..., :1]) for table in tables):
         raise InputError(f"{subject} would repeat the same {GROUP} frames for the whole run; {remedy}")
 
-    def gains(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "M+L L+1 frames"]:
+    def gains(_: Any, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "M+L L+1 frames"]:
         return jnp.where(unused[..., None], 0, jnp.asarray(law(key, shape), jnp.float32))
 
-    return Custom(gains, id(law), fingerprint)
+    return _custom(law, gains, traced, program, lambda: first)
 
 
 def custom_information(law: Callable[..., Any]) -> Custom:
     subject = "modulation: the function"
     snr = np.r_[0, np.logspace(-10, 12, 221)].astype(np.float32)
-    _trace(subject, law, snr[0])
-    fingerprint = _fingerprint(subject, "put what is random in fading, drawn from its key", law, law, snr)
+    trace(subject, law, snr[0])
+    traced = steady_trace(subject, "put what is random in fading, drawn from its key", law, law, snr)
     with jax.ensure_compile_time_eval():
-        _check_sample(subject, law(jnp.asarray(snr)), np.ones(snr.shape, bool))
+        _check_sample(subject, sample := law(jnp.asarray(snr)), np.ones(snr.shape, bool))
     # One link at a time, since the function was only promised a single SNR.
-    return Custom(jnp.vectorize(lambda snr: jnp.asarray(law(snr), jnp.float32)), id(law), fingerprint)
+    each = jnp.vectorize(lambda snr: jnp.asarray(law(snr), jnp.float32))
+    return _custom(law, lambda _, snr: each(snr), *traced, lambda: sample)

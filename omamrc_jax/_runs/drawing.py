@@ -6,28 +6,30 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._engine.job import Network, Randomness
 from .._errors import InputError, parsed
 from .._model.channel import Draws
-from .._model.draws import GROUP, Drawer, Stream, correlations_of
-from .._model.fading import FadingLaw
+from .._model.draws import GROUP, Drawer, DrawInputs, Stream
+from .._model.network import Setting
 from .._scenario import parsing
-from .._scenario.links import mean_snr
 from .._scenario.scenario import Scenario, check_is_single
-from .assembly import Assembler
+from .assembly import Assembler, Randomness
 
 
-@partial(jax.jit, static_argnums=(1, 2, 4))
-def _drawn(key: PRNGKeyArray, network: Network, fading: FadingLaw, correlations: Array, frames: int) -> Draws:
-    keys = jax.random.bits(key, (-(-max(frames, 1) // GROUP), 4), jnp.uint32)
-    draws = Drawer(network, fading, correlations, keys).all_frames().draws
+@partial(jax.jit, static_argnums=(1, 3))
+def _drawn(key: PRNGKeyArray, drawer: Drawer, inputs: DrawInputs, frames: int) -> Draws:
+    draws = drawer.of_groups(inputs, jax.random.bits(key, (_groups(frames), 4), jnp.uint32))
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., :frames], -1, 0), draws)
 
 
-def draw_frames(key: PRNGKeyArray, network: Network, randomness: Randomness, frames: int) -> Draws:
-    """From the fading law, with the frames first."""
+def _groups(frames: int) -> int:
+    return -(-max(frames, 1) // GROUP)
+
+
+def draw_frames(key: PRNGKeyArray, randomness: Randomness, frames: int) -> Draws:
+    """With the frames first."""
+    inputs = randomness.inputs(Stream.REPORT, 0, frames, _groups(frames) * GROUP)
     with jax.disable_jit(False):
-        return _drawn(key, network, randomness.fading, correlations_of(randomness), frames)
+        return _drawn(key, randomness.drawer, inputs, frames)
 
 
 def draw_information(
@@ -36,25 +38,25 @@ def draw_information(
     """The mutual information of every link, in bits per channel use, at each of the scenario's SNRs.
 
     All SNRs share the same fading. Where that changes within a frame, an axis of T_max + 1 follows
-    the frames: phase 1, then each round. With `channels`, these are the first samples and `key` is
-    not used. Under `jit`, `scenario` and `frames` are static.
+    the frames: phase 1, then each round. The draws come from `key`; with `channels`, they are the first
+    samples. Under `jit`, `scenario` and `frames` are static.
 
     >>> draw_information(jax.random.key(0), Scenario(snr_db="0,10"), 5).shape
     (2, 5, 6, 4)
     """
     check_is_single(scenario, "draw_information")
     frames = parsed("frames", parsing.whole_number, frames)
-    network, randomness = Assembler().channel(scenario.replace(frames=frames))
-    if network.links.blocklength:
+    randomness = Assembler().randomness(scenario.replace(frames=frames, sampling="plain"))
+    drawer = randomness.drawer
+    if drawer.links.blocklength:
         raise InputError(
             "blocklength: a short packet brings a random amount that the scheduler must not be told, "
             "so one table cannot stand for it; use simulate, or add block_error"
         )
-    if randomness.samples:
-        gains = jnp.moveaxis(randomness.samples(Stream.REPORT, 0, frames), -1, 0)
-    else:
-        gains = draw_frames(key, network, randomness, frames).gains
-    information = network.protocol.information(
-        jnp.asarray(mean_snr(scenario), jnp.float32)[:, None, None] * gains[None]
-    )
-    return information if network.changing else information[:, :, 0]
+
+    def information(setting: Setting, draws: Draws) -> Float[Array, "*slots M+L L+1"]:
+        table = drawer.network.information(draws.gains * drawer.links.unit_snr(setting, draws)[None])
+        return table if drawer.changing else table[0]
+
+    of_all = jax.vmap(jax.vmap(information, (None, 0)), (0, None))
+    return of_all(randomness.settings(scenario), draw_frames(key, randomness, frames))

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 
 from .._errors import InputError
 from .._files import PathLike
 from .._model.channel import Draws
 from .._model.frame import State, phase_one, step
 from .._model.knowledge import Knowledge
-from .._model.network import Setting
 from .._results.scenario_files import load_scenario
 from .._scenario.keys import per_source
 from .._scenario.scenario import Scenario, check_is_single
@@ -29,6 +28,11 @@ class _Carry(NamedTuple):
     ended: Bool[Array, " frames"]  # and the agent has been told so
 
 
+@jax.vmap
+def _choose(is_new: Bool[Array, ""], new: State, old: State) -> State:
+    return jax.tree.map(lambda *both: jnp.where(is_new, *both), new, old)
+
+
 def _observe(known: Knowledge) -> dict[str, Array]:
     parts = {
         name: getattr(known, name)
@@ -39,7 +43,7 @@ def _observe(known: Knowledge) -> dict[str, Array]:
         "direct": jnp.minimum(known.direct, _MOST_BITS),
         "surplus": jnp.clip(known.surplus(with_each), -known.rates, 0),
         "round": known.round[None],
-        "mean_information": jnp.minimum(known.protocol.information(known.mean_snr), _MOST_BITS),
+        "mean_information": jnp.minimum(known.network.information(known.mean_snr), _MOST_BITS),
     }
     return {name: part.astype(jnp.float32) for name, part in parts.items()}
 
@@ -47,9 +51,7 @@ def _observe(known: Knowledge) -> dict[str, Array]:
 class Episodes:
     """`count` frames side by side. With `restarts`, the step after a frame's last draws a new one."""
 
-    def __init__(
-        self, scenario: Scenario | PathLike | None, eta: float, count: int, *, restarts: bool
-    ) -> None:
+    def __init__(self, scenario: Scenario | PathLike | None, eta: float, count: int, restarts: bool) -> None:
         if scenario is None or isinstance(scenario, str | os.PathLike):
             scenario = Scenario(snr_db=0) if scenario is None else load_scenario(scenario)
         check_is_single(scenario, "the environment")
@@ -61,40 +63,36 @@ class Episodes:
         if not isinstance(eta, int | float | np.number) or not 0 <= eta < np.inf:
             raise InputError(f"eta: expected a normalized throughput, at least 0, got {eta!r}")
         self._assembly = assemble(scenario.replace(strategies="strategy1", compare_to=None, sampling="plain"))
-        self.protocol, self._rates = self._assembly.network.protocol, per_source(scenario, scenario.rates)
+        self.network, self._rates = self._assembly.network, per_source(scenario, scenario.rates)
         self._eta, self._count, self._restarts = float(eta), count, restarts
-        self._reset, self._step = jax.jit(self._started), jax.jit(self._stepped)
+        self._reset, self._restart, self._step = map(jax.jit, (self._started, self._restarted, self._stepped))
         self._carry: _Carry | None = None
-        self.masks = np.ones((count, self.protocol.nodes), bool)
+        self._masks = np.ones((count, self.network.nodes), bool)
 
-    @property
     def bounds(self) -> dict[str, tuple[float, float, tuple[int, ...]]]:
         """Each observation's least value, greatest value and shape."""
-        protocol, shapes = self.protocol, jax.eval_shape(self._started, jax.random.key(0))[1][0]
+        network, shapes = self.network, jax.eval_shape(self._started, jax.random.key(0))[1][0]
         ranges = {
             **dict.fromkeys(("direct", "mean_information"), (0, _MOST_BITS)),
             "surplus": (-max(self._rates), 0),
-            "decoded_after": (0, protocol.sources),
-            "past_nodes": (-1, protocol.nodes - 1),
-            "round": (0, protocol.max_rounds),
+            "decoded_after": (0, network.sources),
+            "past_nodes": (-1, network.nodes - 1),
+            "round": (0, network.max_rounds),
         }
         return {name: (*ranges.get(name, (0, 1)), part.shape[1:]) for name, part in shapes.items()}
 
     def _fresh(self, key: PRNGKeyArray) -> State:
-        network, conditions = self._assembly.network, self._assembly.conditions
+        randomness, settings = self._assembly.randomness, self._assembly.settings
         draw_key, point_key = jax.random.split(key)
-        tables = jnp.asarray(np.array([each.mean_snr for each in conditions]), jnp.float32)
 
-        def start(draws: Draws, mean_snr: Float[Array, "M+L L+1"]) -> State:
-            setting = Setting(
-                jnp.asarray(self._rates, jnp.float32), jnp.float32(conditions[0].alpha), mean_snr
-            )
+        def start(draws: Draws, point: Int[Array, ""]) -> State:
+            setting = jax.tree.map(lambda part: jnp.asarray(part)[point], settings)
             return phase_one(
-                self.protocol, setting, network.links.channel(self.protocol, draws, mean_snr, setting.alpha)
+                self.network, setting, randomness.drawer.links.channel(self.network, setting, draws)
             )
 
-        draws = draw_frames(draw_key, network, self._assembly.randomness, self._count)
-        return jax.vmap(start)(draws, jax.random.choice(point_key, tables, (self._count,)))
+        points = jax.random.choice(point_key, len(settings.alpha), (self._count,))
+        return jax.vmap(start)(draw_frames(draw_key, randomness, self._count), points)
 
     def _outputs(self, states: State) -> tuple[Any, Any, Bool[Array, "frames M+L"]]:
         known, decoded = states.known, states.decoded
@@ -111,6 +109,13 @@ class Episodes:
         states = self._fresh(fresh_key)
         return _Carry(key, states, jnp.zeros(self._count, bool)), self._outputs(states)
 
+    def _restarted(
+        self, carry: _Carry, key: PRNGKeyArray, which: Bool[Array, " frames"]
+    ) -> tuple[_Carry, Any]:
+        fresh, _ = self._started(key)
+        states = _choose(which, fresh.states, carry.states)
+        return _Carry(fresh.key, states, carry.ended & ~which), self._outputs(states)
+
     def _stepped(self, carry: _Carry, nodes: Int[Array, " frames"]) -> tuple[_Carry, Any]:
         (key, fresh_key), before, was_over = jax.random.split(carry.key), carry.states, carry.ended
         states = jax.vmap(step)(before, nodes)
@@ -118,10 +123,7 @@ class Episodes:
         rewards = jnp.where(states.done & ~was_over, states.decoded.sum(axis=1, dtype=jnp.float32), 0) - cost
         ended = states.done
         if self._restarts:
-            choose = jax.vmap(
-                lambda over, new, old: jax.tree.map(lambda *both: jnp.where(over, *both), new, old)
-            )
-            states, ended = choose(was_over, self._fresh(fresh_key), states), ended & ~was_over
+            states, ended = _choose(was_over, self._fresh(fresh_key), states), ended & ~was_over
         return _Carry(key, states, ended), (*self._outputs(states), rewards, ended)
 
     def _running(self) -> _Carry:
@@ -129,28 +131,33 @@ class Episodes:
             raise InputError("the environment needs a reset first")
         return self._carry
 
-    def reset(self, generator: np.random.Generator) -> tuple[Any, Any]:
-        key = jax.random.wrap_key_data(
-            jnp.asarray(generator.integers(2**32, size=2, dtype=np.uint32)), impl="threefry2x32"
-        )
-        self._carry, outputs = self._reset(key)
-        observation, info, self.masks = jax.tree.map(np.array, outputs)
+    def reset(
+        self, seed: UInt32[np.ndarray, " 2"], which: Bool[np.ndarray, " frames"] | None = None
+    ) -> tuple[Any, Any]:
+        """Of all the frames, or only of those marked."""
+        key = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
+        is_all = which is None or which.all()
+        self._carry, outputs = self._reset(key) if is_all else self._restart(self._running(), key, which)
+        observation, info, self._masks = jax.tree.map(np.array, outputs)
         return observation, info
+
+    def masks(self) -> Bool[np.ndarray, "frames M+L"]:
+        return self._masks
 
     def step(self, nodes: Int[np.ndarray, " frames"]) -> tuple[Any, Any, Any, Any]:
         if (
             nodes.shape != (self._count,)
             or nodes.dtype.kind not in "iu"
-            or not 0 <= nodes.min() <= nodes.max() < self.protocol.nodes
+            or not 0 <= nodes.min() <= nodes.max() < self.network.nodes
         ):
-            raise InputError(f"action: expected a node from 0 to {self.protocol.nodes - 1} for each frame")
+            raise InputError(f"action: expected a node from 0 to {self.network.nodes - 1} for each frame")
         self._carry, outputs = self._step(self._running(), nodes.astype(np.int32))
-        observation, info, self.masks, rewards, ended = jax.tree.map(np.array, outputs)
+        observation, info, self._masks, rewards, ended = jax.tree.map(np.array, outputs)
         return observation, rewards, ended, info
 
-    @property
-    def known(self) -> Knowledge:
-        return _known(self._running().states)
+    def known(self, on_host: bool) -> Knowledge:
+        known = _known(self._running().states)
+        return jax.device_get(known) if on_host else known
 
 
 _known = jax.jit(lambda states: states.known)

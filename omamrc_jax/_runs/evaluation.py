@@ -19,15 +19,15 @@ _DEAREST_RIVAL = 100  # times the policy's cost
 
 def _with_rivals(scenario: Scenario, policy: Policy) -> Scenario:
     """The paper's strategies, as far as they are affordable."""
-    protocol = Assembler().channel(scenario)[0].protocol
-    costs = {LEARNED: frame_cost(protocol, policy)}
+    network = Assembler().randomness(scenario).drawer.network
+    costs = {LEARNED: frame_cost(network, policy)}
     for name in PAPERS_FIVE:
         try:
-            check_size(protocol, name, player := BUILT_IN[name].load())
+            check_size(network, name, player := BUILT_IN[name].load())
         except InputError:
             continue
-        if name in PAPERS_OWN or frame_cost(protocol, player) < _DEAREST_RIVAL * costs[LEARNED]:
-            costs[name] = frame_cost(protocol, player)
+        if name in PAPERS_OWN or frame_cost(network, player) < _DEAREST_RIVAL * costs[LEARNED]:
+            costs[name] = frame_cost(network, player)
     frames = scenario.frames
     if "frames" not in scenario.model_fields_set:
         frames = min(

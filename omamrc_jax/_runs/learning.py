@@ -16,14 +16,14 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from .._engine.job import Network, Randomness
 from .._model.network import Setting
 from .._schedulers.costs import running_a_policy
 from .._schedulers.features import NODE_FEATURES, PAIR_FEATURES
 from .._schedulers.policy import Policy, Weights, scores
 from .._xla import devices
 from .._xla.compilation import tuned_jit
-from .._xla.lanes import store
+from .._xla.loops import store
+from .assembly import Randomness
 from .probing import Examples, Prober
 
 # Work is sized by operation counts and not by the clock, so that a seed always gives the same policy.
@@ -36,10 +36,9 @@ _STEPS_AT_ONCE = 8
 _LEARNING_RATE = 1e-2
 
 
-class Course(NamedTuple):
+class Lesson(NamedTuple):
     """One size of network to learn from."""
 
-    network: Network
     randomness: Randomness
     draw_setting: Callable[[np.random.Generator], Setting]
     share: float = 1.0  # of the frames and of the optimiser's steps
@@ -76,18 +75,18 @@ def _newest(capacity: int, *leaves: np.ndarray) -> np.ndarray:
     return np.concatenate([leaf[: max(left, 0)] for leaf, left in zip(leaves, room, strict=True)])
 
 
-def learn(courses: Sequence[Course], policy: Policy, effort: float, seed: int) -> Iterator[Weights]:
+def learn(lessons: Sequence[Lesson], policy: Policy, effort: float, seed: int) -> Iterator[Weights]:
     """Yields the weights after each iteration."""
     generator, iterations = np.random.default_rng(seed), iterations_for(effort)
-    probers = [Prober(course.network, course.randomness, policy) for course in courses]
-    protocols = [course.network.protocol for course in courses]
-    shares = np.array([course.share for course in courses]) / sum(course.share for course in courses)
+    probers = [Prober(lesson.randomness, policy) for lesson in lessons]
+    networks = [lesson.randomness.drawer.network for lesson in lessons]
+    shares = np.array([lesson.share for lesson in lessons]) / sum(lesson.share for lesson in lessons)
 
     probe_cost = shares @ [
-        (2 + each.nodes * (each.max_rounds - 1) / 2) * running_a_policy(each) for each in protocols
+        (2 + each.nodes * (each.max_rounds - 1) / 2) * running_a_policy(each) for each in networks
     ]
-    fit_cost = shares @ [each.nodes * (2500 + 500 * each.relays) for each in protocols]
-    floats = shares @ [each.nodes * (NODE_FEATURES + each.relays * PAIR_FEATURES) for each in protocols]
+    fit_cost = shares @ [each.nodes * (2500 + 500 * each.relays) for each in networks]
+    floats = shares @ [each.nodes * (NODE_FEATURES + each.relays * PAIR_FEATURES) for each in networks]
     frames = effort * _PROBE_OPERATIONS / (iterations * probe_cost)
     visits = max(1, round(effort * _FIT_OPERATIONS / (iterations * _BATCH * _STEPS_AT_ONCE * fit_cost)))
     capacity = _MEMORY_FLOATS * min(max(effort, 1), 4) / floats
@@ -100,16 +99,16 @@ def learn(courses: Sequence[Course], policy: Policy, effort: float, seed: int) -
     memory: dict[int, Examples] = {}
     for iteration in range(iterations):
         weights = jax.device_put(carry[0])
-        for index, (course, prober) in enumerate(zip(courses, probers, strict=True)):
+        for index, (lesson, prober) in enumerate(zip(lessons, probers, strict=True)):
             blocks = max(1, round(frames * shares[index] / prober.frames))
-            rounds = generator.integers(policy.outlook.open_rounds(protocols[index].max_rounds), size=blocks)
+            rounds = generator.integers(policy.foresight.open_rounds(networks[index].max_rounds), size=blocks)
             jobs = [
                 partial(
-                    prober.probe, weights, course.draw_setting(generator), round_, iteration * blocks + block
+                    prober.probe, weights, lesson.draw_setting(generator), round_, iteration * blocks + block
                 )
                 for block, round_ in enumerate(rounds.tolist())
             ]
-            fresh = devices.in_order(lambda job: job(), jobs, len(devices.workers()))
+            fresh = devices.in_order(lambda job: job(), jobs, devices.threads())
             if kept := [each for each in (*fresh, memory.get(index)) if each and len(each.regrets)]:
                 memory[index] = jax.tree.map(partial(_newest, int(capacity * shares[index])), *kept)
         sharpness, taught = np.float32(iteration >= iterations / 3), list(memory)

@@ -1,26 +1,28 @@
 """What a frame costs, and the sizes past which a job is refused."""
 
-from .._engine.job import Player
+from collections.abc import Callable
+from typing import Any
+
 from .._errors import InputError
-from .._model.network import Protocol
+from .._model.network import Network
 from .._schedulers.catalogue import POLICY, entry_of
 
 _MAX_EXPONENT = 12  # of the 2^M or 2^T_max candidates in a decode
 _MAX_OPERATIONS = 10**9  # in one frame
 
 
-def _decoding_cost(protocol: Protocol) -> int:
-    return (protocol.relays + 1) * (20 * protocol.nodes + protocol.max_rounds * protocol.decode_cost)
+def _decoding_cost(network: Network) -> int:
+    return (network.relays + 1) * (20 * network.nodes + network.max_rounds * network.decode_cost)
 
 
-def frame_cost(protocol: Protocol, player: Player) -> int:
+def frame_cost(network: Network, player: Callable[..., Any]) -> int:
     """Rough arithmetic operations in a frame that uses all its rounds."""
-    return _decoding_cost(protocol) + entry_of(player).cost(protocol)
+    return _decoding_cost(network) + entry_of(player).cost(network)
 
 
-def check_size(protocol: Protocol, name: str, player: Player) -> None:
+def check_size(network: Network, name: str, player: Callable[..., Any]) -> None:
     """Raise `InputError` for a job that would not fit in memory, compile or end."""
-    sources, rounds, joint = protocol.sources, protocol.max_rounds, protocol.harq == "joint"
+    sources, rounds, joint = network.sources, network.max_rounds, network.harq == "joint"
     if joint and min(sources, rounds) > _MAX_EXPONENT:
         raise InputError(
             f"sources, max_rounds: joint decoding needs one of them at most {_MAX_EXPONENT}, "
@@ -29,12 +31,12 @@ def check_size(protocol: Protocol, name: str, player: Player) -> None:
     entry = entry_of(player)
     if entry.plans_ahead and not joint:
         raise InputError(
-            f"strategies: {name} plans on what a node will send, and with harq = {protocol.harq} "
+            f"strategies: {name} plans on what a node will send, and with harq = {network.harq} "
             "that is drawn at random; use harq = joint"
         )
     # A policy keeps its own cost in bounds, so it runs wherever the network is accepted.
-    operations = _decoding_cost(protocol) if entry is POLICY else frame_cost(protocol, player)
-    limits = {**entry.limits(protocol), "operations a frame": (operations, _MAX_OPERATIONS)}
+    operations = _decoding_cost(network) if entry is POLICY else frame_cost(network, player)
+    limits = {**entry.limits(network), "operations a frame": (operations, _MAX_OPERATIONS)}
     for unit, (needed, limit) in limits.items():
         if needed > limit:
             amount = f"{needed:,}" if needed < 10**12 else f"about 10^{len(str(needed)) - 1}"

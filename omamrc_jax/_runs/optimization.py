@@ -1,29 +1,27 @@
 """Gradient ascent on the throughput, over the relays' positions and the nodes' powers."""
 
 from collections.abc import Callable, Sequence
-from itertools import pairwise
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 import optax
-from jaxtyping import Float
-from scipy.special import stdtrit
 
 from .. import _names as names
-from .._engine.job import Conditions
+from .._engine.counter import Counter
+from .._engine.seam import Points
 from .._errors import InputError, parsed
 from .._model.draws import Stream
 from .._results.design import Design
+from .._results.measures import Measures
 from .._scenario import parsing
-from .._scenario.keys import round_length
-from .._scenario.links import mean_snr
+from .._scenario.keys import per_source, round_length
 from .._scenario.scenario import Scenario, check_is_single
 from .._statistics.estimates import Estimate
-from .moments import Moments
-from .placement import Layout, Space, extent
+from .placement import Placement, Space, extent
 from .progress import progress_bar
-from .sensitivity import Gauge, gauge_for
+from .sensitivity import SlopeMeter
 from .training import checked_effort
 
 _POSITIONS, _POWERS = "relay_positions", "power_db"
@@ -34,7 +32,6 @@ _STRIDE = 0.04  # of the network's extent, at first
 _STRIDE_DB = 0.6
 _NEAREST = 0.1  # of the network's extent, unless stated
 _AS_GOOD = 5e-4  # within this share of the best, the climb from the design given is preferred
-_BATCHES = 64
 _FEWEST_FRAMES = 2**16  # of the final comparison
 
 
@@ -64,32 +61,30 @@ def _space(scenario: Scenario, over: Any, min_distance: Any) -> Space:
     return Space(scenario, min_distance, parts != {_POSITIONS})
 
 
-def _measure(gauge: Gauge, designs: Sequence[Scenario], stream: Stream, start: int, stop: int) -> Moments:
-    """All designs on the same frames."""
-    conditions = [Conditions(mean_snr(design)[0], round_length(design)) for design in designs]
-    *_, moments = gauge.counter.count(conditions, stream, start, stop)
-    return moments
-
-
 @jax.numpy_dtype_promotion("standard")  # optax needs it, whatever the user has set
-def _ascend(gauge: Gauge, space: Space, starts: int, frames: int, progress: bool) -> list[list[Layout]]:
+def _ascend(
+    meter: SlopeMeter, space: Space, starts: int, frames: int, progress: bool
+) -> list[list[Placement]]:
     """The design of each start after each step. Every step has fresh frames."""
     generator = np.random.default_rng(space.scenario.seed)
     history = [space.starts(starts, generator)]
-    strides = Layout(*np.array([_STRIDE * extent(space.scenario) if space.min_distance else 0, _STRIDE_DB]))
+    strides = Placement(
+        *np.array([_STRIDE * extent(space.scenario) if space.min_distance else 0, _STRIDE_DB])
+    )
     optimiser = optax.adam(optax.cosine_decay_schedule(1.0, _STEPS), b1=0.8, b2=0.95, eps=1e-12)
     update, state = jax.jit(optimiser.update), optimiser.init(jax.tree.map(np.float32, history[0]))
     with progress_bar(progress, "optimizing", _STEPS, unit=" steps") as bar:
         for step in range(_STEPS):
             layouts = history[-1]
-            moments = _measure(
-                gauge,
+            moments = meter.measure(
                 list(map(space.scenario_of, layouts)),
                 Stream.DESIGN,
                 step * frames,
                 (step + 1) * frames,
             )
-            slopes = moments.throughput_slopes()[0].reshape(starts, *gauge.conditions[0].mean_snr.shape)
+            slopes = moments.throughput_slopes()[0].reshape(
+                starts, *meter.assembly.settings.mean_snr.shape[1:]
+            )
             gradients = jax.tree.map(np.float32, list(map(space.gradient, layouts, slopes)))
             descents, state = jax.device_get(update(gradients, state))
             moved = (
@@ -102,27 +97,21 @@ def _ascend(gauge: Gauge, space: Space, starts: int, frames: int, progress: bool
     return history
 
 
-def _compare(
-    gauge: Gauge, given: Scenario, found: Scenario, frames: int
-) -> tuple[Estimate, Estimate, Estimate]:
-    """Before, after and the gain, with intervals from the spread between batches of frames."""
-    edges = np.linspace(0, frames, _BATCHES + 1).astype(int).tolist()
-    bits, slots = np.stack(
-        [_measure(gauge, [given, found], Stream.REPORT, *span).totals() for span in pairwise(edges)], axis=-1
+def _compare(meter: SlopeMeter, given: Scenario, found: Scenario, frames: int) -> list[Estimate]:
+    """Before, after and the paired gain, as of two players that each have their own links."""
+    [player], [before], [after] = (
+        meter.assembly.players.values(),
+        *(meter.points([each]).settings for each in (given, found)),
     )
-    values = bits.sum(axis=1) / slots.sum(axis=1)
-    effects = (bits - values[:, None] * slots) / slots.mean(axis=1, keepdims=True)
-
-    def estimate(weights: Float[np.ndarray, " 2"]) -> Estimate:
-        value, reach = (
-            weights @ values,
-            stdtrit(_BATCHES - 1, 0.975) * np.std(weights @ effects, ddof=1) / _BATCHES**0.5,
-        )
-        reach += 4 * max(given.rates) / frames  # for a few unseen frames
-        return Estimate(float(value), float(value - reach), float(value + reach))
-
-    before, after, gain = map(estimate, np.array([[1, 0], [0, 1], [-1, 1]]))
-    return before, after, gain
+    pair = replace(meter.assembly, players={"given": player, "found": player})
+    tally = Counter(pair.job()).total(
+        Points([before, after], np.ones((2, 1), bool)), Stream.REPORT, 0, frames
+    )
+    rates, alpha = np.array([per_source(given, given.rates)]), np.array([round_length(given)])
+    old, new = (Measures(tally, pair.features, player, rates, alpha) for player in range(2))
+    return [
+        each.at(0) for each in (old.mean("throughput"), new.mean("throughput"), new.minus(old, "throughput"))
+    ]
 
 
 def optimize(
@@ -138,7 +127,10 @@ def optimize(
 ) -> Scenario:
     """The scenario with the `relay_positions`, the `power_db`, or both that give the most throughput.
 
-    The scenario has one SNR. The sum of the linear powers stays fixed, and each relay stays
+    `scenario` has one SNR, `over` names what may change, and `strategy` is by default its first. There
+    are `starts` climbs, the first from the design given. `progress` shows a bar.
+
+    The sum of the linear powers stays fixed, and each relay stays
     `min_distance` from every other node: by default a tenth of the sources' mean distance to the
     destination. `effort` scales the frames of each step. If nothing better is found, the scenario
     given is returned.
@@ -152,14 +144,14 @@ def optimize(
     )
     if not isinstance(starts, int | np.integer) or not 1 <= starts <= 256:
         raise InputError(f"starts: expected a whole number from 1 to 256, got {names.brief(starts)}")
-    gauge = gauge_for(scenario, strategy, "optimize")
-    history = _ascend(gauge, space, starts, frames, progress)
+    meter = SlopeMeter(scenario, strategy, "optimize")
+    history = _ascend(meter, space, starts, frames, progress)
 
     ends, used = list(map(space.scenario_of, history[-1])), _STEPS * frames
-    reached = np.divide(*_measure(gauge, ends, Stream.DESIGN, used, used + _CHOOSING_FRAMES).totals())
+    reached = np.divide(*meter.measure(ends, Stream.DESIGN, used, used + _CHOOSING_FRAMES).totals())
     winner = int(np.argmax(reached >= (1 - _AS_GOOD) * reached.max()))
     found, fresh = ends[winner], max(scenario.frames, _FEWEST_FRAMES)
-    before, after, gain = _compare(gauge, scenario, found, fresh)
+    before, after, gain = _compare(meter, scenario, found, fresh)
     is_allowed = not space.min_distance or space.closest(space.given.relays) >= space.min_distance
     if gain.high < 0 and not is_allowed:
         raise InputError(
@@ -174,5 +166,5 @@ def optimize(
         else None
     )
     if report:
-        report(Design(scenario, found, gauge.strategy, fresh, before, after, gain, space.min_distance, path))
+        report(Design(scenario, found, meter.strategy, fresh, before, after, gain, space.min_distance, path))
     return found

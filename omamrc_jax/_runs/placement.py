@@ -16,7 +16,7 @@ _PUSHES = 200
 _MARGIN = 1.001  # so that rounding keeps the distance
 
 
-class Layout(NamedTuple):
+class Placement(NamedTuple):
     """One design, or the slope of the throughput in it."""
 
     relays: Float[np.ndarray, "L coordinates"]
@@ -39,9 +39,9 @@ class Space:
     moves_powers: bool
 
     @property
-    def given(self) -> Layout:
+    def given(self) -> Placement:
         relays = np.array(self.scenario.relay_positions if self.min_distance else np.zeros((0, 1)))
-        return Layout(relays, powers_db(self.scenario).copy())
+        return Placement(relays, powers_db(self.scenario).copy())
 
     def _offsets(
         self, relays: Float[np.ndarray, "L coordinates"]
@@ -76,19 +76,19 @@ class Space:
             )
         raise InputError(f"min_distance: the relays could not be placed {self.min_distance:g} apart")
 
-    def allowed(self, layout: Layout, generator: np.random.Generator) -> Layout:
+    def allowed(self, layout: Placement, generator: np.random.Generator) -> Placement:
         """The nearby design that keeps the distances and the sum of the powers."""
         relays, powers = (np.asarray(part, float) for part in layout)
         if not self.moves_powers:
-            return Layout(self._apart(relays, generator), self.given.powers_db)
+            return Placement(self._apart(relays, generator), self.given.powers_db)
         mean = np.mean(np.exp(self.given.powers_db / _DB))
         linear = np.maximum(np.exp(powers / _DB), mean * np.exp(_FAINTEST_DB / _DB))
-        return Layout(
+        return Placement(
             self._apart(relays, generator) if self.min_distance else relays,
             _DB * np.log(linear * mean / linear.mean()),
         )
 
-    def starts(self, count: int, generator: np.random.Generator) -> list[Layout]:
+    def starts(self, count: int, generator: np.random.Generator) -> list[Placement]:
         """The design given, then random ones with each relay between a source and the destination."""
         layouts, scenario = [self.given], self.scenario
         for _ in range(count - 1):
@@ -99,11 +99,13 @@ class Space:
                 relays = sources + share * (np.array(scenario.destination_position) - sources)
                 relays = relays + generator.normal(0, 0.1 * extent(scenario), relays.shape)
             layouts.append(
-                Layout(relays, self.given.powers_db.max() + generator.normal(0, 3, len(self.given.powers_db)))
+                Placement(
+                    relays, self.given.powers_db.max() + generator.normal(0, 3, len(self.given.powers_db))
+                )
             )
         return [self.allowed(layout, generator) for layout in layouts]
 
-    def gradient(self, layout: Layout, slopes: Float[np.ndarray, "M+L L+1"]) -> Layout:
+    def gradient(self, layout: Placement, slopes: Float[np.ndarray, "M+L L+1"]) -> Placement:
         """From the slopes per dB of each link, by the chain rule."""
         sources, by_relay = self.scenario.sources, np.zeros_like(layout.relays)
         if self.min_distance:
@@ -114,9 +116,9 @@ class Space:
                 -_DB * (self.scenario.path_loss_exponent or 0) * (pull[..., None] * offsets).sum(axis=1)
             )
         linear, by_node = np.exp(layout.powers_db / _DB), slopes.sum(axis=1)
-        return Layout(by_relay, (by_node - linear / linear.sum() * by_node.sum()) * self.moves_powers)
+        return Placement(by_relay, (by_node - linear / linear.sum() * by_node.sum()) * self.moves_powers)
 
-    def scenario_of(self, layout: Layout) -> Scenario:
+    def scenario_of(self, layout: Placement) -> Scenario:
         changes: dict[str, Any] = {"power_db": layout.powers_db.round(8)} if self.moves_powers else {}
         if self.min_distance:
             changes["relay_positions"] = layout.relays.round(4 - int(np.floor(np.log10(self.min_distance))))

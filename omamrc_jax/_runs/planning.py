@@ -3,101 +3,83 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
-from math import inf, log, prod
-from typing import Literal, TypeAlias
+from math import inf
+from typing import TypeAlias
 
 import numpy as np
 
 from .._engine.counter import Counter
-from .._engine.job import Conditions, Point, Rates
 from .._model.draws import Stream
-from .._statistics.estimates import Estimator
+from .._results.measures import Measures
+from .._statistics.counts import Rates
+from .._statistics.estimates import chance
+from .assembly import Assembly
+from .rate_plans import RatePlan
 
-Search: TypeAlias = Literal["auto", "full", "best-response"]
-Score: TypeAlias = tuple[float, float]  # minus the excess outage, then the throughput
+Merit: TypeAlias = tuple[float, float]  # minus the excess outage, then the throughput
 
-FEW_COMBINATIONS = 512
 _RANDOM_STARTS = 3
 _SCOUTING_SHARE = 8  # the climbs from all the starts use one in this many frames
 _MAX_PAIR_MOVES = 24
+_TRIED_TOGETHER = 256  # rates and points, which then share their draws
 
 
-@dataclass(frozen=True)
-class RatePlan:
-    choices: tuple[Rates, ...]  # for each source, rising
-    per_source: bool
-    search: Search
-    max_outage: tuple[float, ...] | None
-    frames: int
-
-    @property
-    def combinations(self) -> int:
-        return prod(map(len, self.choices)) if self.per_source else len(self.common_rates())
-
-    @property
-    def is_exhaustive(self) -> bool:
-        if self.search == "auto" or not self.per_source:
-            return not self.per_source or self.combinations <= FEW_COMBINATIONS
-        return self.search == "full"
-
-    def common_rates(self) -> list[Rates]:
-        shared = set(self.choices[0]).intersection(*self.choices)
-        return [(rate,) * len(self.choices) for rate in sorted(shared)]
+def points_at_once(plan: RatePlan) -> int:
+    return max(1, _TRIED_TOGETHER // plan.combinations) if plan.is_exhaustive else 1
 
 
 @dataclass(frozen=True)
 class Planner:
-    """Plans one point. `tick` is called after each step of counting."""
+    """Plans some points of an assembly, all at one `alpha`. `tick` is called after each step of counting."""
 
     counter: Counter
+    assembly: Assembly
     plan: RatePlan
-    conditions: Conditions
+    places: Sequence[int]
+    alpha: float
     tick: Callable[[], object]
 
-    def choose(self) -> tuple[Rates | None, ...]:
-        """Each player's best rates, or None where no choice keeps within `max_outage`."""
-        plan, players = self.plan, range(len(self.counter.names))
+    def choose(self) -> list[tuple[Rates | None, ...]]:
+        """At each point, each player's best rates, or None where no choice keeps within `max_outage`."""
+        plan, players = self.plan, range(len(self.assembly.players))
         if plan.is_exhaustive:
             candidates = list(product(*plan.choices)) if plan.per_source else plan.common_rates()
-            tables = self.score(candidates, players, plan.frames)
+            tables = self.merits(candidates, players, plan.frames)
         else:
-            tables = [self._best_response(player) for player in players]
-        winners = [max(table, key=table.__getitem__) for table in tables]
-        return tuple(
-            rates if table[rates][0] == 0 else None for rates, table in zip(winners, tables, strict=True)
-        )
+            tables = [[self._best_response(player)] for player in players]
 
-    def score(
+        def best(table: dict[Rates, Merit]) -> Rates | None:
+            return winner if table[winner := max(table, key=table.__getitem__)][0] == 0 else None
+
+        return [tuple(map(best, point)) for point in zip(*tables, strict=True)]
+
+    def merits(
         self, candidates: Sequence[Rates], players: Sequence[int], frames: int
-    ) -> list[dict[Rates, Score]]:
-        counter = self.counter
-        everyone = range(len(counter.names))
-        points = [
-            Point(*self.conditions, [rates if player in players else None for player in everyone])
-            for rates in candidates
-        ]
-        tallies = [counter.empty()] * len(points)
-        for latest in counter.count(points, Stream.PLANNING, tallies, frames):
-            tallies = latest
-            self.tick()
+    ) -> list[list[dict[Rates, Merit]]]:
+        """For each player and point."""
+        tried, everyone = [*candidates] * len(self.places), range(len(self.assembly.players))
+        rates = [[own if player in players else None for player in everyone] for own in tried]
+        points = self.assembly.points(np.repeat(self.places, len(candidates)), rates)
+        tally = self.counter.total(points, Stream.PLANNING, 0, frames, lambda _: self.tick())
 
-        def score(estimator: Estimator) -> Score:
-            excess = 0.0
-            if self.plan.max_outage is not None:
-                # The top of the interval must fit, so that the limit also holds on other frames.
-                pairs = zip(estimator.outages()[1:], self.plan.max_outage, strict=True)
-                excess = sum(log(outage.high / limit) for outage, limit in pairs if outage.high > limit)
-            return -excess, estimator.linearised("throughput").value
+        def tables(player: int) -> list[dict[Rates, Merit]]:
+            own = Measures(
+                tally, self.assembly.features, player, np.array(tried), np.full(len(tried), self.alpha)
+            )
+            # The top of the interval must fit, so that the limit also holds on other frames.
+            limits = zip(own.named("outage_").values(), self.plan.max_outage or (), strict=False)
+            excess = sum(
+                (np.log(np.maximum(chance(tally, at).high / limit, 1)) for at, limit in limits),
+                np.zeros(len(tried)),
+            )
+            merits = np.stack([-excess, own.linearised("throughput").value], axis=1).reshape(
+                -1, len(candidates), 2
+            )
+            return [dict(zip(candidates, map(tuple, point), strict=True)) for point in merits.tolist()]
 
-        return [
-            {
-                rates: score(Estimator(tally, player, rates, self.conditions.alpha, counter.features))
-                for rates, tally in zip(candidates, tallies, strict=True)
-            }
-            for player in players
-        ]
+        return list(map(tables, players))
 
-    def _best_response(self, player: int) -> dict[Rates, Score]:
+    def _best_response(self, player: int) -> dict[Rates, Merit]:
         """Climb from several starts on a share of the frames, then from the best ends on all."""
         choices, generator = self.plan.choices, np.random.default_rng(0)
         scout = _Climber(self, player, max(1, self.plan.frames // _SCOUTING_SHARE))
@@ -109,7 +91,7 @@ class Planner:
         ends = [scout.climb(start, stride=inf) for start in starts]
         judge = _Climber(self, player, self.plan.frames)
         judge.climb(judge.best_of([lowest, *self.plan.common_rates(), *ends]), stride=1)
-        return judge.scores
+        return judge.merits
 
 
 class _Climber:
@@ -117,13 +99,13 @@ class _Climber:
 
     def __init__(self, planner: Planner, player: int, frames: int) -> None:
         self._planner, self._player, self._frames = planner, player, frames
-        self.scores: dict[Rates, Score] = {}
+        self.merits: dict[Rates, Merit] = {}
 
     def best_of(self, candidates: Sequence[Rates]) -> Rates:
-        new = [rates for rates in dict.fromkeys(candidates) if rates not in self.scores]
+        new = [rates for rates in dict.fromkeys(candidates) if rates not in self.merits]
         if new:
-            self.scores |= self._planner.score(new, [self._player], self._frames)[0]
-        return max(candidates, key=self.scores.__getitem__)
+            self.merits |= self._planner.merits(new, [self._player], self._frames)[0][0]
+        return max(candidates, key=self.merits.__getitem__)
 
     def _moves(self, rates: Rates, sources: Iterable[int], stride: float) -> list[Rates]:
         """`rates` itself, then all ways to move these sources by up to `stride` choices."""

@@ -12,40 +12,42 @@ import numpy as np
 
 from .._errors import InputError, first_line
 from .._files import PathLike, check_version, check_writable, read_bytes, replacing
+from .._scenario.keys import HELP
 from .._scenario.scenario import Scenario, as_data
 from .._schedulers.costs import LONGEST_HORIZON
-from .._schedulers.policy import WEIGHT_SHAPES, Outlook, Policy
+from .._schedulers.policy import WEIGHT_SHAPES, Foresight, Policy
 
 FORMAT_VERSION = 2  # version 1 has no `trust`
 
 _DATA = Path(__file__).parents[1] / "_data"
 _SIZE = ("sources", "relays", "max_rounds")
-_CONDITIONS = (
+# Every other key changes the frames that a policy meets.
+_HARMLESS = {
     *(
-        "alpha",
-        "rates",
-        "rate_choices",
-        "links",
-        "power_db",
-        "modulation",
-        "blocklength",
-        "fading",
-        "rician_k",
+        "snr_db",
+        "strategies",
+        "frames",
+        "seed",
+        "vary",
+        "details",
+        "precision",
+        "sampling",
+        "compare_to",
+        "channels",
     ),
-    *("nakagami_m", "source_positions", "relay_positions", "destination_position", "path_loss_exponent"),
-    *("time_correlation", "csi", "csi_correlation"),
-)
+    *("adaptation", "max_outage", "min_rate", "rate_search", "planning_frames"),
+}
 
 
 def save_policy(policy: Policy, path: PathLike) -> None:
-    """Write `policy` to a `.npz` file, whose name then goes wherever a strategy's does."""
+    """Write `policy` to the `.npz` file `path`, whose name then goes wherever a strategy's does."""
     if not isinstance(policy, Policy):
         raise InputError(f"policy: expected what train returns, got {type(policy).__name__}")
     check_writable(path, (".npz",))
     header = {
         "format_version": FORMAT_VERSION,
         "horizon": policy.horizon,
-        "trust": np.nan if policy.outlook.trust is None else policy.outlook.trust,
+        "trust": np.nan if policy.foresight.trust is None else policy.foresight.trust,
         "trained_on": json.dumps(policy.trained_on),
     }
     arrays: dict[str, Any] = header | policy.weights
@@ -72,7 +74,7 @@ def load_policy(path: PathLike) -> Policy:
         raise
     except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path}: is not a policy made by omamrc train: {first_line(error)}") from None
-    return Policy(weights, Outlook(horizon, None if np.isnan(trust) else trust), trained_on)
+    return Policy(weights, Foresight(horizon, None if np.isnan(trust) else trust), trained_on)
 
 
 def shipped_policy(fingerprints: Collection[str] = ()) -> Policy:
@@ -92,9 +94,9 @@ def check_fit(policy: Policy, scenario: Scenario) -> str | None:
         return f"was trained for {' and '.join(misfits)}; learned, or one trained here, may do better"
 
     def meaning(keys: dict[str, Any], key: str) -> Any:
-        return set(keys[key]) if key == "rates" and len(set(keys[key])) == 1 else keys[key]
+        return set(keys[key]) if key == "rates" and len(set(keys[key])) == 1 else keys.get(key)
 
-    changed = [key for key in _CONDITIONS if meaning(then, key) != meaning(now, key)]
+    changed = [key for key in HELP if key not in _HARMLESS and meaning(then, key) != meaning(now, key)]
     return (
         f"was trained with other {', '.join(changed)}; one trained for these may do better"
         if changed

@@ -10,26 +10,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int
 
-from .._engine.blocks import start_frames
-from .._engine.job import Network, Randomness
-from .._engine.rounds import play_frames, play_round
-from .._engine.shapes import Shape
-from .._model.draws import GROUP, Drawer, Stream, correlations_of, group_keys
-from .._model.frame import State
+from .._engine.programs import Shape
+from .._model.channel import Draws
+from .._model.draws import DrawInputs, Stream
+from .._model.frame import State, phase_one, play_round
 from .._model.network import Setting
-from .._schedulers.features import Features
-from .._schedulers.policy import Outlook, Policy, Weights, scores
-from .._xla import devices
+from .._schedulers.costs import held_by_a_policy
+from .._schedulers.features import PolicyInputs
+from .._schedulers.policy import Foresight, Policy, Weights, scores
 from .._xla.compilation import tuned_jit
-from .._xla.lanes import over_frames
-
-_MOST_FRAMES = 2048  # at one setting
+from .._xla.lanes import over_frames, shared
+from .assembly import Randomness
 
 
 class Examples(NamedTuple):
-    inputs: Features
+    inputs: PolicyInputs
     regrets: Float[Array | np.ndarray, "*examples M+L"]  # how far each node scored below the best candidate
 
 
@@ -40,41 +37,56 @@ def _per_frame(change: Callable[..., Any], states: State, *others: State) -> Sta
     return replace(changed, setting=states.setting)
 
 
+def _spread(states: State, frames: int) -> State:
+    return _per_frame(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], frames)), states)
+
+
 def _take(states: State, frames: Int[np.ndarray, " chosen"]) -> State:
     return _per_frame(lambda leaf: leaf.take(frames, axis=-1), states)
 
 
 def _missing(states: State) -> Int[np.ndarray, " frames"]:
     """How many sources the destination lacks."""
-    return states.protocol.sources - np.bitwise_count(states.receivers.decoded[-1]).astype(int)
+    return states.network.sources - np.bitwise_count(states.receivers.decoded[-1]).astype(int)
 
 
 class Prober:
     """The host keeps the frames, last in each array, and sends only the open ones to the device."""
 
-    def __init__(self, network: Network, randomness: Randomness, policy: Policy) -> None:
-        self.network, self._randomness = network, randomness
-        shape = Shape.fitting(network, devices.platform())
-        self.frames = min(shape.block, _MOST_FRAMES)
-        self._piece = min(8 * shape.piece(network, policy), self.frames // 4)  # the host handles each
+    def __init__(self, randomness: Randomness, policy: Policy) -> None:
+        self._randomness, drawer = randomness, randomness.drawer
+        shape = Shape.narrow(drawer.numbers)
+        self.frames, piece = shape.block, shape.piece(drawer.numbers + held_by_a_policy(drawer.network))
+        self._piece = min(8 * piece, self.frames // 4)  # the host handles each
         self._start, self._try = tuned_jit(self._started), tuned_jit(self._tried)
         self._play, self._look = (
-            tuned_jit(partial(each, policy.outlook)) for each in (self._played, self._seen)
+            tuned_jit(partial(each, policy.foresight)) for each in (self._played, self._seen)
         )
 
-    def _started(self, setting: Setting, keys: UInt32[Array, "groups 4"]) -> State:
-        drawer = Drawer(self.network, self._randomness.fading, correlations_of(self._randomness), keys, False)
-        states = start_frames(self.network, setting, drawer.all_frames().draws)
-        return _per_frame(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], self.frames)), states)
+    def _started(self, setting: Setting, inputs: DrawInputs) -> State:
+        drawer = replace(self._randomness.drawer, has_random_bits=False)
+
+        def start(setting: Setting, draws: Draws) -> State:
+            return phase_one(drawer.network, setting, drawer.links.channel(drawer.network, setting, draws))
+
+        return _spread(over_frames(start, shared(setting), drawer.draw(inputs, 0, self.frames)), self.frames)
 
     @staticmethod
-    def _played(outlook: Outlook, weights: Weights, first: Array, stop: Array, states: State) -> State:
-        return play_frames(lambda state: outlook.decide(weights, state.known), states, rounds=(first, stop))
+    def _played(foresight: Foresight, weights: Weights, first: Array, stop: Array, states: State) -> State:
+        def one_round(round_: Int[Array, ""], states: State) -> State:
+            play = partial(play_round, lambda state: foresight.decide(weights, state.known))
+            return _spread(over_frames(play, states, round_[None]), len(states.rounds))
+
+        return jax.lax.fori_loop(first, stop, one_round, states)
 
     @staticmethod
-    def _seen(outlook: Outlook, weights: Weights, round_: Array, states: State) -> tuple[Features, Array]:
+    def _seen(
+        foresight: Foresight, weights: Weights, round_: Array, states: State
+    ) -> tuple[PolicyInputs, Array]:
         """The policy's inputs, and its own choice."""
-        inputs = over_frames(lambda state: outlook.inputs(state.known), replace(states, rounds=round_[None]))
+        inputs = over_frames(
+            lambda state: foresight.inputs(state.known), replace(states, rounds=round_[None])
+        )
         inputs = jax.tree.map(
             lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], len(states.rounds))), inputs
         )
@@ -82,7 +94,9 @@ class Prober:
 
     @staticmethod
     def _tried(round_: Array, states: State, nodes: Int[Array, " frames"]) -> State:
-        return over_frames(partial(play_round, lambda _, node: node), states, round_[None], nodes)
+        return over_frames(
+            lambda state, at, node: play_round(lambda _: node, state, at), states, round_[None], nodes
+        )
 
     def _in_pieces(self, kernel: Callable[..., Any], states: State, frames: np.ndarray, *extras: Any) -> Any:
         """`kernel` on some of the frames, and on the `extras` that go with those."""
@@ -105,9 +119,9 @@ class Prober:
 
     def probe(self, weights: Weights, setting: Setting, round_: int, number: int) -> Examples | None:
         """Of block `number`, the frames in which the choice of node in that round makes a difference."""
-        protocol = self.network.protocol
-        keys = group_keys(self._randomness.seed, Stream.TRAINING, number * self.frames, self.frames // GROUP)
-        states = self._advanced(weights, jax.device_get(self._start(setting, keys)), 0, round_)
+        network = self._randomness.drawer.network
+        drawn = self._randomness.inputs(Stream.TRAINING, number * self.frames)
+        states = self._advanced(weights, jax.device_get(self._start(setting, drawn)), 0, round_)
         frames = np.flatnonzero(_missing(states))
         if not len(frames):
             return None
@@ -116,15 +130,13 @@ class Prober:
         tries = self._in_pieces(
             partial(self._try, np.int32(round_)), states, frames[owners], nodes.astype(np.int32)
         )
-        final = self._advanced(weights, tries, round_ + 1, protocol.max_rounds)
+        final = self._advanced(weights, tries, round_ + 1, network.max_rounds)
 
         # A round costs η·α sources, with η the policy's own normalized throughput on these frames.
         is_own, lost, alpha = chosen[owners] == nodes, _missing(final), float(setting.alpha)
         rounds = (states.rounds.sum() + (final.rounds[is_own] - round_).sum()) / self.frames
-        throughput = (protocol.sources - lost[is_own].sum() / self.frames) / (
-            protocol.sources + alpha * rounds
-        )
-        values = np.full((len(frames), protocol.nodes), np.nan, np.float32)
+        throughput = (network.sources - lost[is_own].sum() / self.frames) / (network.sources + alpha * rounds)
+        values = np.full((len(frames), network.nodes), np.nan, np.float32)
         values[owners, nodes] = -lost - throughput * alpha * np.asarray(final.rounds)
         regrets = np.nan_to_num(np.nanmax(values, axis=1, keepdims=True) - values)
         telling = regrets.max(axis=1) > 0

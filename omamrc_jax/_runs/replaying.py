@@ -9,74 +9,77 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from .. import _names as names
-from .._engine.job import Player
-from .._engine.rounds import play_round
-from .._engine.shapes import frames_within_budget
+from .._engine.programs import frames_within
 from .._errors import InputError
 from .._files import PathLike
 from .._model import sets
 from .._model.channel import given_channel
 from .._model.draws import GROUP
-from .._model.frame import INVALID, State, phase_one
-from .._model.knowledge import Node, Strategy
-from .._model.network import Protocol, Setting, self_links
+from .._model.frame import INVALID, State, phase_one, play_round
+from .._model.knowledge import Strategy
+from .._model.network import Network, Setting
 from .._results.trace import Trace
+from .._scenario.links import self_links
 from .._scenario.scenario import Scenario
-from .._schedulers.search import UpperBound, search
+from .._schedulers.catalogue import entry_of
 from .._xla import devices
 from .._xla.compilation import tuned_jit
 from .assembly import assemble
+from .games import Player, choice_of
+
+_MEMORY = 2**33  # as `frames_within` counts it; one array then takes at most 1 GiB
 
 
 def _play(
-    protocol: Protocol,
+    network: Network,
     player: Player,
     setting: Setting,
     information: Float[Array, "*slots M+L L+1"],
     told: Float[Array, "T_max M+L"] | None,
     source_draws: Float[Array, " T_max"],
-    ticket: UInt32[Array, " 2"],
+    random_bits: UInt32[Array, " 2"],
 ) -> Trace:
     first = final = phase_one(
-        protocol, setting, given_channel(protocol, information, told, source_draws, ticket)
+        network, setting, given_channel(network, information, told, source_draws, random_bits)
     )
-    sequence = search(first) if isinstance(player, UpperBound) else None
-
-    def choose(state: State) -> Node:
-        return state.now(sequence) if isinstance(player, UpperBound) else player(state.known)  # type: ignore[arg-type]
+    choose = choice_of(player, first)
 
     def one_round(state: State, round_: Int[Array, ""]) -> tuple[State, UInt32[Array, " L+1"]]:
         after = play_round(choose, state, round_)
         return after, jnp.asarray(after.receivers.decoded)
 
     at_receivers = jnp.asarray(first.receivers.decoded)[None]
-    if protocol.max_rounds:
-        final, later = jax.lax.scan(one_round, first, jnp.arange(protocol.max_rounds, dtype=jnp.int32))
+    if network.max_rounds:
+        final, later = jax.lax.scan(one_round, first, jnp.arange(network.max_rounds, dtype=jnp.int32))
         at_receivers = jnp.concatenate([at_receivers, later])
-    at_sources = jnp.broadcast_to(sets.singletons(protocol.sources), (len(at_receivers), protocol.sources))
+    at_sources = jnp.broadcast_to(sets.singletons(network.sources), (len(at_receivers), network.sources))
     held, coded = (
-        sets.to_flags(each, protocol.sources)
-        for each in (jnp.hstack([at_sources, at_receivers]), final.coded)
+        sets.to_flags(each, network.sources) for each in (jnp.hstack([at_sources, at_receivers]), final.coded)
     )
     return Trace(final.nodes, final.rounds, final.decoded, coded, held)
 
 
-def _batched(protocol: Protocol, player: Player, setting: Setting, inputs: tuple[Any, ...]) -> Trace:
-    play, most = partial(_play, protocol, player, setting), frames_within_budget(protocol, player)
+def _most_frames(network: Network, player: Player) -> int:
+    links = (network.max_rounds + 1) * network.nodes * (network.relays + 1)
+    return frames_within(_MEMORY, links + entry_of(player).numbers(network))
+
+
+def _batched(network: Network, player: Player, setting: Setting, inputs: tuple[Any, ...]) -> Trace:
+    play, most = partial(_play, network, player, setting), _most_frames(network, player)
     if len(inputs[0]) <= most:
         return jax.vmap(play)(*inputs)
     return jax.lax.map(lambda frame: play(*frame), inputs, batch_size=most)
 
 
 @lru_cache(maxsize=64)
-def _compiled(protocol: Protocol, player: Player) -> Any:
-    return tuned_jit(partial(_batched, protocol, player))
+def _compiled(network: Network, player: Player, platform: str) -> Any:
+    return tuned_jit(partial(_batched, network, player))
 
 
-def _in_pieces(protocol: Protocol, player: Player, setting: Setting, inputs: tuple[Any, ...]) -> Trace:
+def _in_pieces(network: Network, player: Player, setting: Setting, inputs: tuple[Any, ...]) -> Trace:
     """Pieces of one size bound the memory, and any number of frames shares one compilation."""
-    frames = len(inputs[0])
-    piece = min(GROUP if devices.platform() == "cpu" else 2**16, frames_within_budget(protocol, player))
+    frames, platform = len(inputs[0]), devices.platform()
+    piece = min(GROUP if platform == "cpu" else 2**16, _most_frames(network, player))
 
     def play(first: int) -> Trace:
         def cut(part: np.ndarray) -> np.ndarray:
@@ -85,9 +88,9 @@ def _in_pieces(protocol: Protocol, player: Player, setting: Setting, inputs: tup
                 [(0, max(first + piece - frames, 0))] + [(0, 0)] * (part.ndim - 1),
             )
 
-        return jax.device_get(_compiled(protocol, player)(setting, jax.tree.map(cut, inputs)))
+        return jax.device_get(_compiled(network, player, platform)(setting, jax.tree.map(cut, inputs)))
 
-    pieces = [play(0), *devices.in_order(play, range(piece, frames, piece), len(devices.workers()))]
+    pieces = [play(0), *devices.in_order(play, range(piece, frames, piece), devices.threads())]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:frames], *pieces)
 
 
@@ -99,6 +102,7 @@ def _as_floats(argument: str, values: Any) -> Any:
     try:
         if np.iscomplexobj(values):
             raise TypeError
+        values = values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else values
         with np.errstate(over="ignore"):
             return (jnp if _is_traced(values) else np).asarray(values, np.float32)
     except (TypeError, ValueError):
@@ -111,7 +115,9 @@ def _checked(argument: str, values: Any, shape: tuple[int, ...], most: float = n
         raise InputError(f"{argument}: expected the shape {shape}, got {values.shape}")
     if not _is_traced(values) and not np.all(fits := (values >= 0) & (values <= most)):
         above = f", above {most:g}" if most < np.inf else ""
-        raise InputError(f"{argument}: entry {np.argwhere(~fits)[0].tolist()} is negative{above} or NaN")
+        raise InputError(
+            f"{argument}: entry {np.argwhere(~fits)[0].tolist()} is negative{above}, masked or NaN"
+        )
     return values
 
 
@@ -147,7 +153,9 @@ def replay(
 
     `information[frame, a, b]` is the link from node a (sources, then relays) to receiver b (relays,
     then the destination). With a second axis of T_max + 1, phase 1 and each round have their own.
-    `told` is what the scheduler hears of the direct links before each round, by default the truth.
+    `rates`, `alpha`, `max_rounds` and `harq` are the scenario's keys, and `strategy` is one of its
+    `strategies`. `told` is what the scheduler hears of the direct links before each round, by
+    default the truth.
 
     `seed` gives `known.key`, breaks the upper bound's ties, and draws the source that a
     `single-user` or `chase` round carries, unless `source_draws` in [0, 1) gives its rank among the
@@ -175,18 +183,18 @@ def replay(
             f"information: a second axis needs max_rounds + 1 = {scenario.max_rounds + 1} entries, "
             f"for phase 1 and each round, and has {slots[0]}; of draw_information's SNR points, pass one"
         )
+    if names.is_protocol(strategy):
+        raise InputError(
+            "strategy: a protocol plays its own rounds, so it has no trace; give simulate the channels"
+        )
     assembly = assemble(scenario)
-    protocol, [(name, player)], [(mean_snr, round_length)] = (
-        assembly.network.protocol,
-        assembly.players.items(),
-        assembly.conditions,
-    )
-    setting = Setting(
-        jnp.broadcast_to(jnp.asarray(traced.get("rates", scenario.rates), jnp.float32), (scenario.sources,)),
-        jnp.asarray(traced.get("alpha", round_length), jnp.float32),
-        jnp.asarray(mean_snr, jnp.float32),
-    )
-    ticket_generator, source_generator = np.random.default_rng(scenario.seed).spawn(2)
+    network, [(name, player)] = assembly.network, assembly.players.items()
+    setting = jax.tree.map(lambda part: part[0], assembly.settings)
+    for key, value in traced.items():
+        setting = setting._replace(
+            **{key: jnp.broadcast_to(jnp.asarray(value, jnp.float32), getattr(setting, key).shape)}
+        )
+    bit_generator, source_generator = np.random.default_rng(scenario.seed).spawn(2)
     each_round = (frames, scenario.max_rounds)
     inputs = (
         table,
@@ -194,11 +202,11 @@ def replay(
         source_generator.random(each_round, np.float32)
         if source_draws is None
         else _checked("source_draws", source_draws, each_round, 1),
-        ticket_generator.integers(2**32, size=(frames, 2), dtype=np.uint32),
+        bit_generator.integers(2**32, size=(frames, 2), dtype=np.uint32),
     )
     if _is_traced((setting, inputs, jnp.zeros(1))):
-        return _batched(protocol, player, setting, inputs)
-    trace = _in_pieces(protocol, player, setting, inputs)
+        return _batched(network, player, setting, inputs)
+    trace = _in_pieces(network, player, setting, inputs)
     invalid = trace.rounds == INVALID
     if invalid.any():
         raise InputError(

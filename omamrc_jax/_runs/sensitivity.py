@@ -1,33 +1,24 @@
 """How much each link matters: slopes in the links' average SNRs."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import numpy as np
 
 from .. import _names as names
-from .._engine.job import Conditions
+from .._engine.counter import Counter
+from .._engine.seam import Points
 from .._errors import InputError, parsed, warn
 from .._model.draws import Stream
 from .._results.slopes import METRICS, Slopes
-from .._scenario.keys import per_source
+from .._scenario.keys import per_source, round_length
 from .._scenario.scenario import Scenario, check_is_single
 from .._schedulers.policy import Policy
 from .assembly import assemble
 from .custom import Custom, reads_mean_snr
-from .moments import MomentCounter
+from .moments import Moments, moment_sums
 from .progress import progress_bar
-from .simulation import simulate
-
-_CHECKED_FRAMES = 10_000
-
-
-class Gauge(NamedTuple):
-    """Measures one strategy's slopes."""
-
-    strategy: str
-    counter: MomentCounter
-    conditions: list[Conditions]
-    scale: float  # of the law's score, against Rayleigh's g − 1
 
 
 def _check_unbiased(scenario: Scenario) -> None:
@@ -48,47 +39,75 @@ def _check_unbiased(scenario: Scenario) -> None:
             raise InputError(reason)
 
 
-def gauge_for(scenario: Scenario, strategy: str | None, purpose: str) -> Gauge:
-    check_is_single(scenario, purpose)
-    _check_unbiased(scenario)
-    name = (
-        next(iter(scenario.strategies))
-        if strategy is None
-        else parsed("strategy", names.resolve, strategy, scenario.strategies)
-    )
-    if strategy is None and len(scenario.strategies) > 1 and "strategies" in scenario.model_fields_set:
-        warn(f"strategies: {purpose} takes one strategy, and uses the first, {name}")
-    alone = scenario.replace(strategies={name: scenario.strategies[name]}, compare_to=None, details=False)
-    assembly = assemble(alone)
-    player, protocol = assembly.players[name], assembly.network.protocol
-    if isinstance(player, Policy) or (
-        isinstance(player, Custom) and protocol.max_rounds and reads_mean_snr(player, protocol)
-    ):
-        raise InputError(
-            f"strategies: {name} reads the average SNRs, which would bias the slopes; "
-            "use one that does not, such as strategy1 or lookahead"
+class SlopeMeter:
+    """Measures one strategy's slopes, on the scenario's network with any average SNRs."""
+
+    def __init__(self, scenario: Scenario, strategy: str | None, purpose: str) -> None:
+        check_is_single(scenario, purpose)
+        _check_unbiased(scenario)
+        first = next(iter(scenario.strategies))
+        name = first if strategy is None else parsed("strategy", names.resolve, strategy, scenario.strategies)
+        if strategy is None and len(scenario.strategies) > 1 and "strategies" in scenario.model_fields_set:
+            warn(f"strategies: {purpose} takes one strategy, and uses the first, {name}")
+        if names.is_protocol(scenario.strategies[name]):
+            raise InputError(
+                f"strategies: {name} is a protocol, which may read the average SNRs and so bias the slopes; "
+                "vary the links instead"
+            )
+        self.strategy, self.scenario = (
+            name,
+            scenario.replace(strategies={name: scenario.strategies[name]}, compare_to=None, details=False),
         )
-    if isinstance(player, Custom):  # only a count notices an invalid node
-        simulate(alone.replace(frames=_CHECKED_FRAMES), progress=False)
-    counter = MomentCounter(
-        assembly.network, assembly.randomness, player, per_source(scenario, scenario.rates)
-    )
-    return Gauge(name, counter, assembly.conditions, scenario.nakagami_m or 1.0)
+        self.assembly = assemble(self.scenario)
+        player, network = self.assembly.players[name], self.assembly.network
+        if isinstance(player, Policy) or (
+            isinstance(player, Custom) and network.max_rounds and reads_mean_snr(player, network)
+        ):
+            raise InputError(
+                f"strategies: {name} reads the average SNRs, which would bias the slopes; "
+                "use one that does not, such as strategy1 or lookahead"
+            )
+        self._counter = Counter(self.assembly.job()._replace(real_sums=moment_sums))
+
+    def points(self, designs: Sequence[Scenario]) -> Points:
+        each = [self.assembly.randomness.settings(design) for design in designs]
+        settings = jax.tree.map(lambda *parts: np.concatenate(parts), *each)
+        return Points([settings], np.ones((1, len(settings.alpha)), bool))
+
+    def measure(
+        self,
+        designs: Sequence[Scenario],
+        stream: Stream,
+        start: int,
+        stop: int,
+        tick: Callable[[int], object] = bool,
+    ) -> Moments:
+        """All designs on the same frames."""
+        sums: Any = self._counter.total(self.points(designs), stream, start, stop, tick).products
+        return Moments(
+            sums,
+            per_source(self.scenario, self.scenario.rates),
+            round_length(self.scenario),
+            self.scenario.max_rounds,
+        )
 
 
 def sensitivity(scenario: Scenario, strategy: str | None = None, *, progress: bool = True) -> Slopes:
     """The slope of the throughput and of the common outage in each link's average SNR, per dB.
 
     Gives a dict of arrays of shape (SNR points, M+L, L+1): `throughput` and `common_outage`, each also
-    with `_low` and `_high`, its 95% interval. `strategy` is by default the scenario's first.
+    with `_low` and `_high`, its 95% interval. `strategy` is by default the first of
+    `scenario`. `progress` shows a bar.
     """
-    gauge = gauge_for(scenario, strategy, "sensitivity")
-    with progress_bar(progress, "measuring", scenario.frames, unit=" frames", unit_scale=True) as bar:
-        for moments in gauge.counter.count(gauge.conditions, Stream.REPORT, 0, scenario.frames):
-            bar.update(moments.frames - bar.n)
-    is_live = np.array([each.mean_snr for each in gauge.conditions]) > 0
+    meter = SlopeMeter(scenario, strategy, "sensitivity")
+    total = scenario.frames * len(scenario.snr_db)
+    with progress_bar(progress, "measuring", total, unit=" frames", unit_scale=True) as bar:
+        moments = meter.measure(
+            [scenario], Stream.REPORT, 0, scenario.frames, lambda done: bar.update(done - bar.n)
+        )
+    is_live, scale = meter.assembly.settings.mean_snr > 0, scenario.nakagami_m or 1  # its score is m·(g − 1)
     arrays = {"snr_db": np.array(scenario.snr_db)}
     for metric, found in zip(METRICS, (moments.throughput_slopes(), moments.outage_slopes()), strict=True):
-        slope, reach = np.where(is_live, gauge.scale * found.reshape(2, *is_live.shape), 0)
+        slope, reach = np.where(is_live, scale * found.reshape(2, *is_live.shape), 0)
         arrays |= {metric: slope, f"{metric}_low": slope - reach, f"{metric}_high": slope + reach}
-    return Slopes(gauge.strategy, arrays)
+    return Slopes(meter.strategy, arrays)

@@ -4,8 +4,10 @@ import platform
 import threading
 import time
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
+from itertools import takewhile
 from typing import Any
 
 import jax
@@ -14,21 +16,22 @@ import numpy as np
 
 from .. import __version__
 from .._engine.counter import Counter
+from .._engine.programs import chosen_program
 from .._errors import InputError, warn
 from .._files import PathLike
 from .._forks import check_not_forked
 from .._results.record import Record
 from .._results.result import Result, result_of
 from .._results.result_json import write_json
-from .._scenario.keys import per_source
+from .._scenario.keys import per_source, round_length
 from .._scenario.scenario import Scenario, as_data, check_is_single, describe, variants
 from .._statistics.counts import PointCounts
 from .._xla import devices
 from .assembly import Assembler, Assembly
-from .checkpoint import read_checkpoint, resume
+from .checkpoint import read_checkpoint, resume, saved_on_sigterm
 from .cluster import check_agreement
 from .custom import Custom
-from .planning import Planner
+from .planning import Planner, points_at_once
 from .progress import progress_bar
 from .sweep import Sweep
 
@@ -37,7 +40,11 @@ _CHECKPOINT_SECONDS = 2.0
 _WARNINGS = {
     "infeasible": "no rates keep within max_outage",
     "over-limit": "the chosen rates break max_outage on the reported frames; raise planning_frames",
-    "unreliable": "an outage rests on too few or too uneven importance weights to be trusted; raise frames",
+    "unreliable": (
+        "an outage rests on too few or too uneven importance weights, and may be far too low, so the top "
+        "of its interval is only a bound. If 10 times the frames do not clear this, the mixture misses its "
+        "cause: use the lower SNRs whose status is ok, and extend them by their diversity_order"
+    ),
 }
 
 
@@ -49,31 +56,38 @@ def _versions() -> dict[str, str]:
         "numpy": np.__version__,
         "python": platform.python_version(),
         "platform": f"{devices.platform()} {platform.machine()}",
+        "program": chosen_program(),
     }
 
 
-class _Batch:
+class _Group:
     """The runs of a grid that share their kernels and their draws."""
 
-    def __init__(self, scenario: Scenario, assembly: Assembly) -> None:
-        self._scenario, self._assembly = scenario, assembly
-        self.conditions: dict[int, Any] = {}  # by the point's place in the record
+    def __init__(self) -> None:
+        self.places: list[int] = []  # of its points, in the record
+        self.scenarios: list[Scenario] = []  # of each point
+        self.assemblies: list[Assembly] = []  # of each run
 
     @cached_property
-    def counter(self) -> Counter:
-        return Counter(self._assembly.network, self._assembly.randomness, self._assembly.players)
+    def sweep(self) -> Sweep:
+        settings = jax.tree.map(
+            lambda *parts: np.concatenate(parts), *(each.settings for each in self.assemblies)
+        )
+        assembly = replace(self.assemblies[0], settings=settings)
+        return Sweep(
+            Counter(assembly.job(), self.scenarios[0].frames * len(self.places)), assembly, self.scenarios
+        )
 
     def frames_left(self, points: tuple[PointCounts, ...]) -> int:
-        return sum(self._scenario.frames - frames for at in self.conditions for frames in points[at].frames)
+        return sum(self.scenarios[0].frames - frames for at in self.places for frames in points[at].frames)
 
     def run(self, points: tuple[PointCounts, ...]) -> Iterator[tuple[tuple[PointCounts, ...], int]]:
-        """After each step, all the record's points and the frames that this batch may yet need."""
-        sweep = Sweep(
-            self.counter, list(self.conditions.values()), self._scenario.frames, self._scenario.precision
-        )
-        for own, left in sweep.run([points[at] for at in self.conditions]):
-            newer = dict(zip(self.conditions, own, strict=True))
-            yield tuple(newer.get(at, point) for at, point in enumerate(points)), left
+        """After each step, all the record's points and the frames that this group may yet need."""
+        latest = list(points)
+        for own, left in self.sweep.run([points[at] for at in self.places]):
+            for at, point in zip(self.places, own, strict=True):
+                latest[at] = point
+            yield tuple(latest), left
 
 
 class Simulation:
@@ -87,35 +101,38 @@ class Simulation:
         singles = [variant.scenario for variant in variants(scenario)]
         assemblies = Assembler(saved.fingerprints.values() if saved else ()).grid(singles)
 
-        batches: dict[Any, _Batch] = {}
-        self._points: list[tuple[Scenario, Assembly, _Batch]] = []
+        groups: dict[Any, _Group] = {}
+        self._points: list[tuple[Scenario, Assembly, _Group, int]] = []  # each with its place in its group
         contents: dict[str, list[Any]] = {}
         for single, assembly in zip(singles, assemblies, strict=True):
             shared = (
-                assembly.network,
                 assembly.randomness,
+                assembly.features,
                 *assembly.players.values(),
                 single.frames,
                 single.precision,
             )
-            batch = batches.setdefault(shared, _Batch(single, assembly))
-            batch.conditions |= dict(enumerate(assembly.conditions, start=len(self._points)))
-            self._points += [(single, assembly, batch)] * len(assembly.conditions)
+            group, count = groups.setdefault(shared, _Group()), len(single.snr_db)
+            group.places += range(len(self._points), len(self._points) + count)
+            self._points += [(single, assembly, group, len(group.scenarios) + at) for at in range(count)]
+            group.scenarios += [single] * count
+            group.assemblies.append(assembly)
             for name, part in assembly.contents.items():
                 contents.setdefault(name, []).append(part)
-        self._batches = list(batches.values())
+        self._groups = list(groups.values())
 
         fingerprints = {
             name: ",".join(dict.fromkeys(part.fingerprint for part in parts))
             for name, parts in contents.items()
         }
         check_agreement(repr(fingerprints))
-        self.record, self._checkpoint = Record(scenario, (), fingerprints, _versions()), checkpoint
+        self.device, self._checkpoint = devices.description(), checkpoint
+        self.record = Record(scenario, (), fingerprints, _versions() | {"device": self.device})
         if checkpoint is not None and saved:
             functions = [name for name, parts in contents.items() if isinstance(parts[0], Custom)]
             self.record = resume(checkpoint, saved, self.record, functions)
         self._saved, self._next_save = self.record, time.monotonic()
-        self._saving = threading.Lock()
+        self._saving = threading.RLock()  # a signal's handler may save in the middle of a save
         self.checkpoint_error: InputError | None = None
 
     def run(self, progress: bool) -> Result:
@@ -156,36 +173,62 @@ class Simulation:
             self.save_checkpoint()
 
     def _choose_rates(self, progress: bool) -> None:
-        done, is_slow = len(self.record.points), any(assembly.plan for _, assembly, _ in self._points)
+        is_slow = any(assembly.plan for _, assembly, _, _ in self._points)
         with progress_bar(
-            progress and is_slow, "choosing rates", len(self._points), initial=done, unit=" points"
+            progress and is_slow,
+            "choosing rates",
+            len(self._points),
+            initial=len(self.record.points),
+            unit=" points",
         ) as bar:
-            for at, (single, assembly, batch) in enumerate(self._points[done:], start=done):
-                rates: Any = (per_source(single, single.rates),) * len(single.strategies)
-                if assembly.plan:
-                    rates = Planner(batch.counter, assembly.plan, batch.conditions[at], bar.refresh).choose()
-                self._advance((*self.record.points, PointCounts(rates, (0,) * len(rates))))
-                bar.update()
+            while waiting := self._points[len(self.record.points) :]:
+                if (plan := waiting[0][1].plan) is None:
+                    some = list(takewhile(lambda point: point[1].plan is None, waiting))
+                    chosen: Any = [
+                        (per_source(each, each.rates),) * len(each.strategies) for each, *_ in some
+                    ]
+                else:
+                    single, _, group, _ = waiting[0]
+                    some = [point for point in waiting[: points_at_once(plan)] if point[0] is single]
+                    sweep, places = group.sweep, [point[3] for point in some]
+                    chosen = Planner(
+                        sweep.counter, sweep.assembly, plan, places, round_length(single), bar.refresh
+                    ).choose()
+                pairs = zip(chosen, (point[1].features.reals for point in some), strict=True)
+                self._advance(
+                    (
+                        *self.record.points,
+                        *(PointCounts(own, (0,) * len(own), reals=reals) for own, reals in pairs),
+                    )
+                )
+                bar.update(len(some))
 
     def _count(self, progress: bool) -> None:
-        total = sum(single.frames * len(single.strategies) for single, _, _ in self._points)
-        shares = [batch.frames_left(self.record.points) for batch in self._batches]
+        total = sum(single.frames * len(single.strategies) for single, *_ in self._points)
+        shares = [group.frames_left(self.record.points) for group in self._groups]
         done = total - sum(shares)
         with progress_bar(
-            progress, "simulating", total, initial=done, unit=" frames", unit_scale=True
+            progress,
+            f"simulating on {devices.platform()}",
+            total,
+            initial=done,
+            unit=" frames",
+            unit_scale=True,
         ) as bar:
-            for batch, share in zip(self._batches, shares, strict=True):
+            for group, share in zip(self._groups, shares, strict=True):
                 done += share
-                for points, left in batch.run(self.record.points) if share else ():
+                for points, left in group.run(self.record.points) if share else ():
                     self._advance(points)
                     bar.update(done - left - bar.n)
                 bar.update(done - bar.n)
 
 
 def simulate(scenario: Scenario, *, checkpoint: PathLike | None = None, progress: bool = True) -> Result:
-    """Run a scenario, with every strategy on the same draws.
+    """Run `scenario`, with every strategy on the same draws.
 
-    With `checkpoint`, the counts are saved to that file as they grow, and the same call resumes
-    from it. `progress` shows a bar in a terminal or a notebook.
+    With `checkpoint`, the counts are saved to that file as they grow, on Ctrl-C and on SIGTERM, and the
+    same call resumes from it. `progress` shows a bar, with the device, in a terminal or a notebook.
     """
-    return Simulation(scenario, checkpoint).run(progress)
+    simulation = Simulation(scenario, checkpoint)
+    with nullcontext() if checkpoint is None else saved_on_sigterm(simulation.save_checkpoint):
+        return simulation.run(progress)

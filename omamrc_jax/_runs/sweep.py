@@ -4,27 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from math import ceil
+
+import numpy as np
+from jaxtyping import Bool, Int
 
 from .._engine.counter import Counter
-from .._engine.job import Conditions, Point
 from .._model.draws import Stream
-from .._statistics.counts import PointCounts
-
-_FIRST_MILESTONE = 4096
-_GROWTH = 1.25
-
-
-def _next_milestone(frames: int) -> int:
-    """Precision is only judged at these, so that neither devices nor interruptions move a stop."""
-    milestone = _FIRST_MILESTONE
-    while milestone <= frames:
-        milestone = ceil(milestone * _GROWTH / _FIRST_MILESTONE) * _FIRST_MILESTONE
-    return milestone
-
-
-def is_milestone(frames: int) -> bool:
-    return _next_milestone(frames - 1) == frames
+from .._results.record import Cell, measures
+from .._scenario.scenario import Scenario
+from .._statistics.counts import PointCounts, is_milestone, next_milestone
+from .._statistics.tally import Tally
+from .assembly import Assembly
 
 
 @dataclass(frozen=True)
@@ -32,42 +22,52 @@ class Sweep:
     """Points that share their kernels and their draws."""
 
     counter: Counter
-    conditions: Sequence[Conditions]
-    frames: int
-    precision: float | None
+    assembly: Assembly  # with a setting for each point
+    scenarios: Sequence[Scenario]  # of each point, all with the same `frames` and `precision`
 
-    def _unfinished(self, point: PointCounts, alpha: float) -> list[int]:
-        """The players that need more frames at this point."""
+    def _unfinished(
+        self, counts: Sequence[PointCounts], frames: Int[np.ndarray, "points players"]
+    ) -> Bool[np.ndarray, "points players"]:
+        scenario = self.scenarios[0]
+        needed = (frames < scenario.frames) & [
+            [rates is not None for rates in point.rates] for point in counts
+        ]
+        if scenario.precision:
+            cells = [Cell(single, {}, point) for single, point in zip(self.scenarios, counts, strict=True)]
+            for player, own in enumerate(frames.T.tolist()):
+                among = [at for at in np.flatnonzero(needed[:, player]).tolist() if is_milestone(own[at])]
+                for where, [found] in measures(cells, [player], among):
+                    needed[where, player] = ~found.has_converged(scenario.precision)
+        return needed
 
-        def is_finished(player: int, frames: int) -> bool:
-            if point.rates[player] is None or frames >= self.frames:
-                return True
-            if self.precision is None or not is_milestone(frames):
-                return False
-            [estimator] = point.estimators(self.counter.features, alpha, player)
-            return estimator.has_converged(self.precision)
-
-        return [player for player, frames in enumerate(point.frames) if not is_finished(player, frames)]
-
-    def run(self, counts: Sequence[PointCounts]) -> Iterator[tuple[list[PointCounts], int]]:
+    def run(self, saved: Sequence[PointCounts]) -> Iterator[tuple[list[PointCounts], int]]:
         """After each step, yield the counts and the most frames that all rows together may yet need."""
-        counts = list(counts)
-        while active := {
-            index: players
-            for index, point in enumerate(counts)
-            if (players := self._unfinished(point, self.conditions[index].alpha))
-        }:
-            points, totals = [], []
-            for index, players in active.items():
-                point = counts[index]
-                rates = [rates if player in players else None for player, rates in enumerate(point.rates)]
-                points.append(Point(*self.conditions[index], rates))
-                totals.append(point.shared(*players) or self.counter.empty())
-            stop = (
-                self.frames if self.precision is None else min(self.frames, _next_milestone(totals[0].frames))
+        cap, precision = self.scenarios[0].frames, self.scenarios[0].precision
+        counts = [point.anchor if point.anchor and max(point.frames) < cap else point for point in saved]
+        while (
+            needed := self._unfinished(counts, frames := np.array([point.frames for point in counts]))
+        ).any():
+            # An interruption may have left some points behind the others. They catch up first.
+            start, *later = np.unique(frames[needed]).tolist()
+            stop, left = (
+                min(*later, cap, next_milestone(start) if precision else cap),
+                int((cap - frames[needed]).sum(dtype=float)),
             )
-            rows = sum(map(len, active.values()))
-            for tallies in self.counter.count(points, Stream.REPORT, totals, stop):
-                for (index, players), tally in zip(active.items(), tallies, strict=True):
-                    counts[index] = counts[index].advanced(players, tally)
-                yield list(counts), rows * (self.frames - tallies[0].frames)
+            playing = needed & (frames == start)
+            active = np.flatnonzero(playing.any(axis=1))
+            flags = playing[active].tolist()
+            rates = [
+                [own if plays else None for own, plays in zip(counts[at].rates, row, strict=True)]
+                for at, row in zip(active, flags, strict=True)
+            ]
+            so_far = [counts[at].shared(row.index(True)) for at, row in zip(active, flags, strict=True)]
+            totals = Tally.joined(np.array, [each for each in so_far if each]) if start else None
+            reached = np.full(len(active), start)
+            for where, tally in self.counter.count(
+                self.assembly.points(active, rates), Stream.REPORT, start, stop, totals
+            ):
+                left -= int((tally.frames - reached[where]) @ playing[active[where]].sum(axis=1))
+                reached[where] = tally.frames
+                for row, (place, at) in enumerate(zip(where.tolist(), active[where].tolist(), strict=True)):
+                    counts[at] = counts[at].advanced(flags[place], own := tally[row], own.frames == cap)
+                yield counts, left

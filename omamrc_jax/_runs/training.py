@@ -7,24 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.job import Network, Randomness
 from .._errors import InputError, SimulationWarning, parsed
-from .._model.fading import rayleigh
-from .._model.network import Protocol, Setting, self_links
+from .._model.draws import Drawer
+from .._model.network import Network, Setting
 from .._results.columns import numbered
 from .._scenario import parsing
+from .._scenario.links import self_links
 from .._scenario.scenario import Scenario, as_data, check_is_single
 from .._schedulers.costs import LONGEST_HORIZON, can_score, horizon_for
-from .._schedulers.policy import Outlook, Policy, untrained_weights
-from .assembly import assemble
-from .learning import Course, iterations_for, learn
+from .._schedulers.policy import Foresight, Policy, untrained_weights
+from .assembly import Randomness, assemble
+from .learning import Lesson, iterations_for, learn
 from .limits import check_size
 from .progress import progress_bar
 from .simulation import simulate
 
 _PILOT_FRAMES = 20_000
 
-# (M, L, T_max) of the random networks. The paper's own also gets a course of its own.
+# (M, L, T_max) of the random networks. The paper's own also gets a lesson of its own.
 _SIZES = [
     *((2, 1, 3), (2, 2, 5), (2, 3, 2), (2, 4, 4), (3, 1, 5), (3, 2, 2), (3, 2, 4), (3, 4, 3)),
     *((4, 1, 2), (4, 2, 3), (4, 3, 5), (4, 4, 2), (5, 1, 4), (5, 3, 3), (5, 2, 5), (7, 4, 4)),
@@ -44,30 +44,34 @@ def _setting(*parts: Any) -> Setting:
     return Setting(*arrays)
 
 
-def _untrained(outlook: Outlook, trained_on: dict[str, Any], seed: int, effort: float) -> Policy:
+def _untrained(foresight: Foresight, trained_on: dict[str, Any], seed: int, effort: float) -> Policy:
     return Policy(
-        untrained_weights(np.random.default_rng(seed)), outlook, trained_on | {"seed": seed, "effort": effort}
+        untrained_weights(np.random.default_rng(seed)),
+        foresight,
+        trained_on | {"seed": seed, "effort": effort},
     )
 
 
-def _fitted(policy: Policy, courses: Sequence[Course], progress: bool) -> Policy:
+def _fitted(policy: Policy, lessons: Sequence[Lesson], progress: bool) -> Policy:
     seed, effort = policy.trained_on["seed"], policy.trained_on["effort"]
     with progress_bar(progress, "training", iterations_for(effort), unit=" iterations") as bar:
-        for weights in learn(courses, policy, effort, seed):
-            policy = Policy(weights, policy.outlook, policy.trained_on)
+        for weights in learn(lessons, policy, effort, seed):
+            policy = Policy(weights, policy.foresight, policy.trained_on)
             bar.update()
     return policy
 
 
-def _trust(network: Network, randomness: Randomness) -> float | None:
+def _trust(randomness: Randomness) -> float | None:
     """The correlation of the power gain that the scheduler is told with the one that the round meets."""
     correlations = {"outdated": randomness.time_correlation, "noisy": randomness.csi_correlation}
-    return None if network.tells_truth else correlations.get(network.links.csi, 1.0) ** 2
+    links = randomness.drawer.links
+    return None if links.tells_truth else correlations.get(links.csi, 1.0) ** 2
 
 
 def train(scenario: Scenario, *, effort: float | str = 1.0, progress: bool = True) -> Policy:
-    """Fit a scheduler to the scenario's network over its SNR sweep. `effort` scales the time spent.
+    """Fit a scheduler to the network of `scenario`, over its SNR sweep.
 
+    `effort` scales the time spent, and `progress` shows a bar.
     The result is a strategy: put it in `strategies`, or write it with `save_policy`.
     """
     check_is_single(scenario, "train")
@@ -79,13 +83,13 @@ def train(scenario: Scenario, *, effort: float | str = 1.0, progress: bool = Tru
         strategies="strategy1", compare_to=None, frames=_PILOT_FRAMES, precision=None, details=False
     )
     assembly = assemble(pilot.replace(sampling="plain", max_outage=None))
-    network, protocol = assembly.network, assembly.network.protocol
-    outlook = Outlook(horizon_for(protocol), _trust(network, assembly.randomness))
-    policy = _untrained(outlook, as_data(pilot), scenario.seed, checked_effort(effort))
-    check_size(protocol, "a learned policy", policy)
-    if not can_score(protocol):
+    network = assembly.network
+    foresight = Foresight(horizon_for(network), _trust(assembly.randomness))
+    policy = _untrained(foresight, as_data(pilot), scenario.seed, checked_effort(effort))
+    check_size(network, "a learned policy", policy)
+    if not can_score(network):
         raise InputError("sources, relays, max_rounds: this network is too large to train on; use learned")
-    if outlook.open_rounds(protocol.max_rounds) < 1 or protocol.nodes < 2:
+    if foresight.open_rounds(network.max_rounds) < 1 or network.nodes < 2:
         return policy  # every decision is Strategy 1's, which is then optimal
 
     # Strategy 1 gives each point its rates, and shows where scheduling matters.
@@ -93,27 +97,25 @@ def train(scenario: Scenario, *, effort: float | str = 1.0, progress: bool = Tru
         rows = simulate(pilot.replace(seed=scenario.seed ^ 1), progress=progress).rows
     settings = [
         _setting([row[column] for column in numbered(row, "rate_s")], alpha, mean_snr)
-        for (mean_snr, alpha), row in zip(assembly.conditions, rows, strict=True)
+        for alpha, mean_snr, row in zip(*assembly.settings[1:3], rows, strict=True)
         if row["frames"] and row["mean_rounds"] > 0 and row["throughput"] > 0
     ]
     if not settings:
         raise InputError("snr_db: scheduling matters at no point of this sweep, so there is nothing to learn")
-    course = Course(
-        network, assembly.randomness, lambda generator: settings[generator.integers(len(settings))]
-    )
-    return _fitted(policy, [course], progress)
+    lesson = Lesson(assembly.randomness, lambda generator: settings[generator.integers(len(settings))])
+    return _fitted(policy, [lesson], progress)
 
 
-def _equal_links(protocol: Protocol, snr_db: Any) -> np.ndarray:
-    return np.where(self_links(protocol.nodes, protocol.sources), 0, 10 ** (snr_db / 10))
+def _equal_links(network: Network, snr_db: Any) -> np.ndarray:
+    return np.where(self_links(network.nodes, network.sources), 0, 10 ** (snr_db / 10))
 
 
-def _random_setting(protocol: Protocol, generator: np.random.Generator) -> Setting:
+def _random_setting(network: Network, generator: np.random.Generator) -> Setting:
     """Equal or unequal rates and links, at an SNR where the direct links often fail."""
-    sources, uniform = protocol.sources, generator.uniform
+    sources, uniform = network.sources, generator.uniform
     rates = np.exp(uniform(np.log(0.5), np.log(3)) + generator.choice([0, 0.5]) * uniform(-1, 1, sources))
     links_db = generator.choice([0, uniform(0, 6), uniform(2, 8)]) * generator.normal(
-        size=(protocol.nodes, protocol.relays + 1)
+        size=(network.nodes, network.relays + 1)
     )
     to_relays, from_relays = generator.choice([0, 1]) * uniform(-3, 9, 2)
     links_db[:, :-1] += to_relays
@@ -121,19 +123,21 @@ def _random_setting(protocol: Protocol, generator: np.random.Generator) -> Setti
     threshold_db = 10 * np.log10(2 ** rates.mean() - 1)
     level_db = threshold_db + uniform(-7, 6) - (links_db.mean() + links_db[:sources, -1].mean()) / 2
     return _setting(
-        rates, np.exp(uniform(np.log(0.2), np.log(1.2))), _equal_links(protocol, links_db + level_db)
+        rates, np.exp(uniform(np.log(0.2), np.log(1.2))), _equal_links(network, links_db + level_db)
     )
 
 
 def train_for_any_network(*, effort: float | str = 1.0, seed: int = 0, progress: bool = True) -> Policy:
     """What `learned` is: one policy fitted over random sizes, links, rates and α."""
-    randomness, paper = Randomness(seed, rayleigh), Protocol(3, 3, 3)
+    paper = Network(3, 3, 3)
 
     def papers_setting(generator: np.random.Generator) -> Setting:
         return _setting(np.ones(3), 0.5, _equal_links(paper, generator.uniform(-7, 7)))
 
-    courses = [Course(Network(paper), randomness, papers_setting, _PAPERS_SHARE)]
-    for protocol in (Protocol(*size) for size in _SIZES):
+    lessons = [Lesson(Randomness(Drawer(paper), seed), papers_setting, _PAPERS_SHARE)]
+    for network in (Network(*size) for size in _SIZES):
         share = (1 - _PAPERS_SHARE) / len(_SIZES)
-        courses.append(Course(Network(protocol), randomness, partial(_random_setting, protocol), share))
-    return _fitted(_untrained(Outlook(LONGEST_HORIZON), {}, seed, checked_effort(effort)), courses, progress)
+        lessons.append(Lesson(Randomness(Drawer(network), seed), partial(_random_setting, network), share))
+    return _fitted(
+        _untrained(Foresight(LONGEST_HORIZON), {}, seed, checked_effort(effort)), lessons, progress
+    )

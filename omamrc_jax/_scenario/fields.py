@@ -2,10 +2,10 @@
 
 import math
 import os
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Annotated, Any, TypeAlias
 
 from pydantic import AfterValidator, BeforeValidator, PlainValidator
@@ -69,12 +69,6 @@ def _link_snrs(value: Any) -> float | tuple[float, ...] | Table:
     return tuple(map(parsing.number, value))
 
 
-def function_name(function: Function) -> str:
-    return getattr(
-        function.func if isinstance(function, partial) else function, "__name__", type(function).__name__
-    )
-
-
 def _strategy(item: Any) -> tuple[str, str | Function]:
     if isinstance(item, tuple | list) and len(item) == 2 and isinstance(item[0], str):
         if not item[0].strip() or not item[0].isprintable():
@@ -85,10 +79,14 @@ def _strategy(item: Any) -> tuple[str, str | Function]:
     if callable(item):
         if built_in := catalogue.name_of(item):
             return built_in, built_in
-        return "policy" if catalogue.entry_of(item) is catalogue.POLICY else function_name(item), item
+        return "policy" if catalogue.entry_of(item) is catalogue.POLICY else names.function_name(item), item
     text = os.fspath(item) if isinstance(item, os.PathLike) else item
     if isinstance(text, str) and text.lower().endswith(".npz"):
         return os.path.basename(text)[: -len(".npz")], text
+    if isinstance(text, str) and re.fullmatch(names.PYTHON_FILE, text):
+        raise ValueError(
+            f"{text} is code, which only the flag --strategies may load; in Python, pass the function"
+        )
     name = names.resolve(text, catalogue.BUILT_IN)
     return name, name
 
@@ -128,7 +126,7 @@ def _channels(value: Any) -> str | HeldArray:
     if isinstance(value, list | tuple):
         import numpy as np  # `omamrc --help` must not wait for it
 
-        value = np.asarray(value)
+        value = np.ma.stack(value) if any(map(np.ma.isMaskedArray, value)) else np.asarray(value)
     if not (isinstance(value, HeldArray) or hasattr(value, "shape")):
         raise ValueError(f"expected an array, or a .npy, .npz or .mat file, got {names.brief(value)}")
     return value if isinstance(value, HeldArray) else HeldArray(value)

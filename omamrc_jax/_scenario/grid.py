@@ -9,7 +9,6 @@ from typing import Any
 from .. import _names as names
 from .._errors import InputError
 from . import parsing
-from .fields import function_name
 from .keys import Keys, Links
 from .spelling import key_name, last_of_each, link_name
 
@@ -141,4 +140,4 @@ def column_value(value: Any) -> float | str:
         return column_value(value[0])
     if value is None or isinstance(value, bool):
         return str(value).lower()
-    return function_name(value) if callable(value) else value
+    return names.function_name(value) if callable(value) else value

@@ -64,7 +64,9 @@ class Keys(BaseModel):
         0, "Transmit power: one for all, or one per node."
     )
     strategies: Strategies = _key(
-        PAPERS_FIVE, f"Any of {', '.join(BUILT_IN)}, or a policy file.", "the first five"
+        PAPERS_FIVE,
+        f"Any of {', '.join(BUILT_IN)}, a policy file, or mine.py:name on the command line.",
+        "the first five",
     )
     frames: Frames = _key(10**6, "Frames per point.", "1e6, or all the channels")
     seed: Annotated[Whole, between(0, 2**64 - 1)] = _key(0, "Seed of all draws.")
@@ -119,6 +121,9 @@ class Keys(BaseModel):
     )
     nakagami_m: Annotated[Number, between(0.5, 1e4)] | None = _key(
         None, "Shape of Nakagami fading, at least 0.5."
+    )
+    shadowing_db: Annotated[Number, between(0, 30)] = _key(
+        0, "Standard deviation of each link's log-normal shadowing."
     )
     channels: Channels = _key(
         None, "Your own gains, (frames, M+L, L+1): an array, or a .npy, .npz or .mat file."

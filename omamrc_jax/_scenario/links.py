@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._errors import InputError
-from .._model.network import self_links
 from .keys import Keys, Links
 
 GEOMETRY = ("source_positions", "relay_positions", "destination_position", "path_loss_exponent")
+
+
+def self_links(nodes: int, sources: int) -> Bool[np.ndarray, "M+L L+1"]:
+    """The entries of a link table that lead from a relay to itself, and so mean nothing."""
+    return np.eye(nodes, nodes - sources + 1, -sources, dtype=bool)
 
 
 def _without_self_links(table: Float[np.ndarray, "M+L L+1"], sources: int) -> Float[np.ndarray, "M+L L+1"]:

@@ -65,6 +65,9 @@ def _conflicts(keys: Keys) -> dict[str, object]:
         ),
         "sampling: importance sampling weights one gain a link, so it needs time_correlation = 1 "
         "and a csi other than noisy": weighted and (changes or keys.csi == "noisy"),
+        "details: count who sends in each round, which a protocol does not tell; return that in its extras": (
+            keys.details and any(map(names.is_protocol, keys.strategies.values()))
+        ),
         "rate_search: best-response only applies with adaptation = per-source": (
             keys.rate_search == "best-response" and keys.adaptation != "per-source"
         ),

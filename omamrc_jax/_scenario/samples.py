@@ -1,77 +1,27 @@
-"""A user's own channel samples, from an array or a file, checked and read in pieces."""
+"""A user's own channel samples, checked and read in pieces."""
 
 import hashlib
 import math
-import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from typing import Self
 
 import numpy as np
 from jaxtyping import Float
 
-from .._errors import InputError, first_line
-from .._files import expanded
-from .._model.network import self_links
-from .fields import HeldArray
+from .._errors import InputError, warn
+from .._statistics.independence import BatchMeans
+from .channel_files import opener
 from .keys import Keys
+from .links import self_links
 
 _PIECE = 2**22  # numbers read at a time
-_USUAL_NAMES = ("channels", "h", "H")
+_FOR_A_MEDIAN = 2001
 
 
-@contextmanager
-def _reading(path: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except NotImplementedError:
-        raise InputError(f"channels: {path} is a version 7.3 MAT file; save it with -v7") from None
-    except Exception as error:  # each reader has faults of its own
-        cause = error.strerror.lower() if isinstance(error, OSError) and error.strerror else first_line(error)
-        raise InputError(f"channels: {path} cannot be read: {cause}") from None
-
-
-def _only_array(path: str, variables: Any) -> Any:
-    names = [name for name in variables if not name.startswith("__")]
-    if len(names) != 1:
-        names = (
-            [name for name in _USUAL_NAMES if name in names][:1]
-            or [n for n in names if variables[n].ndim > 2]
-            or names
-        )
-    if len(names) != 1:
-        raise InputError(
-            f"channels: {path} holds {', '.join(names) or 'nothing'}; name the samples channels or h"
-        )
-    return variables[names[0]]
-
-
-def _opener(source: str | HeldArray) -> Callable[[], Any]:
-    """A .npy file is mapped anew for each piece, so that what has been read leaves memory."""
-    if isinstance(source, HeldArray):
-        array = np.asarray(source.array)
-        return lambda: array
-    if source.startswith("python:"):
-        raise InputError("channels: a result file does not hold the array; pass it again")
-    path = expanded(source)
-    with _reading(source):
-        if path.suffix.lower() == ".npy":
-            np.lib.format.open_memmap(path, "r")
-            return lambda: np.lib.format.open_memmap(path, "r")
-        if path.suffix.lower() == ".mat":
-            from scipy.io import loadmat  # slow to import
-
-            with path.open("rb") as stream:
-                array = _only_array(source, loadmat(stream))
-        elif path.suffix.lower() == ".npz":
-            zipfile.ZipFile(path).close()  # or NumPy would speak of pickles
-            with np.load(path, allow_pickle=False) as archive:
-                array = _only_array(source, archive)
-        else:
-            raise InputError(f"channels: {source}: the name must end in .npy, .npz or .mat")
-    return lambda: array
+def _shapes(keys: Keys) -> dict[tuple[int, ...], tuple[int, ...]]:
+    """Each shape that a frame's samples may have, and the whole one. MATLAB drops last axes of length 1."""
+    links = (keys.sources + keys.relays, keys.relays + 1)
+    wholes = ((keys.max_rounds + 1, *links), links)
+    return {whole[:end]: whole for whole in wholes for end in range(4) if math.prod(whole[end:]) == 1}
 
 
 class Samples:
@@ -79,7 +29,7 @@ class Samples:
 
     def __init__(self, keys: Keys) -> None:
         self._open, self._unused = (
-            _opener(keys.channels),
+            opener(keys.channels, _shapes(keys)),
             self_links(keys.sources + keys.relays, keys.sources),
         )
         array, links = self._open(), self._unused.shape
@@ -87,15 +37,8 @@ class Samples:
             raise InputError(
                 f"channels: expected complex gains or real power gains, got {array.dtype} values"
             )
-        per_round = (keys.max_rounds + 1, *links)
-        # MATLAB drops the last axes of length 1.
-        shapes = {
-            shape[:end]: shape
-            for shape in (per_round, links)
-            for end in range(1, 4)
-            if math.prod(shape[end:]) == 1
-        }
-        if array.shape[1:] not in shapes or not len(array):
+        per_round, shapes = (keys.max_rounds + 1, *links), _shapes(keys)
+        if array.shape[1:] not in shapes or not math.prod(array.shape[:1] or [0]):
             is_last = array.shape[:-1] in (links, per_round)
             advice = (
                 "; the frames seem to be on the last axis: use np.moveaxis(h, -1, 0), or permute in MATLAB"
@@ -112,24 +55,44 @@ class Samples:
             raise InputError(f"planning_frames: must leave some of the {self.total:,} channels to report")
 
     def read(self, first: int, count: int) -> Float[np.ndarray, "frames slots M+L L+1"]:
-        piece = np.asarray(self._open()[first : first + count]).reshape(-1, self.slots, *self._unused.shape)
+        return self._gains(slice(first, first + count))
+
+    def _gains(self, frames: slice) -> Float[np.ndarray, "frames slots M+L L+1"]:
+        """A masked entry becomes NaN, whatever lies under the mask."""
+        piece = self._open()[frames].reshape(-1, self.slots, *self._unused.shape)
+        values = np.ma.getdata(piece)
         with np.errstate(all="ignore"):
-            gains = np.abs(piece.astype(complex)) ** 2 if np.iscomplexobj(piece) else piece
+            gains = np.abs(values.astype(complex)) ** 2 if np.iscomplexobj(values) else values
+            gains = np.where(np.ma.getmask(piece), np.nan, gains) if np.ma.is_masked(piece) else gains
             return np.where(self._unused, 0, gains).astype(np.float32)
 
-    def fingerprint(self) -> str:
-        """A hash of the power gains, each of which is checked on the way."""
+    def surveyed(self) -> Self:
+        """Check every gain, and find their `fingerprint` and each link's mean `power`."""
         digest, step = hashlib.sha256(), max(1, _PIECE // (self.slots * self._unused.size))
+        medians = np.median(self._gains(slice(0, None, self.total // _FOR_A_MEDIAN | 1))[:, 0], axis=0)
+        self.power, series = np.zeros(self._unused.shape), BatchMeans(self.total, medians.size)
         for first in range(0, self.total, step):
             gains = self.read(first, step)
             faulty = ~((gains >= 0) & (gains < np.inf)).all(axis=(1, 2, 3))
             if faulty.any():
                 raise InputError(
-                    f"channels: frame {first + faulty.argmax()} has a negative, infinite or NaN gain; "
-                    "give complex gains h, or power gains as ratios and not in dB"
+                    f"channels: frame {first + faulty.argmax()} has a negative, infinite, NaN or masked "
+                    "gain; give complex gains h, or power gains as ratios and not in dB, and drop frames "
+                    "with gaps"
                 )
             digest.update(gains.astype("<f4").tobytes())
-        return digest.hexdigest()
+            self.power += gains.sum(axis=(0, 1), dtype=float) / (self.total * self.slots)
+            series.add((gains[:, 0] > medians).reshape(len(gains), -1))
+        self.fingerprint = digest.hexdigest()
+        if (inflation := series.inflation()) != 1:
+            effect = (
+                f"may be {inflation**0.5:.1f} times too narrow, or more" if inflation > 1 else "do not hold"
+            )
+            warn(
+                f"channels: the samples are not independent, so the intervals {effect}. Thin out a trace "
+                "that is correlated in time; of several placements, give one sample each or run each alone"
+            )
+        return self
 
 
 def count_samples(keys: Keys) -> int:

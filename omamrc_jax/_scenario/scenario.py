@@ -45,7 +45,8 @@ class _Brief(_ModelType):
 class Scenario(Keys, metaclass=_Brief):
     """The network, the sweep and the strategies.
 
-    Values may be given as they would be typed in a file or a flag. Bad ones raise `InputError`.
+    The `keys` follow. Values may be given as they would be typed in a file or a flag.
+    Bad ones raise `InputError`.
 
     >>> Scenario(snr_db="0:5:10", frames=1e4, M=2)
     Scenario(sources=2, snr_db=(0.0, 5.0, 10.0), frames=10000)
@@ -61,8 +62,19 @@ class Scenario(Keys, metaclass=_Brief):
             self.__dict__["frames"] = count_samples(self)
 
     def replace(self, /, **changes: Any) -> Scenario:
-        """A copy with these keys changed."""
+        """A copy with these `changes` to its keys."""
         return Scenario(**overridden(given_keys(self), changes))
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Scenario:
+        """As `replace`. Pydantic's own would skip every check."""
+        return self.replace(**update or {})
+
+    def copy(self, *, update: Mapping[str, Any] | None = None, **_: Any) -> Scenario:  # type: ignore[override]
+        return self.model_copy(update=update)
+
+    @classmethod
+    def model_construct(cls, _fields_set: set[str] | None = None, **keys: Any) -> Scenario:
+        return cls(**keys)
 
     def __repr_args__(self) -> Iterator[tuple[str, Any]]:
         for key, value in given_keys(self).items():
@@ -188,6 +200,8 @@ def to_json(value: Any) -> Any:
 def as_data(scenario: Scenario) -> dict[str, Any]:
     """Every key, defaults included. `frames` is the number that runs."""
     data = to_json(dict(scenario))
+    if not scenario.shadowing_db:  # so that earlier releases, which lack the key, open the file
+        del data["shadowing_db"]
     if scenario.vary and scenario.channels is not None and "frames" not in scenario.model_fields_set:
         data["frames"] = min(variant.scenario.frames for variant in variants(scenario))
     return data

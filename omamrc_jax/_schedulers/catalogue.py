@@ -13,15 +13,17 @@ from typing import TYPE_CHECKING, Any
 from . import costs
 
 if TYPE_CHECKING:
-    from .._model.network import Protocol
+    from .._model.network import Network
 
 
 @dataclass(frozen=True)
 class Entry:
     title: str  # in a figure's legend
     place: str  # module.function, in this folder
-    cost: Callable[[Protocol], int] = lambda _: 0
-    limits: Callable[[Protocol], Mapping[str, tuple[int, int]]] = lambda _: {}  # what: (needed, allowed)
+    cost: Callable[[Network], int] = lambda _: 0
+    limits: Callable[[Network], Mapping[str, tuple[int, int]]] = lambda _: {}  # what: (needed, allowed)
+    numbers: Callable[[Network], int] = costs.held_by_decodes
+    foresees: bool = False  # it maps the state after phase 1, with all the fading, to every round's node
     plans_ahead: bool = False  # past the coming round, which needs joint retransmissions
     is_random: bool = False  # whether it needs `known.key`, which is only drawn then
 
@@ -30,27 +32,39 @@ class Entry:
         return getattr(import_module(f".{module}", __package__), name)
 
 
-def _search_limits(protocol: Protocol) -> Mapping[str, tuple[int, int]]:
+def _search_limits(network: Network) -> Mapping[str, tuple[int, int]]:
     return {
-        "sequences a frame": (protocol.nodes**protocol.max_rounds, 2**20),
-        "rounds": (protocol.max_rounds, 12),
-        "sources": (protocol.sources, 16),
+        "sequences a frame": (network.nodes**network.max_rounds, 2**20),
+        "rounds": (network.max_rounds, 12),
+        "sources": (network.sources, 16),
     }
 
 
-def _group_limits(protocol: Protocol) -> Mapping[str, tuple[int, int]]:
-    return {"sources": (protocol.sources, 12)} if protocol.harq == "joint" and protocol.max_rounds else {}
+def _group_limits(network: Network) -> Mapping[str, tuple[int, int]]:
+    return {"sources": (network.sources, 12)} if network.harq == "joint" and network.max_rounds else {}
 
 
 BOUND, LEARNED = "upper-bound", "learned"
-POLICY = Entry("Learned", "policy.Policy", costs.running_a_policy, plans_ahead=True)
+POLICY = Entry(
+    "Learned", "policy.Policy", costs.running_a_policy, numbers=costs.held_by_a_policy, plans_ahead=True
+)
 
 BUILT_IN = {
     "strategy1": Entry("Strategy 1", "strategies.strategy1", costs.decoding_each_node),
     "strategy2": Entry("Strategy 2", "strategies.strategy2"),
     "strategy3": Entry("Strategy 3", "strategies.strategy3"),
-    "reference1": Entry("Reference 1", "strategies.reference1", costs.checking_each_group, _group_limits),
-    BOUND: Entry("Upper bound", "search.upper_bound", costs.searching, _search_limits, is_random=True),
+    "reference1": Entry(
+        "Reference 1", "strategies.reference1", costs.checking_each_group, _group_limits, costs.held_by_groups
+    ),
+    BOUND: Entry(
+        "Upper bound",
+        "search.search",
+        costs.searching,
+        _search_limits,
+        costs.held_by_search,
+        foresees=True,
+        is_random=True,
+    ),
     "strategy1-literal": Entry(
         "Strategy 1, literal", "strategies.strategy1_literal", costs.decoding_each_node
     ),
@@ -60,7 +74,8 @@ BUILT_IN = {
         "Look-ahead",
         "lookahead.lookahead",
         costs.planning_to_the_end,
-        lambda protocol: {"rounds": (protocol.max_rounds, 8)},
+        lambda network: {"rounds": (network.max_rounds, 8)},
+        costs.held_by_plans,
         plans_ahead=True,
     ),
     LEARNED: POLICY,

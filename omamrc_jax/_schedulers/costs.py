@@ -1,4 +1,4 @@
-"""Rough arithmetic operations that scheduling takes in a frame. They size the work, and refuse too much."""
+"""Roughly, the operations and memory of scheduling a frame. They size the work, and refuse too much."""
 
 from __future__ import annotations
 
@@ -6,9 +6,11 @@ from math import comb
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .._model.network import Protocol
+    from .._model.network import Network
 
 LONGEST_HORIZON = 4
+PLANS_AT_ONCE = 256
+WIDEST_LEVEL = 2**13  # numbers a frame; a larger tree is searched one branch at a time
 _PLANNING_OPERATIONS = 100_000
 _POLICY_OPERATIONS = 10**9
 
@@ -18,46 +20,77 @@ def plan_count(nodes: int, horizon: int) -> int:
     return comb(nodes + horizon, horizon) - 1
 
 
-def _planning(protocol: Protocol, horizon: int) -> int:
-    return plan_count(protocol.nodes, horizon) * (horizon * protocol.decode_cost + protocol.nodes)
+def _planning(network: Network, horizon: int) -> int:
+    return plan_count(network.nodes, horizon) * (horizon * network.decode_cost + network.nodes)
 
 
-def horizon_for(protocol: Protocol) -> int:
+def horizon_for(network: Network) -> int:
     """The most rounds that a policy's inputs can afford to plan."""
-    horizons = range(1, min(protocol.max_rounds, LONGEST_HORIZON) + 1)
-    return max((h for h in horizons if _planning(protocol, h) <= _PLANNING_OPERATIONS), default=1)
+    horizons = range(1, min(network.max_rounds, LONGEST_HORIZON) + 1)
+    return max((h for h in horizons if _planning(network, h) <= _PLANNING_OPERATIONS), default=1)
 
 
-def decoding_each_node(protocol: Protocol) -> int:
-    draws = 1 if protocol.harq == "joint" else protocol.sources
-    return protocol.max_rounds * protocol.nodes * protocol.decode_cost * draws
+def decoding_each_node(network: Network) -> int:
+    draws = 1 if network.harq == "joint" else network.sources
+    return network.max_rounds * network.nodes * network.decode_cost * draws
 
 
-def checking_each_group(protocol: Protocol) -> int:
-    if protocol.harq != "joint":
-        return decoding_each_node(protocol)
-    return protocol.max_rounds * protocol.nodes * 8 * 2**protocol.sources
+def checking_each_group(network: Network) -> int:
+    if network.harq != "joint":
+        return decoding_each_node(network)
+    return network.max_rounds * network.nodes * 8 * 2**network.sources
 
 
-def searching(protocol: Protocol) -> int:
-    nodes = protocol.nodes
-    return nodes**protocol.max_rounds * protocol.decode_cost * (nodes + protocol.relays + 1) // nodes
+def searching(network: Network) -> int:
+    nodes = network.nodes
+    return nodes**network.max_rounds * network.decode_cost * (nodes + network.relays + 1) // nodes
 
 
-def planning_to_the_end(protocol: Protocol) -> int:
-    return sum(_planning(protocol, left + 1) for left in range(protocol.max_rounds))
+def planning_to_the_end(network: Network) -> int:
+    return sum(_planning(network, left + 1) for left in range(network.max_rounds))
 
 
-def _scoring(protocol: Protocol) -> int:
-    per_pair = 3 * protocol.decode_cost + 4 * protocol.sources + 500
-    per_node = protocol.relays * per_pair + protocol.decode_cost + 2500
-    return protocol.max_rounds * (_planning(protocol, horizon_for(protocol)) + protocol.nodes * per_node)
+def _scoring(network: Network) -> int:
+    per_pair = 3 * network.decode_cost + 4 * network.sources + 500
+    per_node = network.relays * per_pair + network.decode_cost + 2500
+    return network.max_rounds * (_planning(network, horizon_for(network)) + network.nodes * per_node)
 
 
-def can_score(protocol: Protocol) -> bool:
+def can_score(network: Network) -> bool:
     """Whether a policy's neural network is affordable. Its inputs grow with nodes × relays × decodes."""
-    return _scoring(protocol) <= _POLICY_OPERATIONS
+    return _scoring(network) <= _POLICY_OPERATIONS
 
 
-def running_a_policy(protocol: Protocol) -> int:
-    return _scoring(protocol) if can_score(protocol) else decoding_each_node(protocol)
+def running_a_policy(network: Network) -> int:
+    return _scoring(network) if can_score(network) else decoding_each_node(network)
+
+
+def level_size(network: Network, depth: int) -> int:
+    """The numbers that a frame needs for the search's last `depth` levels at once."""
+    return network.nodes**depth * (network.decode_size + 2)
+
+
+# The numbers in the largest array of one frame's decision.
+
+
+def held_by_decodes(network: Network) -> int:
+    return network.nodes * network.decode_size
+
+
+def held_by_groups(network: Network) -> int:
+    return max(held_by_decodes(network), checking_each_group(network) // max(network.max_rounds, 1) // 8)
+
+
+def held_by_search(network: Network) -> int:
+    levels = [level_size(network, depth) for depth in range(1, max(network.max_rounds, 1) + 1)]
+    return max(size for size in levels if size <= max(WIDEST_LEVEL, levels[0]))
+
+
+def held_by_plans(network: Network) -> int:
+    return (min(plan_count(network.nodes, network.max_rounds), PLANS_AT_ONCE) + 1) * network.decode_size
+
+
+def held_by_a_policy(network: Network) -> int:
+    plans = min(plan_count(network.nodes, horizon_for(network)), PLANS_AT_ONCE)
+    inputs = (plans + 3 * network.nodes * network.relays) * (network.decode_size + 16)
+    return inputs if can_score(network) else held_by_decodes(network)

@@ -22,7 +22,7 @@ PAIR_FEATURES = 12
 PLAN_FEATURE = 9  # among a node's: its best plan against the best of all
 
 
-class Features(NamedTuple):
+class PolicyInputs(NamedTuple):
     nodes: Float[Array, "NODE_FEATURES M+L *frames"]
     pairs: Float[Array, "PAIR_FEATURES M+L L *frames"]  # a node, and a relay that would hear it
     candidates: Bool[Array, "M+L *frames"]
@@ -38,13 +38,13 @@ def _stack(shape: tuple[int, ...], *columns: Array) -> Float[Array, "features *s
     return jnp.stack([jnp.broadcast_to(column, shape).astype(jnp.float32) for column in columns])
 
 
-def features(known: Knowledge, horizon: int) -> Features:
-    protocol, holds, links, rates = known.protocol, known.held, known.told, known.rates
-    sources, everyone = protocol.sources, sets.everyone(protocol.sources)
+def features(known: Knowledge, horizon: int) -> PolicyInputs:
+    network, holds, links, rates = known.network, known.held, known.told, known.rates
+    sources, everyone = network.sources, sets.everyone(network.sources)
     left, unit = known.max_rounds - known.round, rates.mean()
     count = sets.size(known.destination.decoded).astype(jnp.float32)
 
-    def outlook(held: SourceSet, link: Scalar) -> tuple[Array, ...]:
+    def foresight(held: SourceSet, link: Scalar) -> tuple[Array, ...]:
         """The destination after this node, and after each relay follows with what it has learnt."""
         after = known.destination.hear(held, known.alpha * link, rates)
 
@@ -65,20 +65,20 @@ def features(known: Knowledge, horizon: int) -> Features:
             *jax.vmap(if_learnt, out_axes=1)(holds[sources:], links[sources:]),
         )
 
-    decoded_after, short_of_own, short_of_all, *if_learnt = jax.vmap(outlook)(holds, links)
+    decoded_after, short_of_own, short_of_all, *if_learnt = jax.vmap(foresight)(holds, links)
     decoded_after = decoded_after.astype(jnp.float32)
     plans = plan_values(known, horizon)
     useful = known.useful
     best_plan = jnp.max(plans)
     gain = known.alpha * links / unit
-    sent = jnp.sum(known.past_nodes[None] == jnp.arange(protocol.nodes, dtype="i4")[:, None], axis=1)
-    is_relay = np.arange(protocol.nodes) >= sources
+    sent = jnp.sum(known.past_nodes[None] == jnp.arange(network.nodes, dtype="i4")[:, None], axis=1)
+    is_relay = np.arange(network.nodes) >= sources
 
     def share(members: Array) -> Array:
         return sets.size(members).astype(jnp.float32) / sources
 
     nodes = _stack(
-        (protocol.nodes,),
+        (network.nodes,),
         useful,
         jnp.asarray(is_relay),
         jnp.minimum(gain, 1),
@@ -119,4 +119,4 @@ def features(known: Knowledge, horizon: int) -> Features:
     )
     # Nothing beats ending the frame now.
     finishing = decoded_after == sources
-    return Features(nodes, pairs, useful & (finishing | ~jnp.any(finishing)))
+    return PolicyInputs(nodes, pairs, useful & (finishing | ~jnp.any(finishing)))

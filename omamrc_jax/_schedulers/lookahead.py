@@ -12,19 +12,18 @@ from .._model import sets
 from .._model.decoding import PerSource, Receiver
 from .._model.knowledge import Knowledge, Node
 from .._model.sets import Scalar
-
-PLANS_AT_ONCE = 256
+from .costs import PLANS_AT_ONCE
 
 
 def ending_value(known: Knowledge, destination: Receiver, rounds: Int[Array, ""] | int) -> Scalar:
     """The sources decoded after `rounds` more rounds, plus the rounds saved if that is all of them."""
     count = sets.size(destination.decoded)
     saved = known.max_rounds - known.round - rounds
-    return jnp.where(count == known.protocol.sources, count + saved, count).astype(jnp.float32)
+    return jnp.where(count == known.network.sources, count + saved, count).astype(jnp.float32)
 
 
 def _plans_of_length(known: Knowledge, length: int) -> Float[Array, " M+L"]:
-    nodes = np.arange(known.protocol.nodes, dtype=np.uint32)
+    nodes = np.arange(known.network.nodes, dtype=np.uint32)
     plans = np.array(list(combinations_with_replacement(nodes, length)), np.uint32)
 
     def value_to_members(plan: Int[Array, " length"]) -> Float[Array, " M+L"]:
@@ -46,7 +45,7 @@ def _plans_of_length(known: Knowledge, length: int) -> Float[Array, " M+L"]:
 
 def plan_values(known: Knowledge, horizon: int) -> Float[Array, " M+L"]:
     """For each node, the `ending_value` of the best plan that uses it, within `horizon` rounds."""
-    values = nothing = jnp.zeros(known.protocol.nodes, jnp.float32)
+    values = nothing = jnp.zeros(known.network.nodes, jnp.float32)
     for length in range(1, min(horizon, known.max_rounds) + 1):
         fits = known.round + length <= known.max_rounds
         values = jnp.maximum(
@@ -56,7 +55,7 @@ def plan_values(known: Knowledge, horizon: int) -> Float[Array, " M+L"]:
 
 
 def lookahead(known: Knowledge) -> Node:
-    """The strongest node of the best plan for all the remaining rounds.
+    """The strongest node of the best plan for all the remaining rounds, given what is `known`.
 
     The best plan decodes every source in the fewest rounds, or else the most sources, with the
     decoding sets that the relays have now.

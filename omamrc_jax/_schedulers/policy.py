@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .._model.knowledge import Knowledge, Node
 from .costs import can_score, horizon_for
-from .features import NODE_FEATURES, PAIR_FEATURES, PLAN_FEATURE, Features, features
+from .features import NODE_FEATURES, PAIR_FEATURES, PLAN_FEATURE, PolicyInputs, features
 from .strategies import strategy1, strategy2
 
 Weights: TypeAlias = dict[str, Any]
@@ -40,7 +40,7 @@ def untrained_weights(generator: np.random.Generator) -> Weights:
     return weights
 
 
-def scores(weights: Weights, inputs: Features) -> Float[Array, "M+L *frames"]:
+def scores(weights: Weights, inputs: PolicyInputs) -> Float[Array, "M+L *frames"]:
     """Each node's score. Frames may follow on the last axis, where the products run fastest."""
 
     def layer(name: str, values: Array) -> Array:
@@ -55,18 +55,18 @@ def scores(weights: Weights, inputs: Features) -> Float[Array, "M+L *frames"]:
     return inputs.nodes[PLAN_FEATURE] + layer("score", relu(layer("node_out", nodes) + rivals))[0]
 
 
-class Outlook(NamedTuple):
+class Foresight(NamedTuple):
     """How a policy looks at a frame."""
 
     horizon: int  # the most rounds that it plans
     # The weight of what it is told, against the link's average; None if it is told the truth.
     trust: float | None = None
 
-    def inputs(self, known: Knowledge) -> Features:
-        horizon = min(self.horizon, horizon_for(known.protocol))
+    def inputs(self, known: Knowledge) -> PolicyInputs:
+        horizon = min(self.horizon, horizon_for(known.network))
         if self.trust is None:
             return features(known, horizon)
-        usual = known.protocol.bits(known.mean_snr[:, -1] * _TYPICAL_GAIN)
+        usual = known.network.bits(known.mean_snr[:, -1] * _TYPICAL_GAIN)
         expected = replace(known, told=self.trust * known.told + (1 - self.trust) * usual)
         return features(expected, horizon)._replace(candidates=known.useful)
 
@@ -76,8 +76,8 @@ class Outlook(NamedTuple):
 
     def decide(self, weights: Weights, known: Knowledge) -> Node:
         def by_network() -> Node:
-            if not can_score(known.protocol):  # Strategy 2, but never missing a chance to end the frame
-                can_finish = known.decoded_after.max() == known.protocol.sources
+            if not can_score(known.network):  # Strategy 2, but never missing a chance to end the frame
+                can_finish = known.decoded_after.max() == known.network.sources
                 return jnp.where(can_finish, strategy1(known), strategy2(known))
             inputs = self.inputs(known)
             return known.best(scores(weights, inputs), among=inputs.candidates)
@@ -92,7 +92,7 @@ class Policy:
     """A trained scheduler. It has the signature of any strategy, and goes wherever one does."""
 
     weights: Weights = field(compare=False, repr=False)
-    outlook: Outlook
+    foresight: Foresight
     trained_on: dict[str, Any] = field(compare=False, repr=False)
     fingerprint: str = field(init=False)
 
@@ -101,13 +101,13 @@ class Policy:
         for array in weights.values():
             array.flags.writeable = False  # kernels are remembered by the fingerprint
         content = b"".join(array.tobytes() for array in weights.values())
-        content += b"" if self.outlook.trust is None else repr(self.outlook.trust).encode()
+        content += b"" if self.foresight.trust is None else repr(self.foresight.trust).encode()
         object.__setattr__(self, "weights", weights)
         object.__setattr__(self, "fingerprint", hashlib.sha256(content).hexdigest()[:16])
 
     @property
     def horizon(self) -> int:
-        return self.outlook.horizon
+        return self.foresight.horizon
 
     def __call__(self, known: Knowledge) -> Node:
-        return self.outlook.decide(self.weights, known)
+        return self.foresight.decide(self.weights, known)

@@ -1,4 +1,7 @@
-"""The online strategies. Each uses only what yours can, so each is an example to copy."""
+"""The online strategies. Each uses only what yours can, so each is an example to copy.
+
+Each maps what is `known`, a `Knowledge`, to the number of a node.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -8,27 +11,27 @@ from .._model.sets import subset_matrix
 
 
 def strategy1(known: Knowledge) -> Node:
-    """The useful node that leaves the destination with the most sources after this round."""
+    """The useful node that leaves the destination with the most sources, by what is `known`."""
     return known.best(known.decoded_after)
 
 
 def strategy1_literal(known: Knowledge) -> Node:
-    """Algorithm 1 as printed: when no node brings a new source, a useless one may win."""
+    """Algorithm 1 as printed: when no node brings a new source, one that is not `known.useful` may win."""
     return known.best(known.decoded_after, among=jnp.ones_like(known.useful))
 
 
 def strategy2(known: Knowledge) -> Node:
-    """The useful node with the highest I[a,d]."""
+    """The useful node with the highest I[a,d], which is `known.direct`."""
     return known.best(known.direct)
 
 
 def strategy3(known: Knowledge) -> Node:
-    """The useful node with the highest I[a,d] × the size of its whole decoding set."""
+    """The useful node with the highest I[a,d] × the size of its whole decoding set, in `known.holds`."""
     return known.best(known.direct * known.holds.sum(axis=1, dtype=jnp.float32))
 
 
 def reference1(known: Knowledge) -> Node:
-    """The useful node that maximises the common rate which the destination could decode.
+    """The useful node that maximises the common rate which the destination could decode, by what is `known`.
 
     That is the minimum, over non-empty sets U of missing sources, of the slack in U's inequality,
     f(all) − f(all but U), divided by Σ_{s∈U} R[s]. If rounds carry one source, U is one source.

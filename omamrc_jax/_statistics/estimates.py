@@ -1,49 +1,84 @@
-"""Estimates and 95% intervals from a tally."""
+"""Estimates and 95% intervals, for all the rows of a tally at once.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeAlias
+Sums are taken in order and never by BLAS, so neither the other rows nor the CPU can move a digit.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
-from scipy.special import betaincinv, ndtri
+from jaxtyping import Bool, Float, Int
 
-from .._engine.job import Rates
-from .._engine.outcomes import Features, Tally
-from .._model.importance import LARGEST_WEIGHT
+from .tally import Tally
 
-Metric: TypeAlias = Literal["throughput", "normalized_throughput", "mean_rounds"]
+Values: TypeAlias = Any  # a number, or an array with one for each row
 
 _TAIL = 0.025
-Z = float(ndtri(1 - _TAIL))
-_ENOUGH_EVENTS = 10
+Z = 1.959963984540054  # the normal law's quantile at 1 − _TAIL
+_LARGEST_WEIGHT = 10  # that importance sampling gives
 _ENOUGH_EFFECTIVE_EVENTS = 100
 
 
 class Estimate(NamedTuple):
-    value: float
-    low: float
-    high: float
+    value: Values
+    low: Values
+    high: Values
+
+    def clipped(self, least: Values, most: Values) -> Estimate:
+        return Estimate(*(np.clip(end, least, most) for end in self))
+
+    def at(self, row: int) -> Estimate:
+        return Estimate(*(float(end[row]) for end in self))
+
+
+class Quantity(NamedTuple):
+    """Of one frame: Σ weight·feature, where feature 0 is the 1. It lies between `least` and `most`."""
+
+    weights: Mapping[int, Values]
+    least: Values
+    most: Values
+
+
+ONE = Quantity({0: 1.0}, 1.0, 1.0)
 
 
 class Linearised(NamedTuple):
-    """An estimate, with each frame's first-order effect on it: `slope` · features, of mean 0."""
+    """An estimate, with each frame's first-order effect on it: Σ slope·feature, of mean 0."""
 
-    value: float
-    slope: Float[np.ndarray, " features"]
-    down: float  # the furthest that one frame can pull it either way
-    up: float
+    value: Values
+    slopes: Mapping[int, Values]
+    down: Values  # the furthest that one frame can pull it either way
+    up: Values
 
-    def minus(self, other: "Linearised") -> "Linearised":
-        return Linearised(
-            self.value - other.value, self.slope - other.slope, self.down + other.up, self.up + other.down
+    def minus(self, other: Linearised, times: Values = 1) -> Linearised:
+        slopes = {
+            at: self.slopes.get(at, 0) - times * other.slopes.get(at, 0)
+            for at in {**self.slopes, **other.slopes}
+        }
+        down, up = (
+            np.maximum(times * other.up, -times * other.down),
+            np.maximum(times * other.down, -times * other.up),
         )
+        return Linearised(self.value - times * other.value, slopes, self.down + down, self.up + up)
 
 
-def variance(tally: Tally, slope: Float[np.ndarray, " features"]) -> float:
-    """Of one frame's effect. Unused features stay out, so other strategies cannot move its rounding."""
-    used = np.flatnonzero(slope)
-    return max(0.0, float(slope[used] @ tally.sums[np.ix_(used, used)] @ slope[used]) / tally.frames)
+def ratio(tally: Tally, above: Quantity, below: Quantity = ONE, maxima: Values = np.inf) -> Linearised:
+    """E[above] / E[below], for a positive `below`. Weighted means are held to the features' `maxima`."""
+    means = tally.sums[:, 0].T / tally.frames
+    held = np.minimum(means.T, maxima).T
+    top, bottom = (sum(weight * held[at] for at, weight in each.weights.items()) for each in (above, below))
+    value, used = top / bottom, [at for at in {**above.weights, **below.weights} if at]
+    slopes = {at: (above.weights.get(at, 0) - value * below.weights.get(at, 0)) / bottom for at in used}
+    slopes[0] = -sum(slope * means[at] for at, slope in slopes.items())
+    return Linearised(
+        value,
+        slopes,
+        (value * below.most - above.least) / bottom,
+        (above.most - value * below.least) / bottom,
+    )
 
 
 def interval(tally: Tally, estimate: Linearised) -> Estimate:
@@ -52,147 +87,66 @@ def interval(tally: Tally, estimate: Linearised) -> Estimate:
     Each end allows for frames of the most extreme kind that the sample missed. That keeps the
     coverage when events are few, and vanishes as 1/frames otherwise.
     """
-    frames, spread = tally.frames, variance(tally, estimate.slope)
+    used, slopes, frames = (
+        np.array(list(estimate.slopes)),
+        np.array(list(estimate.slopes.values())).T,
+        tally.frames,
+    )
+    effects = (tally.sums[:, used[:, None], used] * slopes[:, None]).cumsum(axis=2)[..., -1]
+    spread = np.maximum((effects * slopes).cumsum(axis=1)[:, -1] / frames, 0)
 
-    def reach(jump: float) -> float:
-        if jump <= 0:
-            return 0.0
-        jump *= 1 if tally.weighted is None else LARGEST_WEIGHT
-        linear, quadratic = Z**2 * max(jump - spread / jump, -jump), frames + Z**2
-        return float(linear + np.sqrt(linear**2 + 4 * quadratic * Z**2 * spread)) / (2 * quadratic)
+    def reach(jump: Values) -> Values:
+        size = np.where(jump > 0, jump, 1) * (_LARGEST_WEIGHT if tally.is_weighted else 1)
+        linear, quadratic = Z**2 * np.maximum(size - spread / size, -size), frames + Z**2
+        return (jump > 0) * (linear + np.sqrt(linear**2 + 4 * quadratic * Z**2 * spread)) / (2 * quadratic)
 
     return Estimate(
         estimate.value, estimate.value - reach(estimate.down), estimate.value + reach(estimate.up)
     )
 
 
-def _proportion(events: int, frames: int) -> Estimate:
+def _proportion(events: Int[np.ndarray, " rows"], frames: Int[np.ndarray, " rows"]) -> Estimate:
     """Jeffreys' interval, with Brown, Cai and DasGupta's correction at the two ends."""
-    if 2 * events > frames:
-        rest = _proportion(frames - events, frames)
-        return Estimate(events / frames, 1 - rest.high, 1 - rest.low)
-    if events == 0:
-        return Estimate(0.0, 0.0, float(-np.expm1(np.log(_TAIL) / frames)))
-    low, high = betaincinv(events + 0.5, frames - events + 0.5, [_TAIL, 1 - _TAIL])
-    return Estimate(events / frames, 0.0 if events == 1 else float(low), float(high))
+    from scipy.special import betaincinv  # slow to import
+
+    is_common, fewer = 2 * events > frames, np.minimum(events, frames - events)
+    low, high = betaincinv(fewer + 0.5, frames - fewer + 0.5, [[_TAIL], [1 - _TAIL]])
+    low[fewer <= 1], high[fewer == 0] = 0, [_unseen(count) for count in frames[fewer == 0].tolist()]
+    return Estimate(events / frames, np.where(is_common, 1 - high, low), np.where(is_common, 1 - low, high))
 
 
-@dataclass(frozen=True)
-class Estimator:
-    """One player's share of a tally."""
+def _unseen(frames: int) -> float:
+    """The most that the chance may be of something that so many frames never showed."""
+    return -math.expm1(math.log(_TAIL) / frames)
 
-    tally: Tally
-    player: int
-    rates: Rates
-    alpha: float
-    layout: Features
 
-    @property
-    def max_rounds(self) -> int:
-        return self.layout.max_rounds
+def chance(tally: Tally, feature: int) -> Estimate:
+    """The mean of a feature that is 0 or 1."""
+    frames, events = tally.frames, tally.counts[:, 0, feature]
+    plain = _proportion(events, frames)
+    if not tally.is_weighted:
+        return plain
+    mean, square = tally.sums[:, 0, feature] / frames, tally.sums[:, feature, feature] / frames
+    with np.errstate(all="ignore"):  # symmetric in the logarithm, since sums of weights are skewed
+        factor = np.where(mean**2 > 0, np.exp(Z * np.sqrt(np.maximum(square / mean**2 - 1, 0) / frames)), 1)
+    # The weights have mean 1, so where it always happens, what is left is the chance that it does not.
+    never, always = (0, 0, _LARGEST_WEIGHT * plain.high), (1, 1 - _LARGEST_WEIGHT * (1 - plain.low), 1)
+    ends = zip(never, always, (mean, mean / factor, mean * factor), strict=True)
+    return Estimate(
+        *(np.select([events == 0, events == frames], special, usual) for *special, usual in ends)
+    ).clipped(0, 1)
 
-    @property
-    def _features(self) -> slice:
-        """The rounds and the outages. Any details follow them."""
-        first = self.layout.first(self.player)
-        return slice(first, first + 2 + len(self.rates))
 
-    def _bounded_mean(self, feature: int, most: int) -> Linearised:
-        mean, slope = self.tally.sums[0, feature] / self.tally.frames, np.zeros(len(self.tally.counts))
-        slope[[0, feature]] = -mean, 1
-        value = float(min(mean, most))
-        return Linearised(value, slope, value, most - value)
+def has_reliable_weights(tally: Tally, feature: int) -> Bool[np.ndarray, " rows"]:
+    """Whether a weighted chance rests on enough frames, by Kish's effective sample size."""
+    sums, squares = tally.sums[:, 0, feature], tally.sums[:, feature, feature]
+    return (not tally.is_weighted) | ((squares > 0) & (sums**2 >= _ENOUGH_EFFECTIVE_EVENTS * squares))
 
-    def linearised(self, metric: Metric) -> Linearised:
-        if metric == "mean_rounds":
-            return self._bounded_mean(self._features.start, self.max_rounds)
-        sources, frames = len(self.rates), self.tally.frames
-        means = self.tally.sums[0, self._features] / frames
-        rounds, outages = min(means[0], self.max_rounds), np.minimum(means[2:], 1)
-        slope = np.zeros(len(self.tally.counts))
-        worth = np.array(self.rates) if metric == "throughput" else np.ones(sources)
-        slots = sources + self.alpha * rounds
-        value = float(worth @ (1 - outages) / slots)
-        slope[self._features] = np.r_[-value * self.alpha, 0, -worth] / slots
-        slope[0] = -slope[self._features] @ means
-        longest = sources + self.alpha * self.max_rounds
-        return Linearised(value, slope, value * longest / slots, (worth.sum() - value * sources) / slots)
 
-    def mean(self, metric: Metric) -> Estimate:
-        ceilings = {
-            "throughput": sum(self.rates) / len(self.rates),
-            "normalized_throughput": 1,
-            "mean_rounds": self.max_rounds,
-        }
-        return self._within(self.linearised(metric), ceilings[metric])
-
-    def _within(self, estimate: Linearised, ceiling: float) -> Estimate:
-        return Estimate(*(float(np.clip(end, 0, ceiling)) for end in interval(self.tally, estimate)))
-
-    def outages(self) -> list[Estimate]:
-        """The common outage, then each source's."""
-        return [self._chance(feature) for feature in range(self._features.start + 1, self._features.stop)]
-
-    def round_shares(self) -> list[Estimate]:
-        """The chance that a frame takes 0, 1, .. T_max rounds."""
-        return [self._chance(self._features.stop + rounds) for rounds in range(self.max_rounds + 1)]
-
-    @property
-    def _sends(self) -> range:
-        return range(self._features.stop + self.max_rounds + 1, self.layout.first(self.player + 1))
-
-    def rounds_sent(self) -> list[Estimate]:
-        """Each node's mean number of rounds in a frame."""
-        return [self._within(self._bounded_mean(at, self.max_rounds), self.max_rounds) for at in self._sends]
-
-    def energy_per_bit(self, powers: Sequence[float]) -> Estimate | None:
-        """Mean energy over mean delivered rate; None if nothing is delivered.
-
-        Its inverse is bounded, so the interval is that of the inverse.
-        """
-        sources, means = len(self.rates), self.tally.sums[0] / self.tally.frames
-        bits, energy = np.zeros((2, len(means)))
-        bits[0], bits[self._features.start + 2 : self._features.stop] = (
-            sum(self.rates),
-            np.negative(self.rates),
-        )
-        energy[0], energy[self._sends] = sum(powers[:sources]), self.alpha * np.array(powers)
-        if np.all(self.tally.counts[0, self._features][2:] == self.tally.frames) or bits @ means <= 0:
-            return None
-        spent, most = energy @ means, energy[0] + self.alpha * self.max_rounds * max(powers)
-        value = float(bits @ means / spent)
-        down, up = value * most / spent, (bits[0] - value * energy[0]) / spent
-        _, low, high = interval(self.tally, Linearised(value, (bits - value * energy) / spent, down, up))
-        return Estimate(1 / value, 1 / high, 1 / low if low > 0 else np.inf)
-
-    def _chance(self, feature: int) -> Estimate:
-        frames, events = self.tally.frames, int(self.tally.counts[0, feature])
-        plain = _proportion(events, frames)
-        if self.tally.weighted is None:
-            return plain
-        mean, square = self.tally.weighted[[0, feature], feature] / frames
-        if events == 0:
-            return Estimate(0.0, 0.0, min(1.0, LARGEST_WEIGHT * plain.high))
-        if events == frames:  # the weights have mean 1, so what is left is the chance of no outage
-            return Estimate(1.0, max(0.0, 1 - LARGEST_WEIGHT * (1 - plain.low)), 1.0)
-        # Symmetric in the logarithm, since sums of weights are skewed.
-        factor = np.exp(Z * np.sqrt(max(square / mean**2 - 1, 0) / frames)) if mean**2 > 0 else 1
-        return Estimate(*(min(1.0, float(end)) for end in (mean, mean / factor, mean * factor)))
-
-    def has_reliable_weights(self) -> bool:
-        """Whether every outage rests on enough frames, by Kish's effective sample size."""
-        if self.tally.weighted is None:
-            return True
-        outages = slice(self._features.start + 1, self._features.stop)
-        sums, squares = self.tally.weighted[0, outages], np.diag(self.tally.weighted)[outages]
-        return bool(np.all((squares > 0) & (sums**2 >= _ENOUGH_EFFECTIVE_EVENTS * squares)))
-
-    def has_converged(self, precision: float) -> bool:
-        """Whether the throughput is within `precision`, with both setbacks and successes seen."""
-        rounds, failures, *outages = self.tally.counts[0, self._features]
-        setbacks = max(failures, rounds / max(self.max_rounds, 1))
-        successes = len(self.rates) * self.tally.frames - sum(outages)
-        if min(setbacks, successes) < _ENOUGH_EVENTS:
-            return False
-        value, low, high = self.mean("throughput")
-        return max(high - value, value - low) <= precision * value
+def honest_chance(tally: Tally, feature: int) -> Estimate:
+    """As `chance`, but uneven weights hint at a cause that no frame hit, so the top then allows for one."""
+    value, low, high = chance(tally, feature)
+    doubtful: Float[np.ndarray, " rows"] = np.zeros(len(value))
+    if (rows := ~has_reliable_weights(tally, feature)).any():
+        doubtful[rows] = [_LARGEST_WEIGHT * _unseen(count) for count in tally.frames[rows].tolist()]
+    return Estimate(value, low, np.minimum(np.maximum(high, value + doubtful), 1))

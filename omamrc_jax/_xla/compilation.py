@@ -1,23 +1,22 @@
-"""How kernels are compiled, and where JAX's persistent cache keeps them."""
+"""Compiling kernels: traced in the caller's JAX context, and then kept in memory and on disk."""
 
-import os
+from __future__ import annotations
+
+import re
 import threading
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from functools import cache, lru_cache
-from pathlib import Path
-from typing import Any
+from contextlib import nullcontext
+from functools import cache, lru_cache, wraps
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental.compilation_cache import compilation_cache
-from platformdirs import user_cache_path
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._files import expanded
+from . import cache as disk
+from .devices import platform
 
-_CACHE_BYTES = 2**29
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # XLA's CPU backend drops optimisation barriers before it fuses, which would undo `store`, and
@@ -27,13 +26,35 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 
 _building = threading.Lock()
-_tracing = threading.Lock()  # threads that trace together only delay each other's compilation
+
+
+class Kernel(NamedTuple):
+    """`function(own, common)`, and the shapes of its arguments.
+
+    Once compiled, it takes `own` and gives its results with a first axis of devices.
+    """
+
+    function: Callable[[Any, Any], Any]
+    own: Any
+    common: Any
+    has_float64: bool = False
+    # Given the executable, another kernel to take its place if it has turned out badly.
+    instead: Callable[[Any], Kernel | None] = lambda _: None
+
+
+def array(dtype: Any, *shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, dtype)
+
+
+def with_axes(tree: Any, *sizes: int) -> Any:
+    """The shapes of a stack of such trees."""
+    return jax.tree.map(lambda leaf: array(leaf.dtype, *sizes, *leaf.shape), tree)
 
 
 @cache
-def _options() -> dict[str, Any]:
-    """Tuning options for this platform. They only buy speed, so a JAX that refuses them runs on."""
-    if jax.default_backend() != "cpu":
+def _options(platform: str) -> dict[str, Any]:
+    """Tuning options. They only buy speed, so a JAX that refuses them runs on."""
+    if platform != "cpu":
         return {}
     probe = jax.jit(jax.lax.optimization_barrier, compiler_options=_CPU_OPTIONS)
     try:
@@ -46,87 +67,71 @@ def _options() -> dict[str, Any]:
 
 def tuned_jit(function: Callable[..., Any], *, on_one_core: bool = True) -> Callable[..., Any]:
     """`jax.jit` with the tuning options, even under JAX_DISABLE_JIT. It must be the outermost `jit`."""
-    jitted = jax.jit(function, compiler_options=_options() if on_one_core else None)
-
-    def call(*arguments: Any) -> Any:
-        with jax.disable_jit(False):
-            return jitted(*arguments)
-
-    return call
+    return jax.disable_jit(False)(
+        jax.jit(function, compiler_options=_options(platform()) if on_one_core else None)
+    )
 
 
-def _cache_folder() -> Path | None:
-    choice = os.environ.get("OMAMRC_CACHE", "")
-    if choice.lower() in ("off", "0", "false") or jax.process_count() > 1:
-        return None
-    folder = expanded(choice) if choice else user_cache_path("omamrc_jax")
-    with suppress(OSError):
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        # It holds executable code, so nobody else's will do.
-        if not hasattr(os, "getuid") or folder.stat().st_uid == os.getuid():
-            return folder
-    return None
+def shardings(devices: Sequence[Any]) -> tuple[Any, Any]:
+    """Of a kernel's own arguments, and of its common ones."""
+    if len(devices) == 1:
+        return (jax.sharding.make_single_device_sharding(devices[0]),) * 2
+    mesh = Mesh(np.array(devices), "devices")
+    return NamedSharding(mesh, PartitionSpec("devices")), NamedSharding(mesh, PartitionSpec())
 
 
-@contextmanager
-def _kept_on_disk() -> Iterator[None]:
-    """Point JAX's cache at our folder for a while, so that the user's own settings stay theirs."""
-    folder = _cache_folder()
-    ours = {
-        "jax_compilation_cache_dir": folder and str(folder),
-        "jax_persistent_cache_min_compile_time_secs": 0.0,
-        "jax_compilation_cache_max_size": _CACHE_BYTES,
-    }
+def lowered(kernel: Kernel, devices: Sequence[Any]) -> Any:
+    """One program for all the devices."""
 
-    def configure(values: dict[str, Any]) -> None:
-        for name, value in values.items():
-            jax.config.update(name, value)
-        compilation_cache.reset_cache()
+    @wraps(kernel.function)
+    def function(own: Any, common: Any) -> Any:
+        results = kernel.function(jax.tree.map(lambda leaf: leaf[0], own), common)
+        return jax.tree.map(lambda leaf: leaf[None], results)
 
-    theirs = {name: jax.config.values[name] for name in ours}
-    configure(ours)
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.filterwarnings("always", ".*persistent compilation cache")
-            yield
-    finally:
-        configure(theirs)
-    for warning in caught:
-        if "persistent compilation cache" not in str(warning.message):
-            warnings.warn(warning.message, stacklevel=1)
-        elif folder and "reading" in str(warning.message):  # JAX never replaces a damaged entry
-            for path in folder.glob("jit_omamrc_*"):
-                with suppress(OSError):
-                    path.unlink()
+    def placed(tree: Any, sharding: Any) -> Any:
+        return jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), tree
+        )
+
+    apart, together = shardings(devices)
+    if len(devices) > 1:
+        specs = (apart.spec, together.spec)
+        function = jax.shard_map(
+            function, mesh=apart.mesh, in_specs=specs, out_specs=apart.spec, check_vma=False
+        )
+    with jax.disable_jit(False), jax.enable_x64(True) if kernel.has_float64 else nullcontext():
+        jitted = jax.jit(function, compiler_options=_options(devices[0].platform))
+        return jitted.lower(
+            placed(with_axes(kernel.own, len(devices)), apart), placed(kernel.common, together)
+        )
 
 
 @lru_cache(maxsize=256)
-def _slot(*description: Any) -> list[Any]:
-    """Where the executable of this description is kept in memory."""
+def _slot(key: str) -> list[Any]:
+    """Where an executable is kept in memory, beside the objects that its description names."""
     return []
 
 
-def _compile(device: Any, build: Callable[..., Any], *description: Any) -> Any:
-    with _tracing, jax.disable_jit(False):
-        function, arguments = build(*description)
-        sharding = jax.sharding.make_single_device_sharding(device)
-        placed = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), arguments
-        )
-        lowered = jax.jit(function, compiler_options=_options()).lower(*placed)
-    return lowered.compile()
+def compiled(recipes: Sequence[tuple[Any, ...]], devices: Sequence[Any], *, on_disk: bool) -> list[Any]:
+    """The executable of each (build, *description), where `build(*description)` is a `Kernel`.
 
-
-def compiled(jobs: Sequence[tuple[Any, ...]]) -> list[Any]:
-    """The executable of each (device, build, *description), where `build(*description)` is a program."""
-    with _building:
-        slots = [_slot(*job) for job in jobs]
-        if missing := {job: slot for job, slot in zip(jobs, slots, strict=True) if not slot}:
-            _options()
-            # Compiling releases the interpreter, so one kernel is traced while another compiles.
-            with _kept_on_disk(), ThreadPoolExecutor(3) as pool:
-                for slot, kernel in zip(
-                    missing.values(), pool.map(lambda job: _compile(*job), missing), strict=True
-                ):
-                    slot.append(kernel)
-        return [slot[0] for slot in slots]
+    The `repr` of a recipe must say all that its kernel depends on.
+    """
+    keys = [disk.key_of(re.sub(" at 0x[0-9a-fA-F]+", "", repr(recipe)), devices) for recipe in recipes]
+    with _building, ThreadPoolExecutor(3) as pool, jax.disable_jit(False):
+        slots, pending = {key: _slot(key) for key in keys}, {}
+        missing = {key: recipe for key, recipe in zip(keys, recipes, strict=True) if not slots[key]}
+        found = {key: pool.submit(disk.load, key, devices) for key in missing if on_disk}
+        for key, (build, *description) in missing.items():
+            if on_disk and found[key].result():
+                slots[key] += [found[key].result(), description]
+            else:  # compiling releases the interpreter, so the next is traced meanwhile
+                kernel = build(*description)
+                pending[key] = kernel, pool.submit(lowered(kernel, devices).compile)
+        pool.shutdown()
+        for key, (kernel, future) in pending.items():
+            other = kernel.instead(future.result())
+            slots[key] += [lowered(other, devices).compile() if other else future.result(), missing[key]]
+            if on_disk:
+                disk.save(key, slots[key][0])
+        return [slots[key][0] for key in keys]

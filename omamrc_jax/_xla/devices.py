@@ -2,9 +2,13 @@
 
 import os
 import re
+import socket
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -16,32 +20,83 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 
+_NOMINAL_MEMORY = 2**31  # of a device that does not say
+_CONTEXTS = (
+    "default_device",
+    "default_matmul_precision",
+    "enable_x64",
+    "numpy_dtype_promotion",
+    "numpy_rank_promotion",
+)
+
+
+def local() -> list[Any]:
+    """This process's devices, or those that `jax.default_device` names."""
+    chosen = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
+
+
 def platform() -> str:
-    return jax.default_backend()
+    return local()[0].platform
 
 
-def workers() -> list[Any]:
-    """A device for each thread that launches kernels.
+def threads() -> int:
+    """That keep the devices busy.
 
-    On a CPU the threads share one device, which works however JAX was started. There is one for
-    each core that the affinity and any container's quota allow, or for each device the user asked for.
+    On a CPU they share one device, which works however JAX was started. There is one for each core
+    that the affinity and any container's quota allow, or for each device that the user asked for.
     """
-    devices = jax.local_devices()
     if platform() != "cpu":
-        return devices * 2  # one thread adds up while the other's launch runs
-    asked = jax.config.values["jax_num_cpu_devices"] > 0 or re.search(
-        "device_count", os.environ.get("XLA_FLAGS", "")
-    )
-    return devices[:1] * (len(devices) if asked else cpu_count())
+        return 2  # one adds up while the other's kernels run
+    asked = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get("XLA_FLAGS", "")
+    return jax.local_device_count("cpu") if asked else cpu_count()
+
+
+def description() -> str:
+    count, kind = len(local()), local()[0].device_kind
+    if platform() == "cpu":
+        count, kind = threads(), processor().get("model name", "core")
+    return f"{platform()} ({count} x {kind})"
+
+
+@cache
+def processor() -> dict[str, str]:
+    """The CPU's model and instructions; where the system does not list them, the host stands for them."""
+    with suppress(OSError):
+        listed = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+        if found := dict(
+            re.findall(r"^(model name|model|flags|Features|CPU part)\s*: (.*)", listed, re.MULTILINE)
+        ):
+            return found
+    return {"host": socket.gethostname()}
+
+
+def free_memory() -> int:
+    """In bytes, on the fullest device of any process."""
+    stats = [device.memory_stats() or {} for device in local()]
+    free = min(each.get("bytes_limit", _NOMINAL_MEMORY) - each.get("bytes_in_use", 0) for each in stats)
+    return int(gather(np.array([free], np.int64)).min())
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
 
 
 def in_order(work: Callable[[Item], Value], items: Iterable[Item], threads: int) -> Iterator[Value]:
-    """`map` on several threads, never far ahead of its reader."""
-    pool = ThreadPoolExecutor(threads)
+    """`map` on several threads, never far ahead of its reader, and in the reader's JAX context."""
+    settings, pool = jax.config.values, ThreadPoolExecutor(threads)
     waiting: deque[Future[Value]] = deque()
+
+    def in_context(item: Item) -> Value:
+        with ExitStack() as stack:
+            for name in _CONTEXTS:
+                stack.enter_context(getattr(jax, name)(settings[f"jax_{name}"]))
+            stack.enter_context(jax.disable_jit(False))  # or an executable would refuse to run
+            return work(item)
+
     try:
         for item in items:
-            waiting.append(pool.submit(work, item))
+            waiting.append(pool.submit(in_context, item))
             if len(waiting) > 2 * threads:
                 yield waiting.popleft().result()
         while waiting:

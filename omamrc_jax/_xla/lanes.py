@@ -2,9 +2,8 @@
 
 `jax.vmap` gives the same values, but puts the frames first. XLA's inner loops then run over a few
 nodes or subsets, and it fills no SIMD lanes. So this walks the traced function and lays out each
-operation itself. One that has no rule here goes to `jax.vmap`, so any function works.
-
-Every value has that last axis. It has length 1 for a value that all frames share.
+operation itself. A rule takes only the parameters and types that it knows, and all else goes to
+`jax.vmap`: what a later JAX brings costs speed, and never correctness.
 """
 
 from __future__ import annotations
@@ -12,17 +11,19 @@ from __future__ import annotations
 import operator
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
 from functools import partial, reduce
-from math import prod
+from math import gcd, prod
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
+
+from .lane import Lane, as_array, constant
+from .loops import UNTIL_DONE, entry, store
 
 _FOLD = 8  # terms in one pass of a reduction; past 15, XLA stores the operand instead of fusing it
 _LONGEST_CHAIN = 128  # slices that one loop can read and still be vectorised
@@ -31,31 +32,31 @@ _REPEATABLE = 6  # operations that are cheaper to repeat in another loop than to
 ON_CONSTANTS: dict[str, Callable[..., Any]] = {
     **{
         name: getattr(operator, name)
-        for name in ("add", "sub", "mul", "neg", "eq", "ne", "lt", "le", "gt", "ge")
+        for name in ["add", "sub", "mul", "neg", "xor", "eq", "ne", "lt", "le", "gt", "ge"]
     },
-    **{
-        "and": operator.and_,
-        "or": operator.or_,
-        "xor": operator.xor,
-        "not": operator.invert,
-        "max": np.maximum,
-        "min": np.minimum,
-    },
+    **{"and": operator.and_, "or": operator.or_, "not": operator.invert},
+    **{"max": np.maximum, "min": np.minimum},
     "convert_element_type": lambda value: value,
     "select_n": lambda which, *cases: np.choose(np.asarray(which, int), cases),
 }
 ELEMENTWISE = {
     *ON_CONSTANTS,
-    *("div", "rem", "abs", "sign", "floor", "is_finite", "integer_pow", "square", "population_count"),
-    *(
-        "shift_left",
-        "shift_right_logical",
-        "shift_right_arithmetic",
-        "clamp",
-        "bitcast_convert_type",
+    *[
+        "div",
+        "rem",
+        "abs",
+        "sign",
+        "floor",
+        "is_finite",
+        "integer_pow",
+        "square",
+        "sqrt",
         "exp",
         "log",
-    ),
+        "clamp",
+        "population_count",
+    ],
+    *["shift_left", "shift_right_logical", "shift_right_arithmetic", "bitcast_convert_type"],
 }
 REDUCTIONS = {
     "reduce_sum": lax.add_p,
@@ -64,75 +65,76 @@ REDUCTIONS = {
     "reduce_or": lax.or_p,
     "reduce_and": lax.and_p,
 }
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call")
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+# Each primitive that has a rule, and the parameters that the rule understands.
+_RULES = {
+    **dict.fromkeys((*ELEMENTWISE, "copy", "stop_gradient", "optimization_barrier"), ""),
+    **dict.fromkeys(REDUCTIONS, "axes"),
+    **dict.fromkeys(("argmax", "argmin"), "axes index_dtype"),
+    **dict.fromkeys(("stack", "unstack"), "axis"),
+    **dict.fromkeys(("squeeze", "rev"), "dimensions"),
+    **dict.fromkeys(("convert_element_type", "bitcast_convert_type"), "new_dtype weak_type"),
+    "integer_pow": "y",
+    "iota": "dtype shape dimension",
+    "reshape": "new_sizes",
+    "broadcast_in_dim": "shape broadcast_dimensions",
+    "transpose": "permutation",
+    "slice": "start_indices limit_indices strides",
+    "dynamic_slice": "slice_sizes",
+    "concatenate": "dimension",
+    "device_put": "devices srcs copy_semantics",
+    "reduce": "computation jaxpr dimensions",
+    "cond": "branches",
+    "scan": "jaxpr length reverse unroll num_consts num_carry ft_in ft_out",
+}
+_TYPES = set(map(np.dtype, ["bool", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]))
 
 
-@dataclass
-class Lane:
-    """A value, and the operations that XLA would repeat for each use of it."""
-
-    value: Any
-    cost: int = 0
-    # Computes one slice alone, from slices of the operands, so that the whole is never stored.
-    slicer: Callable[[int, int], Lane] | None = None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.value.shape[:-1]
-
-    @property
-    def frames(self) -> int:
-        return self.value.shape[-1]
-
-    @property
-    def is_constant(self) -> bool:
-        return isinstance(self.value, np.ndarray) and self.value.dtype != object
-
-    def store(self, above: int = 0) -> Lane:
-        """Have XLA compute it once, in a loop of its own."""
-        if self.cost > above:
-            self.value, self.cost, self.slicer = lax.optimization_barrier(self.value), 0, None
-        return self
-
-    def view(self, rearrange: Callable[[Any, Any], Any]) -> Lane:
-        return Lane(rearrange(np if isinstance(self.value, np.ndarray) else jnp, self.value), self.cost)
-
-    def part(self, axis: int, first: int, size: int = 1) -> Lane:
-        if isinstance(self.value, np.ndarray):
-            return Lane(self.value[(slice(None),) * axis + (slice(first, first + size),)])
-        return Lane(lax.slice_in_dim(self.value, first, first + size, axis=axis), self.cost)
-
-    def row(self, axis: int, at: int) -> Lane:
-        """One slice along `axis`, which counts from the end. Constant axes may shrink to 1."""
-        if -axis > len(self.shape) or self.shape[axis] == 1:
-            return self
-        return self.slicer(axis, at) if self.slicer else self.part(axis + len(self.shape), at)
-
-    def reshaped(self, shape: Sequence[int]) -> Lane:
-        return (
-            self if self.shape == tuple(shape) else Lane(self.value.reshape(*shape, self.frames), self.cost)
-        )
-
-    def spread(self, shape: Sequence[int], frames: int) -> Lane:
-        if self.value.shape == (*shape, frames):
-            return self
-        if isinstance(self.value, np.ndarray):
-            return Lane(np.broadcast_to(self.value, (*shape, frames)))
-        return Lane(_as_array(self.value, (*shape, frames)), self.cost)
+def has_rule(equation: Any) -> bool:
+    name, given = (
+        equation.primitive.name,
+        {key for key, value in equation.params.items() if value is not None},
+    )
+    dtypes = [variable.aval.dtype for variable in (*equation.outvars, *equation.invars)]
+    if name not in _RULES or not given <= set(_RULES[name].split()):
+        return False
+    if name == "bitcast_convert_type" and dtypes[0].itemsize != dtypes[1].itemsize:  # it adds an axis
+        return False
+    return name in ("cond", "scan") or set(dtypes) <= _TYPES
 
 
-def constant(value: Any, dtype: Any = None) -> Lane:
-    if isinstance(value, jax.core.Tracer) or jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key):
-        return Lane(value[..., None])
-    return Lane(np.asarray(value, dtype)[..., None])
+def folds(name: str, operands: Sequence[Any], dtype: Any) -> bool:
+    """Whether NumPy gives what XLA would. They truncate a float that is out of range differently."""
+    truncates = (
+        name == "convert_element_type" and operands[0].dtype.kind == "f" and np.dtype(dtype).kind in "iu"
+    )
+    return name in ON_CONSTANTS and not truncates
+
+
+def equations_of(jaxpr: Any) -> Iterator[Any]:
+    """Those of nested programs too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations_of(inner)
+
+
+def _is_formula(closed: Any) -> bool:
+    """A long function of single numbers, such as a series, which is best left in one loop."""
+    names = [equation.primitive.name for equation in equations_of(closed.jaxpr)]
+    return (
+        len(names) > 3 * _REPEATABLE
+        and len(closed.jaxpr.outvars) == 1
+        and set(names) <= {*ELEMENTWISE, "jit"}
+    )
 
 
 class Layout:
-    """The rules. `meets_nan` keeps JAX's treatment of NaN in a maximum, at four times the cost."""
+    """The rules. A `trusted` function meets no NaN, and starts each `lax.reduce` from an identity."""
 
-    def __init__(self, meets_nan: bool) -> None:
-        self.meets_nan = meets_nan
-        self._in_one_loop = False
+    def __init__(self, trusted: bool) -> None:
+        self.trusted = trusted
+        self._in_one_loop = self._may_stop = False
 
     def run(self, closed: Any, inputs: Sequence[Lane]) -> list[Lane]:
         jaxpr = closed.jaxpr
@@ -149,7 +151,7 @@ class Layout:
             return constant(name.val, name.aval.dtype) if hasattr(name, "val") else known[name]
 
         for equation in jaxpr.eqns:
-            if equation.effects or any(uses[name] for name in equation.outvars):
+            if any(uses[name] for name in equation.outvars):
                 outputs = self.apply(equation, [read(name) for name in equation.invars])
                 for name, lane in zip(equation.outvars, outputs, strict=True):
                     is_reused = uses[name] > 1 and not self._in_one_loop
@@ -161,12 +163,12 @@ class Layout:
     def apply(self, equation: Any, inputs: list[Lane]) -> list[Lane]:
         name, params = equation.primitive.name, equation.params
         if name in _CALLS:
-            return self.run(params.get("jaxpr") or params["call_jaxpr"], inputs)
+            return self.call(params[_CALLS[name]], params.get("name"), inputs)
+        if not has_rule(equation):
+            return self.by_vmap(equation, inputs)
         if name in ("cond", "scan", "reduce"):
             return getattr(self, name)(equation, inputs)
         types = [variable.aval for variable in (*equation.outvars, *equation.invars)]
-        if any(jnp.issubdtype(kind.dtype, jax.dtypes.extended) for kind in types):
-            return self.by_vmap(equation, inputs)
         if name in ("device_put", "copy", "stop_gradient"):
             return inputs
         if name == "optimization_barrier":
@@ -179,16 +181,23 @@ class Layout:
         output = self.rearranged(name, params, inputs, types)
         return self.by_vmap(equation, inputs) if output is None else [output]
 
+    def call(self, closed: Any, name: str | None, inputs: list[Lane]) -> list[Lane]:
+        before, self._may_stop = self._may_stop, name == UNTIL_DONE
+        with self.one_loop() if _is_formula(closed) else nullcontext():
+            outputs = self.run(closed, inputs)
+        self._may_stop = before
+        return outputs
+
     def rearranged(self, name: str, params: Any, inputs: list[Lane], types: Sequence[Any]) -> Lane | None:
         """The operations that move or combine the entries of a frame's arrays."""
         shape, dtype = types[0].shape, types[0].dtype
         match name:
             case "iota":
                 return constant(np.indices(shape, dtype)[params["dimension"]])
-            case "squeeze" | "reshape" if params.get("dimensions") is None or name == "squeeze":
+            case "squeeze" | "reshape":
                 return inputs[0].reshaped(shape)
-            case "broadcast_in_dim":
-                sizes = dict(zip(params["broadcast_dimensions"], inputs[0].shape, strict=True))
+            case "broadcast_in_dim" if sorted(kept := params["broadcast_dimensions"]) == list(kept):
+                sizes = dict(zip(kept, inputs[0].shape, strict=True))
                 lane = inputs[0].store(above=3) if prod(shape) > prod(inputs[0].shape) else inputs[0]
                 lane = lane.reshaped([sizes.get(axis, 1) for axis in range(len(shape))])
                 return replace(lane.spread(shape, lane.frames), slicer=lane.row)
@@ -211,7 +220,7 @@ class Layout:
                 )
             case "concatenate":
                 return self.join(inputs, params["dimension"])
-            case "argmax" | "argmin" if not self.meets_nan:
+            case "argmax" | "argmin" if self.trusted or max(inputs[0].shape) <= _LONGEST_CHAIN:
                 return self.position(inputs[0], params["axes"][0], name, dtype, types[1].dtype).reshaped(
                     shape
                 )
@@ -222,15 +231,14 @@ class Layout:
         return None
 
     def elementwise(self, primitive: Any, inputs: Sequence[Lane], dtype: Any, params: Any = None) -> Lane:
-        if all(lane.is_constant for lane in inputs) and primitive.name in ON_CONSTANTS:
+        values = [lane.value for lane in inputs]
+        if all(lane.is_constant for lane in inputs) and folds(primitive.name, values, dtype):
             with np.errstate(all="ignore"):
-                return Lane(
-                    np.asarray(ON_CONSTANTS[primitive.name](*(lane.value for lane in inputs))).astype(dtype)
-                )
-        if primitive.name == "ne" and inputs[0] is inputs[1] and not self.meets_nan:
+                return Lane(np.asarray(ON_CONSTANTS[primitive.name](*values)).astype(dtype))
+        if primitive.name == "ne" and inputs[0] is inputs[1] and self.trusted:
             return constant(np.zeros(inputs[0].shape, bool))
-        if primitive.name in ("max", "min") and dtype == np.float32 and not self.meets_nan:
-            first, second = inputs
+        if primitive.name in ("max", "min") and dtype == np.float32 and self.trusted:
+            first, second = inputs  # without the care for NaN, this is four times as fast
             beaten = self.elementwise(
                 lax.gt_p if primitive.name == "max" else lax.lt_p, [first, second], bool
             )
@@ -242,7 +250,7 @@ class Layout:
         if not self._in_one_loop:
             for lane in inputs:
                 lane.store(above=3 if lane.value.size < prod(shape) * frames else 4 * _LONGEST_CHAIN)
-        value = primitive.bind(*(_as_array(lane.value, (*shape, frames)) for lane in inputs), **params)
+        value = primitive.bind(*(as_array(lane.value, (*shape, frames)) for lane in inputs), **params)
 
         def slicer(axis: int, at: int) -> Lane:
             with self.one_loop():
@@ -284,6 +292,9 @@ class Layout:
         with self.one_loop():
             for at, rival in enumerate(rows[1:], start=1):
                 wins = self.elementwise(lax.gt_p if name == "argmax" else lax.lt_p, [rival, best], bool)
+                if not self.trusted and value_dtype.kind == "f":  # the first NaN wins
+                    is_nan = [self.elementwise(lax.ne_p, [each, each], bool) for each in (rival, best)]
+                    wins = self.elementwise(lax.or_p, [wins, self.elementwise(lax.gt_p, is_nan, bool)], bool)
                 best = Lane(self.elementwise(lax.select_n_p, [wins, best, rival], value_dtype).value)
                 index = self.elementwise(lax.select_n_p, [wins, index, constant(at, dtype)], dtype)
         return index.spread(shape, index.frames)
@@ -296,11 +307,13 @@ class Layout:
         self._in_one_loop = before
 
     def reduce(self, equation: Any, inputs: list[Lane]) -> list[Lane]:
-        """A `lax.reduce` of vectors. Its initial values are identities, so they can be left out."""
+        """A `lax.reduce` of vectors."""
         vectors = [lane.store(above=_REPEATABLE) for lane in inputs[: len(equation.outvars)]]
-        if len(vectors[0].shape) != 1 or not 0 < vectors[0].shape[0] <= _LONGEST_CHAIN:
+        shape, axes = vectors[0].shape, tuple(equation.params["dimensions"])
+        if (len(shape), axes) != (1, (0,)) or not 0 < shape[0] <= _LONGEST_CHAIN:
             return self.by_vmap(equation, inputs)
-        rows = [[lane.part(0, at).reshaped(()) for lane in vectors] for at in range(vectors[0].shape[0])]
+        rows = [[lane.part(0, at).reshaped(()) for lane in vectors] for at in range(shape[0])]
+        rows = rows if self.trusted else [inputs[len(vectors) :], *rows]
         with self.one_loop():
             return reduce(lambda so_far, row: self.run(equation.params["jaxpr"], [*so_far, *row]), rows)
 
@@ -333,20 +346,13 @@ class Layout:
             outputs = equation.primitive.bind(*operands, **equation.params)
             return list(outputs) if equation.primitive.multiple_results else [outputs]
 
-        axes = [-1 if lane.frames > 1 else None for lane in inputs]
-        operands = [
-            lane.store().value if axis else lane.value[..., 0]
-            for lane, axis in zip(inputs, axes, strict=True)
-        ]
-        if not any(axes):
-            return [Lane(output[..., None], 1).store() for output in bind(*operands)]
-        return [Lane(output, 1).store() for output in jax.vmap(bind, axes, -1)(*operands)]
+        return [Lane(output, 1).store() for output in by_vmap(bind, *(lane.store().value for lane in inputs))]
 
     def cond(self, equation: Any, inputs: list[Lane]) -> list[Lane]:
         index, *operands = inputs
         branches = equation.params["branches"]
         if index.is_constant:
-            return self.run(branches[int(index.value[0])], operands)
+            return self.run(branches[np.clip(index.value[0], 0, len(branches) - 1)], operands)
         if index.frames > 1:
             return self.by_vmap(equation, inputs)
         frames = max(lane.store().frames for lane in inputs)
@@ -360,64 +366,78 @@ class Layout:
         ]
 
     def scan(self, equation: Any, inputs: list[Lane]) -> list[Lane]:
-        """A `lax.map`. A scan that carries something goes to `jax.vmap`."""
-        body = equation.params["jaxpr"]
-        if any(
-            outer.aval.ndim == inner.aval.ndim
-            for outer, inner in zip(equation.outvars, body.jaxpr.outvars, strict=True)
-        ):
-            return self.by_vmap(equation, inputs)
-        fixed = sum(
-            len(lane.store().shape) == name.aval.ndim
-            for lane, name in zip(inputs, body.jaxpr.invars, strict=True)
+        body, length = equation.params["jaxpr"], equation.params["length"]
+        fixed, start, rows = parts_of_scan(equation, [lane.store() for lane in inputs])
+        frames, may_stop, self._may_stop = (
+            max((lane.frames for lane in inputs), default=1),
+            self._may_stop,
+            False,
         )
+        carried, stacks = _values(start, frames), _values(rows, 1)
 
-        def visit(rows: Sequence[Any]) -> list[Any]:
-            return _values(
-                self.run(body, [Lane(value) for value in (*(lane.value for lane in inputs[:fixed]), *rows)]),
-                1,
-            )
+        def visit(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+            outputs = self.run(body, [*map(Lane, (*(lane.value for lane in fixed), *carry, *row))])
+            return _values(outputs[: len(carry)], frames), _values(outputs[len(carry) :], 1)
 
-        if fixed == len(inputs):
-            return self.by_vmap(equation, inputs)
-        return [Lane(value) for value in lax.map(visit, [lane.value for lane in inputs[fixed:]])]
+        def goes_on(loop: tuple[Any, list[Any]]) -> Any:
+            parts = loop[1][0].reshape(gcd(frames, 16), -1)  # XLA's own reduction is slow past 32 numbers
+            return (loop[0] < length) & ~lax.reduce_and(store(reduce(operator.and_, parts)), (0,))
+
+        def advance(loop: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
+            return loop[0] + 1, visit(loop[1], entry(stacks, loop[0]))[0]
+
+        if may_stop:
+            return [*map(Lane, lax.while_loop(goes_on, advance, (np.int32(0), carried))[1])]
+        carried, stacked = lax.scan(visit, carried, stacks, length, equation.params["reverse"])
+        return [*map(Lane, (*carried, *stacked))]
 
 
-def _as_array(value: Any, shape: tuple[int, ...]) -> Any:
-    """Broadcast to `shape`. A constant is broadcast in the program, which keeps the program small."""
-    if isinstance(value, np.ndarray):
-        value = value[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in value.strides)]
-        is_uniform = value.size and (value == value.flat[0]).all()
-        value = value.flat[0] if is_uniform else np.ascontiguousarray(value)
-    elif value.shape == shape:
-        return value
-    return lax.broadcast_in_dim(value, shape, tuple(range(len(shape) - value.ndim, len(shape))))
+def parts_of_scan(equation: Any, inputs: list[Lane]) -> tuple[list[Lane], list[Lane], list[Lane]]:
+    """Its constants, its carry and the arrays that it runs along, told apart by their axes."""
+    body = equation.params["jaxpr"].jaxpr
+
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(first.aval.ndim == second.aval.ndim for first, second in zip(outer, inner, strict=True))
+
+    whole, carried = unstacked(equation.invars, body.invars), unstacked(equation.outvars, body.outvars)
+    return inputs[: whole - carried], inputs[whole - carried : whole], inputs[whole:]
 
 
 def _values(lanes: Sequence[Lane], frames: int) -> list[Any]:
     values = [lane.store().spread(lane.shape, max(frames, lane.frames)).value for lane in lanes]
-    return [_as_array(value, value.shape) for value in values]
+    return [as_array(value, value.shape) for value in values]
 
 
 def trace_frame(function: Callable[..., Any], arguments: Any) -> tuple[Any, Any]:
     """The function's program for one frame, and the structure of its result."""
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), arguments)
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
+    closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*one)
     return closed, jax.tree.structure(shapes)
 
 
-def over_frames(function: Callable[..., Any], *arguments: Any, meets_nan: bool = False) -> Any:
+def is_pure(closed: Any) -> bool:
+    """Whether the order of its operations is free: it neither prints nor writes to a `Ref`."""
+    return not any(equation.effects for equation in equations_of(closed.jaxpr))
+
+
+def by_vmap(function: Callable[..., Any], *arguments: Any) -> Any:
+    """As `over_frames`, by JAX alone."""
+    axes = jax.tree.map(lambda leaf: -1 if leaf.shape[-1] > 1 else None, arguments)
+    squeezed = jax.tree.map(lambda leaf: leaf if leaf.shape[-1] > 1 else leaf[..., 0], arguments)
+    frames = max((leaf.shape[-1] for leaf in jax.tree.leaves(arguments)), default=1)
+    return jax.vmap(function, axes, -1)(*squeezed) if frames > 1 else shared(function(*squeezed))
+
+
+def over_frames(function: Callable[..., Any], *arguments: Any, trusted: bool = True) -> Any:
     """`function` of each frame. Every array, given or returned, has a last axis of frames or of length 1."""
     closed, structure = trace_frame(function, arguments)
-    outputs = Layout(meets_nan).run(closed, [Lane(leaf) for leaf in jax.tree.leaves(arguments)])
-    return jax.tree.unflatten(structure, _values(outputs, 1))
+    if is_pure(closed):
+        with suppress(Exception):  # `vmap` then runs it, or says what is wrong
+            outputs = Layout(trusted).run(closed, [Lane(leaf) for leaf in jax.tree.leaves(arguments)])
+            return jax.tree.unflatten(structure, _values(outputs, 1))
+    return by_vmap(function, *arguments)
 
 
 def shared(tree: Any) -> Any:
     """Arrays that hold for all frames, as `over_frames` takes them."""
     return jax.tree.map(lambda leaf: leaf[..., None], tree)
-
-
-def store(tree: Any) -> Any:
-    """Compute each array once, where XLA would repeat the work in each of its users."""
-    return jax.tree.map(lax.optimization_barrier, tree)

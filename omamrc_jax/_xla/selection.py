@@ -1,14 +1,16 @@
 """Gathering the frames that need work, so that they fill whole vectors."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, Shaped, UInt32
 
-from .lanes import store
+from .loops import store
+
+Words: TypeAlias = UInt32[Array, "words frames"]
 
 _DENSE = 0.8  # the share of frames above which playing all is cheaper than gathering
 
@@ -20,37 +22,43 @@ def take(leaf: Shaped[Array, "*rows frames"], frames: Int[Array, " chosen"]) -> 
     return taken.reshape(*leaf.shape[:-1], len(frames))
 
 
-def first_the_needed(needed: Bool[Array, " frames"]) -> tuple[Int[Array, " frames"], Int[Array, " frames"]]:
+def _first_the_needed(needed: Bool[Array, " frames"]) -> tuple[Int[Array, " frames"], Int[Array, " frames"]]:
     """The needed frames, padded with the last of them, and how many there are up to each frame."""
     numbers, rank = jnp.arange(len(needed), dtype=jnp.int32), jnp.cumsum(needed, dtype=jnp.int32)
     padding = jnp.full(len(needed), jnp.where(needed, numbers, 0).max())
     return padding.at[jnp.where(needed, rank - 1, len(needed))].set(numbers, mode="drop"), rank
 
 
+def cut(tree: Any, index: Int[Array, ""], piece: int) -> Any:
+    return jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index * piece, piece, -1), tree)
+
+
+def in_pieces(
+    play: Callable[[Int[Array, ""]], Words], frames: Int[Array, ""], words: Words, piece: int
+) -> Words:
+    """`words` with its first `frames` replaced by `play(0)`, `play(1)` and so on."""
+
+    def play_piece(index: Int[Array, ""], words: Words) -> Words:
+        played = jnp.broadcast_to(store(play(index)), (len(words), piece))
+        return jax.lax.dynamic_update_slice_in_dim(words, played, index * piece, -1)
+
+    return jax.lax.fori_loop(jnp.int32(0), (frames + piece - 1) // piece, play_piece, words)
+
+
 def redo(
-    play: Callable[[Any], UInt32[Array, "words piece"]],
-    inputs: Any,
-    needed: Bool[Array, " frames"],
-    outcomes: UInt32[Array, "words frames"],
-    piece: int,
-) -> UInt32[Array, "words frames"]:
-    """Replace the outcomes of the `needed` frames by those of `play`, a piece of the inputs at a time."""
+    play: Callable[[Any], Words], inputs: Any, needed: Bool[Array, " frames"], words: Words, piece: int
+) -> Words:
+    """Replace the words of the `needed` frames by those of `play`, a piece of the inputs at a time."""
     frames = len(needed)
-    order, rank = first_the_needed(needed)
+    order, rank = _first_the_needed(needed)
     is_dense = rank[-1] > int(_DENSE * frames)
 
-    def play_piece(index: Int[Array, ""], redone: Array) -> Array:
-        def cut(leaf: Array) -> Array:
-            return jax.lax.dynamic_slice_in_dim(leaf, index * piece, piece, -1)
+    def play_piece(index: Int[Array, ""]) -> Words:
+        def gathered() -> Any:
+            return jax.tree.map(lambda leaf: take(leaf, cut(order, index, piece)), inputs)
 
-        some = jax.lax.cond(
-            is_dense,
-            lambda: jax.tree.map(cut, inputs),
-            lambda: jax.tree.map(lambda leaf: take(leaf, cut(order)), inputs),
-        )
-        return jax.lax.dynamic_update_slice_in_dim(redone, store(play(some)), index * piece, -1)
+        return play(jax.lax.cond(is_dense, lambda: cut(inputs, index, piece), gathered))
 
-    pieces = (jnp.where(is_dense, frames, rank[-1]) + piece - 1) // piece
-    redone = jax.lax.fori_loop(jnp.int32(0), pieces, play_piece, outcomes)
+    redone = in_pieces(play_piece, jnp.where(is_dense, frames, rank[-1]), words, piece)
     places = jnp.where(is_dense, jnp.arange(frames, dtype=jnp.int32), jnp.maximum(rank - 1, 0))
-    return jnp.where(needed[None], take(redone, places), outcomes)
+    return jnp.where(needed[None], take(redone, places), words)

@@ -1,0 +1,93 @@
+"""A protocol of your own: the `Frame` that it is given, and the `Outcome` that it returns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import wraps
+from inspect import isfunction
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from .._errors import InputError
+from .._names import function_name
+from .frame import State
+from .sets import Scalar
+
+
+class Outcome(NamedTuple):
+    """How one frame ended. The throughput is E[Σ rates·decoded] / E[slots].
+
+    `decoded` has a boolean for each source, at the destination, and `rounds` is an integer from 0 to
+    T_max. `slots` is the frame's length, by default M + α·rounds. `rates` is what each message is worth,
+    by default the scenario's. `extras` maps names to real numbers, whose means get the columns `name`,
+    `name_low` and `name_high`.
+    """
+
+    decoded: Bool[ArrayLike, " M"]
+    rounds: Int[ArrayLike, ""]
+    slots: Float[ArrayLike, ""] | None = None
+    rates: Float[ArrayLike, " M"] | None = None
+    extras: Mapping[str, Float[ArrayLike, ""]] = {}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Frame:
+    """One frame after phase 1, with all its fading. Tables have phase 1 first, and then each round."""
+
+    state: State
+    snr: Float[Array, "T_max+1 M+L L+1"]  # linear
+    information: Float[Array, "T_max+1 M+L L+1"]  # in bits per channel use
+
+    def bits(self, snr: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
+        """The mutual information at a linear SNR, under the scenario's modulation."""
+        return self.state.network.information(jnp.asarray(snr, jnp.float32))
+
+    @property
+    def rates(self) -> Float[Array, " M"]:
+        return self.state.setting.rates
+
+    @property
+    def alpha(self) -> Scalar:
+        return self.state.setting.alpha
+
+    @property
+    def max_rounds(self) -> int:
+        return self.state.network.max_rounds
+
+    @property
+    def key(self) -> PRNGKeyArray:
+        """The frame's own random key, apart from each round's `known.key`."""
+        key = jax.random.wrap_key_data(self.state.channel.random_bits, impl="threefry2x32")
+        return jax.random.fold_in(key, 2**31 - 1)
+
+
+def protocol(function: Callable[..., Outcome]) -> Callable[..., Outcome]:
+    """Mark `function`, from one frame to its `Outcome`, so that it can stand in `strategies`.
+
+    The frame has the `state` after phase 1, each link's `snr` and `information` in every slot, `bits(snr)`,
+    `rates`, `alpha`, `max_rounds` and a random `key`. `function` may be a pytree, such as a `Partial`.
+
+    >>> @protocol
+    ... def phase_one_alone(frame):
+    ...     return Outcome(frame.state.decoded, rounds=0)
+    """
+    if not callable(function) or isinstance(function, type):
+        raise InputError(f"protocol: expected a function of a frame, got {type(function).__name__}")
+    marked: Any
+    if isfunction(function):
+        marked = wraps(function)(lambda *arguments, **keywords: function(*arguments, **keywords))
+    else:
+        marked = jax.tree_util.Partial(_call, function)
+        marked.__name__ = function_name(function)
+    marked.is_protocol = True
+    return marked
+
+
+def _call(function: Callable[..., Outcome], *arguments: Any, **keywords: Any) -> Outcome:
+    return function(*arguments, **keywords)
+
+
+_call.is_protocol = True  # type: ignore[attr-defined]

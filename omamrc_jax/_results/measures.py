@@ -1,0 +1,205 @@
+"""What is measured: where each feature lies in a tally, and the estimates that follow from them.
+
+A new metric is a method of `Measures`, and a line in its `columns`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._scenario.keys import Keys
+from .._statistics.estimates import (
+    ONE,
+    Estimate,
+    Linearised,
+    Quantity,
+    Values,
+    chance,
+    has_reliable_weights,
+    honest_chance,
+    interval,
+    ratio,
+)
+from .._statistics.tally import Tally
+
+METRICS = ("throughput", "normalized_throughput", "mean_rounds")
+SLOTS, BITS = "slots", "bits"  # a protocol's own frame length, and the rate that it delivered
+_ENOUGH_EVENTS = 10
+
+
+class Features(NamedTuple):
+    """After the 1, a tally has each player's whole numbers, and then each player's real ones."""
+
+    sources: int
+    relays: int
+    max_rounds: int
+    details: bool
+    reals: tuple[tuple[str, ...], ...] = ()
+
+    @classmethod
+    def of(cls, keys: Keys, reals: tuple[tuple[str, ...], ...] = ()) -> Features:
+        return cls(keys.sources, keys.relays, keys.max_rounds, keys.details, reals)
+
+    @property
+    def maxima(self) -> dict[str, int]:
+        """A player's whole numbers in order, each with its greatest value."""
+        sources, rounds = [f"s{source + 1}" for source in range(self.sources)], self.max_rounds
+        nodes = [*sources, *(f"r{relay + 1}" for relay in range(self.relays))]
+        usual = {"mean_rounds": rounds, "common_outage": 1} | {f"outage_{source}": 1 for source in sources}
+        details = {f"rounds_{used}": 1 for used in range(rounds + 1)} | {
+            f"sends_{node}": rounds for node in nodes
+        }
+        return usual | details if self.details else usual
+
+    def size(self, players: int) -> int:
+        """Of a tally's whole numbers."""
+        return 1 + players * len(self.maxima)
+
+
+@dataclass(frozen=True)
+class Measures:
+    """One player's share of the tallies of some rows."""
+
+    tally: Tally
+    features: Features
+    player: int
+    rates: Float[np.ndarray, "rows M"]
+    alpha: Float[np.ndarray, " rows"]
+
+    @cached_property
+    def whole(self) -> dict[str, int]:
+        """Each whole feature's place."""
+        return {name: at for at, name in enumerate(self.features.maxima, self.features.size(self.player))}
+
+    @cached_property
+    def real(self) -> dict[str, Quantity]:
+        """Each real feature. All that is known of its range is what the frames showed."""
+        reals, peaks = self.features.reals, self.tally.peaks
+        if peaks is None:
+            return {}
+        places = enumerate(reals[self.player], sum(map(len, reals[: self.player])))
+        return {
+            name: Quantity({self.tally.counts.shape[-1] + at: 1.0}, -peaks[:, 0, at], peaks[:, 1, at])
+            for at, name in places
+        }
+
+    def named(self, stem: str) -> dict[str, int]:
+        return {name: at for name, at in self.whole.items() if name.startswith(stem)}
+
+    def _ratio(self, above: Quantity, below: Quantity = ONE) -> Linearised:
+        maxima = np.full(self.tally.sums.shape[-1], np.inf)
+        maxima[list(self.whole.values())] = list(self.features.maxima.values())
+        return ratio(self.tally, above, below, maxima)
+
+    def _rounds(self, name: str = "mean_rounds") -> Quantity:
+        return Quantity({self.whole[name]: 1.0}, 0, self.features.max_rounds)
+
+    def _delivered(self, worth: Float[np.ndarray, "M rows"]) -> Quantity:
+        lost = {at: -rate for at, rate in zip(self.named("outage_").values(), worth, strict=True)}
+        return Quantity(lost | {0: sum(worth)}, 0, sum(worth))
+
+    def _bits(self) -> Quantity:
+        if BITS not in self.real:
+            return self._delivered(self.rates.T)
+        offered = sum(self.real[f"rate_s{source + 1}"].most for source in range(self.features.sources))
+        return self.real[BITS]._replace(least=0, most=offered)
+
+    def _slots(self) -> Quantity:
+        sources = self.features.sources
+        longest = sources + self.alpha * self.features.max_rounds
+        if own := self.real.get(SLOTS):
+            return own._replace(least=np.minimum(own.least, sources), most=np.maximum(own.most, longest))
+        return Quantity({self.whole["mean_rounds"]: self.alpha, 0: sources}, sources, longest)
+
+    def _parts(self, metric: str) -> tuple[Quantity, Quantity]:
+        if metric == "mean_rounds":
+            return self._rounds(), ONE
+        return self._bits() if metric == "throughput" else self._delivered(
+            np.ones_like(self.rates.T)
+        ), self._slots()
+
+    def linearised(self, metric: str) -> Linearised:
+        if metric not in self.real:
+            return self._ratio(*self._parts(metric))
+        # An unseen frame may lie as far off as those seen lie apart; if they all agree, by 1 or their size.
+        own = self.real[metric]
+        span = np.where(own.most > own.least, own.most - own.least, np.maximum(np.abs(own.most), 1))
+        return self._ratio(own)._replace(down=span, up=span)
+
+    def _bounded(self, above: Quantity, below: Quantity = ONE) -> Estimate:
+        # A range that was only seen is no true bound.
+        is_seen = not self.real.keys().isdisjoint((SLOTS, BITS)) and below is not ONE
+        return interval(self.tally, self._ratio(above, below)).clipped(
+            0, np.inf if is_seen else above.most / below.least
+        )
+
+    def mean(self, metric: str) -> Estimate:
+        return self._bounded(*self._parts(metric))
+
+    def minus(self, other: Measures, metric: str) -> Estimate:
+        """Paired, as both have the same tally."""
+        if other.player == self.player:
+            return Estimate(*np.zeros((3, len(self.alpha))))
+        return interval(self.tally, self.linearised(metric).minus(other.linearised(metric)))
+
+    def _energy_per_bit(self, powers: Float[np.ndarray, "M+L rows"]) -> Estimate:
+        """NaN if nothing is delivered. Its inverse is bounded, so the interval is that of the inverse."""
+        first = sum(powers[: self.features.sources])
+        rounds = {
+            at: self.alpha * power for at, power in zip(self.named("sends_").values(), powers, strict=True)
+        }
+        energy = Quantity(
+            rounds | {0: first}, first, first + self.alpha * self.features.max_rounds * powers.max(axis=0)
+        )
+        is_lost = (self.tally.frames == self.tally.counts[:, 0, list(self.named("outage_").values())].T).all(
+            axis=0
+        )
+        with np.errstate(all="ignore"):
+            value, low, high = interval(self.tally, ratio(self.tally, self._bits(), energy))
+            return Estimate(
+                *np.where(is_lost | ~(value > 0), np.nan, [1 / value, 1 / high, 1 / np.maximum(low, 0)])
+            )
+
+    def columns(self, powers: Float[np.ndarray, "rows M+L"]) -> dict[str, Estimate | Values]:
+        """Each column, in order. `powers` are the nodes' linear ones."""
+        columns: dict[str, Estimate | Values] = {"frames": self.tally.frames}
+        columns |= {metric: self.mean(metric) for metric in METRICS}
+        columns |= {name: honest_chance(self.tally, at) for name, at in self.outages.items()}
+        for source, given in enumerate(self.rates.T, start=1):
+            name = f"rate_s{source}"
+            columns[name] = self._ratio(self.real[name]).value if name in self.real else given
+        if self.features.details:
+            columns |= {name: chance(self.tally, at) for name, at in self.named("rounds_").items()}
+            for name in self.named("sends_"):  # a source also sends in phase 1
+                columns[name] = Estimate(
+                    *np.add(self._bounded(self._rounds(name)), name.startswith("sends_s"))
+                )
+            columns["energy_per_bit"] = self._energy_per_bit(powers.T)
+        extras = [name for name in self.real if name not in (SLOTS, BITS, *columns)]
+        return columns | {name: interval(self.tally, self.linearised(name)) for name in extras}
+
+    @property
+    def outages(self) -> dict[str, int]:
+        return self.named("common_outage") | self.named("outage_")
+
+    def has_reliable_weights(self) -> Bool[np.ndarray, " rows"]:
+        return np.all([has_reliable_weights(self.tally, at) for at in self.outages.values()], axis=0)
+
+    def has_converged(self, precision: Values) -> Bool[np.ndarray, " rows"]:
+        """Whether the throughput is within `precision`, with both setbacks and successes seen."""
+        rounds, failures, *outages = self.tally.counts[
+            :, 0, [self.whole["mean_rounds"], *self.outages.values()]
+        ].T
+        setbacks = np.maximum(failures, rounds / max(self.features.max_rounds, 1))
+        for own in (self.real[name] for name in (SLOTS, BITS) if name in self.real):
+            setbacks = np.where(own.most > own.least, np.inf, setbacks)  # it varies with no setback
+        successes = len(outages) * self.tally.frames - sum(outages)
+        value, low, high = self.mean("throughput")
+        return (np.minimum(setbacks, successes) >= _ENOUGH_EVENTS) & (
+            np.maximum(high - value, value - low) <= precision * value
+        )

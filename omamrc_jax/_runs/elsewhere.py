@@ -1,0 +1,51 @@
+"""An object that lives in a fresh interpreter, for a forked process, in which JAX cannot run."""
+
+import os
+import pickle
+import subprocess
+import sys
+import weakref
+from functools import partial
+from typing import Any
+
+import cloudpickle
+
+
+class Elsewhere:
+    """Has the methods of `make(*arguments)`."""
+
+    def __init__(self, make: Any, *arguments: Any) -> None:
+        variables = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "JAX_PLATFORMS": "cpu"}
+        pipes: Any = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
+        self._process: Any = subprocess.Popen([sys.executable, "-m", __name__], env=variables, **pipes)
+        weakref.finalize(self, self._process.communicate)
+        self._ask(make, *arguments)
+
+    def _ask(self, *question: Any) -> Any:
+        cloudpickle.dump(question, self._process.stdin)
+        self._process.stdin.flush()
+        if isinstance(answer := pickle.load(self._process.stdout), Exception):
+            raise answer
+        return answer
+
+    def __getattr__(self, method: str) -> Any:
+        return partial(self._ask, method)
+
+
+def _serve() -> None:
+    answers, sys.stdout, served = sys.stdout.buffer, sys.stderr, None
+    while sys.stdin.buffer.peek():  # type: ignore[attr-defined]
+        (what, *arguments), answer = pickle.load(sys.stdin.buffer), None
+        try:
+            if served is None:
+                served = what(*arguments)
+            else:
+                answer = getattr(served, what)(*arguments)
+        except Exception as error:
+            answer = error
+        cloudpickle.dump(answer, answers)
+        answers.flush()
+
+
+if __name__ == "__main__":
+    _serve()

@@ -1,0 +1,65 @@
+"""The rates among which link adaptation chooses, and how it searches them."""
+
+import math
+from dataclasses import dataclass
+
+from .._errors import InputError
+from .._scenario.keys import per_source
+from .._scenario.scenario import Scenario
+from .._statistics.counts import Rates
+
+_FEW_COMBINATIONS = 512
+_PLANNING_FRAMES = 100_000
+_MOST_PLANNING_FRAMES = 10**7  # unless asked for
+_OUTAGES_TO_SEE = 200  # at the limit, so that its interval is within about 15%
+_MAX_COMBINATIONS = 100_000
+
+
+@dataclass(frozen=True)
+class RatePlan:
+    choices: tuple[Rates, ...]  # for each source, rising
+    per_source: bool
+    search: str
+    max_outage: tuple[float, ...] | None
+    frames: int
+
+    @property
+    def combinations(self) -> int:
+        return math.prod(map(len, self.choices)) if self.per_source else len(self.common_rates())
+
+    @property
+    def is_exhaustive(self) -> bool:
+        if self.search == "auto" or not self.per_source:
+            return not self.per_source or self.combinations <= _FEW_COMBINATIONS
+        return self.search == "full"
+
+    def common_rates(self) -> list[Rates]:
+        shared = set(self.choices[0]).intersection(*self.choices)
+        return [(rate,) * len(self.choices) for rate in sorted(shared)]
+
+
+def rate_plan(scenario: Scenario) -> RatePlan | None:
+    if scenario.rate_choices is None:
+        return None
+    rates = sorted(set(scenario.rate_choices))
+    floors = per_source(scenario, scenario.min_rate or (0.0,))
+    if max(floors) > rates[-1]:
+        raise InputError(f"min_rate: {max(floors):g} is above all the rate_choices, so nothing is feasible")
+    limits = scenario.max_outage and per_source(scenario, scenario.max_outage)
+    frames = scenario.planning_frames or _PLANNING_FRAMES
+    if limits and scenario.sampling == "plain":
+        wanted = math.ceil(_OUTAGES_TO_SEE / min(limits))
+        frames = scenario.planning_frames or max(frames, min(wanted, _MOST_PLANNING_FRAMES))
+        if frames * min(limits) < 10:
+            raise InputError(
+                f"max_outage: {min(limits):g} cannot be checked on {frames:,} planning frames; "
+                f"set planning_frames to about {wanted:.0e}, or use sampling = importance"
+            )
+    choices = tuple(tuple(rate for rate in rates if rate >= floor) for floor in floors)
+    plan = RatePlan(choices, scenario.adaptation == "per-source", scenario.rate_search, limits, frames)
+    if plan.is_exhaustive and plan.combinations > _MAX_COMBINATIONS:
+        raise InputError(
+            f"rate_search: a full search is limited to {_MAX_COMBINATIONS:,} combinations, "
+            f"and there are {plan.combinations:,}; use best-response"
+        )
+    return plan

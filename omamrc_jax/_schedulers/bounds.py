@@ -1,0 +1,53 @@
+"""What no schedule can beat. Where Strategy 1 meets these bounds, the search has nothing to find."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._model import sets
+from .._model.frame import State
+from .._model.knowledge import Node
+from .._model.sets import EMPTY
+from .strategies import strategy1
+
+
+def greedy(state: State) -> Node:
+    """Strategy 1, told what each round will really bring."""
+    return strategy1(replace(state.known, told=state.now(state.channel.later)[:, -1]))
+
+
+def is_optimal(start: State, greedy: State) -> Bool[Array, ""]:
+    """Whether every optimal sequence provably ends as Strategy 1 did, told the truth, in `greedy`."""
+    network, finished = start.network, greedy.missing == EMPTY
+    # Under joint decoding Strategy 1 finishes in one round whenever any node can.
+    quick = finished & (greedy.rounds <= (2 if network.harq == "joint" else 1))
+    if network.harq == "chase":
+        return quick
+    rounds = soonest(start)
+    is_beyond_reach = ~sets.meets(sets.from_flags(rounds <= network.max_rounds), greedy.missing)
+    return quick | jnp.where(finished, greedy.rounds <= rounds.max(), is_beyond_reach)
+
+
+def soonest(start: State) -> Int[Array, " M"]:
+    """The rounds that each source needs at least; T_max + 1 if no schedule decodes it.
+
+    That is if every round went to it alone, and reached each receiver over the best link from its holders.
+    """
+    sources, (rates, alpha, *_) = start.network.sources, start.setting
+    needed = rates * (1 - 1e-5)  # rounding must not hide a source that can be decoded
+
+    def is_short(gathered: Float[Array, "M L+1"]) -> Int[Array, " M"]:
+        return (gathered[:, -1] < needed).astype(jnp.int32)
+
+    def one_round(so_far: tuple[Array, Array], round_: Int[Array, ""]) -> tuple[tuple[Array, Array], None]:
+        (gathered, rounds), links = so_far, replace(start, rounds=round_).now(start.channel.later)
+        holds = gathered[:, :-1] >= needed[:, None]
+        relayed = jnp.where(holds[:, :, None], links[None, sources:], 0).max(axis=1, initial=0)
+        gathered += alpha * jnp.maximum(links[:sources], relayed)
+        return (gathered, rounds + is_short(gathered)), None
+
+    first, rounds = start.channel.first[:sources], np.arange(start.network.max_rounds, dtype=np.int32)
+    return jax.lax.scan(one_round, (first, is_short(first)), rounds)[0][1]

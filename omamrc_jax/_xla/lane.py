@@ -1,0 +1,83 @@
+"""A value of many frames, with the frames on its last axis, and what it costs XLA to compute it again."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+
+@dataclass
+class Lane:
+    """The last axis has length 1 for a value that all frames share."""
+
+    value: Any
+    cost: int = 0  # the operations that XLA would repeat for each use
+    # Computes one slice alone, from slices of the operands, so that the whole is never stored.
+    slicer: Callable[[int, int], Lane] | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.value.shape[:-1]
+
+    @property
+    def frames(self) -> int:
+        return self.value.shape[-1]
+
+    @property
+    def is_constant(self) -> bool:
+        return isinstance(self.value, np.ndarray) and self.value.dtype != object
+
+    def store(self, above: int = 0) -> Lane:
+        """Have XLA compute it once, in a loop of its own."""
+        if self.cost > above:
+            self.value, self.cost, self.slicer = lax.optimization_barrier(self.value), 0, None
+        return self
+
+    def view(self, rearrange: Callable[[Any, Any], Any]) -> Lane:
+        return Lane(rearrange(np if isinstance(self.value, np.ndarray) else jnp, self.value), self.cost)
+
+    def part(self, axis: int, first: int, size: int = 1) -> Lane:
+        if isinstance(self.value, np.ndarray):
+            return Lane(self.value[(slice(None),) * axis + (slice(first, first + size),)])
+        return Lane(lax.slice_in_dim(self.value, first, first + size, axis=axis), self.cost)
+
+    def row(self, axis: int, at: int) -> Lane:
+        """One slice along `axis`, which counts from the end. Constant axes may shrink to 1."""
+        if -axis > len(self.shape) or self.shape[axis] == 1:
+            return self
+        return self.slicer(axis, at) if self.slicer else self.part(axis + len(self.shape), at)
+
+    def reshaped(self, shape: Sequence[int]) -> Lane:
+        return (
+            self if self.shape == tuple(shape) else Lane(self.value.reshape(*shape, self.frames), self.cost)
+        )
+
+    def spread(self, shape: Sequence[int], frames: int) -> Lane:
+        if self.value.shape == (*shape, frames):
+            return self
+        if isinstance(self.value, np.ndarray):
+            return Lane(np.broadcast_to(self.value, (*shape, frames)))
+        return Lane(as_array(self.value, (*shape, frames)), self.cost)
+
+
+def constant(value: Any, dtype: Any = None) -> Lane:
+    if isinstance(value, jax.core.Tracer) or jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key):
+        return Lane(value[..., None])
+    return Lane(np.asarray(value, dtype)[..., None])
+
+
+def as_array(value: Any, shape: tuple[int, ...]) -> Any:
+    """Broadcast to `shape`. A constant is broadcast in the program, which keeps the program small."""
+    if isinstance(value, np.ndarray):
+        value = value[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in value.strides)]
+        is_uniform = value.size and (value == value.flat[0]).all()
+        value = value.flat[0] if is_uniform else np.ascontiguousarray(value)
+    elif value.shape == shape:
+        return value
+    return lax.broadcast_in_dim(value, shape, tuple(range(len(shape) - value.ndim, len(shape))))
