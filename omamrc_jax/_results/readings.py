@@ -35,6 +35,7 @@ class Band(NamedTuple):
     high: Points
     is_chance: bool
     regime: Int[np.ndarray, " points"]  # rises with each change of rates, which puts a kink in the curve
+    ceiling: Points  # that the curve tends to at these rates; NaN if that is not known
 
 
 def band_of(rows: Sequence[Row], metric: str, adapts: bool) -> Band:
@@ -47,7 +48,7 @@ def band_of(rows: Sequence[Row], metric: str, adapts: bool) -> Band:
         [name for name in columns if f"{name}_low" in columns],
         {"outage": "common_outage"},
     )
-    names = ("snr_db", metric, f"{metric}_low", f"{metric}_high", *numbered(columns, "rate_s") * adapts)
+    names = ("snr_db", metric, f"{metric}_low", f"{metric}_high", *numbered(columns, "rate_s"))
     table = np.array([[row.get(name, np.nan) for name in names] for row in rows], float)
     is_whole = np.isfinite(table[:, :4]).all(axis=1)
     if gaps := [f"{snr_db:g}" for snr_db in table[~is_whole, 0] if np.isfinite(snr_db)]:
@@ -61,35 +62,45 @@ def band_of(rows: Sequence[Row], metric: str, adapts: bool) -> Band:
         advice = f"; pick one with select({keys[0]}=...)" if keys else ""
         raise InputError(f"{rows[0]['strategy']} has several rows at one SNR{advice}")
     table = table[np.argsort(table[:, 0])]
-    regime = np.cumsum(np.diff(table[:, 4:], axis=0, prepend=table[:1, 4:]).any(axis=1))
-    snr_db, value, low, high = table.T[:4]
-    return Band(
-        f"{rows[0]['strategy']}'s {metric}", snr_db, value, low, high, bool(CHANCES.fullmatch(metric)), regime
-    )
+    (snr_db, value, low, high), rates = table.T[:4], table[:, 4:]
+    regime = np.cumsum(np.diff(rates, axis=0, prepend=rates[:1]).any(axis=1)) * adapts
+    is_chance = bool(CHANCES.fullmatch(metric))
+    ceiling = np.full(len(table), 1 if is_chance or metric == "normalized_throughput" else np.nan)
+    if metric == "throughput" and rates.size:
+        ceiling = rates.mean(axis=1)
+    return Band(f"{rows[0]['strategy']}'s {metric}", snr_db, value, low, high, is_chance, regime, ceiling)
 
 
-def _crossings(snr_db: Points, excess: Points, regime: Int[np.ndarray, " points"]) -> list[float]:
-    """Where `excess` first reaches 0, by the chord and by each parabola through a third point.
+@np.errstate(all="ignore")
+def _crossings(band: Band, curve: Points, target: float, rising: int, direction: int = 1) -> list[float]:
+    """Where `curve` first reaches `target`, going up or down the SNRs, and how far off that may be.
 
-    Their spread is the error of interpolating. With no third point at the same rates, it is the whole step.
+    The estimate is by the parabolas through a third point. Fading makes a curve log-concave, and its
+    distance from its ceiling too, so the truth lies between the chords of those two logarithms.
     """
+    snr_db, curve, regime, ceiling = (
+        each[::direction] for each in (band.snr_db, curve, band.regime, band.ceiling)
+    )
+    excess = rising * direction * (np.log(curve) - np.log(target) if band.is_chance else curve - target)
     after = int(np.argmax(excess >= 0))
     if excess[after] == 0:
         return [snr_db[after]]
-    left, right = snr_db[after - 1 : after + 1]
-    if not np.isfinite(excess[after - 1 : after + 1]).all():
+    two = slice(after - 1, after + 1)
+    left, right = snr_db[two]
+    if not np.isfinite(excess[two]).all():
         return [(left + right) / 2, left, right]
-    chord = float(np.interp(0, excess[after - 1 : after + 1], [left, right]))
+    heights = (excess, np.log(curve / target), np.log((ceiling - curve) / (ceiling - target)))
+    chord, *others = (left + (right - left) / (1 - each[after] / each[after - 1]) for each in heights)
     curved = []
     for first in (after - 2, after - 1):
         three = slice(first, first + 3)
         if 0 <= first <= len(snr_db) - 3 and np.isfinite(excess[three]).all() and not np.ptp(regime[three]):
             roots = np.roots(np.polyfit(snr_db[three] - left, excess[three], 2)).real + left
-            curved.append(float(np.clip(roots[np.argmin(np.abs(roots - chord))], left, right)))
-    if not curved:
+            curved.append(np.clip(roots[np.argmin(np.abs(roots - chord))], *sorted((left, right))))
+    if not curved:  # no third point has the same rates
         return [chord, left, right]
-    best = float(np.mean(curved))
-    return [best, chord, 2 * best - chord, *curved]
+    best = np.mean(curved)
+    return [best, chord, 2 * best - chord, *curved, *filter(np.isfinite, others)]
 
 
 def snr_for(band: Band, target: float) -> Estimate:
@@ -103,27 +114,18 @@ def snr_for(band: Band, target: float) -> Estimate:
             )
         raise OutOfRange(f"value: {target:g} is outside the simulated range: {band.title} {spans}")
     rising = 1 if band.value[0] < target or (band.value[0] == target and band.value[-1] >= target) else -1
-    with np.errstate(divide="ignore", invalid="ignore"):
-        excess, first, second = (
-            rising * (np.log(curve) - np.log(target) if band.is_chance else curve - target)
-            for curve in (band.value, band.low, band.high)
-        )
-    if band.is_chance and not (target > 0 and np.isfinite(excess[np.argmax(excess >= 0)])):
+    if band.is_chance and not (target > 0 and band.value[np.argmax(rising * (band.value - target) >= 0)] > 0):
         least = band.value[band.value > 0].min(initial=1)
         raise OutOfRange(
             f"value: {target:g} is outside the simulated range: {band.title} was never seen "
             f"below {least:.3g}; raise frames, or use sampling = importance"
         )
-    worst, best = np.minimum(first, second), np.maximum(first, second)
-    value, *others = _crossings(band.snr_db, excess, band.regime)
-    low = -np.inf if best[0] > 0 else min(_crossings(band.snr_db, best, band.regime))
-    high = (
-        np.inf
-        if worst[-1] < 0
-        else -min(_crossings(-band.snr_db[::-1], -worst[::-1], band.regime[::-1]))
-        if worst[0] <= 0
-        else value
-    )
+    best, worst = (band.high, band.low)[::rising]
+    value, *others = _crossings(band, band.value, target, rising)
+    low = -np.inf if rising * (best[0] - target) > 0 else min(_crossings(band, best, target, rising))
+    high = value if rising * (worst[-1] - target) >= 0 else np.inf
+    if high < np.inf and rising * (worst[0] - target) <= 0:
+        high = max(_crossings(band, worst, target, rising, direction=-1))
     return Estimate(float(value), float(min(low, value, *others)), float(max(high, value, *others)))
 
 
