@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._engine.programs import chosen_program
 from .._errors import InputError, parsed
 from .._files import FIGURE_SUFFIXES, check_writable, expanded, written_as
 from .._names import resolve
@@ -18,7 +17,6 @@ from .._runs.policy_files import save_policy
 from .._runs.sensitivity import sensitivity
 from .._runs.simulation import Simulation
 from .._scenario.scenario import Scenario, check_is_single
-from .._xla import devices
 from .interruption import Stopped, in_background, watch_signals
 from .output import is_watched, say
 from .reading import readings_table
@@ -103,17 +101,15 @@ def run(
 
     in_background(lambda: cluster.on_leader(lambda: _check_outputs(out, RESULT_SUFFIXES)))
     simulation = in_background(lambda: Simulation(scenario, checkpoint))
-    if devices.is_leader() and (
-        out or is_watched() or chosen_program() != "cpu"
-    ):  # a piped table stays alone
-        say(f"running on {simulation.device}", err=not out)
+    if simulation.is_leader and (out or is_watched() or not simulation.device.startswith("cpu")):
+        say(f"running on {simulation.device}", err=not out)  # a piped table stays alone
     try:
         result = in_background(lambda: simulation.run(progress=True))
     except Stopped:
-        if devices.is_leader():
+        if simulation.is_leader:
             _keep_partial(simulation, out, checkpoint)
         raise
-    if devices.is_leader():
+    if simulation.is_leader:
         _deliver(result, out, result.save)
     if simulation.checkpoint_error:
         raise simulation.checkpoint_error

@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator
 from functools import reduce
+from operator import add
 from typing import Any
 
 import jax
@@ -32,12 +33,11 @@ class Counter:
     def __init__(self, job: Job, expected_frames: float = 0) -> None:
         self.job, self._program, self._is_long = job, chosen_program(), expected_frames > _REPAYS_FUSION
         self._shape, self._group = Shape.narrow(job.source.numbers), devices.local()[:1]
+        self._picks = self._program == "cpu" and job.source.can_pick
         self._has_sums = bool(job.real_sums) or any(game.reals or game.reweigh for game in job.games)
         if self._program == "gpu" or (self._program == "plain" and devices.platform() != "cpu"):
-            packing, inputs = (
-                Packing(job.maxima),
-                sum(leaf.nbytes for leaf in jax.tree.leaves(job.inputs(0, 0, 0, 1024))),
-            )
+            packing = Packing(job.maxima)
+            inputs = sum(leaf.nbytes for leaf in jax.tree.leaves(job.inputs(0, 0, 0, 1024)))
             extra = [game.reals + bool(game.reweigh) for game in job.games]
             kept = 4 * job.source.numbers + POINTS * sum(
                 packing.storage(n).itemsize * (packing.words + n) for n in extra
@@ -53,8 +53,8 @@ class Counter:
         return "fused lanes" if self._program == "cpu" else "fused vmap" if self._is_long else "vmap"
 
     def _build(self, shape: Shape, points: Points) -> Launcher:
-        picks = self._program == "cpu" and self.job.source.can_pick
-        return Launcher(self.job, shape, self._group, list(map(self._method, self.job.games)), picks, points)
+        methods = list(map(self._method, self.job.games))
+        return Launcher(self.job, shape, self._group, methods, self._picks, points)
 
     def count(
         self, points: Points, stream: int, start: int, stop: int, totals: Tally | None = None
@@ -62,11 +62,8 @@ class Counter:
         """Extend the points' `totals` from `start` frames to `stop`. Yields some points, with theirs."""
         self._launcher = self._launcher or self._build(self._shape, points)
         self._launcher.hold_to_plain(points)
-        everywhere, skips = (
-            np.arange(points.playing.shape[1]),
-            self._program == "cpu" and self.job.source.can_pick,
-        )
-        batches = [Batch(points, everywhere[first : first + POINTS], skips) for first in everywhere[::POINTS]]
+        places = np.arange(points.playing.shape[1])
+        batches = [Batch(points, places[first : first + POINTS], self._picks) for first in places[::POINTS]]
         latest = {batch: totals and totals[batch.places] for batch in batches}
         first = start - start % self._shape.block  # so that a block is the same, whoever plays it
         span, processes = self._span(batches, stop - first), jax.process_count()
@@ -99,7 +96,9 @@ class Counter:
         shape, operations = self._shape, np.array([float(game.operations) for game in self.job.games])
         cost = shape.block * max(operations @ batch.playing.sum(axis=1) for batch in batches)
         budget = _ACCELERATOR_LAUNCH_OPERATIONS if shape.memory else _CPU_LAUNCH_OPERATIONS
-        most = max(1, min(shape.blocks, int(budget / cost))) * len(self._group)
+        is_sifted = any(batch.ranks is not None for batch in batches)
+        reach = shape.reach(self.job.source) if is_sifted else shape.frames
+        most = max(1, min(reach // shape.block, int(budget / cost))) * len(self._group)
         workers = jax.process_count() * (1 if shape.memory else -(-devices.threads() // len(batches)))
         if shape.memory and self._has_sums:  # whose rounding would depend on the shares
             return most * shape.block
@@ -107,17 +106,10 @@ class Counter:
         return shape.block * max(1, -(-frames // (shape.block * launches)))
 
     def _sums(self, points: Points, batch: Batch, stream: int, origin: int, start: int, stop: int) -> Sums:
-        """Of one launch, or of several smaller ones once the memory has run out."""
+        """Of one launch, in smaller pieces once the memory has run out."""
         while launcher := self._launcher:
-            room = launcher.shape.frames * len(self._group)
             try:
-                parts = [
-                    launcher.launch(
-                        batch, stream, origin + first, max(start - first, 0), min(stop - first, room)
-                    )
-                    for first in range(0, max(stop, 1), room)
-                ]
-                return reduce(_both, parts)
+                return launcher.launch(batch, stream, origin, start, stop)
             except jax.errors.JaxRuntimeError as error:
                 if not devices.is_out_of_memory(error):
                     raise
@@ -137,14 +129,9 @@ class Counter:
         counts, flagged = Packing(self.job.maxima).products(
             pairs[:, :points].sum(axis=0, dtype=np.int64), frames
         )
-        parts = [None] if real is None else np.concatenate(real[:, :, :points])
+        parts: Any = [None] if real is None else np.concatenate(real[:, :, :points])
         new = Tally(counts, parts[0], None if peaks is None else peaks[:, :points].max(axis=0).astype(float))
         self.job.check(flagged.sum(axis=0), new.peaks, batch.playing)
         total = new if total is None else total + new
         # Part by part in order, so that the rounding does not depend on the workers.
-        return Tally(total.counts, reduce(np.add, parts[1:], total.products), total.peaks)
-
-
-def _both(first: Sums, second: Sums) -> Sums:
-    pairs, real = jax.tree.map(np.add, first[:2], second[:2])
-    return Sums(pairs, real, jax.tree.map(np.maximum, first.peaks, second.peaks))
+        return Tally(total.counts, reduce(add, parts[1:], total.products), total.peaks)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt16
 
-from .._xla.compilation import Kernel, array, with_axes
+from .._xla.compilation import Kernel, array, side_by_side, with_axes
 from .._xla.fused import SLOWEST_FRAME
 from .._xla.loops import accumulate, entry, over_cells, put, store, zeros
 from .._xla.selection import take
@@ -50,7 +50,7 @@ _WINDOW = Window(array(np.int32), array(np.int32, POINTS))
 
 def _columns(shape: Shape, limits: Int[Array, " points"]) -> Int[Array, " blocks"]:
     """How many points need each block."""
-    return (np.arange(0, shape.frames, shape.block, np.int32)[:, None] < limits[None]).sum(1, jnp.int32)
+    return (np.arange(0, shape.frames, shape.block, dtype=np.int32)[:, None] < limits[None]).sum(1, jnp.int32)
 
 
 def rank_kernel(source: Source, shape: Shape, inputs: Any, levels: int) -> Kernel:
@@ -66,12 +66,10 @@ def draw_kernel(source: Source, shape: Shape, inputs: Any, picks: bool) -> Kerne
     def omamrc_draw(own: tuple[Any, Window, Int[Array, "blocks block"]], _: None) -> Any:
         """With `picks`, the frames come in the order given."""
         inputs, window, order = own
-        pick = source.picker(inputs, shape.frames, take) if picks else None
+        pick = source.picker(inputs, shape.reach(source), take) if picks else None
 
-        def draw(block: Int[Array, ""], _: Array) -> Any:
-            return (
-                pick(entry(order, block)) if pick else source.draw(inputs, block * shape.block, shape.block)
-            )
+        def draw(block: Int[Array, ""], _: Array, numbers: Int[Array, " block"]) -> Any:
+            return pick(numbers) if pick else source.draw(inputs, block * shape.block, shape.block)
 
         return over_cells(
             draw,
@@ -79,6 +77,7 @@ def draw_kernel(source: Source, shape: Shape, inputs: Any, picks: bool) -> Kerne
             lambda drawn, block, _, cell: put(drawn, cell, block),
             _columns(shape, window.limits[:1]),
             shape.width(source.numbers, points=1),
+            order,
         )
 
     return Kernel(
@@ -100,11 +99,11 @@ def play_kernel(
         """The game's own points are those `chosen`, up to the first −1. All others get a score of zeros."""
         (draws, window), (parameters, settings, chosen) = own, common
 
-        def play(block: Int[Array, ""], turn: Int[Array, ""]) -> Array:
+        def play(block: Int[Array, ""], turn: Int[Array, ""], draws: Any) -> Array:
             point = entry(chosen, turn)
             limit = jnp.minimum(entry(window.limits, point) - block * shape.block, shape.block)
             setting, needed = store(entry(settings, point)), window.counted(shape, block, point)
-            return player.block(parameters, setting, entry(draws, block), needed, limit)
+            return player.block(parameters, setting, draws, needed, limit)
 
         return over_cells(
             play,
@@ -112,6 +111,7 @@ def play_kernel(
             lambda words, block, turn, cell: put(words, cell, block, chosen[turn]),
             _columns(shape, jnp.where(chosen >= 0, window.limits[chosen], 0)),
             shape.width(player.numbers),
+            draws,
         )
 
     parameters = jax.tree.map(lambda leaf: array(leaf.dtype, *leaf.shape), game.parameters)
@@ -128,16 +128,15 @@ def play_kernel(
 def _is_slow(executable: Any, own: Any, common: Any, frames: int) -> bool:
     """Whether XLA has made a mess of a fused loop, which takes the same time whatever its numbers."""
     (draws, window), common = jax.tree.map(
-        lambda leaf: np.zeros(leaf.shape, leaf.dtype), (with_axes(own, 1), common)
+        lambda leaf: np.zeros(leaf.shape, leaf.dtype), (side_by_side(own, 1), common)
     )
-    window.limits[0, 0], common[-1][1:] = frames, -1
-    draws = jax.device_put(draws)
-    for _ in range(5):  # the machine may be busy
-        began = time.perf_counter()
+    window.limits[0], common[-1][1:] = frames, -1
+    draws, began = jax.device_put(draws), time.perf_counter()
+    while (now := time.perf_counter()) < began + 1:  # fresh memory, or a busy machine, slows some tries
         executable((draws, window), common).block_until_ready()
-        if not SLOWEST_FRAME < (seconds := (time.perf_counter() - began) / frames) < 100 * SLOWEST_FRAME:
-            break
-    return seconds > SLOWEST_FRAME
+        if time.perf_counter() - now < SLOWEST_FRAME * frames:
+            return False
+    return True
 
 
 def tally_kernel(
@@ -196,18 +195,16 @@ def tally_kernel(
     def omamrc_tally(own: tuple[Sequence[Array], Any, Window], settings: Any) -> Sums:
         scores, draws, window = own
 
-        def cell(block: Int[Array, ""], point: Int[Array, ""]) -> Sums:
+        def cell(block: Int[Array, ""], point: Int[Array, ""], draws: Any) -> Sums:
             flat = [each.reshape(-1, *each.shape[2:]) for each in scores]
             counted = window.counted(shape, block, point)
-            return sums_of(
-                entry(flat, block * POINTS + point), counted, entry(settings, point), entry(draws, block)
-            )
+            return sums_of(entry(flat, block * POINTS + point), counted, entry(settings, point), draws)
 
         features = 1 + len(reals) * len(packing.maxima) + sum(reals)
         numbers = len(reals) * packing.words + (len(reals) * packing.bits) ** 2 // 64
         numbers += has_sums * features * (2 + (features if is_weighted else sum(reals)) // 4)
         width = shape.width(numbers + bool(real_sums) * source.numbers)
-        return over_cells(cell, start, merge, _columns(shape, window.limits), width)
+        return over_cells(cell, start, merge, _columns(shape, window.limits), width, draws)
 
     extra = [count + is_weighted for count in reals]
     scores = [

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import Any, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -16,6 +17,8 @@ from .kernels import Sums, Window, draw_kernel, play_kernel, rank_kernel, tally_
 from .programs import POINTS, Method, Shape
 from .seam import Job, Points
 from .words import Packing
+
+Order: TypeAlias = tuple[Any, Window, Any]  # what the kernel that draws is given
 
 _CHECKED_POINTS = 4
 _ON_A_THRESHOLD = 3e-4  # the share of frames that rounding may move
@@ -33,11 +36,9 @@ class Batch:
             with np.errstate(over="ignore"):
                 ranks = (enough / least).max(axis=1).astype(np.float32).view(np.uint32) >> 16
             order = np.argsort(~ranks, kind="stable")
-            places, self.scales, self.ranks = (
-                places[order],
-                (1 / least).astype(np.float32),
-                ranks[order].astype(np.uint16),
-            )
+            places = places[order]
+            self.scales = (1 / least).astype(np.float32)
+            self.ranks = ranks[order].astype(np.uint16)
         self.places, self.playing = places, points.playing[:, places]
         self.settings = points.at(np.resize(places, POINTS)).settings
         self.placed: dict[Any, Any] = {}
@@ -59,13 +60,11 @@ class Launcher:
         picks: bool,
         points: Points,
     ) -> None:
-        self.job, self.shape, self.group, self.packing, self._picks = (
-            job,
-            shape,
-            group,
-            Packing(job.maxima),
-            picks,
-        )
+        self.job = job
+        self.shape = shape
+        self.group = group
+        self.packing = Packing(job.maxima)
+        self._picks = picks
         inputs = jax.tree.map(lambda leaf: array(leaf.dtype, *leaf.shape), job.inputs(0, 0, 0, shape.frames))
         settings = jax.tree.map(lambda leaf: array(leaf.dtype, POINTS, *leaf.shape[1:]), points.settings[0])
         shared, games = (job.source.outline, shape, inputs, settings, self.packing), job.games
@@ -75,13 +74,8 @@ class Launcher:
         recipes: dict[Any, Any] = {at: (play_kernel, *shared, games[at], methods[at]) for at in order}
         recipes |= {("plain", at): (play_kernel, *shared, games[at], "vmap") for at in checked}
         recipes["draw"] = (draw_kernel, job.source, shape, inputs, picks)
-        recipes["tally"] = (
-            tally_kernel,
-            *shared,
-            tuple(game.reals for game in games),
-            bool(games[0].reweigh),
-            job.real_sums,
-        )
+        reals, is_weighted = tuple(game.reals for game in games), bool(games[0].reweigh)
+        recipes["tally"] = (tally_kernel, *shared, reals, is_weighted, job.real_sums)
         if picks and points.enough is not None:
             recipes["rank"] = (rank_kernel, job.source.outline, shape, inputs, points.enough.shape[1])
         self._kernels = dict(
@@ -94,21 +88,15 @@ class Launcher:
         """Play a few frames of each user's game by both programs, and keep the plain one if they differ."""
         for at in [at for at in self._unchecked if points.playing[at].any()]:
             own, name = np.flatnonzero(points.playing[at]), self._unchecked.pop(at)
-            batch = Batch(
-                points,
-                np.unique(own[np.linspace(0, len(own) - 1, 2 * _CHECKED_POINTS + 1)[1::2].astype(int)]),
-                False,
-            )
-            drawn = self._draw(batch, 0, 0, 0, self.shape.block)
+            middles = ((np.arange(_CHECKED_POINTS) + 0.5) * len(own) / _CHECKED_POINTS).astype(int)
+            batch = Batch(points, np.unique(own[middles]), skips=False)
+            [order] = self._whole(batch, 0, 0, 0, self.shape.block)
+            drawn = self._kernels["draw"](order, None), order[1]
             tuned, plain = (
-                np.asarray(self._kernels[kind](drawn, self._common(batch)[at]))[0, 0, : len(batch.places)]
+                np.asarray(self._kernels[kind](drawn, self._common(batch)[at]))[0, : len(batch.places)]
                 for kind in (at, ("plain", at))
             )
-            words = self.packing.words
-            reals = (each[:, words:].astype(np.uint32).view(np.float32) for each in (tuned, plain))
-            differs = (tuned != plain)[:, :words].any(axis=1) | ~np.isclose(*reals, 1e-3, 1e-5, True).all(
-                axis=1
-            )
+            differs = self.packing.differ(tuned, plain)
             if devices.gather(np.array(differs.sum())).max() > max(1, _ON_A_THRESHOLD * differs.size):
                 self._kernels[at] = self._kernels["plain", at]
                 warn(
@@ -131,36 +119,49 @@ class Launcher:
             )
         return batch.placed[self]
 
-    def _draw(self, batch: Batch, stream: int, origin: int, start: int, stop: int) -> tuple[Any, Window]:
+    def _whole(self, batch: Batch, stream: int, origin: int, start: int, stop: int) -> Iterator[Order]:
         """The frames from `start` to `stop`, counted from `origin`, in equal shares for the devices."""
         shape, count = self.shape, len(self.group)
-        share = -(-stop // (count * shape.block)) * shape.block
-        firsts = share * np.arange(count)
-        starts, stops = (np.clip(end - firsts, 0, share).astype(np.int32) for end in (start, stop))
-        inputs = [
-            self.job.inputs(stream, origin + int(first), int(end), shape.frames)
-            for first, end in zip(firsts, stops, strict=True)
-        ]
-        stacked, limits = (
-            jax.tree.map(lambda *leaves: np.stack(leaves), *inputs),
-            np.zeros((count, POINTS), np.int32),
-        )
-        limits[:, : len(batch.places)] = stops[:, None]
-        order = np.arange(shape.frames, dtype=np.int32) if self._picks else None
-        if order is not None and batch.ranks is not None:
-            ranks = np.asarray(self._kernels["rank"](stacked, batch.scales))[0, start:stop]
-            kept = np.flatnonzero(ranks <= batch.ranks[0])
-            limits[0, : len(batch.places)], starts[0] = len(kept), 0
-            if batch.ranks[-1] < batch.ranks[0]:  # then each point plays only the first so many
-                kept = kept[np.argsort(ranks[kept], kind="stable")]
-                limits[0, : len(batch.places)] = np.searchsorted(ranks[kept], batch.ranks, "right")
-            order[: len(kept)] = kept + start
-        window, order = Window(starts, limits), None if order is None else order.reshape(1, shape.blocks, -1)
-        return self._kernels["draw"]((stacked, window, order), None), window
+        order = np.arange(shape.frames, dtype=np.int32).reshape(shape.blocks, -1) if self._picks else None
+        for first in range(0, max(stop, 1), shape.frames * count):
+            share = min(-(-(stop - first) // (count * shape.block)) * shape.block, shape.frames)
+            firsts = first + share * np.arange(count)
+            starts, stops = (np.clip(end - firsts, 0, share).astype(np.int32) for end in (start, stop))
+            pairs = zip(firsts.tolist(), stops.tolist(), strict=True)
+            inputs = [self.job.inputs(stream, origin + own, frames, shape.frames) for own, frames in pairs]
+            limits = np.where(np.arange(POINTS) < len(batch.places), stops[:, None], 0)
+            joined = jax.tree.map(lambda *leaves: np.concatenate(list(map(np.atleast_1d, leaves))), *inputs)
+            yield joined, Window(starts, limits.ravel()), order
 
-    def launch(self, batch: Batch, stream: int, origin: int, start: int, stop: int) -> Sums:
-        """With a first axis of devices."""
-        (draws, window), common = self._draw(batch, stream, origin, start, stop), self._common(batch)
+    def _sifted(self, batch: Batch, stream: int, origin: int, start: int, stop: int) -> Iterator[Order]:
+        """Only the frames that some point needs, and sorted, so that each point plays the first so many."""
+        room, highest = self.shape.frames, cast(np.ndarray, batch.ranks)
+        inputs = [own for own, *_ in self._whole(batch, stream, origin, 0, stop)]
+        ranks = np.hstack([self._kernels["rank"](own, batch.scales) for own in inputs])[start:stop]
+        kept, ends = np.flatnonzero(ranks <= highest[0]), np.zeros(POINTS, np.int32)
+        ends[: len(highest)] = len(kept)
+        if highest[-1] < highest[0]:
+            kept = kept[np.argsort(ranks[kept], kind="stable")]
+            ends[: len(highest)] = np.searchsorted(ranks[kept], highest, "right")
+        for first in range(0, max(len(kept), 1), room):
+            order = np.zeros((self.shape.blocks, self.shape.block), np.int32)
+            some = kept[first : first + room]
+            order.ravel()[: len(some)] = some + start
+            yield inputs[0], Window(np.zeros(1, np.int32), np.clip(ends - first, 0, room)), order
+
+    def _played(self, batch: Batch, order: Order) -> Sums:
+        draws, window, common = self._kernels["draw"](order, None), order[1], self._common(batch)
         scores = [self._kernels[at]((draws, window), own) for at, own in enumerate(common)]
         sums = self._kernels["tally"]((scores, draws if self.job.real_sums else None, window), common[0][1])
-        return jax.tree.map(np.asarray, sums)
+        return jax.tree.map(lambda leaf: np.stack(np.split(np.asarray(leaf), len(self.group))), sums)
+
+    def launch(self, batch: Batch, stream: int, origin: int, start: int, stop: int) -> Sums:
+        """With a first axis of devices. It takes several turns if the frames are too many for one."""
+        is_whole = batch.ranks is None or stop <= self.shape.block
+        orders = (self._whole if is_whole else self._sifted)(batch, stream, origin, start, stop)
+        return reduce(_both, (self._played(batch, order) for order in orders))
+
+
+def _both(first: Sums, second: Sums) -> Sums:
+    pairs, real = jax.tree.map(np.add, first[:2], second[:2])
+    return Sums(pairs, real, jax.tree.map(np.maximum, first.peaks, second.peaks))

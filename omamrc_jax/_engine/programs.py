@@ -10,6 +10,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal, TypeAlias
 
 import jax
@@ -22,7 +23,7 @@ from .._xla.fused import fused
 from .._xla.lanes import over_frames, shared
 from .._xla.loops import store
 from .._xla.selection import cut, in_pieces, redo
-from .seam import FrameFunction, Game
+from .seam import FrameFunction, Game, Shortcut, Source
 from .words import Packing
 
 Method: TypeAlias = Literal["vmap", "fused vmap", "lanes", "fused lanes"]
@@ -30,6 +31,7 @@ Method: TypeAlias = Literal["vmap", "fused vmap", "lanes", "fused lanes"]
 POINTS = 32  # settings played in one launch
 
 _CACHED_NUMBERS = 2**18  # that a CPU core works on at a time
+_FUSED_PIECE = 256  # frames; a block with few that count then costs little
 _BYTES_A_NUMBER = 32  # of a frame's largest array, as a kernel holds several of that size
 
 
@@ -76,6 +78,10 @@ class Shape:
     def frames(self) -> int:
         return self.block * self.blocks
 
+    def reach(self, source: Source) -> int:
+        """The frames from which a launch picks its own."""
+        return self.frames * (8 if source.picks_cheaply else 1)
+
     def piece(self, numbers: int) -> int:
         """The frames that go through the rounds together on a CPU."""
         return min(self.block, power_of_two(_CACHED_NUMBERS / numbers, 32, 512))
@@ -106,10 +112,13 @@ class Player:
             draws, log_weights = store(self._each(game.reweigh, (setting,), draws))
             weights.append(jax.lax.bitcast_convert_type(log_weights, jnp.uint32)[None])
         common = (parameters, setting)
-        words = self._fused(game.play, common, draws)
-        if words is None and "lanes" in self._method:
-            words = self._skipping(common, draws, needed, limit)
-        elif words is None:
+        is_tuned = "lanes" in self._method
+        words = (
+            self._skipping(common, draws, needed, limit)
+            if is_tuned
+            else self._fused(game.play, common, draws)
+        )
+        if words is None:
             words = self._each(self._packed(game.play), common, draws)
         words = jnp.concatenate([jnp.broadcast_to(words, (len(words), len(needed))), *weights])
         return words.astype(self._packing.storage(game.reals + len(weights)))
@@ -137,17 +146,25 @@ class Player:
     def _skipping(
         self, common: tuple[Any, ...], draws: Any, needed: Bool[Array, " frames"], limit: Int[Array, ""]
     ) -> Array:
-        piece = self._shape.piece(self.numbers)
-        first, *others = (*self._game.shortcuts, self._game.play)
+        game, packing = self._game, self._packing
+        first, *others = (*game.shortcuts, Shortcut(game.play, game.numbers))
 
-        def by_lanes(function: FrameFunction) -> Callable[[Any], Array]:
-            return lambda some: self._each(self._packed(function), common, some)
+        def by_lanes(way: Shortcut) -> tuple[Callable[[Any], Array], int]:
+            piece = self._shape.piece(self.numbers - game.numbers + way.numbers)
+            return partial(self._each, self._packed(way.play), common), piece
 
-        words = self._fused(first, common, draws) if others else None
-        if words is None:
-            words = jnp.zeros((self._packing.words + self._game.reals, len(needed)), jnp.uint32)
-            words = in_pieces(lambda index: by_lanes(first)(cut(draws, index, piece)), limit, words, piece)
-        for function in others:
-            words = store(jnp.broadcast_to(words, (len(words), len(needed))))
-            words = redo(by_lanes(function), draws, needed & (words[0] & 1 == 1), words, piece)
+        def by_fusion(function: FrameFunction) -> tuple[Callable[[Any], Array], int] | None:
+            play = jax.jit(partial(self._fused, function, common))  # traced once, to try and to use
+            fits = play.eval_shape(cut(draws, limit, _FUSED_PIECE)) is not None
+            return (play, _FUSED_PIECE) if fits else None
+
+        if whole := by_fusion(game.play):
+            others = []
+        play, piece = whole or (others and by_fusion(first.play)) or by_lanes(first)
+        words = jnp.zeros((packing.words + game.reals, len(needed)), jnp.uint32)
+        words = in_pieces(lambda index: play(cut(draws, index, piece)), limit, words, piece)
+        for way in others:
+            words, (play, piece) = store(words), by_lanes(way)
+            is_open = needed & (words[0] & 1 == 1) & way.applies(packing.whole(words))
+            words = redo(play, draws, is_open, words, piece)
         return words

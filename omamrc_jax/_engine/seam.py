@@ -21,6 +21,15 @@ class Score(NamedTuple):
 FrameFunction: TypeAlias = Callable[[Any, Any, Any], Score]  # of parameters, a setting and a frame's draws
 
 
+class Shortcut(NamedTuple):
+    """A cheaper way to a game's score, which flags the frames that it is unsure of."""
+
+    play: FrameFunction
+    numbers: int
+    # Which frames it may take, given the whole numbers of their unsure scores so far.
+    applies: Callable[[Int[Array, "whole frames"]], Bool[Array, " frames"] | bool] = lambda _: True
+
+
 @dataclass(frozen=True, eq=False)
 class Game:
     """One way to play a frame. `identity` says, in its `repr`, all that the functions depend on."""
@@ -31,7 +40,7 @@ class Game:
     numbers: int  # in a frame's largest array
     reals: int = 0  # in a score
     parameters: Any = field(default=(), repr=False)  # arrays, which may change with no new compilation
-    shortcuts: Sequence[FrameFunction] = field(default=(), repr=False)  # each tried where the last was unsure
+    shortcuts: Sequence[Shortcut] = field(default=(), repr=False)  # each tried where the last was unsure
     # From a setting and draws, the draws to play in their place, and the log of the frame's weight.
     reweigh: Callable[[Any, Any], tuple[Any, Float[Array, ""]]] | None = field(default=None, repr=False)
     is_ours: bool = True  # a user's may meet NaN, and is held to the plain program before a run
@@ -41,12 +50,15 @@ class Game:
 class Source(Protocol):
     """Draws frames from some inputs, on the last axis of each array. Its `repr` says all that it does."""
 
+    def __hash__(self) -> int: ...
     @property
     def outline(self) -> Source: ...
     @property
     def numbers(self) -> int: ...
     @property
     def can_pick(self) -> bool: ...
+    @property
+    def picks_cheaply(self) -> bool: ...
     def draw(self, inputs: Any, first: Any, frames: int) -> Any: ...
     def picker(self, inputs: Any, frames: int, take: Callable[..., Array]) -> Callable[[Array], Any]: ...
     def levels(self, inputs: Any, frames: int) -> Float[Array, "levels frames"]: ...

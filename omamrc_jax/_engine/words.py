@@ -63,6 +63,16 @@ class Packing:
     def real(self, words: UInt32[Array, "words frames"]) -> Float[Array, "reals frames"]:
         return jax.lax.bitcast_convert_type(words[self.words :].astype(jnp.uint32), jnp.float32)
 
+    def differ(
+        self,
+        first: UInt32[np.ndarray, "points words frames"],
+        second: UInt32[np.ndarray, "points words frames"],
+    ) -> Bool[np.ndarray, "points frames"]:
+        """By more than the rounding of their real numbers."""
+        ours, theirs = (each[:, self.words :].astype(np.uint32).view(np.float32) for each in (first, second))
+        is_close = np.isclose(ours, theirs, rtol=1e-3, atol=1e-5, equal_nan=True).all(axis=1)
+        return (first != second)[:, : self.words].any(axis=1) | ~is_close
+
     def count_bits(
         self, words: UInt32[Array, "rows frames"], counted: Bool[Array, " frames"]
     ) -> Int[Array, "bits bits"]:
@@ -76,17 +86,12 @@ class Packing:
         """From `count_bits`, the sums of products of the whole features, and each game's flagged frames."""
         flags = np.arange(0, pairs.shape[-1], self.bits)
         fields = [(flag + first, width) for flag in flags for first, width in self._fields[1:]]
-        worth, starts = np.zeros(pairs.shape[-1], np.int64), [first for first, _ in fields]
-        for first, width in fields:
-            worth[first : first + width] = 2 ** np.arange(width)
-        singles, sums = (
-            pairs.diagonal(0, 1, 2),
-            np.full((len(pairs), len(fields) + 1, len(fields) + 1), frames),
-        )
-        sums[:, 0, 1:] = sums[:, 1:, 0] = np.add.reduceat(singles * worth, starts, 1)
-        sums[:, 1:, 1:] = np.add.reduceat(
-            np.add.reduceat(pairs * np.outer(worth, worth), starts, 1), starts, 2
-        )
+        worth, singles = np.zeros((pairs.shape[-1], len(fields))), pairs.diagonal(0, 1, 2)
+        for at, (first, width) in enumerate(fields):
+            worth[first : first + width, at] = 2 ** np.arange(width)
+        sums = np.full((len(pairs), len(fields) + 1, len(fields) + 1), frames)
+        sums[:, 0, 1:] = sums[:, 1:, 0] = singles @ worth
+        sums[:, 1:, 1:] = worth.T @ pairs @ worth  # exact, as one launch stays far below 2^53
         return sums, singles[:, flags]
 
 

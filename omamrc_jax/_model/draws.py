@@ -109,6 +109,11 @@ class Drawer:
         """Under Rayleigh fading a frame's links follow from its number alone, so frames can be left out."""
         return self.fading is rayleigh and not self.importance and not self.has_samples
 
+    @property
+    def picks_cheaply(self) -> bool:
+        """Whether the frames left out cost nothing. Their uniform numbers cannot be left out."""
+        return self.can_pick and not self.has_random_bits and self.network.harq == "joint"
+
     def _links(
         self, inputs: DrawInputs, frames: int, keys: _Keys, gains: Array | None = None
     ) -> dict[str, Any]:
@@ -134,10 +139,8 @@ class Drawer:
 
     def _uniforms(self, keys: _Keys) -> dict[str, Any]:
         network, words = self.network, (2, GROUP)
-        rounds, mixture = (
-            network.max_rounds * (network.harq != "joint"),
-            (network.nodes + 2, network.relays + 1),
-        )
+        rounds = network.max_rounds * (network.harq != "joint")
+        mixture = (network.nodes + 2, network.relays + 1)
         return {
             "source_draws": jax.random.uniform(keys.sources, (rounds, GROUP), jnp.float32),
             "random_bits": jax.random.bits(keys.random_bits, words, "u4")
@@ -163,7 +166,9 @@ class Drawer:
     def picker(self, inputs: DrawInputs, frames: int, take: Callable[..., Array]) -> Callable[[Array], Draws]:
         """Draws any of the first `frames`, given their numbers. `take` gathers along the last axis."""
         keys = _split(_group_keys(inputs.first_key, 0, frames))
-        uniforms = _by_group(self._uniforms, keys)
+        uniforms = _by_group(
+            self._uniforms, jax.tree.map(lambda each: each[:1], keys) if self.picks_cheaply else keys
+        )
 
         def pick(numbers: Int[Array, " chosen"]) -> Draws:
             def own(keys: PRNGKeyArray) -> Picks:
@@ -172,7 +177,8 @@ class Drawer:
                 return Picks(jax.random.wrap_key_data(words.T, impl=GENERATOR), places, GROUP)
 
             links = self._links(inputs, len(numbers), _Keys(*map(own, keys)))
-            return Draws(**links, **jax.tree.map(lambda leaf: take(leaf, numbers), uniforms))
+            places = 0 * numbers if self.picks_cheaply else numbers  # all have the same zeros
+            return Draws(**links, **jax.tree.map(lambda leaf: take(leaf, places), uniforms))
 
         return pick
 

@@ -25,8 +25,10 @@ _COSINE_SERIES = np.array(
 
 def split(key: PRNGKeyArray, count: int) -> list[PRNGKeyArray]:
     """New keys from the key's random bits. JAX 0.10's own split of threefry4x32 outlasts a draw 20 times."""
-    words = jax.random.bits(key, (count, *jax.random.key_data(key).shape), jnp.uint32)
-    words = jax.lax.optimization_barrier(words)  # or every draw would work out its key again
+    words = jax.random.bits(key, (count * jax.random.key_data(key).size,), jnp.uint32)
+    words = jax.lax.optimization_barrier(words).reshape(
+        count, -1
+    )  # or every draw would work out its key again
     return [jax.random.wrap_key_data(part, impl=jax.random.key_impl(key)) for part in words]
 
 
@@ -49,7 +51,7 @@ class Picks(NamedTuple):
     """In place of a key: draw some entries of a last axis of this `length`, with one key or a key each."""
 
     keys: PRNGKeyArray
-    places: UInt32[Array, " picks"]
+    places: UInt32[Array | np.ndarray, " picks"]
     length: int
 
 

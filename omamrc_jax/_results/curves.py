@@ -226,10 +226,8 @@ class Chart:
 
     def figure(self, x_label: str | None, guides: Sequence[float]) -> Figure:
         """With a lower panel of ratios if asked, or of shortfalls where strategies are all that differs."""
-        shortfall, is_plain = (
-            _SHORTFALLS.get(self.metric, ("",))[0],
-            len(self.series) == len({row["strategy"] for row in self.rows}),
-        )
+        shortfall = _SHORTFALLS.get(self.metric, ("",))[0]
+        is_plain = len(self.series) == len({row["strategy"] for row in self.rows})
         compared = [
             row
             for row in self.rows

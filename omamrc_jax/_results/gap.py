@@ -40,7 +40,8 @@ def gap_closed(record: Record, player: int) -> tuple[Estimate, dict[int, Estimat
         at for at, point in enumerate(record.points) if len({point.rates[each] for each in players}) == 1
     ]
 
-    groups, per_point, gains, gaps = [], {}, 0.0, np.zeros(3)
+    per_point: dict[int, Estimate] = {}
+    groups, gains, gaps = [], 0.0, np.zeros(3)
     for where, each in measures(record.cells, players, among):
         tally, (ours, top, *others) = each[0].tally, (own.linearised("normalized_throughput") for own in each)
         gain = ours.value - np.max([rival.value for rival in others], axis=0)

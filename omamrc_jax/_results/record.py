@@ -1,8 +1,10 @@
 """The raw outcome of a run, from which every row follows."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import gc
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +22,18 @@ from .measures import Features, Measures
 PROTOCOL = "protocol "  # starts the name of a protocol's fingerprint
 
 _SHORTFALLS: dict[str, str] = {"shortfall": "throughput", "normalized_shortfall": "normalized_throughput"}
+
+
+@contextmanager
+def uncollected() -> Iterator[None]:
+    """Dense sweeps make millions of objects and no garbage, which Python would seek again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def places(scenario: Scenario) -> list[tuple[Scenario, Row]]:
@@ -47,8 +61,15 @@ def _of_each(cells: Sequence[Cell], value: Any) -> list[Any]:
     return [found[id(cell.scenario)] for cell in cells]
 
 
+def _stacked(*tallies: Tally) -> Tally:
+    return Tally.joined(np.array, tallies)
+
+
 def measures(
-    cells: Sequence[Cell], players: Sequence[int], among: Iterable[int] | None = None
+    cells: Sequence[Cell],
+    players: Sequence[int],
+    among: Iterable[int] | None = None,
+    stacked: Callable[..., Tally] = _stacked,
 ) -> Iterator[tuple[list[int], list[Measures]]]:
     """For each group of like cells: their places, and each player on the frames that all played."""
     groups: dict[Any, dict[int, Tally]] = {}
@@ -57,7 +78,7 @@ def measures(
         if tally := cells[at].counts.shared(*players):
             groups.setdefault((kinds[at], cells[at].counts.reals), {})[at] = tally
     for ((features, _), reals), tallies in groups.items():
-        own, tally = [cells[at] for at in tallies], Tally.joined(np.array, list(tallies.values()))
+        own, tally = [cells[at] for at in tallies], stacked(*tallies.values())
         alpha, features = np.array(_of_each(own, round_length)), features._replace(reals=reals)
         rates = [np.array([cell.counts.rates[player] for cell in own]) for player in players]
         yield (
@@ -98,27 +119,28 @@ class Record:
 
     def differences(self, first: int, second: int, metric: str) -> dict[int, Estimate]:
         """First less second, at each point where both played."""
-        found = {}
-        for where, (ours, theirs) in measures(self.cells, [first, second]):
-            found |= dict(
-                zip(
-                    where, map(Estimate._make, np.transpose(ours.minus(theirs, metric)).tolist()), strict=True
-                )
-            )
-        return found
+        return {
+            at: Estimate(*ends)
+            for where, (ours, theirs) in measures(self.cells, [first, second])
+            for at, ends in zip(where, np.transpose(ours.minus(theirs, metric)).tolist(), strict=True)
+        }
 
+    @uncollected()
     def rows(self) -> list[Row]:
         """A point that no frame has reached has none."""
         return [dict(row) for row in self._rows]
 
     @cached_property
     def _rows(self) -> list[Row]:
-        return [row for player in range(len(self.scenario.strategies)) for row in self._rows_of(player)]
+        stacked = lru_cache(maxsize=1)(_stacked)  # the players mostly share their tallies
+        return [
+            row for player in range(len(self.scenario.strategies)) for row in self._rows_of(player, stacked)
+        ]
 
-    def _rows_of(self, player: int) -> list[Row]:
+    def _rows_of(self, player: int, stacked: Callable[..., Tally]) -> list[Row]:
         names, cells = list(self.scenario.strategies), self.cells
         rows, verdicts = [{"strategy": names[player]} | cell.place for cell in cells], []
-        for where, [own] in measures(cells, [player]):
+        for where, [own] in measures(cells, [player], None, stacked):
             some = [cells[at] for at in where]
             columns = own.columns(
                 np.array(
@@ -132,7 +154,7 @@ class Record:
             among = [at for at, own in enumerate(baselines) if own == name and "throughput" in rows[at]]
             for at in among:
                 rows[at]["compare_to"] = name
-            for where, (theirs, own) in measures(cells, [names.index(name), player], among):
+            for where, (theirs, own) in measures(cells, [names.index(name), player], among, stacked):
                 _fill(
                     (rows[at] for at in where),
                     {name: theirs.minus(own, metric) for name, metric in _SHORTFALLS.items()},

@@ -171,14 +171,8 @@ def curve_rows(result: Result, name: CurveName) -> list[Row]:
     parts, result = ({}, name) if isinstance(name, Result) else (curve_parts(result, name), result)
     if "strategy" not in parts and len(result.strategies) != 1:
         raise InputError(f"strategy: also name one of {', '.join(result.strategies)}")
-    chosen = {
-        "strategy": parsed(
-            "strategy",
-            names.resolve,
-            parts.pop("strategy", *result.strategies[:1] or [None]),
-            result.strategies,
-        )
-    }
+    strategy = parts.pop("strategy") if "strategy" in parts else result.strategies[0]
+    chosen = {"strategy": parsed("strategy", names.resolve, strategy, result.strategies)}
     chosen |= dict(_column_and_value(result.rows, *pair) for pair in parts.items())
     if not (rows := [row for row in result.rows if _agrees(row, chosen)]):
         raise InputError(f"no row has {describe(chosen)}")

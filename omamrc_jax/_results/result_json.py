@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any, Self
 
 import numpy as np
+import pydantic_core
 from pydantic import BaseModel, ConfigDict, NonNegativeInt, ValidationError, model_validator
 
 from .._errors import InputError, first_line
@@ -17,7 +18,7 @@ from .._statistics.counts import PointCounts
 from .._statistics.tally import Tally
 from .columns import Row, format_version
 from .measures import Features
-from .record import Record, places
+from .record import Record, places, uncollected
 
 FORMAT = "omamrc-result"
 
@@ -93,6 +94,7 @@ def _row_data(row: Row) -> Row:
     return to_json(row) if math.inf in row.values() or -math.inf in row.values() else row
 
 
+@uncollected()
 def write_json(record: Record, path: PathLike, *, with_rows: bool = True) -> list[Row]:
     """Returns the rows written, which are there for other programs."""
     rows = record.rows() if with_rows else []
@@ -115,8 +117,8 @@ def write_json(record: Record, path: PathLike, *, with_rows: bool = True) -> lis
 
 def parse_document(text: str, path: PathLike) -> Document:
     try:
-        content = json.loads(text)
-    except json.JSONDecodeError as error:
+        content = pydantic_core.from_json(text)
+    except ValueError as error:
         raise InputError(f"{path}: is not a whole result or checkpoint: {error}") from None
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(f"{path}: is not a result or checkpoint of omamrc")
@@ -172,6 +174,7 @@ def _point_counts(point: _Point, scenario: Scenario, whole: int) -> PointCounts:
     return PointCounts(point.rates, point.frames, tallies, pooled, point.reals, anchor)
 
 
+@uncollected()
 def parse_record(text: str, path: PathLike) -> Record:
     document = parse_document(text, path)
     try:

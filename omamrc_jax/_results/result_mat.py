@@ -22,10 +22,8 @@ def _element(kind: int, data: bytes) -> bytes:
 
 
 def _array(kind: int, name: str, shape: tuple[int, int], content: bytes) -> bytes:
-    flags, sizes = (
-        _element(_UINT32, struct.pack("=II", kind, 0)),
-        _element(_INT32, struct.pack("=ii", *shape)),
-    )
+    flags = _element(_UINT32, struct.pack("=II", kind, 0))
+    sizes = _element(_INT32, struct.pack("=ii", *shape))
     return _element(_MATRIX, flags + sizes + _element(_INT8, name.encode()) + content)
 
 

@@ -56,9 +56,8 @@ class Randomness:
         if not (samples := self.samples):
             return inputs
         gains = np.zeros((samples.slots, *samples.power.shape, room), np.float32)
-        gains[..., :count] = np.moveaxis(
-            samples.read(first + samples.reported * (stream == Stream.PLANNING), count), 0, -1
-        )
+        read = samples.read(first + samples.reported * (stream == Stream.PLANNING), count)
+        gains[..., : len(read)] = np.moveaxis(read, 0, -1)
         return inputs._replace(samples=gains, sample_power=samples.power.astype(np.float32))
 
     def settings(self, scenario: Scenario) -> Setting:
@@ -115,10 +114,8 @@ class Assembly:
 
     def points(self, places: Int[np.ndarray, " points"], rates: Sequence[Sequence[Rates | None]]) -> Points:
         """The settings at these `places`, with each player's `rates` there; None for one that sits it out."""
-        idle, playing = (
-            (1.0,) * self.network.sources,
-            np.array([[own is not None for own in row] for row in rates]),
-        )
+        idle = (1.0,) * self.network.sources
+        playing = np.array([[own is not None for own in row] for row in rates])
         table = np.array([[own or idle for own in row] for row in rates], np.float32)
         common = jax.tree.map(lambda part: part[places], self.settings)
         points = Points([common._replace(rates=own) for own in table.swapaxes(0, 1)], playing.T)
@@ -140,10 +137,8 @@ class Assembly:
         peaks: Float[np.ndarray, "points 2 reals"] | None,
         playing: Bool[np.ndarray, "players points"],
     ) -> None:
-        reals, nodes = (
-            [(at, name) for at, own in enumerate(self.features.reals) for name in own],
-            self.network.nodes,
-        )
+        reals = [(at, name) for at, own in enumerate(self.features.reals) for name in own]
+        nodes = self.network.nodes
         for (name, player), frames in zip(self.players.items(), flagged.tolist(), strict=True):
             if frames and _is_protocol(player):
                 raise InputError(
@@ -156,24 +151,16 @@ class Assembly:
                     f"strategies: {name} chose an invalid node, or gave a NaN score, in {frames:,} frames; "
                     f"the nodes are 0 to {nodes - 1}"
                 )
-        for place, (player, real) in enumerate(reals if peaks is not None else ()):
-            own, is_rate = (
-                cast(Any, peaks)[playing[player], :, place],
-                real == BITS or real.startswith("rate_s"),
-            )
-            part, least = (
-                "rates" if is_rate else real if real == SLOTS else f"extras: {real}",
-                -own[:, 0].max(initial=-1),
-            )
+        for place, (at, real) in enumerate(reals):
+            own, is_rate = cast(Any, peaks)[playing[at], :, place], real == BITS or real.startswith("rate_s")
+            part = "rates" if is_rate else real if real == SLOTS else f"extras: {real}"
+            subject, least = f"strategies: {list(self.players)[at]}: {part}", -own[:, 0].max(initial=-1)
             if not np.isfinite(own).all():
-                raise InputError(
-                    f"strategies: {list(self.players)[player]}: {part}: is NaN or infinite in some frames"
-                )
-            if (real == SLOTS and least <= 0) or (is_rate and least < 0):
-                rule = "must not be negative" if is_rate else "must be positive"
-                raise InputError(
-                    f"strategies: {list(self.players)[player]}: {part}: {rule}, got {least + 0:g}"
-                )
+                raise InputError(f"{subject}: is NaN or infinite in some frames")
+            if real == SLOTS and least <= 0:
+                raise InputError(f"{subject}: must be positive, got {least + 0:g}")
+            if is_rate and least < 0:
+                raise InputError(f"{subject}: must not be negative, got {least:g}")
 
 
 def _is_protocol(player: Player) -> bool:

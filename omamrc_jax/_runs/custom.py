@@ -66,10 +66,8 @@ def _custom(
 def _frame(network: Network, key: PRNGKeyArray) -> Frame:
     """A frame of this network's size, at some SNR from −10 to 10 dB."""
     level, fading = jax.random.split(key)
-    mean_snr, links = (
-        10 ** jax.random.uniform(level, (), jnp.float32, -1, 1),
-        (network.nodes, network.relays + 1),
-    )
+    mean_snr = 10 ** jax.random.uniform(level, (), jnp.float32, -1, 1)
+    links = (network.nodes, network.relays + 1)
     snr = jnp.broadcast_to(
         mean_snr * jax.random.exponential(fading, links, jnp.float32), (network.max_rounds + 1, *links)
     )
@@ -133,10 +131,8 @@ def _outcome(name: str, protocol: Callable[..., Any], frame: Frame) -> Outcome:
 def custom_player(name: str, given: Callable[..., Any], network: Network) -> Custom:
     """A strategy or a protocol. A pytree's arrays become parameters, so other values compile nothing."""
     is_whole, outcomes = is_protocol(given), []
-    subject, remedy = (
-        f"strategies: {name}",
-        f"draw with jax.random from {'frame' if is_whole else 'known'}.key",
-    )
+    subject = f"strategies: {name}"
+    remedy = f"draw with jax.random from {'frame' if is_whole else 'known'}.key"
     if not is_whole and not network.max_rounds:  # it is never called
         return Custom(lambda *_: jnp.int32(0), "", "", True, 1)
 

@@ -34,7 +34,7 @@ class Elsewhere:
 
 def _serve() -> None:
     answers, sys.stdout, served = sys.stdout.buffer, sys.stderr, None
-    while sys.stdin.buffer.peek():  # type: ignore[attr-defined]
+    while sys.stdin.buffer.peek():  # type: ignore[union-attr]
         (what, *arguments), answer = pickle.load(sys.stdin.buffer), None
         try:
             if served is None:

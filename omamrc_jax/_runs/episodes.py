@@ -65,7 +65,8 @@ class Episodes:
         self._assembly = assemble(scenario.replace(strategies="strategy1", compare_to=None, sampling="plain"))
         self.network, self._rates = self._assembly.network, per_source(scenario, scenario.rates)
         self._eta, self._count, self._restarts = float(eta), count, restarts
-        self._reset, self._restart, self._step = map(jax.jit, (self._started, self._restarted, self._stepped))
+        self._reset, self._restart = jax.jit(self._started), jax.jit(self._restarted)
+        self._step = jax.jit(self._stepped)
         self._carry: _Carry | None = None
         self._masks = np.ones((count, self.network.nodes), bool)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, Shaped
 
-from .._engine.seam import Game, Score
+from .._engine.seam import Game, Score, Shortcut
 from .._model import sets
 from .._model.channel import Draws
 from .._model.decoding import OverRounds
@@ -26,6 +26,7 @@ from .._model.sets import EMPTY
 from .._results.measures import BITS, SLOTS
 from .._schedulers.bounds import greedy, is_optimal, soonest
 from .._schedulers.catalogue import entry_of
+from .._schedulers.costs import held_by_decodes, held_by_search
 from .._schedulers.policy import Policy
 from .._schedulers.search import fewest_rounds
 from .._xla.loops import repeat, store
@@ -93,6 +94,10 @@ def score_of(outcome: Outcome, max_rounds: int, reals: tuple[str, ...] = ()) -> 
     )
 
 
+def _has_no_outage(whole: Int[Array, "whole frames"]) -> Bool[Array, " frames"]:
+    return whole[1] == 0
+
+
 @dataclass(frozen=True)
 class _Frames:
     """The functions of one player's frames. Each takes its parameters, a setting and a frame's draws."""
@@ -147,7 +152,7 @@ class _Frames:
         outcome = player.bound(parameters)(Frame(start, snr, network.bits(links)))
         return score_of(outcome, network.max_rounds, player.reals or ())
 
-    # Shortcuts, each true of the paper's protocol alone. They flag the frames that they are unsure of.
+    # Shortcuts, each true of the paper's protocol alone.
 
     def after_phase_one(self, _: Any, setting: Setting, draws: Draws) -> Score:
         """No round is played once the destination has every source, which its own links decide."""
@@ -167,12 +172,10 @@ class _Frames:
         return self._score(final, ~is_optimal(start, final))
 
     def after_shorter_search(self, _: Any, setting: Setting, draws: Draws) -> Score:
-        """Where all can be decoded, ties do not show, and the last round is searched only if Strategy 1 fails."""
+        """Where Strategy 1 decodes all, only a shorter sequence can do better, and ties do not show."""
         start = self._start(setting, draws)
-        depth, everyone = start.network.max_rounds - 1, jnp.ones(start.network.sources, bool)
-        rounds, final = fewest_rounds(start, depth), play_rounds(greedy, start, range(depth + 1))
-        score = score_of(Outcome(everyone, jnp.minimum(rounds, depth + 1)), depth + 1)
-        return score._replace(flag=(rounds > depth) & (final.missing != EMPTY))
+        most, everyone = start.network.max_rounds, jnp.ones(start.network.sources, bool)
+        return score_of(Outcome(everyone, jnp.minimum(fewest_rounds(start, most - 1), most)), most)
 
     def after_one_round(self, _: Any, setting: Setting, draws: Draws) -> Score:
         """A policy ends the frame in one round if any node can, and no schedule helps a hopeless frame."""
@@ -183,18 +186,23 @@ class _Frames:
         within_reach = sets.from_flags(soonest(start) <= start.network.max_rounds)
         return self._score(final, is_open & sets.meets(within_reach, start.missing))
 
-    def shortcuts(self) -> list[Any]:
+    def shortcuts(self, is_sifted: bool) -> list[Shortcut]:
         """Details would show the very rounds that all but the first leave out."""
-        player, drawer, network = self.player, self.drawer, self.drawer.network
-        if network.max_rounds and not self.details:
+        player, network, numbers = self.player, self.drawer.network, held_by_decodes(self.drawer.network)
+        if (rounds := network.max_rounds) and not self.details:
             if entry_of(player).foresees:
-                is_deep = (
-                    network.nodes**network.max_rounds >= _WORTH_A_SHORTER_SEARCH and network.max_rounds > 2
+                shorter = Shortcut(
+                    self.after_shorter_search, held_by_search(network, rounds - 1), _has_no_outage
                 )
-                return [self.after_greedy, *[self.after_shorter_search] * is_deep]
-            if isinstance(player, Policy) and player.foresight.trust is None and drawer.links.tells_truth:
-                return [self.after_one_round]
-        return [self.after_phase_one]
+                is_deep = rounds > 2 and network.nodes**rounds >= _WORTH_A_SHORTER_SEARCH
+                return [Shortcut(self.after_greedy, numbers), *[shorter] * is_deep]
+            if (
+                isinstance(player, Policy)
+                and player.foresight.trust is None
+                and self.drawer.links.tells_truth
+            ):
+                return [Shortcut(self.after_one_round, numbers)]
+        return [] if is_sifted else [Shortcut(self.after_phase_one, numbers)]
 
 
 def has_thresholds(drawer: Drawer, details: bool) -> bool:
@@ -206,7 +214,7 @@ def has_thresholds(drawer: Drawer, details: bool) -> bool:
 def game_of(drawer: Drawer, details: bool, player: Player, is_sifted: bool) -> Game:
     """`is_sifted` says that the engine already leaves out the frames that end in phase 1."""
     frames, network = _Frames(drawer.outline, details, player), drawer.network
-    shortcuts = [each for each in frames.shortcuts() if not (is_sifted and each == frames.after_phase_one)]
+    shortcuts = frames.shortcuts(is_sifted)
     game = Game(
         (frames, len(shortcuts)),
         frames.under_a_strategy,

@@ -138,10 +138,8 @@ def optimize(
     `report` gets the outcome, which prints as a comparison on fresh frames and which `plot` draws as a map.
     """
     check_is_single(scenario, "optimize")
-    space, frames = (
-        _space(scenario, over, min_distance),
-        max(1024, round(_STEP_FRAMES * checked_effort(effort))),
-    )
+    space = _space(scenario, over, min_distance)
+    frames = max(1024, round(_STEP_FRAMES * checked_effort(effort)))
     if not isinstance(starts, int | np.integer) or not 1 <= starts <= 256:
         raise InputError(f"starts: expected a whole number from 1 to 256, got {names.brief(starts)}")
     meter = SlopeMeter(scenario, strategy, "optimize")

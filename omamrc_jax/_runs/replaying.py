@@ -102,7 +102,7 @@ def _as_floats(argument: str, values: Any) -> Any:
     try:
         if np.iscomplexobj(values):
             raise TypeError
-        values = values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else values
+        values = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values
         with np.errstate(over="ignore"):
             return (jnp if _is_traced(values) else np).asarray(values, np.float32)
     except (TypeError, ValueError):

@@ -54,9 +54,9 @@ class SlopeMeter:
                 f"strategies: {name} is a protocol, which may read the average SNRs and so bias the slopes; "
                 "vary the links instead"
             )
-        self.strategy, self.scenario = (
-            name,
-            scenario.replace(strategies={name: scenario.strategies[name]}, compare_to=None, details=False),
+        self.strategy = name
+        self.scenario = scenario.replace(
+            strategies={name: scenario.strategies[name]}, compare_to=None, details=False
         )
         self.assembly = assemble(self.scenario)
         player, network = self.assembly.players[name], self.assembly.network

@@ -126,7 +126,7 @@ class Simulation:
             for name, parts in contents.items()
         }
         check_agreement(repr(fingerprints))
-        self.device, self._checkpoint = devices.description(), checkpoint
+        self.device, self.is_leader, self._checkpoint = devices.description(), devices.is_leader(), checkpoint
         self.record = Record(scenario, (), fingerprints, _versions() | {"device": self.device})
         if checkpoint is not None and saved:
             functions = [name for name, parts in contents.items() if isinstance(parts[0], Custom)]
@@ -156,7 +156,7 @@ class Simulation:
     def save_checkpoint(self) -> None:
         with self._saving:
             record, started = self.record, time.monotonic()
-            if self._checkpoint is not None and record is not self._saved and devices.is_leader():
+            if self._checkpoint is not None and record is not self._saved and self.is_leader:
                 try:
                     write_json(record, self._checkpoint, with_rows=False)
                     self._saved, self.checkpoint_error = record, None

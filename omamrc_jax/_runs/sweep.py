@@ -49,10 +49,8 @@ class Sweep:
         ).any():
             # An interruption may have left some points behind the others. They catch up first.
             start, *later = np.unique(frames[needed]).tolist()
-            stop, left = (
-                min(*later, cap, next_milestone(start) if precision else cap),
-                int((cap - frames[needed]).sum(dtype=float)),
-            )
+            stop = min(*later, cap, next_milestone(start) if precision else cap)
+            left = int((cap - frames[needed]).sum(dtype=float))
             playing = needed & (frames == start)
             active = np.flatnonzero(playing.any(axis=1))
             flags = playing[active].tolist()

@@ -38,11 +38,9 @@ def _check_counts(keys: Keys) -> None:
 
 def _conflicts(keys: Keys) -> dict[str, object]:
     """Each message, and whether it applies."""
-    changes, weighted, sampled = (
-        keys.time_correlation < 1,
-        keys.sampling == "importance",
-        keys.channels is not None,
-    )
+    changes = keys.time_correlation < 1
+    weighted = keys.sampling == "importance"
+    sampled = keys.channels is not None
     return {
         "block_error: needs blocklength; give both for a fixed back-off": keys.block_error
         and not keys.blocklength,

@@ -28,10 +28,8 @@ class Samples:
     """Power gains, from complex gains h or real |h|². Rates are planned on the last ones."""
 
     def __init__(self, keys: Keys) -> None:
-        self._open, self._unused = (
-            opener(keys.channels, _shapes(keys)),
-            self_links(keys.sources + keys.relays, keys.sources),
-        )
+        self._open = opener(keys.channels, _shapes(keys))
+        self._unused = self_links(keys.sources + keys.relays, keys.sources)
         array, links = self._open(), self._unused.shape
         if array.dtype.kind not in "iufc":
             raise InputError(

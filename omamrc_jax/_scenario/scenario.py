@@ -69,7 +69,7 @@ class Scenario(Keys, metaclass=_Brief):
         """As `replace`. Pydantic's own would skip every check."""
         return self.replace(**update or {})
 
-    def copy(self, *, update: Mapping[str, Any] | None = None, **_: Any) -> Scenario:  # type: ignore[override]
+    def copy(self, *, update: Mapping[str, Any] | None = None, **_: Any) -> Scenario:
         return self.model_copy(update=update)
 
     @classmethod

@@ -1,6 +1,7 @@
 """What no schedule can beat. Where Strategy 1 meets these bounds, the search has nothing to find."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -49,5 +50,6 @@ def soonest(start: State) -> Int[Array, " M"]:
         gathered += alpha * jnp.maximum(links[:sources], relayed)
         return (gathered, rounds + is_short(gathered)), None
 
-    first, rounds = start.channel.first[:sources], np.arange(start.network.max_rounds, dtype=np.int32)
+    first = start.channel.first[:sources]
+    rounds: Any = np.arange(start.network.max_rounds, dtype=np.int32)
     return jax.lax.scan(one_round, (first, is_short(first)), rounds)[0][1]

@@ -81,8 +81,8 @@ def held_by_groups(network: Network) -> int:
     return max(held_by_decodes(network), checking_each_group(network) // max(network.max_rounds, 1) // 8)
 
 
-def held_by_search(network: Network) -> int:
-    levels = [level_size(network, depth) for depth in range(1, max(network.max_rounds, 1) + 1)]
+def held_by_search(network: Network, rounds: int | None = None) -> int:
+    levels = [level_size(network, depth) for depth in range(1, max(rounds or network.max_rounds, 1) + 1)]
     return max(size for size in levels if size <= max(WIDEST_LEVEL, levels[0]))
 
 

@@ -34,6 +34,8 @@ class PointCounts(NamedTuple):
     def shared(self, *players: int) -> Tally | None:
         """Of the frames that all these players have played, if there are any."""
         frames = min([self.frames[player] for player in players])
+        if frames and len(self.tallies) == 1 and not self.pooled:  # as a dense sweep asks so often
+            return self.tallies[0]
         tallies = [tally for tally in self.tallies if tally.frames == frames]
         tallies += [tally for run in self.pooled if (tally := run.shared(*players))]
         return reduce(add, tallies) if tallies else None

@@ -30,7 +30,7 @@ class Estimate(NamedTuple):
     def clipped(self, least: Values, most: Values) -> Estimate:
         return Estimate(*(np.clip(end, least, most) for end in self))
 
-    def at(self, row: int) -> Estimate:
+    def at(self, row: int | np.integer) -> Estimate:
         return Estimate(*(float(end[row]) for end in self))
 
 
@@ -58,10 +58,8 @@ class Linearised(NamedTuple):
             at: self.slopes.get(at, 0) - times * other.slopes.get(at, 0)
             for at in {**self.slopes, **other.slopes}
         }
-        down, up = (
-            np.maximum(times * other.up, -times * other.down),
-            np.maximum(times * other.down, -times * other.up),
-        )
+        down = np.maximum(times * other.up, -times * other.down)
+        up = np.maximum(times * other.down, -times * other.up)
         return Linearised(self.value - times * other.value, slopes, self.down + down, self.up + up)
 
 
@@ -87,11 +85,9 @@ def interval(tally: Tally, estimate: Linearised) -> Estimate:
     Each end allows for frames of the most extreme kind that the sample missed. That keeps the
     coverage when events are few, and vanishes as 1/frames otherwise.
     """
-    used, slopes, frames = (
-        np.array(list(estimate.slopes)),
-        np.array(list(estimate.slopes.values())).T,
-        tally.frames,
-    )
+    used = np.array(list(estimate.slopes))
+    slopes = np.array(list(estimate.slopes.values())).T
+    frames = tally.frames
     effects = (tally.sums[:, used[:, None], used] * slopes[:, None]).cumsum(axis=2)[..., -1]
     spread = np.maximum((effects * slopes).cumsum(axis=1)[:, -1] / frames, 0)
 
@@ -110,7 +106,8 @@ def _proportion(events: Int[np.ndarray, " rows"], frames: Int[np.ndarray, " rows
     from scipy.special import betaincinv  # slow to import
 
     is_common, fewer = 2 * events > frames, np.minimum(events, frames - events)
-    low, high = betaincinv(fewer + 0.5, frames - fewer + 0.5, [[_TAIL], [1 - _TAIL]])
+    cases, places = np.unique(fewer + 1j * (frames - fewer), return_inverse=True)  # many rows are alike
+    low, high = betaincinv(cases.real + 0.5, cases.imag + 0.5, [[_TAIL], [1 - _TAIL]])[:, places]
     low[fewer <= 1], high[fewer == 0] = 0, [_unseen(count) for count in frames[fewer == 0].tolist()]
     return Estimate(events / frames, np.where(is_common, 1 - high, low), np.where(is_common, 1 - low, high))
 

@@ -31,10 +31,8 @@ class BatchMeans:
         for count in _BATCHES:
             sizes = self._sizes.reshape(count, -1).sum(axis=1)[:, None]
             usable = np.minimum(share, 1 - share) * sizes.min() >= _FEWEST_EVENTS
-            sums, own = (
-                self._sums.reshape(count, len(self._sums) // count, -1).sum(axis=1)[:, usable],
-                share[usable],
-            )
+            sums = self._sums.reshape(count, len(self._sums) // count, -1).sum(axis=1)[:, usable]
+            own = share[usable]
             squares: Float[np.ndarray, " series"] = (
                 (sums - sizes * own) ** 2 / (sizes * own * (1 - own))
             ).sum(axis=0)

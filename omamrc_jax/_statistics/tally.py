@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Tally:
     """Σ features·featuresᵀ, for one row or an array of rows. The first feature is 1, and real ones come last.
 
@@ -21,9 +21,7 @@ class Tally:
 
     counts: Int[np.ndarray, "*rows whole whole"]
     products: Float[np.ndarray, "*rows some features"] | None = None
-    peaks: Float[np.ndarray, "*rows 2 reals"] | None = (
-        None  # minus the least of each real one, and its greatest
-    )
+    peaks: Float[np.ndarray, "*rows 2 reals"] | None = None  # minus each real one's least, and its greatest
 
     def __add__(self, other: Tally) -> Tally:
         products = None if self.products is None else self.products + other.products

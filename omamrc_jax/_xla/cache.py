@@ -68,10 +68,10 @@ def _path(key: str) -> Path | None:
 def load(key: str, devices: Sequence[Any]) -> Any | None:
     if path := _path(key):
         with suppress(Exception):  # a file that is absent or damaged is made again
-            parts = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib holds a checksum
+            code, given, returned = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib has a checksum
             with suppress(OSError):
                 path.touch()
-            return deserialize_and_load(*parts, devices[0].client, devices)
+            return deserialize_and_load(code, given, returned, devices[0].client, devices)
     return None
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import cache, lru_cache, wraps
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -31,7 +32,7 @@ _building = threading.Lock()
 class Kernel(NamedTuple):
     """`function(own, common)`, and the shapes of its arguments.
 
-    Once compiled, it takes `own` and gives its results with a first axis of devices.
+    Once compiled, it takes `own` and gives its results with each device's in turn along the first axis.
     """
 
     function: Callable[[Any, Any], Any]
@@ -49,6 +50,11 @@ def array(dtype: Any, *shape: int) -> jax.ShapeDtypeStruct:
 def with_axes(tree: Any, *sizes: int) -> Any:
     """The shapes of a stack of such trees."""
     return jax.tree.map(lambda leaf: array(leaf.dtype, *sizes, *leaf.shape), tree)
+
+
+def side_by_side(tree: Any, devices: int) -> Any:
+    """The shapes in which a compiled kernel takes its own arguments."""
+    return jax.tree.map(lambda leaf: array(leaf.dtype, devices * prod(leaf.shape[:1]), *leaf.shape[1:]), tree)
 
 
 @cache
@@ -85,8 +91,9 @@ def lowered(kernel: Kernel, devices: Sequence[Any]) -> Any:
 
     @wraps(kernel.function)
     def function(own: Any, common: Any) -> Any:
-        results = kernel.function(jax.tree.map(lambda leaf: leaf[0], own), common)
-        return jax.tree.map(lambda leaf: leaf[None], results)
+        return kernel.function(
+            jax.tree.map(lambda leaf, like: leaf.reshape(like.shape), own, kernel.own), common
+        )
 
     def placed(tree: Any, sharding: Any) -> Any:
         return jax.tree.map(
@@ -100,9 +107,9 @@ def lowered(kernel: Kernel, devices: Sequence[Any]) -> Any:
             function, mesh=apart.mesh, in_specs=specs, out_specs=apart.spec, check_vma=False
         )
     with jax.disable_jit(False), jax.enable_x64(True) if kernel.has_float64 else nullcontext():
-        jitted = jax.jit(function, compiler_options=_options(devices[0].platform))
+        jitted = jax.jit(function, out_shardings=apart, compiler_options=_options(devices[0].platform))
         return jitted.lower(
-            placed(with_axes(kernel.own, len(devices)), apart), placed(kernel.common, together)
+            placed(side_by_side(kernel.own, len(devices)), apart), placed(kernel.common, together)
         )
 
 

@@ -71,8 +71,9 @@ class _Unrolled(Layout):
         self._steps: dict[Any, _Step] = {}
 
     def unrolled(self, lane: Lane) -> Lane:
-        if isinstance(array := lane.value, np.ndarray):
+        if isinstance(lane.value, np.ndarray):
             return lane
+        array = lane.store().value
         entries, varies = np.empty((*lane.shape, 1), object), lane.frames > 1
         rows = cache(lambda: lax.unstack(array.reshape((-1, lane.frames) if varies else -1)))
         for at in range(entries.size):
@@ -196,6 +197,8 @@ def fused(function: Callable[..., Any], *arguments: Any, trusted: bool = True) -
     if [kind.size for kind in closed.out_avals] == [1] and is_pure(closed):
         with suppress(Exception):  # whatever the cause, the function still runs unfused
             layout = _Unrolled(trusted, closed.jaxpr.eqns)
-            [output] = layout.run(closed, [Lane(leaf) for leaf in jax.tree.leaves(arguments)])
+            # An argument may be a slice at a traced place, with which the loop would not be vectorised.
+            lanes = [Lane(leaf, cost=leaf.shape[-1] > 1) for leaf in jax.tree.leaves(arguments)]
+            [output] = layout.run(closed, lanes)
             return jnp.reshape(layout.emit(layout.unrolled(output).value.flat[0]), (*output.shape, -1))
     return None

@@ -91,10 +91,8 @@ _TYPES = set(map(np.dtype, ["bool", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u
 
 
 def has_rule(equation: Any) -> bool:
-    name, given = (
-        equation.primitive.name,
-        {key for key, value in equation.params.items() if value is not None},
-    )
+    name = equation.primitive.name
+    given = {key for key, value in equation.params.items() if value is not None}
     dtypes = [variable.aval.dtype for variable in (*equation.outvars, *equation.invars)]
     if name not in _RULES or not given <= set(_RULES[name].split()):
         return False
@@ -368,11 +366,9 @@ class Layout:
     def scan(self, equation: Any, inputs: list[Lane]) -> list[Lane]:
         body, length = equation.params["jaxpr"], equation.params["length"]
         fixed, start, rows = parts_of_scan(equation, [lane.store() for lane in inputs])
-        frames, may_stop, self._may_stop = (
-            max((lane.frames for lane in inputs), default=1),
-            self._may_stop,
-            False,
-        )
+        frames = max((lane.frames for lane in inputs), default=1)
+        may_stop = self._may_stop
+        self._may_stop = False
         carried, stacks = _values(start, frames), _values(rows, 1)
 
         def visit(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:

@@ -36,32 +36,34 @@ def repeat(
     """
 
     def until_done(carry: Carry) -> Carry:
-        numbers = np.arange(turns.start, turns.stop, dtype=np.int32)
-        return jax.lax.scan(lambda loop, turn: (advance(loop[1], turn), None), (np.False_, carry), numbers)[
-            0
-        ][1]
+        numbers: Any = np.arange(turns.start, turns.stop, dtype=np.int32)
+        start: Any = (np.False_, carry)
+        (_, carry), _ = jax.lax.scan(lambda loop, turn: (advance(loop[1], turn), None), start, numbers)
+        return carry
 
     return jax.jit(until_done)(carry) if turns else carry
 
 
 def over_cells(
-    body: Callable[[Int[Array, ""], Int[Array, ""]], Any],
+    body: Callable[[Int[Array, ""], Int[Array, ""], Any], Any],
     start: Callable[[Any], Carry],
     merge: Callable[[Carry, Index, Index, Any], Carry],
     columns: Int[Array, " rows"],
     width: int | None,
+    data: Any,
 ) -> Carry:
-    """`merge(carry, row, column, body(row, column))` for the first `columns[row]` cells of each row.
+    """`merge(carry, row, column, body(row, column, data[row]))` for each row's first `columns[row]` cells.
 
     `start` makes the carry from the shapes of a cell. `columns` never rises. With a `width`, each pass
     takes that many cells as an array axis, and the rows in use all have the columns of the first.
     """
     body, rows = jax.jit(body), jnp.sum(columns > 0, dtype=jnp.int32)  # traced once, for shape and loop
-    carry, zero = start(jax.eval_shape(body, rows, rows)), jnp.int32(0)
+    carry, zero = start(jax.eval_shape(body, rows, rows, entry(data, rows))), jnp.int32(0)
 
     def one_row(row: Int[Array, ""], carry: Carry) -> Carry:
+        own = entry(data, row)
         return jax.lax.fori_loop(
-            zero, entry(columns, row), lambda at, old: merge(old, row, at, body(row, at)), carry
+            zero, entry(columns, row), lambda at, old: merge(old, row, at, body(row, at, own)), carry
         )
 
     if width is None:
@@ -69,8 +71,11 @@ def over_cells(
 
     def one_pass(number: Int[Array, ""], carry: Carry) -> Carry:
         column, row = jnp.divmod(number * width + jnp.arange(width, dtype=jnp.int32), rows)
-        places = (jnp.where(column < columns[0], index, _NOWHERE) for index in (row, column))
-        return merge(carry, *places, jax.vmap(body)(row, column))
+        places = (
+            jnp.where(column < columns[0], row, _NOWHERE),
+            jnp.where(column < columns[0], column, _NOWHERE),
+        )
+        return merge(carry, *places, jax.vmap(lambda row, at: body(row, at, entry(data, row)))(row, column))
 
     return jax.lax.fori_loop(zero, (rows * columns[0] + width - 1) // width, one_pass, carry)
 
