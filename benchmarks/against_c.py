@@ -7,7 +7,7 @@ import tempfile
 from itertools import product
 from pathlib import Path
 from statistics import geometric_mean, median
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import baseline
 import click
@@ -17,6 +17,15 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 import omamrc_jax as omamrc
+
+
+@omamrc.protocol
+def restated(frame: Any) -> omamrc.Outcome:
+    """The paper's frame under Strategy 1, as a user's protocol."""
+    state = frame.state
+    for _ in range(frame.max_rounds):
+        state = omamrc.step(state, omamrc.strategy1(state.known))
+    return omamrc.Outcome(state.decoded, state.rounds)
 
 
 class Work(NamedTuple):
@@ -31,15 +40,18 @@ class Work(NamedTuple):
 
     def scenario(self) -> omamrc.Scenario:
         keys = self._asdict()
-        return omamrc.Scenario(strategies=keys.pop("strategy"), **keys)
+        name = keys.pop("strategy")
+        return omamrc.Scenario(strategies=[restated if name == "restated" else name], **keys)
 
 
 STRATEGIES, SOURCES, RELAYS = ("strategy1", "strategy2"), (1, 2, 3, 4, 5, 6, 8), (1, 3, 5, 8)
 GRID = [Work(name, M, L, max(3, L)) for name, L, M in product(STRATEGIES, RELAYS, SOURCES)]
 OTHERS = [
-    *(Work(name, 3, 3, 3) for name in ("strategy3", "reference1", "upper-bound")),
+    *(Work(name, 3, 3, 3) for name in ("restated", "strategy3", "reference1", "upper-bound")),
+    Work("reference1", 4, 2, 3),
     *(Work("upper-bound", *size) for size in ((1, 3, 3), (2, 2, 3), (3, 5, 3), (2, 5, 4), (4, 3, 4))),
     *(Work("strategy1", size, size, size, snr_db) for size in (3, 5) for snr_db in ("0", "10")),
+    Work("strategy1", 3, 3, 3, "20"),
     *(Work("strategy1", sources, 4, 6) for sources in (8, 16)),
 ]
 THROUGH_THE_COMMAND = Work("strategy1", 3, 3, 3)

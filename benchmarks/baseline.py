@@ -8,6 +8,13 @@ import click
 
 import omamrc_jax as omamrc
 
+# The baseline has the paper's five. Each other strategy is held to the one whose work is most like its own.
+NEAREST = {
+    **dict.fromkeys(("strategy1-literal", "restated"), "strategy1"),
+    **dict.fromkeys(("random", "round-robin"), "strategy2"),
+    **dict.fromkeys(("lookahead", "learned"), "upper-bound"),
+}
+
 
 def build(folder: str, architecture: str) -> Path:
     program, source = Path(folder) / "frame_loop", Path(__file__).with_name("frame_loop.c")
@@ -24,7 +31,8 @@ def build(folder: str, architecture: str) -> Path:
 def speed(program: Path, scenario: omamrc.Scenario) -> float:
     """Frames a second, by its own clock."""
     network = (scenario.sources, scenario.relays, scenario.max_rounds, scenario.alpha, scenario.rates[0])
-    command = (program, *scenario.strategies, *network, scenario.frames, *scenario.snr_db)
+    [name] = scenario.strategies
+    command = (program, NEAREST.get(name, name), *network, scenario.frames, *scenario.snr_db)
     output = subprocess.run(list(map(str, command)), check=True, capture_output=True, text=True).stdout
     return float(output.rsplit(",", 1)[1])
 

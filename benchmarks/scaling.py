@@ -86,11 +86,9 @@ def environment(frames: int = 4096, steps: int = 200) -> None:
 def commands() -> None:
     design = Path(__file__).parents[1] / "examples" / "design.toml"
     print(f"\n{'seconds for omamrc':<58}{'empty cache':>11}{'again':>10}")
-    for line in ("run --frames 1e4", "figures --out {folder}", "optimize {design} --over both"):
+    for line in ("run", "optimize {design} --over both"):
         with tempfile.TemporaryDirectory() as folder:
-            first, again = (
-                timing.command_seconds(line.format(folder=folder, design=design), folder) for _ in range(2)
-            )
+            first, again = (timing.command_seconds(line.format(design=design), folder) for _ in range(2))
         print(f"{line:<58}{first:11.1f}{again:10.1f}", flush=True)
 
 

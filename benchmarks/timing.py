@@ -6,12 +6,14 @@ import subprocess
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
+from pathlib import Path
 
 import omamrc_jax as omamrc
 
 os.environ["OMAMRC_CACHE"] = "off"  # so that compile times are cold ones
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the commands need their share of a GPU
 warnings.simplefilter("ignore", omamrc.SimulationWarning)  # the estimates are not used
 
 
@@ -24,11 +26,11 @@ def hold_to_avx2() -> bool:
 
 def start_up() -> str:
     """Starts JAX, so that no row pays for that, and describes the setting."""
-    import jax
+    from omamrc_jax._xla import devices
 
     omamrc.simulate(omamrc.Scenario(max_rounds=0, frames=1, strategies="strategy2"), progress=False)
-    setting = f"JAX {version('jax')} on {jax.default_backend()}, Python {platform.python_version()}"
-    return f"{setting}, {os.cpu_count()} cores {os.environ.get('XLA_FLAGS', '').strip()}"
+    setting = f"JAX {version('jax')} on {devices.description()}, Python {platform.python_version()}"
+    return f"{setting} {os.environ.get('XLA_FLAGS', '').strip()}"
 
 
 def seconds_of(work: Callable[[], object]) -> float:
@@ -41,13 +43,19 @@ def seconds_for(scenario: omamrc.Scenario) -> float:
     return seconds_of(lambda: omamrc.simulate(scenario, progress=False))
 
 
-def command_seconds(line: str, cache: str) -> float:
+def process_seconds(
+    command: Sequence[str],
+    cache: str = "off",
+    output: int | None = subprocess.DEVNULL,
+    folder: Path | None = None,
+) -> float:
     """From the start of the process to its end."""
-    command, variables = (
-        [sys.executable, "-m", "omamrc_jax", *line.split()],
-        os.environ | {"OMAMRC_CACHE": cache},
-    )
-    return seconds_of(lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=variables))
+    variables = os.environ | {"OMAMRC_CACHE": cache}
+    return seconds_of(lambda: subprocess.run(command, check=True, stdout=output, env=variables, cwd=folder))
+
+
+def command_seconds(line: str, cache: str, folder: Path | None = None) -> float:
+    return process_seconds([sys.executable, "-m", "omamrc_jax", *line.split()], cache, folder=folder)
 
 
 def compile_seconds(scenario: omamrc.Scenario) -> float:

@@ -1,0 +1,147 @@
+"""XLA's GPU compiler with no GPU: cards that exist only as a description, and what their programs hold.
+
+`make test-slow` puts the compiler in the folder `cuda` of the environment, which JAX would otherwise not see.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+COMPILER = Path(sys.prefix) / "cuda"
+sys.path.append(str(COMPILER))
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+
+class Card(NamedTuple):
+    capability: tuple[int, int]
+    multiprocessors: int
+    threads: int  # on each
+    shared_bytes: int
+    bytes_a_second: int
+    memory: int
+
+
+CARDS = {
+    "T4": Card((7, 5), 40, 1024, 65_536, 320 * 10**9, 15 << 30),
+    "A100": Card((8, 0), 108, 2048, 167_936, 2039 * 10**9, 79 << 30),
+    "H100": Card((9, 0), 132, 2048, 233_472, 3352 * 10**9, 79 << 30),
+}
+CLAIMED = 0.75  # the share of a card's memory that JAX takes
+
+
+@cache
+def device(name: str) -> Any:
+    from jax.experimental import topologies
+
+    card = CARDS[name]
+    facts = {
+        "core_count": card.multiprocessors,
+        "threads_per_core_limit": card.threads,
+        "shared_memory_per_core": card.shared_bytes,
+        "shared_memory_per_block_optin": card.shared_bytes - 1024,
+        "memory_bandwidth": card.bytes_a_second,
+        "device_memory_size": card.memory,
+        **{"threads_per_warp": 32, "threads_per_block_limit": 1024, "shared_memory_per_block": 49_152},
+        **{"registers_per_core_limit": 65_536, "registers_per_block_limit": 65_536, "fpus_per_core": 64},
+        **{"block_dim_limit_x": 2**31 - 1, "block_dim_limit_y": 65_535, "block_dim_limit_z": 65_535},
+        **{"l2_cache_size": 40 << 20, "clock_rate_ghz": 1.41},
+        "cuda_compute_capability": "{{major: {} minor: {}}}".format(*card.capability),
+    }
+    text = f"gpu_device_info {{{' '.join(f'{key}: {value}' for key, value in facts.items())}}} "
+    text += f'platform_name: "CUDA" device_description_str: "{name}" '
+    text += "dnn_version_info {major: 9 minor: 10} runtime_version {major: 12 minor: 9}"
+    return topologies.get_topology_desc(name, "cuda", target_config=text, topology="1x1x1").devices[0]
+
+
+class Pass(NamedTuple):
+    """Once through a program, a branch or a loop's body, with the loops of constant length inside it."""
+
+    launches: int = 0
+    written: int = 0  # bytes, apart from updates in place
+    widest: int = 0  # the numbers in the largest array written
+    waiting: tuple[Pass, ...] = ()  # each loop or branch inside that waits for the host before every pass
+
+    def plus(self, other: Pass, times: int = 1) -> Pass:
+        return Pass(
+            self.launches + times * other.launches,
+            self.written + times * other.written,
+            max(self.widest, other.widest),
+            self.waiting + times * other.waiting,
+        )
+
+    def all_waiting(self) -> Iterator[Pass]:
+        for inner in self.waiting:
+            yield inner
+            yield from inner.all_waiting()
+
+
+_FREE = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier", "after-all")
+
+
+def read(executable: Any) -> Pass:
+    computations: dict[str, list[tuple[str, ...]]] = {}
+    for line in executable.as_text().splitlines():
+        if header := re.match(r"(ENTRY|%\S+) .*\{$", line):
+            instructions = computations[header[1]] = []
+        elif found := re.match(r"  (?:ROOT )?(%\S+) = (.*?) ([a-z-]+)\((.*)", line):
+            instructions.append(found.groups())
+
+    def of(name: str) -> Pass:
+        total = Pass()
+        for result, types, operation, rest in computations[name]:
+            inner = [each for each in re.findall(r"(?<!condition=)%[\w.-]+", rest) if each in computations]
+            trips = re.search(r'known_trip_count":\{"n":"(\d+)', rest)
+            if operation == "call" or (operation == "while" and trips):
+                total = total.plus(of(inner[0]), int(trips[1]) if trips else 1)
+            elif operation in ("while", "conditional"):
+                total = total.plus(Pass(waiting=tuple(map(of, inner))))
+            elif operation not in _FREE:
+                is_in_place = "update" in result or "scatter" in result
+                arrays = [] if is_in_place else re.findall(r"[a-z]+(\d*)\[([\d,]*)\]", types)
+                sizes = [
+                    (math.prod(map(int, filter(None, shape.split(",")))), int(bits or 8))
+                    for bits, shape in arrays
+                ]
+                widest = max((size for size, _ in sizes), default=0)
+                total = total.plus(Pass(1, sum(size * bits // 8 for size, bits in sizes), widest))
+        return total
+
+    return of("ENTRY")
+
+
+def spilled_bytes(dump: Path, name: str) -> int:
+    """Of all the kernels that XLA has dumped there, for each thread."""
+    [ptxas] = COMPILER.rglob("ptxas")
+    command = [str(ptxas), "-v", "-o", os.devnull, "-arch=sm_{}{}".format(*CARDS[name].capability)]
+    logs = [
+        subprocess.run([*command, file], check=True, capture_output=True, text=True)
+        for file in dump.glob("*.ptx")
+    ]
+    return sum(int(count) for log in logs for count in re.findall(r"(\d+) bytes spill stores", log.stderr))
+
+
+def kernels(
+    job: Any, points: Any, name: str, expected_frames: float = 0
+) -> tuple[Any, list[tuple[Any, ...]]]:
+    """The `Shape` that the gpu program takes on this card, and the recipe of each of its kernels."""
+    from unittest.mock import patch
+
+    from omamrc_jax._engine import counter, launches
+    from omamrc_jax._xla import devices
+
+    with (
+        patch.dict(os.environ, OMAMRC_PROGRAM="gpu"),
+        patch.object(devices, "free_memory", lambda: int(CLAIMED * CARDS[name].memory)),
+        patch.object(launches, "compiled", side_effect=lambda recipes, *_, **__: recipes) as compiled,
+    ):
+        list(counter.Counter(job, expected_frames).count(points, 0, 0, 0))
+    recipes = compiled.call_args.args[0]
+    return recipes[0][2], recipes

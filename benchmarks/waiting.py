@@ -1,0 +1,92 @@
+"""The time that is not spent on frames: dense sweeps, start-up and a sweep of a strategy's parameter.
+
+python benchmarks/waiting.py
+"""
+
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+import jax
+import timing
+
+import omamrc_jax as omamrc
+
+PEAK_MEMORY = """
+import resource, sys, time, omamrc_jax as omamrc
+omamrc.simulate(omamrc.Scenario(frames=1))
+began = time.perf_counter()
+result = omamrc.simulate(omamrc.Scenario(snr_db=[30 * at / {0} - 15 for at in range({0})], frames=256))
+played = time.perf_counter()
+result.save(sys.argv[1])
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+saving = time.perf_counter() - played
+print(f"{0:,} points: {{played - began:.1f}} s, {{saving:.1f}} s to save, {{peak:.0f}} MB")
+"""
+
+
+def report(what: str, seconds: float, against: str, theirs: float) -> None:
+    print(f"{what:<50}{seconds:7.2f} s{seconds / theirs:7.2f} of {against} ({theirs:.2f} s)", flush=True)
+
+
+def dense_sweeps(folder: Path) -> None:
+    timing.compile_seconds(omamrc.Scenario())
+    dense, file = omamrc.Scenario(snr_db="-15:0.01:15", frames=256), folder / "dense.json"
+    default = partial(report, against="the default run", theirs=timing.seconds_for(omamrc.Scenario()))
+    default("3,001 points of 256 frames", timing.seconds_for(dense))
+    result = omamrc.simulate(dense)
+    saving = timing.seconds_of(lambda: result.save(file))
+    default("saving and loading them", saving + timing.seconds_of(lambda: omamrc.load_result(file)))
+
+    for name, keys, is_kept in (
+        ("", {}, False),
+        (", precision", {"precision": 1e-4}, False),
+        (", checkpoint", {}, True),
+    ):
+
+        def seconds(scenario: omamrc.Scenario, is_kept: bool = is_kept) -> float:
+            file.unlink(missing_ok=True)
+            run = partial(omamrc.simulate, scenario, checkpoint=file if is_kept else None, progress=False)
+            return timing.seconds_of(run) / len(scenario.snr_db)
+
+        sparse = omamrc.Scenario(frames=1e5, **keys)
+        before, ours, after = map(seconds, (sparse, sparse.replace(snr_db=dense.snr_db), sparse))
+        print(f"3,001 points of 100,000 frames{name}: {(before + after) / 2 / ours:.2f} of the speed of 31")
+
+
+def start_up(folder: Path) -> None:
+    cache, bare = str(folder), [sys.executable, "-c", "import jax; jax.jit(lambda x: x + 1)(1.0)"]
+    timing.command_seconds("run --frames 1", cache)
+    pairs = [
+        (timing.command_seconds("run --frames 1e4", cache), timing.process_seconds(bare)) for _ in range(7)
+    ]
+    ours, theirs = map(median, zip(*pairs, strict=True))
+    report("omamrc run --frames 1e4, with a full cache", ours, "starting JAX", theirs)
+    for points in (1000, 3000, 10_000):
+        timing.process_seconds(
+            [sys.executable, "-c", PEAK_MEMORY.format(points), f"{cache}/r.json"], cache, None
+        )
+
+
+def parameter_sweep() -> None:
+    def weighted(weight: jax.Array, known: omamrc.Knowledge) -> jax.Array:
+        return known.best(known.direct * known.holds.sum(axis=1) ** weight)
+
+    first, *others = (
+        timing.seconds_for(
+            omamrc.Scenario(strategies=[jax.tree_util.Partial(weighted, weight)], snr_db=0, frames=1e5)
+        )
+        for weight in (0.0, 0.5, 1.0, 1.5)
+    )
+    report("another value of a strategy's parameter", median(others), "the first", first)
+
+
+if __name__ == "__main__":
+    timing.hold_to_avx2()
+    print(timing.start_up())
+    with tempfile.TemporaryDirectory() as name:
+        parameter_sweep()
+        start_up(Path(name))
+        dense_sweeps(Path(name))
