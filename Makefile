@@ -1,12 +1,15 @@
 PYTHON ?= python3
 
-.PHONY: figures test lint benchmark
+.PHONY: figures test test-slow lint benchmark
 
 figures: .venv/installed
 	.venv/bin/omamrc figures --out figures
 
 test: .venv/installed
 	.venv/bin/python -m pytest -q -n 2
+
+test-slow: .venv/installed $(if $(filter Linux,$(shell uname)),.venv/cuda)
+	.venv/bin/python -m pytest -q -n 2 -m slow
 
 lint: .venv/installed
 	.venv/bin/python -m pip install -q -e ".[lint]"
@@ -21,3 +24,10 @@ benchmark: .venv/installed
 	$(PYTHON) -m venv .venv
 	.venv/bin/python -m pip install -q -e ".[test]"
 	touch $@
+
+# XLA's GPU compiler. It is kept apart, or JAX would complain of the missing driver.
+.venv/cuda: .venv/installed
+	rm -rf $@
+	version=$$(.venv/bin/python -c "import jaxlib; print(jaxlib.__version__)") && \
+	.venv/bin/python -m pip install -q --no-deps --target $@ \
+		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12

@@ -1,7 +1,10 @@
 import os
 
-import jax
-import pytest
+# On a machine with a GPU, each worker and each command that it runs would claim most of the memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
 
 # Stricter than users run.
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -15,3 +18,15 @@ def kernel_cache(tmp_path_factory):
     os.environ["OMAMRC_CACHE"] = str(
         (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "kernels"
     )
+
+
+@pytest.fixture
+def as_users_run():
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@pytest.fixture
+def cpu_program(monkeypatch):
+    """Whatever the device."""
+    monkeypatch.setenv("OMAMRC_PROGRAM", "cpu")

@@ -1,22 +1,31 @@
 """What several test files share."""
 
+import io
 import os
 import runpy
 import subprocess
 import sys
+import warnings
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax
 import numpy as np
+import pytest
 from scipy import stats
 
 import omamrc_jax as omamrc
+from omamrc_jax._cli import cli
+from omamrc_jax._model.draws import GROUP, Stream
+from omamrc_jax._runs.assembly import assemble
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parents[1]
 ONLINE = ["strategy1", "strategy2", "strategy3", "reference1", "strategy1-literal"]
 SIGMAS = 4.5  # a right value fails about once in 150,000 checks
 ONE_LINK = {"sources": 1, "relays": 0, "max_rounds": 0, "strategies": "strategy2"}
+SMALL = {"sources": 2, "relays": 2, "strategies": "strategy1", "frames": 3001}
 COMMAND = [sys.executable, "-m", "omamrc_jax"]
 
 
@@ -48,6 +57,28 @@ def command(line, folder, *, program=COMMAND, **variables):
     )
 
 
+def in_process(line, folder):
+    """As `command`, for a test in which the process is not the point."""
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        warnings.catch_warnings(action="default"),
+        chdir(folder),
+        redirect_stdout(io.StringIO()) as printed,
+        redirect_stderr(io.StringIO()) as errors,
+    ):
+        patch.setattr(sys, "argv", ["omamrc", *line.split()])
+        status = cli.run_command()
+    return subprocess.CompletedProcess(line, status, printed.getvalue(), errors.getvalue())
+
+
+def draws_of(scenario):
+    """The run's own, with the frames first."""
+    randomness, room = assemble(scenario).randomness, -(-scenario.frames // GROUP) * GROUP
+    inputs = randomness.inputs(Stream.REPORT, 0, scenario.frames, room)
+    drawn = jax.jit(lambda inputs: randomness.drawer.draw(inputs, 0, room))(inputs)
+    return jax.tree.map(lambda leaf: np.moveaxis(np.asarray(leaf), -1, 0)[: scenario.frames], drawn)
+
+
 def random_channels(seed, frames, sources, relays, *, grid=False):
     """Mutual informations over a spread of SNRs; on a grid they are full of exact ties."""
     generator = np.random.default_rng(seed)
@@ -65,6 +96,13 @@ def example(name):
     return SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / f"{name}.py")))
 
 
+def nearly(rows, rel):
+    return [
+        {name: cell if isinstance(cell, str) else pytest.approx(cell, rel=rel) for name, cell in row.items()}
+        for row in rows
+    ]
+
+
 def own_numbers(row, *others):
     """A row without the columns that depend on what else was run."""
     return {
@@ -74,7 +112,7 @@ def own_numbers(row, *others):
     }
 
 
-def assert_covers(hits):
-    """Near 95%: a discrete count cannot be exact, so up to 98% passes."""
+def assert_covers(hits, most=0.98):
+    """Near 95%: a discrete count cannot be exact, so up to `most` passes."""
     low, high = stats.binomtest(int(sum(hits)), len(hits)).proportion_ci(0.9999)
-    assert high >= 0.95 and low <= 0.98
+    assert high >= 0.95 and low <= most

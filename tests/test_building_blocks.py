@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from literal import Frame
-from scipy import stats
+from scipy import special, stats
 from support import members, random_channels
 
 import omamrc_jax as omamrc
@@ -118,3 +118,24 @@ def test_draws_are_compiled_whole_even_outside_jit():
     for draw in (lambda key: omamrc.draw_information(key, scenario, 9), lambda key: omamrc.rayleigh(key, 9)):
         steps = {equation.primitive.name for equation in jax.make_jaxpr(draw)(jax.random.key(0)).eqns}
         assert "jit" in steps and not any(name.startswith("random") for name in steps)
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_the_smooth_functions_have_their_true_derivatives(derivative):
+    snr = np.float32([0, 1e-3, 0.4, 1, 3, 1e4])
+    slope = jax.vmap(derivative(omamrc.mutual_information))
+    np.testing.assert_allclose(slope(snr), 1 / (1 + snr) / np.log(2), rtol=1e-6)
+    assert derivative(derivative(omamrc.mutual_information))(1.0) == pytest.approx(-0.25 / np.log(2))
+
+    # QPSK's is its least mean square error (Guo, Shamai and Verdú).
+    noise, weights = special.roots_hermitenorm(99)
+    error = 1 - np.average(np.tanh(snr[:, None] + np.sqrt(snr[:, None]) * noise), axis=1, weights=weights)
+    slope = jax.vmap(derivative(lambda snr: omamrc.mutual_information(snr, "qpsk")))
+    np.testing.assert_allclose(slope(snr), error / np.log(2), atol=2e-3)
+
+    def heard(links, harq):
+        known = omamrc.start(links, 2, harq=harq, key=jax.random.key(0)).known
+        return jnp.stack([known.direct[0], known.surplus(jnp.ones(1, bool))])
+
+    for harq in ("joint", "chase"):
+        np.testing.assert_allclose(derivative(heard)(np.float32([[1]]), harq).ravel(), [1, 1], rtol=1e-5)

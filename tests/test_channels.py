@@ -2,6 +2,7 @@
 
 import json
 
+import h5py
 import jax
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy import integrate, stats
 from support import ONE_LINK, ONLINE, assert_proportion, example, random_channels, run
 
 import omamrc_jax as omamrc
+from omamrc_jax._runs.assembly import assemble
 
 PAIR = {"sources": 2, "relays": 2, "strategies": "strategy1", "snr_db": 1}
 VALIDATION = example("validation")
@@ -52,6 +54,7 @@ def test_every_kind_of_file_gives_the_same_rows_and_hash(tmp_path):
     assert omamrc.load_result(tmp_path / "result.json").rows == found[0][1]
 
 
+@pytest.mark.filterwarnings("ignore:channels. the samples are not independent")
 def test_rates_are_planned_on_other_samples_than_those_reported():
     gains = np.r_[[1.5] * 700, [100] * 300].reshape(-1, 1, 1)
     [row] = run(**ONE_LINK, snr_db=0, channels=gains, rate_choices="1,6", planning_frames=300).rows
@@ -64,6 +67,7 @@ def test_rates_are_planned_on_other_samples_than_those_reported():
         ({"channels": np.ones((9, 6, 4))}, r"\(frames, 4, 3\).*got \(9, 6, 4\)$"),
         ({"channels": np.ones((4, 3, 9))}, "frames seem to be on the last axis"),
         ({"channels": -np.ones((9, 4, 3))}, "frame 0 has a negative"),
+        ({"channels": np.ma.masked_equal(np.arange(108).reshape(9, 4, 3), 26)}, "frame 2 has .* masked"),
         ({"channels": np.ones((9, 4, 3)), "frames": 10}, "frames: each sample is played once"),
         ({"channels": np.ones((9, 4, 3)), "rate_choices": "1,2"}, "also give planning_frames"),
         ({"channels": np.ones((9, 4, 3)), "sampling": "importance"}, "sampling"),
@@ -76,6 +80,85 @@ def test_bad_channels_are_refused(keys, message):
         run(**PAIR | keys)
 
 
+def as_octave_text(path, gains):
+    numbers = "".join(f" ({value.real!r},{value.imag!r})\n" for value in gains.ravel("F").tolist())
+    path.write_text(
+        "# Created by Octave 7.3.0\n# name: fc\n# type: scalar\n3500000000\n\n\n"
+        f"# name: G\n# type: complex matrix\n# ndims: 3\n {' '.join(map(str, gains.shape))}\n{numbers}\n\n"
+    )
+
+
+def as_version_7_3(path, gains):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file["trace/G"] = np.ascontiguousarray(gains.T).view([("real", "f8"), ("imag", "f8")])
+        file["fc"] = [[3.5e9]]
+
+
+def in_a_cell(gains):
+    cell = np.empty(2, object)
+    cell[0], cell[1] = "urban", gains
+    return cell
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda path, gains: scipy.io.savemat(path, {"trace": {"H": gains, "fc": 3.5e9}}),
+        lambda path, gains: scipy.io.savemat(path, {"runs": in_a_cell(gains)}),
+        lambda path, gains: scipy.io.savemat(path, {"h": 1.5, "H": gains}),
+        lambda path, gains: scipy.io.savemat(path, {"h": 2 * gains, "channels": gains}),
+        as_octave_text,
+        as_version_7_3,
+    ],
+    ids=["struct", "cell", "scalar-beside", "named", "octave", "7.3"],
+)
+def test_a_mat_file_as_people_save_it(tmp_path, save):
+    save(tmp_path / "h.mat", gains := complex_gains(300, 4, 3))
+    assert run(**PAIR, channels=tmp_path / "h.mat").rows == run(**PAIR, channels=gains).rows
+
+
+def test_a_file_with_two_candidates_lists_them(tmp_path):
+    scipy.io.savemat(tmp_path / "h.mat", dict(zip("hH", complex_gains(2, 9, 4, 3), strict=True)))
+    with pytest.raises(
+        omamrc.InputError, match=r"holds h \(9, 4, 3\), H \(9, 4, 3\); save .* named channels"
+    ):
+        run(**PAIR, channels=tmp_path / "h.mat")
+
+
+def by_mean_snr(known):
+    return known.best(known.direct, known.useful & (known.mean_snr[:, -1] > 1.5))
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"csi": "noisy", "csi_correlation": 0.9}, {"csi": "average"}, {"strategies": [by_mean_snr]}],
+    ids=["noisy", "average", "mean_snr"],
+)
+def test_path_loss_may_lie_in_the_samples_the_snr_or_the_powers(keys):
+    gains, loss_db = np.abs(complex_gains(20_000, 4, 3)) ** 2, np.array([0, -3, 4, 2])
+    in_keys, in_samples = (
+        run(**PAIR | keys | own).rows[0]["throughput"]
+        for own in (
+            {"channels": gains, "snr_db": 0, "power_db": loss_db},
+            {"channels": gains * 10 ** ((loss_db[:, None] - 60) / 10), "snr_db": 60},
+        )
+    )
+    assert in_samples == pytest.approx(in_keys, abs=2 / 20_000)
+
+
+@pytest.mark.filterwarnings("error")
+def test_samples_that_are_not_independent_warn_and_others_stay_quiet():
+    generator = np.random.default_rng(0)
+    placements = generator.exponential(size=(40, 500, 4, 3)) * 10 ** generator.normal(0, 0.3, (40, 1, 4, 3))
+    pooled = placements.reshape(-1, 4, 3)
+    for gains in (pooled, np.repeat(pooled[::500], 50, axis=0), np.tile(pooled[:250], (80, 1, 1))):
+        with pytest.warns(omamrc.SimulationWarning, match="not independent"):
+            assemble(omamrc.Scenario(**PAIR, channels=gains))
+    for frames in np.geomspace(3, 30_000, 100).astype(int):
+        assemble(omamrc.Scenario(**PAIR, channels=generator.lognormal(0, 2, (frames, 4, 3))))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("case", VALIDATION.CASES, ids=lambda case: case.setting)
 def test_other_authors_results(case):
     published = [0.063465, 0.091849, 0.0035995, 0.021864, 0.068596, 0.09615, 0.10480]
@@ -123,6 +206,7 @@ def test_the_truth_never_changes_a_decision_while_what_is_told_stays(strategy):
     assert (omamrc.replay(information, 2, strategy=strategy, told=told[::-1]).nodes != nodes).any()
 
 
+@pytest.mark.slow
 def test_a_policy_trained_under_imperfect_csi_beats_the_paper():
     # What is told says nothing here, so Strategy 1 often passes over relays that are better on average.
     links = {"source_relay": 10, "relay_destination": 3}

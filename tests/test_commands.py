@@ -1,5 +1,6 @@
 """The command line, and the examples, as a user runs them."""
 
+import json
 import re
 import runpy
 import subprocess
@@ -9,7 +10,7 @@ import jax
 import nbclient
 import nbformat
 import pytest
-from support import COMMAND, DATA, ROOT, command, environment
+from support import COMMAND, DATA, ROOT, command, environment, in_process
 
 import omamrc_jax as omamrc
 
@@ -23,12 +24,14 @@ def test_help_does_not_load_jax(tmp_path):
 
 def test_run_then_plot(tmp_path):
     line = f"run {DATA / 'scenario_v1.toml'} --snr-db -15:15:15 --frames 1e3"
-    printed, written = command(line, tmp_path), command(f"{line} --out a.csv --out a.json", tmp_path)
-    assert (printed.returncode, printed.stderr, written.returncode) == (0, "", 0)
+    printed, written = in_process(line, tmp_path), in_process(f"{line} --out a.csv --out a.json", tmp_path)
+    assert (printed.returncode, written.returncode) == (0, 0)
+    device = json.loads((tmp_path / "a.json").read_text())["versions"]["device"]
+    assert device.startswith(jax.default_backend()) and f"running on {device}" in written.stdout
     result = omamrc.load_result(tmp_path / "a.csv")
     assert printed.stdout == f"{result}\n"
     assert result.curve("strategy1")["snr_db"].tolist() == [-15, 0, 15]
-    assert command("plot a.json", tmp_path).returncode == 0
+    assert in_process("plot a.json", tmp_path).returncode == 0
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -44,11 +47,12 @@ def test_run_then_plot(tmp_path):
         ("run --snr-db 0 5", "write --snr-db 0,5"),
         ("run --snr-db [-5 0 5] --frames 10", "write --snr-db -5,0,5"),
         ("run --gamma 3", "give snr_db"),
+        ("run --distributed", "neither srun nor mpirun"),
         ("figures --frames many", "frames: expected a number"),
     ],
 )
 def test_bad_input_is_one_line_and_status_2(tmp_path, line, message):
-    done = command(line, tmp_path)
+    done = in_process(line, tmp_path)
     assert done.returncode == 2
     assert len(done.stderr.splitlines()) == 1 and message in done.stderr
     assert not list(tmp_path.iterdir())
@@ -89,35 +93,41 @@ def test_a_study_from_the_command_line(tmp_path):
         "run -M 1 -L 0 --T-max 0 --strategies strategy2 --snr-db 0:2:20 --vary R=1,2 --details --frames 1e5"
     )
     for seed in (1, 2):
-        assert command(f"{line} --seed {seed} --out {seed}.json", tmp_path).returncode == 0
-    assert command("merge 1.json 2.json --out both.csv", tmp_path).returncode == 0
+        assert in_process(f"{line} --seed {seed} --out {seed}.json", tmp_path).returncode == 0
+    assert in_process("merge 1.json 2.json --out both.csv", tmp_path).returncode == 0
     assert {row["frames"] for row in omamrc.load_result(tmp_path / "both.csv").rows} == {200_000}
-    table = command("read both.csv --metric outage --at 0.1,1e-9 --diversity", tmp_path).stdout.splitlines()
+    table = in_process(
+        "read both.csv --metric outage --at 0.1,1e-9 --diversity", tmp_path
+    ).stdout.splitlines()
     assert [bool(re.search(r" (9\.[78]|14\.[56])\d* \[", line)) for line in table[1:]] == [True, False] * 2
     assert "outside the simulated range" in table[2] and table[1].endswith(" 14,20")
-    assert command("plot both.csv --x rates --metric energy_per_bit", tmp_path).returncode == 0
+    gains = in_process("read both.csv --metric outage --at 0.1 --over rates=2", tmp_path).stdout.splitlines()
+    assert re.search(r" 4\.[678]\d* \[", gains[1])  # 2^R − 1 is 3 times as high
+    assert in_process("plot both.csv --x rates --metric energy_per_bit", tmp_path).returncode == 0
 
 
+@pytest.mark.slow
 def test_slopes_and_a_design_from_the_command_line(tmp_path):
     network = "-M 1 -L 1 --T-max 1 --snr-db 0 --strategies strategy2 --frames 1e5"
-    done = command(f"sensitivity {network} --out a.csv --out a.png", tmp_path)
+    done = in_process(f"sensitivity {network} --out a.csv --out a.png", tmp_path)
     assert (done.returncode, done.stderr, len((tmp_path / "a.csv").read_text().splitlines())) == (0, "", 4)
     network += (
         " --source-positions 0,0 --relay-positions 1,1 --destination-position 1,0 --path-loss-exponent 3"
     )
-    done = command(f"optimize {network} --effort 0.05 --out best.toml --out map.png", tmp_path)
+    done = in_process(f"optimize {network} --effort 0.05 --out best.toml --out map.png", tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
     [row] = omamrc.simulate(omamrc.load_scenario(tmp_path / "best.toml")).rows
     assert float(re.search(r"after +(\S+)", done.stdout)[1]) == pytest.approx(row["throughput"], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_in_a_fresh_kernel_and_shows_its_results(tmp_path):
     notebook = nbformat.read(ROOT / "examples" / "tutorial.ipynb", 4)
     assert not any(cell.get("outputs") for cell in notebook.cells)
     nbclient.execute(notebook, cwd=tmp_path, timeout=200)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     kinds = [kind for output in outputs for kind in output.get("data", ())]
-    assert (kinds.count("image/png"), kinds.count("text/html")) == (2, 2)
+    assert (kinds.count("image/png"), kinds.count("text/html")) == (2, 3)
     assert any("simulating" in output.get("text", "") for output in outputs)
 
 
@@ -128,8 +138,9 @@ def run_example(name, folder, monkeypatch, frames=2000):
         return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
 
 
+@pytest.mark.slow
 def test_figures_and_their_examples_agree(tmp_path, monkeypatch):
-    done = command("figures --frames 2000 --out made/here", tmp_path)
+    done = in_process("figures --frames 2000 --out made/here", tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
     for name in ("symmetric", "link_adaptation", "asymmetric"):
         run_example(name, tmp_path, monkeypatch)
@@ -146,15 +157,31 @@ def test_examples_use_only_the_public_names():
     assert all(getattr(omamrc, name) for name in omamrc.__all__)
 
 
+@pytest.mark.slow
 def test_a_policy_gradient_learns_to_beat_strategy_1(tmp_path, monkeypatch):
     result = run_example("policy_gradient", tmp_path, monkeypatch, 200_000)["result"]
     assert result.difference("trained", "strategy1")["difference_low"] > 0
 
 
 @pytest.mark.parametrize(
-    ("page", "printed"), [("README.md", "strategy1"), ("docs/building-blocks.md", "0.58")]
+    ("page", "printed"),
+    [
+        ("README.md", "strategy1"),
+        *(
+            pytest.param(f"docs/{page}.md", printed, marks=pytest.mark.slow)
+            for page, printed in {
+                "building-blocks": "0.58",
+                "protocols": "gave_up",
+                "strategies": "1.0 0.57",
+                "links": "200,000",
+            }.items()
+        ),
+    ],
 )
-def test_the_manuals_python_runs(tmp_path, monkeypatch, capsys, page, printed):
+@pytest.mark.filterwarnings("error::omamrc_jax.SimulationWarning")
+def test_the_manuals_python_runs(tmp_path, monkeypatch, capsys, as_users_run, page, printed):
     monkeypatch.chdir(tmp_path)
-    exec(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)[0], {})
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+    [whole] = [block for block in blocks if "import omamrc_jax" in block]
+    exec(whole, {})
     assert printed in capsys.readouterr().out

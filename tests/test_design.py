@@ -1,5 +1,7 @@
 """Slopes, and designs climbed with them."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -30,6 +32,7 @@ def test_the_slope_of_one_link_has_its_closed_form(keys, m):
         assert standard_error(slopes, metric)[1] < 0.01 * abs(truth[1])
 
 
+@pytest.mark.slow
 def test_every_links_slope_agrees_with_finite_differences():
     links = {"source_relay": [[3], [-1]], "source_destination": [-2, 1], "relay_destination": 4}
     scenario = omamrc.Scenario(
@@ -50,6 +53,7 @@ def test_every_links_slope_agrees_with_finite_differences():
             assert abs(high[metric] - low[metric] - slopes[metric][place]) <= SIGMAS * error
 
 
+@pytest.mark.slow
 def test_the_slopes_intervals_are_honest():
     scenario = omamrc.Scenario(**LINE, frames=4000)
     truth = omamrc.sensitivity(scenario.replace(frames=2e7, seed=999))
@@ -88,6 +92,7 @@ def best_of(grid, **keys):
     return max(row["throughput"] for row in run(**LINE | keys, vary=grid).rows)
 
 
+@pytest.mark.slow
 def test_one_relay_lands_within_half_a_percent_of_a_grid_search():
     reports = []
     best = omamrc.optimize(omamrc.Scenario(**LINE), effort=0.2, report=reports.append)
@@ -100,6 +105,7 @@ def test_one_relay_lands_within_half_a_percent_of_a_grid_search():
     assert np.linalg.norm(report.path[:, 0, None] - [[0, 0], [1, 0]], axis=-1).min() >= 0.1
 
 
+@pytest.mark.slow
 def test_the_power_split_lands_within_half_a_percent_of_a_grid_search():
     keys = {"relay_positions": "0.7,0"}
     best = omamrc.optimize(omamrc.Scenario(**LINE | keys), "power_db", effort=0.2, report=None)
@@ -110,6 +116,7 @@ def test_the_power_split_lands_within_half_a_percent_of_a_grid_search():
     assert omamrc.simulate(best).rows[0]["throughput"] >= 0.995 * best_of({"power_db": splits}, **keys)
 
 
+@pytest.mark.slow
 def test_a_stated_distance_is_kept_and_a_design_never_gets_worse():
     scenario = omamrc.Scenario(**LINE)
     [place] = omamrc.optimize(scenario, min_distance=0.7, effort=0.05, report=None).relay_positions
@@ -120,3 +127,15 @@ def test_a_stated_distance_is_kept_and_a_design_never_gets_worse():
         omamrc.optimize(scenario.replace(relay_positions="0.5,0"), min_distance=2, effort=0.01)
     with pytest.raises(omamrc.InputError, match="snr_db: a design is for one SNR"):
         omamrc.optimize(scenario.replace(snr_db="0,1"))
+
+
+def test_map_coordinates_are_printed_whole():
+    corner, reports = np.array([5_411_010, 512_345]), []
+    places = {
+        "source_positions": [corner],
+        "relay_positions": [corner + 1],
+        "destination_position": corner + [1, 0],
+    }
+    best = omamrc.optimize(omamrc.Scenario(**LINE | places), effort=0.02, report=reports.append)
+    [printed] = re.findall(r"5411010\.\d+", str(reports[0]))
+    assert float(printed) == pytest.approx(best.relay_positions[0][0], abs=1e-3)

@@ -1,37 +1,43 @@
-"""The tuned kernels count what the model plays, on a CPU and in an accelerator's shapes."""
+"""The three programs count what the model plays, on any device and from any cache."""
 
 import logging
+import sys
 import threading
 
 import jax
 import jax.extend
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from literal import information_density
-from support import ONE_LINK, ONLINE, run
+from support import ONE_LINK, ONLINE, SMALL, command, draws_of, nearly, run
 
 import omamrc_jax as omamrc
-from omamrc_jax._engine import blocks, kernels, launches
+from omamrc_jax._engine import kernels, launches, programs
 from omamrc_jax._engine.counter import Counter
-from omamrc_jax._engine.job import Point
-from omamrc_jax._engine.outcomes import Features, Tally
-from omamrc_jax._engine.shapes import MEMORY_BUDGET, Shape
-from omamrc_jax._model.draws import GROUP, Drawer, Stream, correlations_of, group_keys
+from omamrc_jax._model.draws import Stream
 from omamrc_jax._runs.assembly import assemble
-from omamrc_jax._xla import compilation, devices
+from omamrc_jax._statistics.tally import Tally
+from omamrc_jax._xla import cache, compilation, devices, lanes
+
+
+@pytest.fixture
+def forgetful(monkeypatch):
+    """No kernel is kept, so each is built anew from whatever the test has changed."""
+    monkeypatch.setenv("OMAMRC_CACHE", "off")
+    monkeypatch.setattr(compilation, "_slot", lambda _: [])
+    monkeypatch.setattr(launches, "_agreed", set())
+
+
+def by_program(monkeypatch, program, **keys):
+    monkeypatch.setenv("OMAMRC_PROGRAM", program)
+    return run(**keys).rows
 
 
 def replayed(scenario, strategy):
     """The run's own draws at its first point, by the literal link rules and through `replay`."""
-    assembly, frames = assemble(scenario), scenario.frames
-    keys, randomness = group_keys(scenario.seed, Stream.REPORT, 0, frames // GROUP + 1), assembly.randomness
-    block = jax.jit(
-        lambda keys: Drawer(
-            assembly.network, randomness.fading, correlations_of(randomness), keys
-        ).all_frames()
-    )
-    draws = jax.tree.map(lambda leaf: np.moveaxis(np.asarray(leaf, float), -1, 0)[:frames], block(keys).draws)
-    [(mean_snr, alpha), *_], slots = assembly.conditions, scenario.max_rounds + 1
+    settings, frames, draws = assemble(scenario).settings, scenario.frames, draws_of(scenario)
+    mean_snr, alpha, slots = settings.mean_snr[0], settings.alpha[0], scenario.max_rounds + 1
     snr = np.broadcast_to(draws.gains, (frames, slots, *mean_snr.shape)) * mean_snr
     told = {
         "perfect": lambda: snr[:, 1:, :, -1],
@@ -81,7 +87,16 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("keys", CASES.values(), ids=CASES)
+QUICK = ("high-snr", "details")
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        pytest.param(keys, id=name, marks=[pytest.mark.slow] * (name not in QUICK))
+        for name, keys in CASES.items()
+    ],
+)
 def test_counts_equal_those_of_replay(keys):
     scenario = omamrc.Scenario(**{"frames": 10_007, "rates": [1, 1.5, 0.5], "seed": 7} | keys)
     for row in omamrc.simulate(scenario).rows:
@@ -99,140 +114,280 @@ def test_counts_equal_those_of_replay(keys):
             assert [row[f"sends_{node}"] for node in ("s1", "s2", "r1", "r2")] == pytest.approx(sends)
 
 
-def test_the_fused_kernel_gives_the_models_outcomes_exactly(monkeypatch):
-    keys = {"strategies": "strategy1,reference1,strategy3", "rates": [1, 1.5, 0.5], "frames": 1e5}
-    with_fusion, fused = run(**keys).rows, []
-    monkeypatch.setattr(blocks, "is_small", lambda protocol: fused.append(protocol))
-    monkeypatch.setattr(compilation, "_slot", lambda *_: [])
-    assert run(**keys).rows == with_fusion and fused
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {
+            "strategies": "strategy1,upper-bound",
+            "rates": [1, 1.5, 0.5],
+            "frames": 10_007,
+        },
+        *(
+            pytest.param(SMALL | keys, marks=pytest.mark.slow)
+            for keys in (
+                {"strategies": "upper-bound", "relays": 3, "max_rounds": 4},  # with a shorter search first
+                {"strategies": "strategy2,strategy3,reference1", "sources": 3, "relays": 3},
+                {"strategies": "learned,lookahead,random", "rate_choices": "1,2", "planning_frames": 300},
+                {"strategies": "upper-bound,learned", "sources": 1, "relays": 4, "time_correlation": 0.5},
+                {"strategies": "upper-bound", "relays": 3, "max_rounds": 4, "harq": "single-user"},
+                {"strategies": "strategy1", "sources": 8, "relays": 4, "max_rounds": 8, "details": True},
+                {"strategies": "strategy2", "snr_db": "-15:0.25:15", "precision": 0.01, "frames": 1e5},
+            )
+        ),
+    ],
+)
+def test_the_three_programs_give_the_same_counts(monkeypatch, keys):
+    plain, *others = (
+        by_program(monkeypatch, program, **{"snr_db": "-15:1:15"} | keys)
+        for program in ("plain", "cpu", "gpu")
+    )
+    assert others == [plain, plain]
 
 
-def test_totals_stay_exact_past_2_to_the_32_frames():
-    assembly = assemble(omamrc.Scenario(strategies="strategy1", snr_db=[-100, 0]))
-    counter = Counter(assembly.network, assembly.randomness, assembly.players)
-    points = [Point(*conditions, [(1.0,) * 3]) for conditions in assembly.conditions]
+@pytest.mark.slow
+def test_the_three_programs_give_the_same_weighted_sums(monkeypatch):
+    keys = SMALL | {"sampling": "importance", "snr_db": "0,20", "frames": 20_001}
+    plain, *others = (by_program(monkeypatch, program, **keys) for program in ("plain", "cpu", "gpu"))
+    assert others == [nearly(plain, 1e-4)] * 2
+
+
+def test_another_program_is_refused(monkeypatch):
+    with pytest.raises(omamrc.InputError, match="OMAMRC_PROGRAM: expected plain, cpu or gpu, got 'fast'"):
+        by_program(monkeypatch, "fast", **ONE_LINK)
+
+
+@pytest.mark.parametrize("program", ["cpu", "gpu"])
+def test_a_small_frame_is_fused_and_gives_the_plain_counts(monkeypatch, forgetful, program):
+    def noting(*arguments, **options):
+        fusions.append(fused(*arguments, **options))
+        return fusions[-1]
+
+    keys, fusions, fused = SMALL | {"frames": 50_000}, [], programs.fused
+    monkeypatch.setattr(programs, "fused", noting)
+    monkeypatch.setattr("omamrc_jax._engine.counter._REPAYS_FUSION", 0)
+    assert by_program(monkeypatch, program, **keys) == by_program(monkeypatch, "plain", **keys)
+    assert [words is None for words in fusions] == [False]
+
+
+def test_a_fused_loop_that_turns_out_slow_is_compiled_again_unfused(monkeypatch, forgetful, cpu_program):
+    def noting(game, method, *others):
+        methods.append(method)
+        return programs.Player(game, method, *others)
+
+    methods = []
+    monkeypatch.setattr(kernels, "Player", noting)
+    monkeypatch.setattr(kernels, "SLOWEST_FRAME", 0)
+    [row] = run(**ONE_LINK, snr_db=-100, frames=10).rows
+    assert (methods, row["common_outage"]) == (["fused lanes", "lanes"], 1)
+
+
+@jax.custom_vjp
+def straight_through(scores):
+    return scores
+
+
+straight_through.defvjp(lambda scores: (scores, None), lambda _, slope: (slope,))
+
+
+def with_habits_that_need_no_effects(known):
+    table = jnp.stack([known.direct, -known.direct])
+    turned = jax.lax.broadcast_in_dim(table, table.shape[::-1], (1, 0))[:, 0]
+    in_bytes = jax.lax.bitcast_convert_type(straight_through(turned), jnp.uint8)
+    return known.best(jax.lax.bitcast_convert_type(in_bytes, jnp.float32))
+
+
+def with_a_reference(known):
+    scores = jax.new_ref(jnp.zeros_like(known.direct))
+    scores[...] += known.direct
+    return known.best(scores[...])
+
+
+def with_a_print(known):
+    jax.debug.print("a round")
+    return omamrc.strategy2(known)
+
+
+def with_a_loop_that_needs_a_useful_node(known):
+    order = jnp.argsort(-known.direct)
+    return order[jax.lax.while_loop(lambda at: ~known.useful[order[at]], lambda at: at + 1, 0)]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "strategy",
+    [with_habits_that_need_no_effects, with_a_reference, with_a_print, with_a_loop_that_needs_a_useful_node],
+)
+def test_whatever_vmap_can_run_simulate_can(strategy):
+    [row] = run(**SMALL | {"strategies": {"strategy2": strategy}, "snr_db": 0}).rows
+    assert [row] == run(**SMALL | {"strategies": "strategy2", "snr_db": 0}).rows
+
+
+def test_a_users_function_is_held_to_the_plain_program(monkeypatch, forgetful, cpu_program):
+    def faulty(layout, name, params, inputs, types):
+        return inputs[0] if name == "rev" else rearranged(layout, name, params, inputs, types)
+
+    def reversing(known):
+        return known.best(jnp.flip(known.direct))
+
+    keys, rearranged = SMALL | {"strategies": [reversing]}, lanes.Layout.rearranged
+    monkeypatch.setattr(lanes.Layout, "rearranged", faulty)
+    with pytest.warns(omamrc.SimulationWarning, match="reversing differs from the plain program"):
+        rows = run(**keys).rows
+    assert rows == by_program(monkeypatch, "plain", **keys)
+
+
+def test_a_strategy_is_traced_in_the_callers_context():
+    def noting(known):
+        seen.add(jax.config.jax_default_matmul_precision)
+        return omamrc.strategy2(known)
+
+    seen = set()
+    with jax.default_matmul_precision("highest"):
+        run(**SMALL | {"strategies": [noting]})
+    assert seen == {"highest"}
+
+
+SEVERAL_DEVICES = """
+import os, jax, omamrc_jax as omamrc
+from omamrc_jax._engine.launches import Launcher
+
+def noting(launcher, *arguments, launch=Launcher.launch):
+    used.update(device.id for device in launcher.group)
+    return launch(launcher, *arguments)
+
+@omamrc.protocol
+def timed(frame):
+    return omamrc.Outcome(frame.state.decoded, 0, 1 + frame.snr[0, 0, 0])
+
+Launcher.launch, used = noting, set()
+scenario = omamrc.Scenario(M=1, L=0, T_max=0, strategies=["strategy2", timed], frames=20_001)
+with jax.default_device(jax.devices()[2]):
+    omamrc.simulate(scenario).save("one.json")
+print(used)
+os.environ["OMAMRC_PROGRAM"] = "gpu"
+omamrc.simulate(scenario).save("all.json")
+print(sorted(used))
+"""
+
+
+@pytest.mark.slow
+def test_the_default_device_is_used_and_several_devices_share_a_program(tmp_path):
+    (tmp_path / "script.py").write_text(SEVERAL_DEVICES)
+    done = command(
+        "script.py", tmp_path, program=[sys.executable], JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu"
+    )
+    assert done.stdout.splitlines() == ["{2}", "[0, 1, 2]"], done.stderr
+    one, shared = (omamrc.load_result(tmp_path / name).rows for name in ("one.json", "all.json"))
+    assert shared == nearly(one, 1e-9)
+
+
+def test_a_device_that_runs_out_of_memory_goes_on_in_halves(monkeypatch):
+    def cramped(launcher, *arguments):
+        memories.append(launcher.shape.memory)
+        if launcher.shape.memory > memories[0] * room:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+        return launch(launcher, *arguments)
+
+    keys, launch, memories, room = ONE_LINK | {"frames": 300_001}, launches.Launcher.launch, [], 1 / 4
+    expected = run(**keys).rows
+    monkeypatch.setattr(devices, "free_memory", lambda: 2**23)
+    monkeypatch.setattr(launches.Launcher, "launch", cramped)
+    assert by_program(monkeypatch, "gpu", **keys) == expected
+    assert set(memories) == {2**21, 2**20, 2**19}
+    room = 0
+    with pytest.raises(omamrc.InputError, match="too little free memory"):
+        run(**keys)
+
+
+@pytest.mark.parametrize("program", ["cpu", "gpu"])
+def test_totals_stay_exact_past_2_to_the_32_frames(monkeypatch, program):
+    monkeypatch.setenv("OMAMRC_PROGRAM", program)
+    assembly = assemble(omamrc.Scenario(**SMALL | {"snr_db": [-100, 0]}))
+    counter, points = Counter(assembly.job()), assembly.points(np.arange(2), [[(1.0, 1.0)]] * 2)
 
     def next_frames(start):
-        before = np.full((6, 6), start)
-        *_, tallies = counter.count(points, Stream.REPORT, [Tally(before)] * 2, start + 5001)
-        return [tally.counts - before for tally in tallies]
+        before = np.full((2, 5, 5), start)
+        *_, (places, tally) = counter.count(points, Stream.REPORT, start, start + 5001, Tally(before))
+        return (tally.counts - before)[np.argsort(places)]
 
     dead, live = next_frames(2**32 - 1)
-    assert dead[0].tolist() == [5001, 3 * 5001, 5001, 5001, 5001, 5001]
+    assert dead[0].tolist() == [5001, 3 * 5001, 5001, 5001, 5001]
     assert not np.array_equal(next_frames(2**40 + 2**32 - 1)[1], live)
     assert not np.array_equal(next_frames(2**32)[1], next_frames(0)[1])
 
 
-def test_other_numbers_compile_nothing(caplog):
-    run(strategies="strategy1", frames=10)
+@pytest.mark.parametrize("program", ["cpu", "gpu"])
+def test_other_numbers_compile_nothing(caplog, monkeypatch, program):
+    by_program(monkeypatch, program, **SMALL)
     grid = {"alpha": "1,2", "links.source_relay": "3,4", "rates.2": "1,2", "seed": "8,9", "power_db": "0,1"}
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        run(strategies="strategy1", frames=7001, snr_db="0:5:20", vary=grid)
+        run(**SMALL | {"frames": 7001, "snr_db": "0:5:20"}, vary=grid)
     assert "ompil" not in caplog.text
+
+
+def tunable(weight, known):
+    return known.best(known.direct * (1 + weight * (known.holds.sum(axis=1, dtype=jnp.float32) - 1)))
+
+
+def test_the_arrays_of_a_pytree_are_arguments_and_part_of_its_identity(caplog, tmp_path):
+    def scenario(weight):
+        return omamrc.Scenario(**SMALL | {"strategies": {"mine": jax.tree_util.Partial(tunable, weight)}})
+
+    results = [omamrc.simulate(scenario(0.0), checkpoint=tmp_path / "kept.json")]
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        results.append(omamrc.simulate(scenario(1.0)))
+    assert "ompil" not in caplog.text
+    for result, name in zip(results, ("strategy2", "strategy3"), strict=True):
+        assert result.rows == run(**SMALL | {"strategies": {"mine": name}}).rows
+    with pytest.raises(omamrc.InputError, match="the content of strategy mine"):
+        omamrc.simulate(scenario(1.0), checkpoint=tmp_path / "kept.json")
 
 
 @pytest.mark.parametrize("cores", [1, 3])
 def test_a_run_has_a_thread_for_each_core_that_the_quota_allows(monkeypatch, cores):
-    jax.numpy.zeros(1).block_until_ready()  # JAX has started, with one device
-    expected, together, play = (
-        run(strategies="strategy1", frames=2048 * cores),
-        threading.Barrier(cores),
-        launches.Launch.play,
-    )
-
-    def play_with_the_others(*arguments):
+    def with_the_others(*arguments):
         together.wait(timeout=60)
-        return play(*arguments)
+        return launch(*arguments)
 
-    monkeypatch.setattr(devices, "cpu_count", lambda: cores)
-    monkeypatch.setattr(launches.Launch, "play", play_with_the_others)
-    assert run(strategies="strategy1", frames=2048 * cores).rows == expected.rows
-    assert len(devices.workers()) == cores
+    keys, together, launch = (
+        SMALL | {"frames": 2048 * cores},
+        threading.Barrier(cores),
+        launches.Launcher.launch,
+    )
+    with jax.default_device("cpu"):
+        expected = run(**keys).rows
+        monkeypatch.setattr(devices, "cpu_count", lambda: cores)
+        monkeypatch.setattr(launches.Launcher, "launch", with_the_others)
+        assert run(**keys).rows == expected and devices.threads() == cores
 
 
-def test_a_damaged_or_disabled_cache_changes_nothing(tmp_path, monkeypatch):
-    hits = []
+def test_the_cache_is_never_stale_and_survives_damage(tmp_path, monkeypatch, forgetful):
+    def noting(*arguments):
+        traced.append(arguments)
+        return lowered(*arguments)
 
-    def note(event, **_):
-        hits.append(event.endswith("cache_hits"))
+    def kernels_traced(folder="kept"):
+        monkeypatch.setenv("OMAMRC_CACHE", folder)
+        traced.clear()
+        assert run(**ONE_LINK, frames=1000).rows == expected
+        return len(traced)
 
-    def rows(cache):
-        monkeypatch.setenv("OMAMRC_CACHE", cache)
-        hits.clear()
-        return run(**ONE_LINK, frames=1000).rows, sum(hits)
-
+    traced, lowered, expected = [], compilation.lowered, run(**ONE_LINK, frames=1000).rows
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(compilation, "_slot", lambda *_: [])  # as in a new process
-    jax.monitoring.register_event_listener(note)
-    expected, _ = rows("off")
-    assert not list(tmp_path.iterdir())
-    assert [rows("kept"), rows("kept")] == [(expected, 0), (expected, 3)]
-    for kernel in (tmp_path / "kept").glob("*-cache"):
-        kernel.write_bytes(kernel.read_bytes()[:-9])
-    assert [rows("kept")[0] for _ in range(2)] == [expected] * 2
-    assert rows("kept") == (expected, 3)
+    monkeypatch.setattr(compilation, "lowered", noting)
+    everything = kernels_traced("off")
+    assert everything and not list(tmp_path.iterdir())
+    assert [kernels_traced(), kernels_traced()] == [everything, 0]
+    damaged = next((tmp_path / "kept").iterdir())
+    damaged.write_bytes(damaged.read_bytes()[:-9])
+    assert [kernels_traced(), kernels_traced()] == [1, 0]
+    with jax.default_matmul_precision("highest"):
+        assert kernels_traced() == everything
+    monkeypatch.setattr(cache, "_SOFTWARE", (*cache._SOFTWARE, "a later release"))
+    monkeypatch.setattr(cache, "_MOST_BYTES", sum(each.stat().st_size for each in damaged.parent.iterdir()))
+    assert [kernels_traced(), kernels_traced()] == [everything, 0]
+    assert len(list(damaged.parent.iterdir())) <= 2 * everything
     assert jax.config.jax_compilation_cache_dir is None
-
-
-def programs_for_a_gpu(keys):
-    assembly = assemble(omamrc.Scenario(**keys))
-    network, shape = assembly.network, Shape.fitting(assembly.network, "gpu")
-    assert shape.block > Shape.fitting(network, "cpu").block
-    return [
-        kernels.draw_program(network, shape, assembly.randomness.fading, True),
-        kernels.count_program(Features.of(network.protocol, network.details), shape, 2, network.importance),
-        *(kernels.play_program(network, shape, player) for player in assembly.players.values()),
-    ]
-
-
-@pytest.mark.parametrize(
-    "keys",
-    [
-        {"strategies": "strategy1,upper-bound,learned,random"},
-        {"strategies": "strategy1", "sources": 8, "sampling": "importance", "modulation": "16qam"},
-        {"strategies": "reference1", "harq": "chase", "fading": "nakagami", "nakagami_m": 2},
-        {
-            "strategies": "strategy2",
-            "fading": "rician",
-            "rician_k": 2,
-            "time_correlation": 0.5,
-            "blocklength": 9,
-        },
-    ],
-    ids=["joint", "importance", "chase", "changing"],
-)
-def test_every_kernel_exports_for_cuda(keys):
-    for function, arguments in programs_for_a_gpu(keys):
-        text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
-        assert "callback" not in text
-        products = [line for line in text.splitlines() if "stablehlo.dot" in line]
-        assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-
-
-@pytest.mark.parametrize(
-    "keys",
-    [
-        {"strategies": "strategy1,upper-bound"},
-        {"strategies": "strategy1", "sources": 8, "relays": 4, "max_rounds": 8},
-    ],
-    ids=["paper", "large"],
-)
-def test_an_accelerators_blocks_give_the_same_counts_within_the_memory_budget(monkeypatch, keys):
-    expected, used = run(**keys, snr_db="0,9", frames=3001).rows, []
-
-    def noting(jobs):
-        used.extend(compilation.compiled(jobs))
-        return used[-len(jobs) :]
-
-    monkeypatch.setattr(devices, "platform", lambda: "gpu")
-    monkeypatch.setattr(launches, "compiled", noting)
-    assert run(**keys, snr_db="0,9", frames=3001).rows == expected
-    for memory in (kernel.memory_analysis() for kernel in used):
-        assert (
-            memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-            <= MEMORY_BUDGET
-        )
-    assert max(kernel.memory_analysis().output_size_in_bytes for kernel in used) > MEMORY_BUDGET / 100
 
 
 def loop_steps(jaxpr):

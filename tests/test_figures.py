@@ -108,3 +108,14 @@ def test_the_axis_of_shortfalls_always_has_ticks(shortfalls):
     axes = omamrc.plot(omamrc.Result(rows)).axes[1]
     low, high = axes.get_ylim()
     assert sum(low <= tick <= high for tick in axes.get_yticks()) >= 2
+
+
+def test_files_have_fonts_that_publishers_take_and_never_vary(grid, tmp_path):
+    for name in ("first", "second"):
+        figure = omamrc.plot(grid, tmp_path / f"{name}.eps", tmp_path / f"{name}.svg")
+        figure.savefig(tmp_path / f"{name}.pdf")
+    for kind in ("eps", "svg", "pdf"):
+        assert (tmp_path / f"first.{kind}").read_bytes() == (tmp_path / f"second.{kind}").read_bytes()
+    pdf, eps = ((tmp_path / f"first.{kind}").read_bytes() for kind in ("pdf", "eps"))
+    assert b"/CIDFontType2" in pdf and b"/Type3" not in pdf
+    assert b"/FontType 42" in eps and b"/FontType 3" not in eps

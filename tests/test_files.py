@@ -2,8 +2,10 @@
 
 import csv
 import json
+import os
 import shutil
 import subprocess
+import sys
 import warnings
 
 import jax.numpy as jnp
@@ -11,15 +13,12 @@ import numpy as np
 import pandas
 import pytest
 import scipy.io
-from support import DATA, ROOT, random_channels, run
+from support import DATA, ROOT, command, nearly, random_channels, run
 
 import omamrc_jax as omamrc
+from omamrc_jax import _files
 
 AWKWARD = ["=1+1", "_first $x_1$, 'best'", "a;=2", "'-x"]
-
-
-def close_to(value):
-    return value if isinstance(value, str) else pytest.approx(value, rel=1e-9)
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +53,7 @@ def test_pandas_and_matlab_read_the_same_numbers(tmp_path, result):
     variables = scipy.io.loadmat(tmp_path / "result.mat", squeeze_me=True)
     for column in result.rows[0]:
         assert variables[column].tolist() == [row[column] for row in result.rows]
-        assert table[column].tolist() == [close_to(row[column]) for row in result.rows]
+    assert table.drop(columns="format_version").to_dict("records") == nearly(result.rows, 1e-9)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -111,13 +110,11 @@ def test_damaged_results_are_refused(tmp_path, name, damage, message):
         omamrc.load_result(tmp_path / name)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_the_results_of_every_version_open_whole(version):
     stored = json.loads((DATA / f"result_v{version}.json").read_text())["rows"]
     for name in (f"result_v{version}.json", f"result_v{version}.csv", f"checkpoint_v{version}.json"):
-        assert omamrc.load_result(DATA / name).rows == [
-            {key: close_to(row[key]) for key in row} for row in stored
-        ]
+        assert omamrc.load_result(DATA / name).rows == nearly(stored, 1e-9)
     variables = scipy.io.loadmat(DATA / f"result_v{version}.mat", squeeze_me=True)
     assert variables["throughput"].tolist() == [row["throughput"] for row in stored]
 
@@ -141,7 +138,7 @@ def test_a_version_1_checkpoint_resumes_with_its_own_weights_and_a_function(tmp_
     with warnings.catch_warnings(action="error"):
         resumed = omamrc.simulate(scenario.replace(frames=5000), checkpoint=path)
     released = omamrc.load_result(DATA / "result_v1_functions.csv").rows
-    assert resumed.rows == [{key: close_to(row[key]) for key in row} for row in released]
+    assert resumed.rows == nearly(released, 1e-9)
 
 
 @pytest.mark.parametrize("case", json.loads((DATA / "released_rows.json").read_text()))
@@ -233,3 +230,33 @@ def test_octave_opens_a_mat_file_with_any_name(tmp_path):
 def test_the_table_has_the_digits_that_the_interval_needs(ends, printed):
     row = dict(zip(("throughput", "throughput_low", "throughput_high"), ends, strict=True))
     assert printed in str(omamrc.Result([{"strategy": "a", "snr_db": 0} | row]))
+
+
+def test_a_spreadsheets_brackets_are_a_minus(tmp_path):
+    (tmp_path / "saved.csv").write_text("strategy,snr_db,throughput\na,(4),0.5\na,(2.5),0.6\n")
+    assert omamrc.load_result(tmp_path / "saved.csv").curve("a")["snr_db"].tolist() == [-4, -2.5]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_locked_file_is_tried_again_and_then_written_beside(tmp_path, monkeypatch, result):
+    def as_windows_does(source, target):
+        if target.name == "result.csv" and next(locks, False):
+            raise PermissionError(13, "Access is denied")
+        replace(source, target)
+
+    path, replace, locks = tmp_path / "result.csv", os.replace, iter([True] * 7)
+    monkeypatch.setattr(os, "replace", as_windows_does)
+    monkeypatch.setattr(_files.time, "sleep", bool)
+    path.write_text("open in Excel")
+    with pytest.warns(omamrc.SimulationWarning, match="is locked.*result.1.csv was written"):
+        result.save(path)
+    assert path.read_text() == "open in Excel"
+    result.save(path)
+    assert [omamrc.load_result(each).rows for each in tmp_path.iterdir()] == [result.rows] * 2
+
+
+def test_the_linear_algebra_of_another_cpu_moves_no_digit(tmp_path):
+    script = "import sys, omamrc_jax as omamrc; print(omamrc.load_result(sys.argv[1]).rows)"
+    older = {"OPENBLAS_CORETYPE": "Nehalem", "NPY_DISABLE_CPU_FEATURES": "X86_V3 AVX2 FMA3"}
+    done = command(str(DATA / "result_v2.json"), tmp_path, program=[sys.executable, "-c", script], **older)
+    assert done.stdout == f"{omamrc.load_result(DATA / 'result_v2.json').rows}\n"

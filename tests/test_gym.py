@@ -1,5 +1,7 @@
 """The Gymnasium environment."""
 
+from contextlib import closing
+
 import gymnasium
 import jax
 import numpy as np
@@ -10,6 +12,7 @@ from support import SIGMAS, run, standard_error
 import omamrc_jax as omamrc
 
 NAME = "omamrc_jax.gym:Omamrc-v0"
+TINY = omamrc.Scenario(sources=2, relays=1, snr_db=0)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -30,6 +33,29 @@ def test_a_frame_that_ends_in_phase_one_takes_one_free_step():
     assert (reward, ended, info["rounds"], info["bits"]) == (2, True, 0, 2)
 
 
+def test_the_vector_form_resets_only_the_marked_frames_and_samples_under_our_masks():
+    environments = gymnasium.make_vec(NAME, num_envs=50, scenario=TINY)
+    before, _ = environments.reset(seed=0)
+    after, _ = environments.reset(options={"reset_mask": (marked := np.arange(50) % 2 == 0)})
+    assert (after["direct"] != before["direct"]).any(axis=1).tolist() == marked.tolist()
+    masks = environments.action_masks()
+    environments.action_space.seed(0)
+    assert not masks.all() and masks[np.arange(50), environments.action_space.sample(masks)].all()
+    assert environments.single_action_space.sample(np.array([False, True, False])) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_the_async_mode_plays_as_the_sync_one():
+    def played(mode):
+        with closing(gymnasium.make_vec(NAME, 2, vectorization_mode=mode, scenario=TINY)) as environments:
+            environments.reset(seed=0)
+            return environments.step(np.array([0, 1]))[:3]
+
+    np.testing.assert_equal(played("sync"), played("async"))
+
+
+@pytest.mark.slow
 def test_strategy_1_through_the_vector_form_gives_simulates_throughput():
     frames, eta = 100_000, 0.7
     environments = gymnasium.make_vec(NAME, num_envs=frames, scenario=omamrc.Scenario(snr_db=2), eta=eta)

@@ -164,6 +164,8 @@ def test_a_scenario_shows_only_what_was_set():
         (b'snr_db = "-10:10:5"', "gives 2 points.*write -10:5:10", (-10, 0)),
         (b'snr_db = "0:0,5:7"', "for decimals write 0:0.5:7", (0, 5, 6, 7)),
         (b"snr_db = 1\nSNR_dB = 2", "snr_db is given twice, as snr_db and SNR_dB", (2,)),
+        (b"", "sets no key", tuple(range(-15, 16))),
+        (b"[links]", "sets no key", tuple(range(-15, 16))),
         (b"# nothing yet\n", "sets no key", tuple(range(-15, 16))),
         ('snr_db = 1\nstrategies = {"моя" = "strategy1"}'.encode("cp1251"), "is a guess", (1,)),
     ],
@@ -221,3 +223,11 @@ def test_every_key_has_help_and_a_place_in_the_manual():
     assert all(f"{key}: " in help_text for key in HELP) and len(help_text.splitlines()) < 80
     manual = (ROOT / "docs" / "scenarios.md").read_text()
     assert [key for key in HELP if f"`{key}`" not in manual] == []
+
+
+def test_pydantics_ways_to_make_a_scenario_are_checked_too():
+    with pytest.raises(omamrc.InputError, match="rates: must be positive"):
+        omamrc.Scenario().model_copy(update={"rates": (-1.0,)})
+    for make in (lambda keys: omamrc.Scenario.model_construct(**keys), omamrc.Scenario.model_validate):
+        with pytest.raises(ValueError, match="rates: expected one value or one per source"):
+            make({"rates": (1.0, 2.0)})

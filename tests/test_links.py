@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
-from support import ONE_LINK, assert_proportion, run
+from support import ONE_LINK, SIGMAS, assert_proportion, run, standard_error
 
 import omamrc_jax as omamrc
 from omamrc_jax._model.fading import exponential_from_bits
@@ -195,3 +195,17 @@ def test_a_law_may_give_anything_on_a_relays_link_to_itself():
 def test_a_nodes_power_is_added_to_every_link_that_leaves_it():
     table = link_table_db(omamrc.Scenario(sources=1, relays=2, power_db=[1, 2, 3], links={"relay_relay": 10}))
     assert table.tolist() == [[1, 1, 1], [-np.inf, 12, 2], [13, -np.inf, 3]]
+
+
+@pytest.mark.parametrize(
+    "keys", [{}, {"sampling": "importance"}, {"time_correlation": 0, "max_rounds": 1}], ids=str
+)
+def test_shadowing_holds_through_the_frame(keys):
+    """Two Chase rounds of independent fading add up to a gamma variate."""
+    shade, weights = special.roots_hermitenorm(99)
+    [row] = run(**DIRECT | keys, harq="chase", shadowing_db=8, snr_db=0).rows
+    outage = np.average(
+        special.gammainc(1 + keys.get("max_rounds", 0), 10 ** (-0.8 * shade)), weights=weights
+    )
+    assert "max_rounds" in keys or outage == pytest.approx(0.5921, abs=1e-4)
+    assert abs(row["common_outage"] - outage) <= SIGMAS * standard_error(row, "common_outage") < 0.02

@@ -2,16 +2,22 @@
 
 import ipaddress
 import json
+import re
+import shutil
 import signal
 import socket
 import subprocess
+import sys
 import time
+from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 from support import COMMAND, command, environment, own_numbers, run
 
 import omamrc_jax as omamrc
+from omamrc_jax._runs import cluster, simulation
 from omamrc_jax._xla import devices
 
 KEYS = {"strategies": "strategy1,strategy3", "snr_db": "-2,3", "frames": 150_001, "seed": 4}
@@ -37,11 +43,18 @@ def test_devices_and_jax_settings_change_nothing(tmp_path):
     assert omamrc.load_result(tmp_path / "three.json").rows == run(**KEYS, precision=0.003).rows
 
 
-def test_two_processes_give_the_numbers_of_one(tmp_path):
-    # Gloo listens on the address of the host's name.
+@pytest.fixture
+def on_loopback():
+    """The variables for processes that talk to each other. Gloo listens on the address of the host's name."""
     addresses = {found[4][0] for found in socket.getaddrinfo(socket.gethostname(), None)}
     if not all(ipaddress.ip_address(address).is_loopback for address in addresses):
         pytest.skip("the host name is not a loopback address")
+    variables = environment(JAX_NUM_CPU_DEVICES="1", JAX_PLATFORMS="cpu")
+    return {name: value for name, value in variables.items() if "proxy" not in name.lower()}
+
+
+@pytest.mark.slow
+def test_two_processes_give_the_numbers_of_one(tmp_path, on_loopback):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
     keys = KEYS | {"strategies": "strategy1", "sampling": "importance", "frames": 50_001}
@@ -50,14 +63,9 @@ def test_two_processes_give_the_numbers_of_one(tmp_path):
     line += " --sampling importance --frames 50001"
     line += " --checkpoint kept.json --out both.json"
     line += f" --coordinator 127.0.0.1:{port} --num-processes 2 --process-id"
-    variables = {
-        name: value
-        for name, value in environment(JAX_NUM_CPU_DEVICES="1").items()
-        if "proxy" not in name.lower()
-    }
     (tmp_path / "elsewhere").mkdir()
     processes = [
-        subprocess.Popen([*COMMAND, *line.split(), str(index)], cwd=folder, env=variables)
+        subprocess.Popen([*COMMAND, *line.split(), str(index)], cwd=folder, env=on_loopback)
         for index, folder in enumerate([tmp_path, tmp_path / "elsewhere"])
     ]
     try:
@@ -67,6 +75,52 @@ def test_two_processes_give_the_numbers_of_one(tmp_path):
             process.kill()
     assert omamrc.load_result(tmp_path / "both.json").rows == run(**keys).rows
     assert not list((tmp_path / "elsewhere").iterdir())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "launcher",
+    [
+        "mpirun.openmpi --allow-run-as-root --oversubscribe --bind-to none --mca oob_tcp_if_include lo",
+        "mpirun.mpich -launcher fork -iface lo",
+    ],
+)
+def test_mpirun_gives_the_numbers_of_one_process(tmp_path, on_loopback, launcher):
+    if not shutil.which(launcher.split()[0]):
+        pytest.skip("needs Debian's openmpi-bin and mpich")
+    line = f"{FLAGS} --frames 150001 --distributed --out both.json"
+    done = subprocess.run(
+        [*launcher.split(), "-n", "2", *COMMAND, *line.split()],
+        cwd=tmp_path,
+        env=on_loopback,
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    assert done.returncode == 0 and "process 1 of 2, at 127.0.0.1" in done.stderr
+    assert omamrc.load_result(tmp_path / "both.json").rows == run(**KEYS).rows
+
+
+@pytest.mark.parametrize(
+    ("own", "expected"), [({}, (2, 0)), ({"PMI_RANK": "3", "PMI_SIZE": "8"}, (8, 3))], ids=["srun", "mpich"]
+)
+def test_mpirun_inside_slurm_is_not_taken_for_srun(monkeypatch, own, expected):
+    for name, value in (
+        {"SLURM_STEP_NODELIST": "a,b", "SLURM_NTASKS": "2", "SLURM_PROCID": "0"} | own
+    ).items():
+        monkeypatch.setenv(name, value)
+    assert cluster.find_place("127.0.0.1:1234", None, None)[1:3] == expected
+
+
+@pytest.mark.slow
+def test_a_failed_join_ends_in_a_line_of_ours(tmp_path, on_loopback):
+    script = "import omamrc_jax._runs.cluster as c; c.JOIN_SECONDS = 2; import omamrc_jax.__main__"
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        line = f"run --coordinator 127.0.0.1:{taken.getsockname()[1]} --num-processes 2 --process-id".split()
+        for index, cause in enumerate(["could not join: .*in use", "could not join in 2 s"]):
+            program = [sys.executable, "-c", script, *line, str(index)]
+            done = subprocess.run(program, env=on_loopback, capture_output=True, text=True, timeout=100)
+            assert done.returncode == 2 and re.search(f"process {index} of 2.* {cause}", done.stderr)
 
 
 @pytest.mark.parametrize(
@@ -125,6 +179,49 @@ def test_a_checkpoint_knows_a_function_by_what_it_does(tmp_path):
     assert simulate(0).rows == omamrc.load_result(tmp_path / "kept.json").rows
     with pytest.raises(omamrc.InputError, match="the content of strategy mine"):
         simulate(1)
+
+
+def test_a_checkpoint_and_merge_know_a_callback_by_its_answers(tmp_path):
+    def simulate(choose, seed=0):
+        def strategy(known):
+            node = jax.ShapeDtypeStruct((), np.int32)
+            return jax.pure_callback(
+                lambda links: np.int32(choose(links, -1)), node, known.direct, vmap_method="expand_dims"
+            )
+
+        scenario = omamrc.Scenario(
+            M=1, L=1, T_max=1, snr_db=0, frames=999, seed=seed, strategies={"mine": strategy}
+        )
+        return omamrc.simulate(scenario, checkpoint=tmp_path / f"{seed}.json")
+
+    best, worst = simulate(np.argmax), simulate(np.argmin, seed=1)
+    assert best.rows[0]["throughput"] > worst.rows[0]["throughput"]
+    for mix in (lambda: simulate(np.argmin), lambda: omamrc.merge([best, worst])):
+        with pytest.raises(omamrc.InputError, match="the content of strategy mine"):
+            mix()
+
+
+def test_simulate_saves_on_sigterm_before_the_programs_own_handler_runs(tmp_path, monkeypatch):
+    def advance_and_be_stopped(self, points):
+        advance(self, points)
+        if any(points[0].frames):
+            signal.raise_signal(signal.SIGTERM)
+
+    def own_handler(*_):
+        saved.append(omamrc.load_result(tmp_path / "kept.json").rows)
+        raise SystemExit
+
+    saved, advance, before = [], simulation.Simulation._advance, signal.signal(signal.SIGTERM, own_handler)
+    monkeypatch.setattr(simulation.Simulation, "_advance", advance_and_be_stopped)
+    monkeypatch.setattr(
+        simulation, "time", SimpleNamespace(monotonic=iter([0, *[-1] * 99]).__next__)
+    )  # no save falls due
+    try:
+        with pytest.raises(SystemExit):
+            omamrc.simulate(omamrc.Scenario(**KEYS | {"frames": 1e12}), checkpoint=tmp_path / "kept.json")
+    finally:
+        assert signal.signal(signal.SIGTERM, before) is own_handler
+    assert {row["stopped"] for row in saved[0]} == {"interrupted"}
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])

@@ -63,6 +63,7 @@ def test_a_limit_broken_on_the_reported_frames_is_flagged():
     assert [row["status"] for row in stricter.rows()] == ["over-limit"]
 
 
+@pytest.mark.slow
 def test_the_envelope_is_not_biased_upward():
     # Rates so close that choosing among them on the reported frames would pick the luckiest.
     keys = UNCOUPLED | {"rate_choices": "1.5:0.05:2.5", "frames": 30, "planning_frames": 30}
@@ -74,6 +75,7 @@ def test_the_envelope_is_not_biased_upward():
     assert abs(np.mean(errors)) <= SIGMAS * np.std(errors) / np.sqrt(len(errors))
 
 
+@pytest.mark.slow
 def test_best_response_is_within_half_a_percent_of_the_full_search():
     generator = np.random.default_rng(11)
     shapes = {"source_relay": (3, 3), "source_destination": 3, "relay_relay": (3, 3), "relay_destination": 3}

@@ -8,14 +8,26 @@ import numpy as np
 import pytest
 from literal import Frame
 from scipy import stats
-from support import DATA, ONLINE, SIGMAS, command, example, own_numbers, random_channels, run, standard_error
+from support import (
+    DATA,
+    ONLINE,
+    SIGMAS,
+    example,
+    in_process,
+    own_numbers,
+    random_channels,
+    run,
+    standard_error,
+)
 
 import omamrc_jax as omamrc
+from omamrc_jax._runs.assembly import assemble
 from omamrc_jax._runs.evaluation import evaluation
 
 PAPER = ["strategy1", "strategy2", "strategy3"]
 
 
+@pytest.mark.slow
 def test_the_gap_closed_on_the_papers_network():
     result = run(
         strategies=[*PAPER, "upper-bound", "lookahead", "learned"], snr_db="-6:1:6", frames=1e5, seed=77
@@ -29,6 +41,7 @@ def test_the_gap_closed_on_the_papers_network():
     assert result.gap_closed("learned")[0].value == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_learned_is_nowhere_significantly_below_the_paper():
     result = run(strategies=[*PAPER, "reference1", "learned"], frames=5e4, seed=78)
     for rival in [*PAPER, "reference1"]:
@@ -80,9 +93,10 @@ def test_faulty_strategies_are_named(strategy, message):
         run(sources=1, relays=1, max_rounds=1, strategies={"faulty": strategy}, frames=100)
 
 
+@pytest.mark.slow
 def test_train_writes_a_policy_that_beats_the_paper(tmp_path):
     network = "--sources 2 --relays 2 --snr-db -2:2:2 --frames 1e5"
-    done = command(f"train {network} --effort 0.03 --out mine.npz", tmp_path)
+    done = in_process(f"train {network} --effort 0.03 --out mine.npz", tmp_path)
     assert done.returncode == 0, done.stderr
     assert "Gap closed" in done.stdout
     strategies = [*PAPER, "upper-bound", tmp_path / "mine.npz"]
@@ -93,10 +107,17 @@ def test_train_writes_a_policy_that_beats_the_paper(tmp_path):
 def test_a_policy_file_runs_on_other_networks_with_a_warning():
     with pytest.warns(omamrc.SimulationWarning, match="policy_v1 was trained for relays = 3, not 0"):
         run(strategies=DATA / "policy_v1.npz", relays=0, frames=10)
-    with pytest.warns(omamrc.SimulationWarning, match="other rates"):
-        omamrc.replay(np.zeros((1, 6, 4)), rates=2, strategy=DATA / "policy_v1.npz")
+    for keys in (
+        {"rates": 2},
+        {"snr_gap_db": 1},
+        {"block_error": 0.1, "blocklength": 99},
+        {"shadowing_db": 3},
+    ):
+        with pytest.warns(omamrc.SimulationWarning, match=f"trained with other .*{next(iter(keys))}"):
+            assemble(omamrc.Scenario(strategies=DATA / "policy_v1.npz", **keys))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_learned_beats_the_paper_on_a_size_that_training_never_saw():
     links = {"source_relay": [[4, 0], [-1, 5]], "relay_destination": [3, 0], "source_destination": [-2, 1]}
@@ -107,6 +128,7 @@ def test_learned_beats_the_paper_on_a_size_that_training_never_saw():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_learned_runs_on_a_network_too_large_to_train_on():
     channel = np.zeros((1, 28, 17))
@@ -120,6 +142,7 @@ def test_learned_runs_on_a_network_too_large_to_train_on():
         omamrc.train(omamrc.Scenario(sources=12, relays=16, max_rounds=12))
 
 
+@pytest.mark.slow
 def test_under_link_adaptation_the_evaluation_shows_the_rates():
     scenario = omamrc.Scenario(
         sources=2, relays=2, max_rounds=1, snr_db=3, rate_choices="0.5:0.5:3", frames=1e4
@@ -158,6 +181,7 @@ def test_past_holds_has_the_earlier_sets():
     np.testing.assert_array_equal(states.known.past_holds, expected)
 
 
+@pytest.mark.slow
 def test_the_optimum_equals_brute_force_over_all_that_the_relays_may_hear():
     optimum, price = example("optimum"), 0.3
     links = random_channels(21, 4, 2, 2)  # each relay's links are one of four, independently

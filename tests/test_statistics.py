@@ -68,6 +68,7 @@ def test_dead_direct_links_leave_the_relays():
         assert (row["throughput"], row["mean_rounds"]) == (3 / 3.5, 1)
 
 
+@pytest.mark.slow
 def test_intervals_cover_a_closed_form():
     # One source alone: its round adds α·I, so it fails when (1 + α)·I < R.
     rows = [run(**ALONE, snr_db="0,12,20", frames=600, seed=seed).rows for seed in range(600)]
@@ -82,6 +83,7 @@ def test_intervals_cover_a_closed_form():
             assert_covers([row[f"{column}_low"] <= truth <= row[f"{column}_high"] for row in point])
 
 
+@pytest.mark.slow
 def test_paired_intervals_cover_and_are_narrower():
     keys = {"strategies": "strategy1,strategy3", "snr_db": 0}
     truth = run(**keys, frames=1e7, seed=10**6).difference("strategy1", "strategy3")["difference"]
@@ -109,6 +111,7 @@ def test_importance_sampling_agrees_with_plain_sampling():
             assert abs(plain[column] - tilted[column]) <= SIGMAS * error
 
 
+@pytest.mark.slow
 def test_importance_sampling_finds_the_diversity_order():
     # Every cut of a source has L + 1 = 4 links, so far out the outage falls 10^4-fold in 10 dB.
     near, far = run(strategies="strategy1", snr_db="30,40", frames=3e5, sampling="importance").rows
@@ -121,3 +124,31 @@ def test_too_few_weighted_frames_warn():
     with pytest.warns(omamrc.SimulationWarning, match="weights"):
         [row] = run(strategies="strategy1", snr_db=30, frames=300, sampling="importance").rows
     assert row["status"] == "unreliable"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*importance weights")
+def test_an_outage_that_the_mixture_misses_is_not_given_a_confident_interval():
+    keys = {"relays": 6, "max_rounds": 2, "strategies": "strategy2", "snr_db": 30, "sampling": "importance"}
+    with pytest.warns(omamrc.SimulationWarning, match="use the lower SNRs"):
+        [row] = run(**keys, frames=1e5).rows
+    # Six failed links, each of chance 10^-3, can mislead Strategy 2, where a cut needs seven.
+    assert row["status"] == "unreliable" and row["common_outage_high"] > 1e-17
+
+
+def gaps(frames, seeds):
+    keys = {"sources": 2, "relays": 2, "max_rounds": 2, "rates": [1.4, 0.7], "snr_db": 12}
+    names = "strategy1,strategy2,strategy3,upper-bound,lookahead"
+    return [
+        run(**keys, strategies=names, frames=frames, seed=seed).gap_closed("lookahead")[0] for seed in seeds
+    ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("frames", [1e4, 3e5])
+def test_the_interval_of_the_gap_closed_covers_where_events_are_few(frames):
+    [truth], found = gaps(1e8, [10**6]), gaps(frames, range(150))
+    assert truth.high - truth.low < 0.1
+    # Where no gap was seen there is no share, and nothing is claimed.
+    assert_covers([not (truth.value < each.low or truth.value > each.high) for each in found], most=1)
+    assert sum(np.isfinite(each.value) for each in found) > 50

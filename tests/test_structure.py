@@ -1,26 +1,61 @@
 """The source keeps to its layers, and the manual to the source."""
 
 import ast
+import inspect
 import re
+import sys
 
-from support import ROOT
+from support import ROOT, command
 
 import omamrc_jax as omamrc
+from omamrc_jax._scenario.keys import HELP
+from omamrc_jax._schedulers.catalogue import BUILT_IN
 
 PACKAGE = ROOT / "omamrc_jax"
-LAYERS = ["_model", "_schedulers", "_engine", "_scenario", "_results", "_runs", "_cli"]
+BELOW = {
+    "_model": [],
+    "_schedulers": ["_model"],
+    "_xla": [],
+    "_statistics": [],
+    "_engine": ["_xla", "_statistics"],
+    "_scenario": ["_statistics", "_schedulers"],  # for the strategies' names, which need no JAX
+    "_results": ["_statistics", "_scenario", "_schedulers"],
+    "_runs": ["_model", "_schedulers", "_xla", "_statistics", "_engine", "_scenario", "_results"],
+    "_cli": ["_runs", "_results", "_scenario", "_statistics"],
+}
 TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
 
 
 def test_each_folder_imports_only_from_those_below_it():
     for path, tree in TREES.items():
         for node in ast.walk(tree):
-            if (
-                isinstance(node, ast.ImportFrom)
-                and node.level == 2
-                and (folder := str(node.module).split(".")[0]) in LAYERS
-            ):
-                assert LAYERS.index(folder) < LAYERS.index(path.parent.name), path
+            if isinstance(node, ast.ImportFrom) and node.level == 2:
+                folder = str(node.module).split(".")[0]
+                assert folder not in BELOW or folder in BELOW[path.parent.name], path
+
+
+def test_scenarios_results_and_statistics_load_no_jax(tmp_path):
+    folders = ("_scenario", "_results", "_statistics")
+    modules = [f"omamrc_jax.{path.parent.name}.{path.stem}" for path in TREES if path.parent.name in folders]
+    script = f"import sys, {', '.join(modules)}; print('jax' in sys.modules)"
+    assert command("", tmp_path, program=[sys.executable, "-c", script]).stdout == "False\n"
+
+
+def test_the_engine_and_what_it_stands_on_name_no_option_and_no_strategy():
+    everyday = {"frames", "strategies", "rates", "sources", "precision", "seed", "sampling", "vary"}
+    words = "|".join([*HELP.keys() - everyday, *BUILT_IN.keys() - {"random"}, "rayleigh", "chase"])
+    for path in TREES:
+        if path.parent.name in ("_engine", "_xla", "_statistics"):
+            assert not re.findall(rf"\b({words})\b", path.read_text(encoding="utf-8")), path
+
+
+def test_every_public_function_explains_its_arguments():
+    methods = [each for name, each in vars(omamrc.Result).items() if name[0] != "_"]
+    for function in filter(
+        inspect.isfunction, [*(getattr(omamrc, name) for name in omamrc.__all__), *methods]
+    ):
+        words = set(re.findall(r"\w+", " ".join(re.findall("`[^`]*`", function.__doc__))))
+        assert set(inspect.signature(function).parameters) - {"self"} <= words, function
 
 
 def test_no_module_reads_anothers_underscore_attributes():

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from support import ONE_LINK, SIGMAS, assert_covers, assert_proportion, run, standard_error
+from scipy import special
+from support import ONE_LINK, SIGMAS, assert_covers, assert_proportion, in_process, run, standard_error
 
 import omamrc_jax as omamrc
 
@@ -81,6 +82,23 @@ def test_readings_hold_the_closed_form_on_a_fine_and_on_a_coarse_sweep(snr_db, f
     assert order.low < np.log10(np.expm1(-0.1) / np.expm1(-0.01)) < order.high < order.low + 0.2
 
 
+@pytest.mark.parametrize("step", [1, 2, 3, 5, 10])
+@pytest.mark.parametrize("branches", [1, 3])
+def test_the_interval_of_a_reading_covers_the_error_of_interpolating(step, branches):
+    def truth(snr_db):
+        outage = special.gammainc(branches, branches / 10 ** (snr_db / 10))
+        return {"common_outage": outage, "throughput": 1 - outage}
+
+    rows = [{"strategy": "a", "snr_db": at, "rate_s1": 1} | truth(at) for at in range(-10, 21, step)]
+    result = omamrc.Result(
+        row | {f"{name}_{end}": row[name] for name in truth(0) for end in ("low", "high")} for row in rows
+    )
+    for snr_db in np.linspace(-2.9, 7.9, 25):
+        for metric, value in truth(snr_db).items():
+            found = result.snr_for("a", metric, value)
+            assert found.low - 1e-9 <= snr_db <= found.high + 1e-9 <= found.low + step**2
+
+
 def test_the_interval_of_a_reading_is_honest():
     found = [
         run(**ONE_LINK, snr_db="4:1:14", frames=2000, seed=seed).snr_for("strategy2", "outage", 0.1)
@@ -91,9 +109,30 @@ def test_the_interval_of_a_reading_is_honest():
 
 def test_the_gain_in_db_of_a_stronger_link():
     grid = run(**ONE_LINK, snr_db="0:1:15", frames=1e6, vary="power_db=0,3")
+    curves = [("power_db=3", "power_db=0"), ({"power_db": 3}, grid.select(power_db=0))]
+    gains = [grid.gain_db(*pair, "throughput", 0.8) for pair in curves]
     result = omamrc.Result(row | {"strategy": f"at {row.pop('power_db'):g}"} for row in grid.rows)
     gain = result.gain_db("at 3", "at 0", "throughput", 0.8)
     assert gain.low < 3 < gain.high < gain.low + 0.2 and gain.value == pytest.approx(3, abs=1e-3)
+    assert gains == [gain, gain]
+
+
+def test_a_reading_allows_for_the_kink_at_a_change_of_rate():
+    rates, fine = np.array([[1], [3], [6]]), np.linspace(-10, 25, 3501)
+    truth = (rates * np.exp(-(2**rates - 1) / 10 ** (fine / 10))).max(axis=0)
+    result = run(**ONE_LINK, rate_choices=[1, 3, 6], snr_db="-10:5:25", frames=1e6)
+    for value in (0.844, *np.linspace(0.1, 4.8, 48)):
+        found = result.snr_for("strategy2", "throughput", value)
+        assert found.low <= np.interp(value, truth, fine) <= found.high
+
+
+@pytest.mark.parametrize("cell", ["", "nan"])
+def test_a_reading_tells_of_a_row_without_its_number(tmp_path, cell):
+    result = run(**ONE_LINK, snr_db="0:2:10", frames=1000)
+    result.save(tmp_path / "a.csv")
+    text = (tmp_path / "a.csv").read_text()
+    (tmp_path / "a.csv").write_text(text.replace(f",{result.rows[2]['throughput']},", f",{cell},", 1))
+    assert "no throughput with an interval at 4 dB" in in_process("read a.csv --at 0.7", tmp_path).stderr
 
 
 def test_readings_outside_the_simulated_range_say_so():
@@ -122,6 +161,7 @@ def test_details_of_one_source_alone(sampling):
         assert abs(row[column] - truth) <= SIGMAS * standard_error(row, column) <= 0.03 * truth
 
 
+@pytest.mark.slow
 def test_the_energys_interval_is_honest_and_details_change_no_other_number():
     keys = SMALL | {"strategies": "strategy1", "snr_db": -2, "power_db": [0, 3, -6, 6], "details": True}
     [truth] = run(**keys | {"frames": 5e6}, seed=999).rows

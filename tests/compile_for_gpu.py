@@ -1,0 +1,124 @@
+"""Compiles every program of one kind for each card, and prints what test_gpu.py checks, as JSON.
+
+python tests/compile_for_gpu.py KIND NETWORK
+"""
+
+import json
+import re
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import wraps
+from pathlib import Path
+from unittest.mock import patch
+
+sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
+
+import cards  # noqa: E402
+import jax  # noqa: E402
+import numpy as np  # noqa: E402
+
+import omamrc_jax as omamrc  # noqa: E402
+from omamrc_jax._runs import assembly, episodes, learning, moments, probing, replaying  # noqa: E402
+from omamrc_jax._xla.compilation import lowered  # noqa: E402
+
+NETWORKS = {"paper": {}, "large": {"sources": 6, "relays": 4, "max_rounds": 4}}
+
+
+@omamrc.protocol
+def timed(frame):
+    state = omamrc.step(frame.state, omamrc.strategy2(frame.state.known))
+    return omamrc.Outcome(state.decoded, state.rounds, 1 + frame.snr[0, 0, 0], extras={"one": 1})
+
+
+RUNS = {
+    "papers-five": {},
+    "planners": {"strategies": "lookahead,learned"},
+    "importance": {
+        "strategies": ["random", timed],
+        "sampling": "importance",
+        "modulation": "16qam",
+        "shadowing_db": 4,
+    },
+    "changing": {"strategies": "round-robin", "fading": "rician", "rician_k": 2, "time_correlation": 0.5}
+    | {"blocklength": 9, "csi": "noisy", "csi_correlation": 0.9, "details": True},
+    "slopes": {"strategies": "strategy2", "fading": "nakagami", "nakagami_m": 2, "harq": "chase"},
+    "fused": {"strategies": "strategy2"},
+}
+
+
+def of_a_run(kind, network, card):
+    whole = assembly.assemble(omamrc.Scenario(**network, **RUNS[kind], snr_db=0))
+    job = whole.job()._replace(real_sums=moments.moment_sums if kind == "slopes" else None)
+    points = whole.points(np.arange(1), [[(1.0,) * whole.network.sources] * len(job.games)])
+    for build, *description in cards.kernels(job, points, card, np.inf if kind == "fused" else 0)[1]:
+        yield build.__name__, lowered(build(*description), [cards.device(card)])
+
+
+def called_by(kind, network):
+    """Each jitted function that the work calls on the CPU, with its arguments."""
+
+    def noting(function, **_):
+        def call(*arguments):
+            calls.setdefault(getattr(function, "func", function).__name__, (function, arguments))
+            return jitted(*arguments)
+
+        jitted = jax.jit(function)
+        return wraps(jitted)(call)
+
+    calls, scenario = {}, omamrc.Scenario(**network, snr_db=0)
+    with (
+        patch.object(learning, "tuned_jit", noting),
+        patch.object(probing, "tuned_jit", noting),
+        patch.object(replaying, "tuned_jit", noting),
+    ):
+        if kind == "training":
+            omamrc.train(scenario, effort=1e-4)
+        elif kind == "replay":
+            table = np.ones((1, scenario.sources + scenario.relays, scenario.relays + 1))
+            omamrc.replay(table, max_rounds=scenario.max_rounds, strategy="upper-bound")
+            [(function, (setting, inputs))] = calls.values()
+            wide = jax.tree.map(lambda leaf: np.broadcast_to(leaf[0], (2**16, *leaf.shape[1:])), inputs)
+            calls = {"replay": (function, (setting, wide))}
+        else:
+            many, key = episodes.Episodes(scenario, 0.5, 4096, True), jax.random.key(0)
+            carry, _ = jax.eval_shape(many._started, key)
+            calls = {"reset": (many._started, (key,)), "step": (many._stepped, (carry, np.zeros(4096, "i4")))}
+    return calls
+
+
+def of_calls(calls, card):
+    there = jax.sharding.SingleDeviceSharding(cards.device(card))
+    for name, (function, arguments) in calls.items():
+        shapes = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=there), arguments
+        )
+        yield name, jax.jit(function).lower(*shapes)
+
+
+def facts(card, name, program):
+    executable, products = (
+        program.compile(),
+        re.findall(r"stablehlo\.(?:dot|convolution).*", program.as_text()),
+    )
+    memory = executable.memory_analysis()
+    return {
+        "card": card,
+        "name": name,
+        "output": memory.output_size_in_bytes / cards.CARDS[card].memory,
+        "scratch": memory.temp_size_in_bytes / cards.CARDS[card].memory,
+        "rough": [line for line in products if "[HIGHEST, HIGHEST]" not in line]
+        + re.findall(r"\b(?:bf16|f16|tf32)\[|callback", executable.as_text()),
+        "waits": [(each.widest, each.written) for each in cards.read(executable).all_waiting()],
+    }
+
+
+if __name__ == "__main__":
+    kind, network = sys.argv[1], NETWORKS[sys.argv[2]]
+    calls = None if kind in RUNS else called_by(kind, network)
+    with ThreadPoolExecutor(1) as pool:  # the next is traced meanwhile
+        found = [
+            pool.submit(facts, card, *each)
+            for card in cards.CARDS
+            for each in (of_calls(calls, card) if calls else of_a_run(kind, network, card))
+        ]
+    print(json.dumps([each.result() for each in found]))

@@ -1,0 +1,38 @@
+"""Every program through XLA's GPU compiler, for a T4, an A100 and an H100. Nothing runs on a GPU."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+from support import ROOT, environment
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="the compiler needs Linux"),
+]
+
+RUNS = {"papers-five": 7, "planners": 4, "importance": 4, "changing": 3, "slopes": 3, "fused": 3}
+PROGRAMS = RUNS | {"replay": 1, "training": 5, "gym": 2}
+
+
+@pytest.mark.parametrize("network", ["paper", "large"])
+@pytest.mark.parametrize("kind", PROGRAMS)
+def test_it_compiles_fits_the_card_and_keeps_its_precision(kind, network):
+    line = [sys.executable, ROOT / "tests" / "compile_for_gpu.py", kind, network]
+    done = subprocess.run(line, env=environment(), capture_output=True, text=True, timeout=1500)
+    assert done.returncode == 0, f"make test-slow installs the compiler\n{done.stderr[-3000:]}"
+    for card in ("T4", "A100", "H100"):
+        programs = [each for each in json.loads(done.stdout) if each["card"] == card]
+        assert len(programs) == PROGRAMS[kind]
+        assert [each["rough"] for each in programs if each["rough"]] == []
+        # Two launches are under way, in the three quarters of the memory that JAX claims.
+        assert (
+            0
+            < 2 * (sum(each["output"] for each in programs) + max(each["scratch"] for each in programs))
+            < 0.75
+        )
+        for each in programs if kind in RUNS else ():
+            assert each["waits"] and all(
+                widest >= 2**22 or written >= 2e8 for widest, written in each["waits"]
+            ), each

@@ -1,0 +1,237 @@
+"""Every pair of options either is refused with its reason, or agrees with the literal reference."""
+
+from itertools import combinations, product
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from literal import Frame
+from scipy import stats
+from support import SMALL, draws_of, run
+
+import omamrc_jax as omamrc
+from omamrc_jax._model.frame import phase_one
+from omamrc_jax._model.importance import tilt
+from omamrc_jax._model.information import Modulation
+from omamrc_jax._runs.assembly import assemble
+from omamrc_jax._runs.games import choice_of, play_rounds
+
+FRAMES, PLANNING_FRAMES = 200, 50
+
+
+@omamrc.protocol
+def restated(frame):
+    state = frame.state
+    for _ in range(frame.max_rounds):
+        state = omamrc.step(state, omamrc.strategy1(state.known))
+    return omamrc.Outcome(state.decoded, state.rounds)
+
+
+def sizes(*each):
+    return {size: dict(zip(("sources", "relays", "max_rounds"), size, strict=True)) for size in each}
+
+
+def named(key, *values):
+    return {value: {key: value} for value in values}
+
+
+OPTIONS = {
+    "harq": named("harq", "joint", "single-user", "chase"),
+    "fading": {
+        "rayleigh": {},
+        "rician": {"fading": "rician", "rician_k": 2},
+        "nakagami": {"fading": "nakagami", "nakagami_m": 2},
+        "own": {"fading": lambda key, shape: 2 * jax.random.uniform(key, shape)},
+    },
+    "time_correlation": named("time_correlation", 1, 0.7, 0),
+    "csi": named("csi", "perfect", "outdated", "average")
+    | {"noisy": {"csi": "noisy", "csi_correlation": 0.8}},
+    "modulation": named("modulation", "gaussian", "16qam")
+    | {"own": {"modulation": lambda snr: jnp.sqrt(snr)}},
+    "blocklength": {
+        "long": {},
+        "short": {"blocklength": 20},
+        "margin": {"blocklength": 200, "block_error": 0.1},
+    },
+    "shadowing_db": named("shadowing_db", 0, 4),
+    "sampling": named("sampling", "plain", "importance"),
+    "channels": {"drawn": {}, "frozen": {}, "each round": {}},
+    "details": named("details", False, True),
+    "rate_choices": {
+        "fixed": {},
+        **{kind: {"rate_choices": "0.75,1.25", "adaptation": kind} for kind in ("common", "per-source")},
+    },
+    "strategies": named("strategies", "strategy1", "upper-bound", "lookahead", "learned")
+    | {
+        "own": {"strategies": [lambda known: known.best(known.direct)]},
+        "protocol": {"strategies": [restated]},
+    },
+    "size": sizes((2, 0, 2), (2, 2, 0), (1, 2, 1), (2, 1, 4), (5, 1, 2)),
+}
+# As the manual names them.
+EXCEPTIONS = [
+    ({"harq": ["single-user", "chase"]}, {"strategies": ["lookahead", "learned"]}),
+    ({"harq": ["chase"]}, {"blocklength": ["short"]}),
+    ({"modulation": ["own"]}, {"blocklength": ["short", "margin"]}),
+    ({"fading": ["nakagami", "own"]}, {"time_correlation": [0.7]}),
+    ({"details": [True]}, {"strategies": ["protocol"]}),
+    *(
+        (user, {"fading": ["rician", "nakagami", "own"], "time_correlation": [0.7, 0]})
+        for user in ({"sampling": ["importance"]}, {"channels": ["frozen", "each round"]})
+    ),
+    ({"sampling": ["importance"]}, {"csi": ["noisy"], "channels": ["frozen", "each round"]}),
+]
+
+
+def values(options):
+    return [(option, value) for option, own in options.items() for value in own]
+
+
+REFUSED = {frozenset(pair) for sides in EXCEPTIONS for pair in product(*map(values, sides))}
+PAIRS = [pair for pair in combinations(values(OPTIONS), 2) if pair[0][0] != pair[1][0]]
+
+
+def covering_cases():
+    """Greedily, until each pair that may run is in a case with no pair that may not."""
+    generator, cases = np.random.default_rng(0), []
+    left = dict.fromkeys(pair for pair in map(frozenset, PAIRS) if pair not in REFUSED)
+    while left:
+        case = set(next(iter(left)))
+        for option in generator.permutation([name for name in OPTIONS if name not in dict(case)]).tolist():
+            tries = {
+                new: {frozenset((new, old)) for old in case} for new in values({option: OPTIONS[option]})
+            }
+            allowed = [new for new, pairs in tries.items() if not pairs & REFUSED]
+            case.add(max(allowed, key=lambda new: len(tries[new] & left.keys()) + generator.random()))
+        left = {pair: None for pair in left if not pair <= case}
+        cases.append({option: dict(case)[option] for option in OPTIONS})
+    return cases
+
+
+def scenario_of(case):
+    keys = {
+        "sources": 2,
+        "relays": 1,
+        "max_rounds": 2,
+        "strategies": "strategy1",
+        "snr_db": 1,
+        "frames": FRAMES,
+    }
+    for option, value in case.items():
+        keys |= OPTIONS[option][value]
+    nodes, receivers = keys["sources"] + keys["relays"], keys["relays"] + 1
+    keys |= {"power_db": np.linspace(-1, 2, nodes), "rates": np.linspace(1.25, 0.75, keys["sources"])}
+    if "rate_choices" in keys:
+        keys["planning_frames"] = PLANNING_FRAMES
+    if case.get("channels", "drawn") != "drawn":
+        slots = [keys["max_rounds"] + 1] * (case["channels"] == "each round")
+        shape = (FRAMES + PLANNING_FRAMES, *slots, nodes, receivers)
+        keys["channels"] = np.random.default_rng(1).exponential(2, shape)
+    return omamrc.Scenario(**keys)
+
+
+@pytest.mark.parametrize("pair", [pair for pair in PAIRS if frozenset(pair) in REFUSED], ids=str)
+def test_the_few_pairs_that_cannot_run_are_refused_with_the_reason(pair):
+    with pytest.raises(omamrc.InputError, match=f"^({pair[0][0]}|{pair[1][0]}): .{{30}}"):
+        omamrc.simulate(scenario_of(dict(pair)))
+
+
+def literal_frames(scenario, rates, draws):
+    """The link rules of the manual, in NumPy."""
+    rounds, is_chase = scenario.max_rounds, scenario.harq == "chase"
+    alpha, unit = 1 if is_chase else 0.5, 10 ** ((1 + np.array(scenario.power_db)[:, None]) / 10)
+    power = (
+        1
+        if scenario.channels is None
+        else scenario.channels.array.reshape(-1, *draws.gains.shape[2:]).mean(0)
+    )
+    shade = 1 if draws.shadowing is None else 10 ** (scenario.shadowing_db * draws.shadowing[:, None] / 10)
+    snr = np.broadcast_to(draws.gains * unit * shade, (FRAMES, rounds + 1, *draws.gains.shape[2:]))
+    told = {
+        "perfect": lambda: snr[:, 1:],
+        "outdated": lambda: snr[:, :-1],
+        "noisy": lambda: (draws.estimates[..., None] * unit * shade)[:, :rounds],
+        "average": lambda: np.broadcast_to(unit * power, snr[:, 1:].shape),
+    }[scenario.csi]()[..., -1]
+    alphabet = None if callable(scenario.modulation) else Modulation(scenario.modulation)
+
+    def spread(snr):
+        return np.sqrt(np.asarray(alphabet.dispersion(jnp.float32(snr))) / scenario.blocklength)
+
+    def bits(snr):
+        plain = np.asarray(alphabet(jnp.float32(snr))) if alphabet else np.sqrt(snr)
+        return np.maximum(plain - spread(snr) * stats.norm.isf(0.1), 0) if scenario.block_error else plain
+
+    if is_chase:  # the reference adds Gaussian SNRs, so it gets the rates of the same thresholds
+        grid = np.linspace(0, 10, 10**6)
+        rates = [np.log2(1 + grid[np.argmax(bits(grid) >= rate)]) for rate in rates]
+    information, told = (np.log2(1 + each) if is_chase else bits(each) for each in (snr, told))
+    if draws.packet_noise is not None:
+        shares = np.r_[1, [alpha] * rounds][:, None, None]
+        information = np.maximum(information - spread(snr) * draws.packet_noise / np.sqrt(shares), 0)
+    return [
+        Frame.start(information[at], rates, alpha, rounds, scenario.harq, draws.source_draws[at], told[at])
+        for at in range(FRAMES)
+    ]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*importance weights")
+@pytest.mark.parametrize("case", covering_cases(), ids=lambda case: ",".join(map(str, case.values())))
+def test_every_other_pair_agrees_with_the_literal_reference(case):
+    scenario = scenario_of(case)
+    [row], assembly, draws = omamrc.simulate(scenario).rows, assemble(scenario), draws_of(scenario)
+    rates = [row[f"rate_s{source + 1}"] for source in range(scenario.sources)]
+    setting = jax.tree.map(lambda part: part[0], assembly.settings)._replace(rates=np.float32(rates))
+    network, links, weights = assembly.network, assembly.randomness.drawer.links, np.ones(FRAMES)
+    if case["sampling"] == "importance":
+        draws, logs = jax.device_get(jax.jit(jax.vmap(lambda own: tilt(network, links, setting, own)))(draws))
+        weights = np.exp(logs.astype(float))
+    frames = literal_frames(scenario, rates, draws)
+
+    def nodes(draws):
+        start = phase_one(network, setting, links.channel(network, setting, draws))
+        return play_rounds(
+            choice_of(*assembly.players.values(), start), start, range(network.max_rounds)
+        ).nodes
+
+    if case["strategies"] in ("upper-bound", "learned"):  # no rule gives their very nodes
+        finals = list(frames)
+        for at, own in enumerate(jax.jit(jax.vmap(nodes))(draws).tolist()):
+            while not finals[at].has_ended:
+                finals[at] = finals[at].transmit(own[len(finals[at].sent)])
+            assert case["strategies"] == "learned" or at > 20 or finals[at] in frames[at].optimal_endings()
+    else:
+        rule = {"own": "strategy2", "protocol": "strategy1"}.get(case["strategies"], case["strategies"])
+        finals = [frame.play(rule)[-1] for frame in frames]
+
+    measures = {"mean_rounds": lambda end: len(end.sent), "common_outage": lambda end: bool(end.missing)}
+    measures |= {f"outage_s{s + 1}": lambda end, s=s: s in end.missing for s in range(scenario.sources)}
+    if scenario.details:
+        measures["sends_s1"] = lambda end: sum(node == 0 for node, _ in end.sent)
+        row["sends_s1"] -= 1
+    expected = {name: np.mean(weights * list(map(measure, finals))) for name, measure in measures.items()}
+    assert {name: row[name] for name in measures} == pytest.approx(expected, rel=1e-4)
+    assert 0 < row["outage_s1"] < 1
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{}, {"channels": np.random.default_rng(2).exponential(size=(3001, 4, 3))}],
+    ids=["drawn", "given"],
+)
+def test_noisy_csi_is_perfect_at_a_correlation_of_1_and_worse_below(keys):
+    perfect, exact, noisy = (
+        run(**SMALL | keys | more, snr_db=0).rows[0]
+        for more in ({}, *({"csi": "noisy", "csi_correlation": c} for c in (1, 0.5)))
+    )
+    assert exact == perfect and noisy["throughput_high"] < perfect["throughput_low"]
+
+
+def test_each_round_has_its_own_noisy_estimate():
+    draws = draws_of(omamrc.Scenario(**SMALL, csi="noisy", csi_correlation=0))
+    assert (
+        abs(np.corrcoef(draws.estimates[:, 0].ravel(), draws.estimates[:, 1].ravel())[0, 1])
+        < 4.5 / 12_004**0.5
+    )
