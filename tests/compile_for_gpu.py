@@ -6,7 +6,6 @@ python tests/compile_for_gpu.py KIND NETWORK
 import json
 import re
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from functools import wraps
 from pathlib import Path
 from unittest.mock import patch
@@ -115,10 +114,9 @@ def facts(card, name, program):
 if __name__ == "__main__":
     kind, network = sys.argv[1], NETWORKS[sys.argv[2]]
     calls = None if kind in RUNS else called_by(kind, network)
-    with ThreadPoolExecutor(1) as pool:  # the next is traced meanwhile
-        found = [
-            pool.submit(facts, card, *each)
-            for card in cards.CARDS
-            for each in (of_calls(calls, card) if calls else of_a_run(kind, network, card))
-        ]
-    print(json.dumps([each.result() for each in found]))
+    found = [
+        facts(card, *each)
+        for card in cards.CARDS
+        for each in (of_calls(calls, card) if calls else of_a_run(kind, network, card))
+    ]
+    print(json.dumps(found))

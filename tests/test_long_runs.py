@@ -50,7 +50,8 @@ def on_loopback():
     if not all(ipaddress.ip_address(address).is_loopback for address in addresses):
         pytest.skip("the host name is not a loopback address")
     variables = environment(JAX_NUM_CPU_DEVICES="1", JAX_PLATFORMS="cpu")
-    return {name: value for name, value in variables.items() if "proxy" not in name.lower()}
+    with jax.default_device("cpu"):
+        yield {name: value for name, value in variables.items() if "proxy" not in name.lower()}
 
 
 @pytest.mark.slow
@@ -114,7 +115,9 @@ def test_mpirun_inside_slurm_is_not_taken_for_srun(monkeypatch, own, expected):
 
 @pytest.mark.slow
 def test_a_failed_join_ends_in_a_line_of_ours(tmp_path, on_loopback):
-    script = "import omamrc_jax._runs.cluster as c; c.JOIN_SECONDS = 2; import omamrc_jax.__main__"
+    script = (
+        "import omamrc_jax._runs.cluster as c, omamrc_jax._cli.cli as cli; c.JOIN_SECONDS = 2; cli.main()"
+    )
     with socket.create_server(("127.0.0.1", 0)) as taken:
         line = f"run --coordinator 127.0.0.1:{taken.getsockname()[1]} --num-processes 2 --process-id".split()
         for index, cause in enumerate(["could not join: .*in use", "could not join in 2 s"]):

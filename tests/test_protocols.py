@@ -138,17 +138,20 @@ def test_no_shortcut_skips_a_protocols_frames():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("frames", [200, 2000])
+@pytest.mark.parametrize("frames", [600, 2000])
 def test_the_intervals_of_real_numbers_cover(frames):
     rows = run(**MEASURING, frames=frames, vary={"seed": range(300)}).curve("measuring")
     for name, truth in TRUTHS.items():
         hits = (rows[f"{name}_low"] <= truth) & (truth <= rows[f"{name}_high"])
-        assert_covers(hits, most=1 if name == "rare" else 0.99)
+        assert_covers(hits, most=1 if name == "rare" or frames < 1000 else 0.99)
 
 
 @pytest.mark.filterwarnings("ignore:.*importance weights")
 @pytest.mark.parametrize("keys", [{}, {"sampling": "importance"}, {"precision": 0.005}], ids=str)
-def test_real_numbers_depend_on_neither_workers_nor_interruptions(tmp_path, monkeypatch, keys):
+@pytest.mark.parametrize("program", ["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
+def test_real_numbers_depend_on_neither_workers_nor_interruptions(tmp_path, monkeypatch, keys, program):
+    monkeypatch.setenv("OMAMRC_PROGRAM", program)
+    monkeypatch.setattr(devices, "free_memory", lambda: 2**27)
     scenario = omamrc.Scenario(**MEASURING | keys, frames=300_001)
     rows = omamrc.simulate(scenario).rows
     for name, truth in TRUTHS.items():

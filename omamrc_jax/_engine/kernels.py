@@ -201,7 +201,7 @@ def tally_kernel(
             return sums_of(entry(flat, block * POINTS + point), counted, entry(settings, point), draws)
 
         features = 1 + len(reals) * len(packing.maxima) + sum(reals)
-        numbers = len(reals) * packing.words + (len(reals) * packing.bits) ** 2 // 64
+        numbers = len(reals) * packing.words + (len(reals) * packing.bits) ** 2 // 256
         numbers += has_sums * features * (2 + (features if is_weighted else sum(reals)) // 4)
         width = shape.width(numbers + bool(real_sums) * source.numbers)
         return over_cells(cell, start, merge, _columns(shape, window.limits), width, draws)

@@ -90,7 +90,7 @@ class Shape:
         """The cells of a pass: enough to fill a card, but no more, as a short job pays for a whole pass."""
         if self.memory is None:
             return None
-        frames = min(frames_within(self.memory, numbers), max(2**20, 2**25 // numbers))
+        frames = min(frames_within(self.memory, numbers), 2**22)
         return power_of_two(frames / self.block, 1, self.blocks * points)
 
 

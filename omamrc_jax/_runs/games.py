@@ -29,7 +29,7 @@ from .._schedulers.catalogue import entry_of
 from .._schedulers.costs import held_by_decodes, held_by_search
 from .._schedulers.policy import Policy
 from .._schedulers.search import fewest_rounds
-from .._xla.loops import repeat, store
+from .._xla.loops import for_each_frame, repeat, store
 from .custom import Custom
 from .limits import frame_cost
 
@@ -47,11 +47,16 @@ def choice_of(player: Player, start: State) -> Callable[[State], Node]:
     return lambda state: player(state.known).astype(jnp.int32)
 
 
-def play_rounds(choose: Callable[[State], Node], state: State, rounds: range) -> State:
+def play_rounds(
+    choose: Callable[[State], Node], state: State, rounds: range, *, branches: bool = False
+) -> State:
+    """`branches` says that the choice takes another course in each round."""
+
     def changing(state: State) -> dict[str, Any]:
         return {name: getattr(state, name) for name in _CHANGING}
 
     def advance(parts: dict[str, Any], round_: Int[Array, ""]) -> tuple[Bool[Array, ""], dict[str, Any]]:
+        round_ = for_each_frame(round_, parts["rounds"] == 0) if branches else round_
         after = play_round(choose, replace(state, **parts), round_)
         return after.missing == EMPTY, changing(after)
 
@@ -139,7 +144,8 @@ class _Frames:
             player = player.bound(parameters)
         elif not (entry.plans_ahead or entry.foresees):
             return self._score(_play_in_stages(choice_of(player, start), start))
-        return self._score(play_rounds(choice_of(player, start), start, range(start.network.max_rounds)))
+        rounds = range(start.network.max_rounds)
+        return self._score(play_rounds(choice_of(player, start), start, rounds, branches=entry.plans_ahead))
 
     def under_a_protocol(self, parameters: Any, setting: Setting, draws: Draws) -> Score:
         start, player = self._start(setting, draws), cast(Custom, self.player)

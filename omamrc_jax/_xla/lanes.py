@@ -169,6 +169,8 @@ class Layout:
         types = [variable.aval for variable in (*equation.outvars, *equation.invars)]
         if name in ("device_put", "copy", "stop_gradient"):
             return inputs
+        if name == "select_n" and all(case is inputs[1] for case in inputs[2:]):
+            return [inputs[1]]
         if name == "optimization_barrier":
             return [lane.store() for lane in inputs]
         if name in ELEMENTWISE:

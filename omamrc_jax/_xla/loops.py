@@ -27,6 +27,15 @@ def entry(tree: Any, index: Int[Array, ""]) -> Any:
     return jax.tree.map(of_leaf, tree)
 
 
+def for_each_frame(value: Array, flag: Bool[Array, ""]) -> Array:
+    """A shared `value` that `vmap` takes to differ between frames, as any frame's own `flag` does.
+
+    A `cond` on it then computes both branches, where a GPU would wait for the host. `over_frames` sees
+    through it, and still skips a branch.
+    """
+    return jax.lax.select_n(flag, value, value)
+
+
 def repeat(
     advance: Callable[[Carry, Int[Array, ""]], tuple[Bool[Array, ""], Carry]], carry: Carry, turns: range
 ) -> Carry:
