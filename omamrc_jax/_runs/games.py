@@ -36,7 +36,7 @@ from .limits import frame_cost
 Player = Callable[..., Any]  # a strategy, the search, a policy, or a user's `Custom`
 
 _WORTH_STAGES = 7  # rounds; a second stage takes as long again to compile
-_WORTH_A_SHORTER_SEARCH = 600  # sequences
+_WORTH_A_SHORTER_SEARCH = 200  # sequences
 _CHANGING = ("rounds", "receivers", "nodes", "coded", "held_before")  # the parts of a state
 
 
