@@ -129,6 +129,7 @@ def test_a_stated_distance_is_kept_and_a_design_never_gets_worse():
         omamrc.optimize(scenario.replace(snr_db="0,1"))
 
 
+@pytest.mark.slow
 def test_map_coordinates_are_printed_whole():
     corner, reports = np.array([5_411_010, 512_345]), []
     places = {

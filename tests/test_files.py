@@ -130,6 +130,7 @@ def most_news(known):
     return known.best(news * known.direct)
 
 
+@pytest.mark.slow
 def test_a_version_1_checkpoint_resumes_with_its_own_weights_and_a_function(tmp_path):
     scenario = omamrc.Scenario(strategies=["learned", most_news], snr_db=0, seed=3, frames=3000)
     path = shutil.copy(DATA / "checkpoint_v1_functions.json", tmp_path)

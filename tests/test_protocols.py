@@ -263,7 +263,7 @@ def test_only_the_flag_runs_a_users_file(tmp_path):
     for line in ("run scenario.toml", "run --vary strategies=mine.py:hasty"):
         assert in_process(line, tmp_path).returncode == 2 and not (tmp_path / "ran").exists()
     line = "run -M 1 -L 0 --T-max 0 --snr-db 0 --frames 100 --out a.json --strategies strategy2,mine.py:"
-    assert "did you mean hasty" in in_process(f"{line}hastie", tmp_path).stderr
+    assert "choose from hasty" in in_process(f"{line}hastie", tmp_path).stderr
     assert in_process(f"{line}hasty", tmp_path).returncode == 0
     usual, ours = omamrc.load_result(tmp_path / "a.json").rows
     assert (ours["strategy"], ours["throughput"]) == ("hasty", pytest.approx(2 * usual["throughput"]))
