@@ -102,7 +102,10 @@ if __name__ == "__main__":
 
     Path("figures").mkdir(exist_ok=True)
     kinds = ("png", "pdf", "csv")
-    omamrc.plot(result, *(f"figures/protocols.{kind}" for kind in kinds), ratio_to="Strategy 1")
+    figure = omamrc.plot(result, "figures/protocols.csv", ratio_to="Strategy 1")
+    figure.axes[1].set_ylim(0.92, 1.45)  # rates for each frame lie far above
+    for kind in kinds[:2]:
+        figure.savefig(f"figures/protocols.{kind}", dpi=300)
     omamrc.plot(delays, *(f"figures/delays.{kind}" for kind in kinds), metric="delay")
     for snr_db in (-10, 0):
         print(result.select(snr_db=snr_db))
