@@ -10,10 +10,12 @@ import os
 import re
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest.mock import Mock, patch
 
 COMPILER = Path(sys.prefix) / "cuda"
 sys.path.append(str(COMPILER))
@@ -128,20 +130,27 @@ def spilled_bytes(dump: Path, name: str) -> int:
     return sum(int(count) for log in logs for count in re.findall(r"(\d+) bytes spill stores", log.stderr))
 
 
-def kernels(
-    job: Any, points: Any, name: str, expected_frames: float = 0
-) -> tuple[Any, list[tuple[Any, ...]]]:
-    """The `Shape` that the gpu program takes on this card, and the recipe of each of its kernels."""
-    from unittest.mock import patch
-
-    from omamrc_jax._engine import counter, launches
+@contextmanager
+def in_place_of_a_run(name: str, compiled: Callable[..., Any]) -> Iterator[None]:
+    """The gpu program, sized for this card, with `compiled` to turn its recipes into kernels."""
+    from omamrc_jax._engine import launches
     from omamrc_jax._xla import devices
 
     with (
         patch.dict(os.environ, OMAMRC_PROGRAM="gpu"),
         patch.object(devices, "free_memory", lambda: int(CLAIMED * CARDS[name].memory)),
-        patch.object(launches, "compiled", side_effect=lambda recipes, *_, **__: recipes) as compiled,
+        patch.object(launches, "compiled", compiled),
     ):
-        list(counter.Counter(job, expected_frames).count(points, 0, 0, 0))
+        yield
+
+
+def kernels(
+    job: Any, points: Any, name: str, expected_frames: float = 0
+) -> tuple[Any, list[tuple[Any, ...]]]:
+    """The `Shape` that the gpu program takes on this card, and the recipe of each of its kernels."""
+    from omamrc_jax._engine.counter import Counter
+
+    with in_place_of_a_run(name, compiled := Mock(side_effect=lambda recipes, *_, **__: recipes)):
+        list(Counter(job, expected_frames).count(points, 0, 0, 0))
     recipes = compiled.call_args.args[0]
     return recipes[0][2], recipes

@@ -3,7 +3,6 @@
 python benchmarks/gpu.py [--card NAME] [--fused]      # nothing runs on a GPU
 """
 
-import os
 import tempfile
 import time
 from collections.abc import Callable
@@ -18,9 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import omamrc_jax as omamrc
-from omamrc_jax._engine import kernels, launches
+from omamrc_jax._engine import kernels
 from omamrc_jax._runs.assembly import assemble
-from omamrc_jax._xla import devices
 from omamrc_jax._xla.compilation import lowered
 
 SCENARIO = omamrc.Scenario()
@@ -73,11 +71,7 @@ def host_ceiling(card: str, frames: int = 10**10) -> float:
         results = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         return lambda *_: results
 
-    with (
-        patch.dict(os.environ, OMAMRC_PROGRAM="gpu"),
-        patch.object(devices, "free_memory", lambda: int(cards.CLAIMED * cards.CARDS[card].memory)),
-        patch.object(launches, "compiled", lambda recipes, *_, **__: [at_once(*each) for each in recipes]),
-    ):
+    with cards.in_place_of_a_run(card, lambda recipes, *_, **__: [at_once(*each) for each in recipes]):
         began = time.perf_counter()
         rows = omamrc.simulate(SCENARIO.replace(frames=frames), progress=False).rows
         return len(rows) * frames / (time.perf_counter() - began)

@@ -172,10 +172,10 @@ def test_a_small_frame_is_fused_and_gives_the_plain_counts(monkeypatch, forgetfu
 def test_a_fused_loop_that_turns_out_slow_is_compiled_again_unfused(monkeypatch, forgetful, cpu_program):
     def noting(game, method, *others):
         methods.append(method)
-        return programs.Player(game, method, *others)
+        return programs.BlockPlayer(game, method, *others)
 
     methods = []
-    monkeypatch.setattr(kernels, "Player", noting)
+    monkeypatch.setattr(kernels, "BlockPlayer", noting)
     monkeypatch.setattr(kernels, "SLOWEST_FRAME", 0)
     [row] = run(**ONE_LINK, snr_db=-100, frames=10).rows
     assert (methods, row["common_outage"]) == (["fused lanes", "lanes"], 1)

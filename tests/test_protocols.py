@@ -268,5 +268,5 @@ def test_only_the_flag_runs_a_users_file(tmp_path):
     usual, ours = omamrc.load_result(tmp_path / "a.json").rows
     assert (ours["strategy"], ours["throughput"]) == ("hasty", pytest.approx(2 * usual["throughput"]))
     (tmp_path / "ran").unlink()
-    assert "does not hold Python functions" in in_process("run a.json", tmp_path).stderr
+    assert "was made with a Python function" in in_process("run a.json", tmp_path).stderr
     assert not (tmp_path / "ran").exists()

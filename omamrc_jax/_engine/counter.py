@@ -33,10 +33,10 @@ class Counter:
     def __init__(self, job: Job, expected_frames: float = 0) -> None:
         self.job, self._program, self._is_long = job, chosen_program(), expected_frames > _REPAYS_FUSION
         self._shape, self._group = Shape.narrow(job.source.numbers), devices.local()[:1]
+        self._packing = packing = Packing(job.maxima)
         self._picks = self._program == "cpu" and job.source.can_pick
         self._has_sums = bool(job.real_sums) or any(game.reals or game.reweigh for game in job.games)
         if self._program == "gpu" or (self._program == "plain" and devices.platform() != "cpu"):
-            packing = Packing(job.maxima)
             inputs = sum(leaf.nbytes for leaf in jax.tree.leaves(job.inputs(0, 0, 0, 1024)))
             extra = [game.reals + bool(game.reweigh) for game in job.games]
             kept = 4 * job.source.numbers + POINTS * sum(
@@ -126,9 +126,7 @@ class Counter:
             return np.concatenate(devices.gather(leaf))
 
         (pairs, real, peaks), points = jax.tree.map(everyones, sums), len(batch.places)
-        counts, flagged = Packing(self.job.maxima).products(
-            pairs[:, :points].sum(axis=0, dtype=np.int64), frames
-        )
+        counts, flagged = self._packing.products(pairs[:, :points].sum(axis=0, dtype=np.int64), frames)
         parts: Any = [None] if real is None else np.concatenate(real[:, :, :points])
         new = Tally(counts, parts[0], None if peaks is None else peaks[:, :points].max(axis=0).astype(float))
         self.job.check(flagged.sum(axis=0), new.peaks, batch.playing)

@@ -21,7 +21,7 @@ from .._xla.compilation import Kernel, array, side_by_side, with_axes
 from .._xla.fused import SLOWEST_FRAME
 from .._xla.loops import accumulate, entry, over_cells, put, store, zeros
 from .._xla.selection import take
-from .programs import POINTS, Method, Player, Shape
+from .programs import POINTS, BlockPlayer, Method, Shape
 from .seam import Game, Source
 from .words import Packing, over_the_block
 
@@ -93,7 +93,7 @@ def _drawn(source: Source, shape: Shape, inputs: Any) -> Any:
 def play_kernel(
     source: Source, shape: Shape, inputs: Any, settings: Any, packing: Packing, game: Game, method: Method
 ) -> Kernel:
-    player = Player(game, method, packing, shape, source.numbers)
+    player = BlockPlayer(game, method, packing, shape, source.numbers)
 
     def omamrc_play(own: tuple[Any, Window], common: tuple[Any, Any, Int[Array, " POINTS"]]) -> Array:
         """The game's own points are those `chosen`, up to the first −1. All others get a score of zeros."""
@@ -114,7 +114,7 @@ def play_kernel(
             draws,
         )
 
-    parameters = jax.tree.map(lambda leaf: array(leaf.dtype, *leaf.shape), game.parameters)
+    parameters = with_axes(game.parameters)
     own, common = (_drawn(source, shape, inputs), _WINDOW), (parameters, settings, array(np.int32, POINTS))
 
     def instead(executable: Any) -> Kernel | None:

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int, UInt16
 
 from .._errors import warn
 from .._xla import devices
-from .._xla.compilation import array, compiled, shardings
+from .._xla.compilation import array, compiled, shardings, with_axes
 from .kernels import Sums, Window, draw_kernel, play_kernel, rank_kernel, tally_kernel
 from .programs import POINTS, Method, Shape
 from .seam import Job, Points
@@ -40,7 +40,8 @@ class Batch:
             self.scales = (1 / least).astype(np.float32)
             self.ranks = ranks[order].astype(np.uint16)
         self.places, self.playing = places, points.playing[:, places]
-        self.settings = points.at(np.resize(places, POINTS)).settings
+        padded = np.resize(places, POINTS)
+        self.settings = jax.tree.map(lambda part: part[padded], points.settings)
         self.placed: dict[Any, Any] = {}
 
 
@@ -65,7 +66,7 @@ class Launcher:
         self.group = group
         self.packing = Packing(job.maxima)
         self._picks = picks
-        inputs = jax.tree.map(lambda leaf: array(leaf.dtype, *leaf.shape), job.inputs(0, 0, 0, shape.frames))
+        inputs = with_axes(job.inputs(0, 0, 0, shape.frames))
         settings = jax.tree.map(lambda leaf: array(leaf.dtype, POINTS, *leaf.shape[1:]), points.settings[0])
         shared, games = (job.source.outline, shape, inputs, settings, self.packing), job.games
         checked = [at for at, game in enumerate(games) if not game.is_ours and methods[at] != "vmap"]

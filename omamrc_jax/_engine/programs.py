@@ -94,7 +94,7 @@ class Shape:
         return power_of_two(frames / self.block, 1, self.blocks * points)
 
 
-class Player:
+class BlockPlayer:
     """Traces one game by one method. Afterwards, `has_fused` says whether any loop was fused."""
 
     def __init__(

@@ -87,9 +87,3 @@ class Points(NamedTuple):
     playing: Bool[np.ndarray, "games points"]
     # A frame whose levels all reach these has a score of zeros in every game, so it need not be played.
     enough: Float[np.ndarray, "points levels"] | None = None
-
-    def at(self, places: Int[np.ndarray, " chosen"]) -> Points:
-        settings = [
-            type(each)(*(part if part is None else part[places] for part in each)) for each in self.settings
-        ]
-        return Points(settings, self.playing[:, places], None if self.enough is None else self.enough[places])

@@ -26,9 +26,8 @@ _COSINE_SERIES = np.array(
 def split(key: PRNGKeyArray, count: int) -> list[PRNGKeyArray]:
     """New keys from the key's random bits. JAX 0.10's own split of threefry4x32 outlasts a draw 20 times."""
     words = jax.random.bits(key, (count * jax.random.key_data(key).size,), jnp.uint32)
-    words = jax.lax.optimization_barrier(words).reshape(
-        count, -1
-    )  # or every draw would work out its key again
+    # Stored, or every draw would work out its key again.
+    words = jax.lax.optimization_barrier(words).reshape(count, -1)
     return [jax.random.wrap_key_data(part, impl=jax.random.key_impl(key)) for part in words]
 
 

@@ -8,7 +8,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
 from itertools import takewhile
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib
@@ -90,6 +90,13 @@ class _Group:
             yield tuple(latest), left
 
 
+class _Point(NamedTuple):
+    scenario: Scenario  # its single run
+    assembly: Assembly
+    group: _Group
+    place: int  # in its group
+
+
 class Simulation:
     """A run whose `record` is whole at every moment, so that another thread can save it."""
 
@@ -102,7 +109,7 @@ class Simulation:
         assemblies = Assembler(saved.fingerprints.values() if saved else ()).grid(singles)
 
         groups: dict[Any, _Group] = {}
-        self._points: list[tuple[Scenario, Assembly, _Group, int]] = []  # each with its place in its group
+        self._points: list[_Point] = []
         contents: dict[str, list[Any]] = {}
         for single, assembly in zip(singles, assemblies, strict=True):
             shared = (
@@ -114,7 +121,9 @@ class Simulation:
             )
             group, count = groups.setdefault(shared, _Group()), len(single.snr_db)
             group.places += range(len(self._points), len(self._points) + count)
-            self._points += [(single, assembly, group, len(group.scenarios) + at) for at in range(count)]
+            self._points += [
+                _Point(single, assembly, group, len(group.scenarios) + at) for at in range(count)
+            ]
             group.scenarios += [single] * count
             group.assemblies.append(assembly)
             for name, part in assembly.contents.items():
@@ -173,7 +182,7 @@ class Simulation:
             self.save_checkpoint()
 
     def _choose_rates(self, progress: bool) -> None:
-        is_slow = any(assembly.plan for _, assembly, _, _ in self._points)
+        is_slow = any(point.assembly.plan for point in self._points)
         with progress_bar(
             progress and is_slow,
             "choosing rates",
@@ -182,19 +191,19 @@ class Simulation:
             unit=" points",
         ) as bar:
             while waiting := self._points[len(self.record.points) :]:
-                if (plan := waiting[0][1].plan) is None:
-                    some = list(takewhile(lambda point: point[1].plan is None, waiting))
+                if (plan := waiting[0].assembly.plan) is None:
+                    some = list(takewhile(lambda point: point.assembly.plan is None, waiting))
                     chosen: Any = [
                         (per_source(each, each.rates),) * len(each.strategies) for each, *_ in some
                     ]
                 else:
                     single, _, group, _ = waiting[0]
-                    some = [point for point in waiting[: points_at_once(plan)] if point[0] is single]
-                    sweep, places = group.sweep, [point[3] for point in some]
+                    some = [point for point in waiting[: points_at_once(plan)] if point.scenario is single]
+                    sweep, places = group.sweep, [point.place for point in some]
                     chosen = Planner(
                         sweep.counter, sweep.assembly, plan, places, round_length(single), bar.refresh
                     ).choose()
-                pairs = zip(chosen, (point[1].features.reals for point in some), strict=True)
+                pairs = zip(chosen, (point.assembly.features.reals for point in some), strict=True)
                 self._advance(
                     (
                         *self.record.points,

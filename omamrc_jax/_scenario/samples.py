@@ -28,14 +28,15 @@ class Samples:
     """Power gains, from complex gains h or real |h|². Rates are planned on the last ones."""
 
     def __init__(self, keys: Keys) -> None:
-        self._open = opener(keys.channels, _shapes(keys))
+        shapes = _shapes(keys)
+        self._open = opener(keys.channels, shapes)
         self._unused = self_links(keys.sources + keys.relays, keys.sources)
         array, links = self._open(), self._unused.shape
         if array.dtype.kind not in "iufc":
             raise InputError(
                 f"channels: expected complex gains or real power gains, got {array.dtype} values"
             )
-        per_round, shapes = (keys.max_rounds + 1, *links), _shapes(keys)
+        per_round = (keys.max_rounds + 1, *links)
         if array.shape[1:] not in shapes or not math.prod(array.shape[:1] or [0]):
             is_last = array.shape[:-1] in (links, per_round)
             advice = (

@@ -24,9 +24,9 @@ from .._files import expanded, replacing
 from .devices import processor
 
 _MOST_BYTES = 2**29
-_SOURCE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
 _SOFTWARE = (
-    hashlib.sha256(_SOURCE).hexdigest(),
+    hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES))).hexdigest(),
     sys.version,
     jax.__version__,
     jaxlib.__version__,

@@ -48,7 +48,7 @@ def array(dtype: Any, *shape: int) -> jax.ShapeDtypeStruct:
 
 
 def with_axes(tree: Any, *sizes: int) -> Any:
-    """The shapes of a stack of such trees."""
+    """The shapes of a stack of such trees; with no `sizes`, those of the tree itself."""
     return jax.tree.map(lambda leaf: array(leaf.dtype, *sizes, *leaf.shape), tree)
 
 
