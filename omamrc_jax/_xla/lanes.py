@@ -291,10 +291,13 @@ class Layout:
         best, index = rows[0], constant(0, dtype)
         with self.one_loop():
             for at, rival in enumerate(rows[1:], start=1):
-                wins = self.elementwise(lax.gt_p if name == "argmax" else lax.lt_p, [rival, best], bool)
-                if not self.trusted and value_dtype.kind == "f":  # the first NaN wins
-                    is_nan = [self.elementwise(lax.ne_p, [each, each], bool) for each in (rival, best)]
-                    wins = self.elementwise(lax.or_p, [wins, self.elementwise(lax.gt_p, is_nan, bool)], bool)
+                pair = [rival, best] if name == "argmax" else [best, rival]
+                if self.trusted or value_dtype.kind != "f":
+                    wins = self.elementwise(lax.gt_p, pair, bool)
+                else:  # the first NaN wins, and is never beaten
+                    loses = self.elementwise(lax.le_p, pair, bool)
+                    is_number = self.elementwise(lax.eq_p, [best, best], bool)
+                    wins = self.elementwise(lax.gt_p, [is_number, loses], bool)
                 best = Lane(self.elementwise(lax.select_n_p, [wins, best, rival], value_dtype).value)
                 index = self.elementwise(lax.select_n_p, [wins, index, constant(at, dtype)], dtype)
         return index.spread(shape, index.frames)
