@@ -226,3 +226,13 @@ def test_short_packets_with_a_modulation_match_the_normal_approximation():
 
     [row] = run(**ONE_LINK, snr_db=0, rates=0.5, modulation="bpsk", blocklength=10).rows
     assert_proportion(row["common_outage"], integrate.quad(fails, 1e-9, 8)[0], 1e6)
+
+
+def test_a_checkpoint_that_took_the_samples_to_have_unit_power_resumes_with_a_warning(tmp_path):
+    scenario = omamrc.Scenario(**PAIR, channels=1e-3 * complex_gains(3000, 4, 3), csi="average")
+    path = tmp_path / "checkpoint.json"
+    omamrc.simulate(scenario.replace(frames=1000), checkpoint=path)
+    omamrc.simulate(scenario.replace(frames=2000), checkpoint=path)
+    path.write_text(path.read_text().replace(f'"{omamrc.__version__}"', '"0.2.0"', 1))
+    with pytest.warns(omamrc.SimulationWarning, match="channels have unit power"):
+        assert omamrc.simulate(scenario, checkpoint=path).rows[0]["frames"] == 3000

@@ -27,6 +27,13 @@ def read_checkpoint(path: PathLike) -> Record | None:
     return parse_record(text, path) if text else None
 
 
+def _assumed_unit_power(saved: Record) -> bool:
+    is_told = any(cell.scenario.csi in ("noisy", "average") for cell in saved.cells)
+    may_ask = any(name.startswith("strategy ") for name in saved.fingerprints)
+    is_early = saved.versions.get("omamrc_jax", "").startswith(("0.1.", "0.2."))
+    return is_early and "channels" in saved.fingerprints and (is_told or may_ask)
+
+
 def resume(path: PathLike, saved: Record, fresh: Record, functions: Collection[str]) -> Record:
     """`fresh` with the counts of `saved`. `functions` names the fingerprints that are of Python functions."""
     if saved.merged_seeds:
@@ -46,6 +53,11 @@ def resume(path: PathLike, saved: Record, fresh: Record, functions: Collection[s
                 f"frames: {path} already holds {counted:,} frames a point, and cannot give fewer"
             )
     warn_of_callbacks(f"checkpoint: {path}", fresh)
+    if _assumed_unit_power(saved):
+        warn(
+            f"checkpoint: {path} was begun before version 0.3, which told schedulers that channels have unit "
+            "power; unless yours do, its counts are wrong, so start anew"
+        )
     if unknown:
         warn(
             f"checkpoint: {path} is from another version of omamrc_jax or JAX, so the function in "
