@@ -62,10 +62,14 @@ def _best(state: State, depth: int, rank: Callable[[Word, Word], Word]) -> Word:
             return rank((sets.size(decoded, network.sources) + unused).astype(jnp.uint32), number)
 
         numbers = number * np.uint32(network.nodes) + np.arange(network.nodes, dtype=np.uint32)
-        children = (state.held, state.now(state.channel.later), numbers)
-        if round_ < depth - 1 and level_size(network, depth - round_) > WIDEST_LEVEL:
-            return jax.lax.map(lambda child: branch(*child), children).max()
-        return jax.vmap(branch)(*children).max()
+        links, sources = state.now(state.channel.later), network.sources
+        if round_ == depth - 1:  # the widest level; taken apart, what the sources hold is a constant
+            own = jax.vmap(branch)(sets.singletons(sources), links[:sources], numbers[:sources])
+            relayed = jax.vmap(branch)(state.receivers.decoded[:-1], links[sources:], numbers[sources:])
+            return jnp.maximum(own.max(), relayed.max()) if network.relays else own.max()
+        if level_size(network, depth - round_) > WIDEST_LEVEL:
+            return jax.lax.map(lambda child: branch(*child), (state.held, links, numbers)).max()
+        return jax.vmap(branch)(state.held, links, numbers).max()
 
     return best_below(state, 0, jnp.uint32(0), jnp.int32(0))
 
