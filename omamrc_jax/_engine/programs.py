@@ -31,7 +31,7 @@ Method: TypeAlias = Literal["vmap", "fused vmap", "lanes", "fused lanes"]
 POINTS = 32  # settings played in one launch
 
 _CACHED_NUMBERS = 2**18  # that a CPU core works on at a time
-_FUSED_PIECE = 256  # frames; a block with few that count then costs little
+_PIECE = 256  # frames played together at most; a block with few that count then costs little
 _BYTES_A_NUMBER = 32  # of a frame's largest array, as a kernel holds several of that size
 
 
@@ -61,7 +61,7 @@ class Shape:
 
     @classmethod
     def narrow(cls, drawn_numbers: int) -> Shape:
-        block = power_of_two(_CACHED_NUMBERS / drawn_numbers, 256, 2048)
+        block = power_of_two(_CACHED_NUMBERS / drawn_numbers, _PIECE, 2048)
         return cls(block, power_of_two(2**23 / (drawn_numbers * block), 1, 16))
 
     def wide(self, free_memory: int, kept_bytes: int, most_frames: int) -> Shape:
@@ -84,7 +84,7 @@ class Shape:
 
     def piece(self, numbers: int) -> int:
         """The frames that go through the rounds together on a CPU."""
-        return min(self.block, power_of_two(_CACHED_NUMBERS / numbers, 32, 512))
+        return power_of_two(_CACHED_NUMBERS / numbers, 32, _PIECE)
 
     def width(self, numbers: int, points: int = POINTS) -> int | None:
         """The cells of a pass: enough to fill a card, but no more, as a short job pays for a whole pass."""
@@ -155,8 +155,8 @@ class BlockPlayer:
 
         def by_fusion(function: FrameFunction) -> tuple[Callable[[Any], Array], int] | None:
             play = jax.jit(partial(self._fused, function, common))  # traced once, to try and to use
-            fits = play.eval_shape(cut(draws, limit, _FUSED_PIECE)) is not None
-            return (play, _FUSED_PIECE) if fits else None
+            fits = play.eval_shape(cut(draws, limit, _PIECE)) is not None
+            return (play, _PIECE) if fits else None
 
         if whole := by_fusion(game.play):
             others = []

@@ -1,6 +1,7 @@
 """Gathering the frames that need work, so that they fill whole vectors."""
 
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 import jax
@@ -23,8 +24,13 @@ def take(leaf: Shaped[Array, "*rows frames"], frames: Int[Array, " chosen"]) -> 
 
 
 def _first_the_needed(needed: Bool[Array, " frames"]) -> tuple[Int[Array, " frames"], Int[Array, " frames"]]:
-    """The needed frames, padded with the last of them, and how many there are up to each frame."""
-    numbers, rank = jnp.arange(len(needed), dtype=jnp.int32), jnp.cumsum(needed, dtype=jnp.int32)
+    """The needed frames, padded with one of them, and each frame's place among them, counted from 1.
+
+    They are counted down the columns of a table, as XLA's own running sum is not vectorised.
+    """
+    within = store(jnp.stack([*accumulate(jnp.unstack(store(needed.astype(jnp.int32)).reshape(16, -1)))]))
+    rank = store(within + store(jnp.cumsum(within[-1], dtype=jnp.int32) - within[-1])[None]).ravel()
+    numbers = jnp.arange(len(needed), dtype=jnp.int32)
     padding = jnp.full(len(needed), jnp.where(needed, numbers, 0).max())
     return padding.at[jnp.where(needed, rank - 1, len(needed))].set(numbers, mode="drop"), rank
 
