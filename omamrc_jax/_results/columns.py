@@ -22,9 +22,9 @@ MEASURES = re.compile(
 )
 
 
-def format_version(has_protocols: bool) -> int:
+def format_version(has_protocols: bool, header: Sequence[str] = ()) -> int:
     """Of the CSV, JSON, checkpoint and MAT files. Version 1 is 2 with no grid, details or merging."""
-    return 3 if has_protocols else 2
+    return 3 if has_protocols or extras_in(header) else 2
 
 
 def is_reserved(name: str) -> bool:

@@ -32,7 +32,7 @@ def _cell(value: Any) -> str:
 
 def write_csv(rows: Sequence[Row], path: PathLike, has_protocols: bool = False) -> None:
     text, header = io.StringIO(), header_of(rows) or ["strategy", "snr_db"]
-    version = format_version(has_protocols or bool(extras_in(header)))
+    version = format_version(has_protocols, header)
     csv.writer(text, lineterminator="\n").writerow([*map(_cell, header), "format_version"])
     for row in rows:
         cells = [_cell(row.get(column)) for column in header]

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._files import PathLike, replacing
 from .._scenario.scenario import as_data
-from .columns import Row, extras_in, format_version, header_of, shown
+from .columns import Row, format_version, header_of, shown
 from .record import Record
 
 # Data types and array classes, as "MAT-File Format" (MathWorks) numbers them.
@@ -44,7 +44,7 @@ def _text_column(name: str, texts: Sequence[str]) -> bytes:
 def write_mat(rows: Sequence[Row], record: Record | None, path: PathLike) -> None:
     from scipy.io import savemat  # slow to import, and seldom needed
 
-    version = format_version(bool((record and record.has_protocols) or extras_in(header_of(rows))))
+    version = format_version(bool(record and record.has_protocols), header_of(rows))
     variables: dict[str, Any] = {"format_version": float(version)}
     texts = b""
     for column in header_of(rows):

@@ -24,7 +24,7 @@ from .._model.network import Setting
 from .._model.protocol import Frame, Outcome
 from .._model.sets import EMPTY
 from .._results.measures import BITS, SLOTS
-from .._schedulers.bounds import greedy, is_optimal, soonest
+from .._schedulers.bounds import greedy, is_optimal, may_gain, soonest
 from .._schedulers.catalogue import entry_of
 from .._schedulers.costs import held_by_decodes, held_by_search
 from .._schedulers.policy import Policy
@@ -189,8 +189,7 @@ class _Frames:
         state = step(start, greedy(start))
         is_open = state.missing != EMPTY
         final = replace(state, rounds=jnp.where(is_open, start.network.max_rounds, state.rounds))
-        within_reach = sets.from_flags(soonest(start) <= start.network.max_rounds)
-        return self._score(final, is_open & sets.meets(within_reach, start.missing))
+        return self._score(final, is_open & may_gain(start, soonest(start)))
 
     def shortcuts(self, is_sifted: bool) -> list[Shortcut]:
         """Details would show the very rounds that all but the first leave out."""

@@ -28,8 +28,12 @@ def is_optimal(start: State, greedy: State) -> Bool[Array, ""]:
     if network.harq == "chase":
         return quick
     rounds = soonest(start)
-    is_beyond_reach = ~sets.meets(sets.from_flags(rounds <= network.max_rounds), greedy.missing)
-    return quick | jnp.where(finished, greedy.rounds <= rounds.max(), is_beyond_reach)
+    return quick | jnp.where(finished, greedy.rounds <= rounds.max(), ~may_gain(greedy, rounds))
+
+
+def may_gain(state: State, soonest: Int[Array, " M"]) -> Bool[Array, ""]:
+    """Whether some schedule might decode a source that is missing in `state`."""
+    return sets.meets(sets.from_flags(soonest <= state.network.max_rounds), state.missing)
 
 
 def soonest(start: State) -> Int[Array, " M"]:
