@@ -119,3 +119,10 @@ def test_files_have_fonts_that_publishers_take_and_never_vary(grid, tmp_path):
     pdf, eps = ((tmp_path / f"first.{kind}").read_bytes() for kind in ("pdf", "eps"))
     assert b"/CIDFontType2" in pdf and b"/Type3" not in pdf
     assert b"/FontType 42" in eps and b"/FontType 3" not in eps
+
+
+def test_the_markers_of_dense_curves_do_not_hide_each_other():
+    result = run(**ONE_LINK | {"strategies": "strategy2,strategy3"}, snr_db="-15:0.05:15", frames=10)
+    lines = omamrc.plot(result).axes[0].lines
+    first, second = (line.get_xdata()[line.get_markevery()][0] for line in lines)
+    assert abs(first - second) > 0.5  # dB, which is about a marker's width

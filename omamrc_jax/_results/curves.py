@@ -74,7 +74,8 @@ def _draw(axes: Axes, points: Points, look: dict[str, Any], stagger: int = 0) ->
     lone = known[1:-1] & (~(known[:-2] | known[2:]) | (look["linestyle"] == ""))
     # Staggered markers keep curves that overlap apart.
     step = max(1, len(x) // 8)
-    marked = lone | ((np.arange(len(x)) % step == stagger % step) & bool(look.get("marker")))
+    first = stagger * max(1, step // 5) % step
+    marked = lone | ((np.arange(len(x)) % step == first) & bool(look.get("marker")))
     style: Any = {
         "linewidth": 1,
         "markersize": 3.5,
