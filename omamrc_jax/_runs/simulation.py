@@ -84,9 +84,9 @@ class _Group:
     def run(self, points: tuple[PointCounts, ...]) -> Iterator[tuple[tuple[PointCounts, ...], int]]:
         """After each step, all the record's points and the frames that this group may yet need."""
         latest = list(points)
-        for own, left in self.sweep.run([points[at] for at in self.places]):
-            for at, point in zip(self.places, own, strict=True):
-                latest[at] = point
+        for moved, left in self.sweep.run([points[at] for at in self.places]):
+            for at, point in moved.items():
+                latest[self.places[at]] = point
             yield tuple(latest), left
 
 

@@ -40,8 +40,8 @@ class Sweep:
                     needed[where, player] = ~found.has_converged(scenario.precision)
         return needed
 
-    def run(self, saved: Sequence[PointCounts]) -> Iterator[tuple[list[PointCounts], int]]:
-        """After each step, yield the counts and the most frames that all rows together may yet need."""
+    def run(self, saved: Sequence[PointCounts]) -> Iterator[tuple[dict[int, PointCounts], int]]:
+        """After each step, yield the counts that moved, and the most frames that all rows may yet need."""
         cap, precision = self.scenarios[0].frames, self.scenarios[0].precision
         counts = [point.anchor if point.anchor and max(point.frames) < cap else point for point in saved]
         while (
@@ -68,4 +68,4 @@ class Sweep:
                 reached[where] = tally.frames
                 for row, (place, at) in enumerate(zip(where.tolist(), active[where].tolist(), strict=True)):
                     counts[at] = counts[at].advanced(flags[place], own := tally[row], own.frames == cap)
-                yield counts, left
+                yield {at: counts[at] for at in active[where].tolist()}, left
