@@ -19,7 +19,7 @@ from .._statistics.tally import Tally
 from .columns import Row, with_interval
 from .measures import Features, Measures
 
-PROTOCOL = "protocol "  # starts the name of a protocol's fingerprint
+STRATEGY, PROTOCOL = "strategy ", "protocol "  # one of these starts the name of a player's fingerprint
 
 _SHORTFALLS: dict[str, str] = {"shortfall": "throughput", "normalized_shortfall": "normalized_throughput"}
 

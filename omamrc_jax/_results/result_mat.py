@@ -44,10 +44,11 @@ def _text_column(name: str, texts: Sequence[str]) -> bytes:
 def write_mat(rows: Sequence[Row], record: Record | None, path: PathLike) -> None:
     from scipy.io import savemat  # slow to import, and seldom needed
 
-    version = format_version(bool(record and record.has_protocols), header_of(rows))
+    header = header_of(rows)
+    version = format_version(bool(record and record.has_protocols), header)
     variables: dict[str, Any] = {"format_version": float(version)}
     texts = b""
-    for column in header_of(rows):
+    for column in header:
         name = column.replace(".", "_")
         if any(isinstance(row.get(column), str) for row in rows):
             texts += _text_column(name, [shown(row.get(column, "")) for row in rows])

@@ -18,7 +18,7 @@ from .._model.fading import FadingLaw, Nakagami, Rician, rayleigh
 from .._model.information import InformationLaw, Modulation, gaussian_information
 from .._model.network import Harq, Network, Setting
 from .._results.measures import BITS, SLOTS, Features
-from .._results.record import PROTOCOL
+from .._results.record import PROTOCOL, STRATEGY
 from .._scenario.keys import has_short_packets, per_source, round_length
 from .._scenario.links import mean_snr, self_links
 from .._scenario.samples import Samples
@@ -87,7 +87,7 @@ class Assembly:
     def contents(self) -> dict[str, Any]:
         """The parts that the scenario's text does not pin down. Each has a `fingerprint`."""
         kinds = {
-            name: PROTOCOL if _is_protocol(player) else "strategy " for name, player in self.players.items()
+            name: PROTOCOL if _is_protocol(player) else STRATEGY for name, player in self.players.items()
         }
         parts: dict[str, Any] = {f"{kinds[name]}{name}": player for name, player in self.players.items()}
         parts |= {"fading": self.randomness.drawer.fading, "modulation": self.network.information}

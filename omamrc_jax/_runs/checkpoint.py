@@ -10,7 +10,7 @@ from types import FrameType
 from .._errors import InputError, warn
 from .._files import PathLike, check_writable, discard_scratch_files, expanded, read_text
 from .._results.identity import CONTENT, differences, joint_versions, warn_of_callbacks
-from .._results.record import Record
+from .._results.record import STRATEGY, Record
 from .._results.result_json import parse_record
 from .cluster import on_leader
 
@@ -28,10 +28,12 @@ def read_checkpoint(path: PathLike) -> Record | None:
 
 
 def _assumed_unit_power(saved: Record) -> bool:
-    is_told = any(cell.scenario.csi in ("noisy", "average") for cell in saved.cells)
-    may_ask = any(name.startswith("strategy ") for name in saved.fingerprints)
     is_early = saved.versions.get("omamrc_jax", "").startswith(("0.1.", "0.2."))
-    return is_early and "channels" in saved.fingerprints and (is_told or may_ask)
+    if not is_early or "channels" not in saved.fingerprints:
+        return False
+    is_told = any(cell.scenario.csi in ("noisy", "average") for cell in saved.cells)
+    may_ask = any(name.startswith(STRATEGY) for name in saved.fingerprints)
+    return is_told or may_ask
 
 
 def resume(path: PathLike, saved: Record, fresh: Record, functions: Collection[str]) -> Record:

@@ -31,9 +31,9 @@ def is_optimal(start: State, greedy: State) -> Bool[Array, ""]:
     return quick | jnp.where(finished, greedy.rounds <= rounds.max(), ~may_gain(greedy, rounds))
 
 
-def may_gain(state: State, soonest: Int[Array, " M"]) -> Bool[Array, ""]:
-    """Whether some schedule might decode a source that is missing in `state`."""
-    return sets.meets(sets.from_flags(soonest <= state.network.max_rounds), state.missing)
+def may_gain(state: State, rounds: Int[Array, " M"]) -> Bool[Array, ""]:
+    """Whether some schedule might decode a source that is missing in `state`, given `soonest` rounds."""
+    return sets.meets(sets.from_flags(rounds <= state.network.max_rounds), state.missing)
 
 
 def soonest(start: State) -> Int[Array, " M"]:
