@@ -153,4 +153,4 @@ def kernels(
     with in_place_of_a_run(name, compiled := Mock(side_effect=lambda recipes, *_, **__: recipes)):
         list(Counter(job, expected_frames).count(points, 0, 0, 0))
     recipes = compiled.call_args.args[0]
-    return recipes[0][2], recipes
+    return recipes[0].arguments[1], recipes

@@ -71,7 +71,9 @@ def host_ceiling(card: str, frames: int = 10**10) -> float:
         results = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         return lambda *_: results
 
-    with cards.in_place_of_a_run(card, lambda recipes, *_, **__: [at_once(*each) for each in recipes]):
+    with cards.in_place_of_a_run(
+        card, lambda recipes, *_, **__: [at_once(each.build, *each.arguments) for each in recipes]
+    ):
         began = time.perf_counter()
         rows = omamrc.simulate(SCENARIO.replace(frames=frames), progress=False).rows
         return len(rows) * frames / (time.perf_counter() - began)
@@ -96,7 +98,7 @@ def main(card: str, fused: bool) -> None:
         f"{'kernel':<14}{'launches':>10}{'waits':>7}{'GB written':>12}{'bytes spilled':>15}{'compile s':>11}"
     )
     plain, ours = report("plain vmap", plain_vmap(card), card, -(-CELLS // PLAIN_FRAMES)), 0.0
-    for build, *description in recipes:
+    for build, description, _ in recipes:
         with patch.object(kernels, "over_cells", wraps=kernels.over_cells) as loop:
             program = lowered(build(*description), [cards.device(card)])
         games = [name for name, game in zip(job.names, job.games, strict=True) if game is description[-2]]

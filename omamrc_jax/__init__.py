@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import _source  # noqa: F401  (it notes the files before any other is loaded)
 from ._forks import watch_forks as _watch_forks
 
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ if TYPE_CHECKING:
     from ._schedulers.strategies import strategy2 as strategy2
     from ._schedulers.strategies import strategy3 as strategy3
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Loaded on first use, so that `omamrc --help` does not wait for JAX.
 _MODULES = {

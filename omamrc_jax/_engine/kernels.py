@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt16
 
-from .._xla.compilation import Kernel, array, side_by_side, with_axes
+from .._xla.compilation import Kernel, Recipe, array, side_by_side, with_axes
 from .._xla.fused import SLOWEST_FRAME
 from .._xla.loops import accumulate, entry, over_cells, put, store, zeros
 from .._xla.selection import take
@@ -117,9 +117,10 @@ def play_kernel(
     parameters = with_axes(game.parameters)
     own, common = (_drawn(source, shape, inputs), _WINDOW), (parameters, settings, array(np.int32, POINTS))
 
-    def instead(executable: Any) -> Kernel | None:
+    def instead(executable: Any) -> Recipe | None:
         if method == "fused lanes" and player.has_fused and _is_slow(executable, own, common, shape.block):
-            return play_kernel(source, shape, inputs, settings, packing, game, "lanes")
+            arguments = (source, shape, inputs, settings, packing, game, "lanes")
+            return Recipe(play_kernel, arguments, not game.is_ours)
         return None
 
     return Kernel(omamrc_play, own, common, instead=instead)

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int, UInt16
 
 from .._errors import warn
 from .._xla import devices
-from .._xla.compilation import array, compiled, shardings, with_axes
+from .._xla.compilation import Recipe, array, compiled, shardings, with_axes
 from .kernels import Sums, Window, draw_kernel, play_kernel, rank_kernel, tally_kernel
 from .programs import POINTS, Method, Shape
 from .seam import Job, Points
@@ -72,13 +72,15 @@ class Launcher:
         checked = [at for at, game in enumerate(games) if not game.is_ours and methods[at] != "vmap"]
         # The costliest to compile should start first.
         order = sorted(range(len(games)), key=lambda at: -games[at].operations)
-        recipes: dict[Any, Any] = {at: (play_kernel, *shared, games[at], methods[at]) for at in order}
-        recipes |= {("plain", at): (play_kernel, *shared, games[at], "vmap") for at in checked}
-        recipes["draw"] = (draw_kernel, job.source, shape, inputs, picks)
+        recipes: dict[Any, Recipe] = {
+            at: Recipe(play_kernel, (*shared, games[at], methods[at]), not games[at].is_ours) for at in order
+        }
+        recipes |= {("plain", at): Recipe(play_kernel, (*shared, games[at], "vmap"), True) for at in checked}
+        recipes["draw"] = Recipe(draw_kernel, (job.source, shape, inputs, picks), job.draws_by_user_code)
         reals, is_weighted = tuple(game.reals for game in games), bool(games[0].reweigh)
-        recipes["tally"] = (tally_kernel, *shared, reals, is_weighted, job.real_sums)
+        recipes["tally"] = Recipe(tally_kernel, (*shared, reals, is_weighted, job.real_sums))
         if picks and points.enough is not None:
-            recipes["rank"] = (rank_kernel, job.source.outline, shape, inputs, points.enough.shape[1])
+            recipes["rank"] = Recipe(rank_kernel, (job.source.outline, shape, inputs, points.enough.shape[1]))
         self._kernels = dict(
             zip(recipes, compiled(list(recipes.values()), group, on_disk=job.is_lasting), strict=True)
         )

@@ -76,6 +76,7 @@ class Job(NamedTuple):
     # Called with the frames that each game flagged in a launch, the launch's `Tally.peaks`, and who played.
     check: Callable[[Int[np.ndarray, " games"], Any, Bool[np.ndarray, "games points"]], None]
     is_lasting: bool = True  # whether its kernels may be kept on disk
+    draws_by_user_code: bool = False
     # In place of the products of the scores: sums over frames, given the features, a setting and the draws.
     real_sums: Callable[[Float[Array, "features frames"], Any, Any], Array] | None = None
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._errors import InputError
 from .._names import function_name
+from .channel import Draws, LinkModel
 from .frame import State
 from .sets import Scalar
 
@@ -62,6 +63,15 @@ class Frame:
         """The frame's own random key, apart from each round's `known.key`."""
         key = jax.random.wrap_key_data(self.state.channel.random_bits, impl="threefry2x32")
         return jax.random.fold_in(key, 2**31 - 1)
+
+
+def whole_frame(start: State, links: LinkModel, draws: Draws) -> Frame:
+    """Give a protocol's view of the frame that `draws` make, and whose phase 1 left `start`."""
+    network, channel = start.network, start.channel
+    shape = (network.max_rounds + 1, *channel.first.shape)
+    snr = jnp.broadcast_to(draws.gains * links.unit_snr(start.setting, draws)[None], shape)
+    later = jnp.broadcast_to(channel.later, (network.max_rounds, *channel.first.shape))
+    return Frame(start, snr, network.bits(jnp.concatenate([channel.first[None], later])))
 
 
 def protocol(function: Callable[..., Outcome]) -> Callable[..., Outcome]:

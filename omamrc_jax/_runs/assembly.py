@@ -110,6 +110,7 @@ class Assembly:
             tuple(self.features.maxima.values()),
             self._check,
             all(part.is_pure for part in self.contents.values() if isinstance(part, Custom)),
+            isinstance(drawer.fading, Custom),
         )
 
     def points(self, places: Int[np.ndarray, " points"], rates: Sequence[Sequence[Rates | None]]) -> Points:
@@ -213,7 +214,7 @@ class Assembler:
             )
         return samples
 
-    def _player(self, scenario: Scenario, network: Network, name: str) -> Player:
+    def _player(self, scenario: Scenario, drawer: Drawer, name: str) -> Player:
         given = player = cast(Any, scenario.strategies[name])
         if isinstance(given, str):
             player = (
@@ -223,12 +224,12 @@ class Assembler:
                 if given in BUILT_IN
                 else self._load(given)
             )
-        check_size(network, name, player)
+        check_size(drawer.network, name, player)
         if isinstance(player, Policy) and given != LEARNED:
             if misfit := check_fit(player, scenario):
                 self._once((name, misfit), lambda: warn(f"{name} {misfit}"))
         elif callable(given):
-            return self._once((name, id(given), network), lambda: custom_player(name, player, network))
+            return self._once((name, id(given), drawer), lambda: custom_player(name, player, drawer))
         return player
 
     def randomness(self, scenario: Scenario) -> Randomness:
@@ -256,7 +257,7 @@ class Assembler:
     def single(self, scenario: Scenario) -> Assembly:
         randomness = self.randomness(scenario)
         players = {
-            name: self._player(scenario, randomness.drawer.network, name) for name in scenario.strategies
+            name: self._player(scenario, randomness.drawer.outline, name) for name in scenario.strategies
         }
         reals = tuple(each.reals or () if isinstance(each, Custom) else () for each in players.values())
         features = Features.of(scenario, reals if any(reals) else ())

@@ -1,4 +1,4 @@
-"""A user's own strategy, protocol, fading law or information law, checked and fingerprinted."""
+"""A user's own strategy, protocol, fading law or information law: traced once, checked and fingerprinted."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -10,27 +10,28 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._errors import InputError, first_line
-from .._model.draws import GENERATOR, GROUP
-from .._model.frame import checked, play_round, start
+from .._model.channel import Draws
+from .._model.draws import GENERATOR, GROUP, Drawer, DrawInputs
+from .._model.frame import checked, phase_one, play_round
 from .._model.knowledge import Knowledge, Node
-from .._model.network import Network
-from .._model.protocol import Frame, Outcome
+from .._model.network import Network, Setting
+from .._model.protocol import Frame, Outcome, whole_frame
 from .._model.sets import EMPTY, everyone
 from .._names import is_protocol
 from .._results.columns import is_reserved
 from .._results.identity import BY_ANSWERS
 from .._results.measures import BITS, SLOTS
-from .tracing import constants, digest, host_calls, largest_array, splits, steady_trace, trace
+from .tracing import Trace, constants, digest, host_calls, largest_array, splits, steady_trace
 
-_PROBED_FRAMES = 1024
+_TRIAL_FRAMES = 1024
 
 
 @dataclass(frozen=True)
 class Custom:
-    """It is known by what it traces to: a function that reads a global may change between runs."""
+    """A user's function, known by what it traced to, since a global that it reads may change."""
 
     function: Callable[..., Any] = field(compare=False, repr=False)  # of the parameters, and its arguments
     program: str  # all that its kernels depend on
@@ -48,42 +49,53 @@ class Custom:
 
 
 def _custom(
-    original: Any,
     function: Callable[..., Any],
-    traced: Any,
+    trace: Trace,
     program: str,
     answers: Callable[[], Any],
     parameters: tuple[Any, ...] = (),
 ) -> Custom:
-    """A trace cannot see inside a callback, so that is also known by its `answers` to fixed inputs."""
-    calls, fingerprint = host_calls(traced), digest(program, parameters) if parameters else program
+    """Wrap `function`, which plays `trace`. A callback is also known by its `answers` to fixed inputs."""
+    calls = host_calls(trace)
+    fingerprint = digest(program, parameters) if parameters else program
     if any("debug" not in name for name in calls):
         fingerprint = BY_ANSWERS + digest(fingerprint, jax.tree.leaves(answers()))
-    program = f"{id(original)} {fingerprint}" if calls else program
-    return Custom(function, program, fingerprint, not calls, largest_array(traced), parameters)
+    if calls:  # no digest shows which Python function a kernel calls, so no other run may use it
+        program = f"{id(trace)} {fingerprint}"
+    return Custom(function, program, fingerprint, not calls, largest_array(trace), parameters)
 
 
-def _frame(network: Network, key: PRNGKeyArray) -> Frame:
-    """A frame of this network's size, at some SNR from −10 to 10 dB."""
-    level, fading = jax.random.split(key)
-    mean_snr = 10 ** jax.random.uniform(level, (), jnp.float32, -1, 1)
-    links = (network.nodes, network.relays + 1)
-    snr = jnp.broadcast_to(
-        mean_snr * jax.random.exponential(fading, links, jnp.float32), (network.max_rounds + 1, *links)
-    )
-    state = start(
-        jnp.log2(1 + snr[0]), max_rounds=network.max_rounds, harq=network.harq, mean_snr=mean_snr, key=key
-    )
-    return Frame(replace(state, network=network), snr, jnp.log2(1 + snr))
+def _trial_frames(drawer: Drawer) -> Frame:
+    """Give fixed frames with the very shapes of the run's, at SNRs from −10 to 10 dB."""
+    network, links = drawer.network, drawer.links
+    inputs = DrawInputs(np.zeros(4, np.uint32), np.float32(0.5), np.float32(0.5))
+    draws = replace(drawer, has_random_bits=True).draw(inputs, 0, _TRIAL_FRAMES)
+
+    def frame(snr: Float[Array, ""], draws: Draws) -> Frame:
+        mean_snr = jnp.full((network.nodes, network.relays + 1), snr)
+        setting = Setting(jnp.ones(network.sources, jnp.float32), jnp.float32(0.5), mean_snr)
+        return whole_frame(phase_one(network, setting, links.channel(network, setting, draws)), links, draws)
+
+    return jax.vmap(frame, (0, -1))(jnp.logspace(-1, 1, _TRIAL_FRAMES, dtype=jnp.float32), draws)
 
 
 @lru_cache(maxsize=64)
-def _example(network: Network, whole_frame: bool) -> Any:
-    def given() -> Any:
-        frame = _frame(network, jax.random.key(0))
-        return frame if whole_frame else frame.state.known
+def _shapes(drawer: Drawer) -> tuple[Frame, Knowledge]:
+    """Give the shapes of what a protocol and a strategy are called with."""
 
-    return jax.eval_shape(given)
+    def first() -> tuple[Frame, Knowledge]:
+        frame = jax.tree.map(lambda leaf: leaf[0], _trial_frames(drawer))
+        return frame, frame.state.known
+
+    return jax.eval_shape(first)
+
+
+def _as_traced(given: Frame | Knowledge) -> Frame | Knowledge:
+    """Leave out the one part that only some runs have, and that no user's function needs."""
+    if isinstance(given, Frame):
+        state = replace(given.state, setting=given.state.setting._replace(unit_snr=None))
+        return replace(given, state=state)
+    return replace(given, setting=given.setting._replace(unit_snr=None))
 
 
 def _node(name: str, strategy: Callable[..., Any], known: Knowledge) -> Node:
@@ -128,38 +140,46 @@ def _outcome(name: str, protocol: Callable[..., Any], frame: Frame) -> Outcome:
         raise InputError(f"strategies: {name}: {error}") from None
 
 
-def custom_player(name: str, given: Callable[..., Any], network: Network) -> Custom:
+def _answers(subject: str, function: Callable[[Any], Any], drawer: Drawer, is_whole: bool) -> Any:
+    """Give what a strategy or protocol does on the trial frames."""
+
+    def play(frame: Frame) -> Any:
+        if is_whole:
+            return function(frame)
+        state = frame.state
+        for round_ in range(min(frame.max_rounds, 4)):
+            state = play_round(lambda now: function(now.known), state, jnp.int32(round_))
+        return state.nodes
+
+    try:
+        return jax.device_get(jax.jit(lambda: jax.vmap(play)(_trial_frames(drawer))).lower().compile()())
+    except Exception as error:
+        raise InputError(f"{subject} cannot be run on many frames: {first_line(error)}") from error
+
+
+def custom_player(name: str, given: Callable[..., Any], drawer: Drawer) -> Custom:
     """A strategy or a protocol. A pytree's arrays become parameters, so other values compile nothing."""
-    is_whole, outcomes = is_protocol(given), []
+    network, is_whole, outcomes = drawer.network, is_protocol(given), []
     subject = f"strategies: {name}"
     remedy = f"draw with jax.random from {'frame' if is_whole else 'known'}.key"
     if not is_whole and not network.max_rounds:  # it is never called
         return Custom(lambda *_: jnp.int32(0), "", "", True, 1)
+    frame, known = _shapes(drawer)
 
     def with_parameters(parameters: tuple[Any, ...], rebuilt: Callable[[Any], Any]) -> Custom:
-        def function(parameters: Any, argument: Any) -> Any:
-            return (_outcome if is_whole else _node)(name, rebuilt(parameters), argument)
-
-        def noting(*arguments: Any) -> Any:
-            outcomes.append(function(*arguments))
+        def noting(parameters: Any, argument: Any) -> Any:
+            outcomes.append((_outcome if is_whole else _node)(name, rebuilt(parameters), argument))
             return outcomes[-1]
 
-        def play(key: PRNGKeyArray) -> Any:
-            state = (frame := _frame(network, key)).state
-            for round_ in range(0 if is_whole else min(network.max_rounds, 4)):
-                state = play_round(lambda now: function(parameters, now.known), state, jnp.int32(round_))
-            return function(parameters, frame) if is_whole else state.nodes
+        trace, program = steady_trace(
+            subject, remedy, given, noting, parameters, frame if is_whole else known
+        )
 
-        def answers() -> Any:
-            try:
-                with jax.ensure_compile_time_eval():
-                    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _PROBED_FRAMES)
-                return jax.device_get(jax.jit(jax.vmap(play)).lower(keys).compile()(keys))
-            except Exception as error:
-                raise InputError(f"{subject} cannot be run on many frames: {first_line(error)}") from error
+        def function(parameters: Any, argument: Any) -> Any:
+            return trace(parameters, _as_traced(argument))
 
-        traced = steady_trace(subject, remedy, given, noting, parameters, _example(network, is_whole))
-        custom = _custom(given, function, *traced, answers, parameters)
+        answers = partial(_answers, subject, partial(function, parameters), drawer, is_whole)
+        custom = _custom(function, trace, program, answers, parameters)
         if not is_whole:
             return custom
         _, _, slots, rates, extras = outcomes[-1]
@@ -176,7 +196,7 @@ def custom_player(name: str, given: Callable[..., Any], network: Network) -> Cus
 
 
 def reads_mean_snr(strategy: Callable[..., Any], network: Network) -> bool:
-    known = _example(network, False)
+    _, known = _shapes(Drawer(network))
     jaxpr = jax.make_jaxpr(lambda known: strategy(known))(known).jaxpr
     paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(known)]
     [table] = [name for name, path in zip(jaxpr.invars, paths, strict=True) if path.endswith("mean_snr")]
@@ -200,36 +220,36 @@ def _check_sample(subject: str, sample: Float[Array | np.ndarray, "..."], used: 
         raise InputError(f"{subject} returned values that are negative, complex, infinite or NaN")
 
 
-def custom_fading(law: Callable[..., Any], unused: np.ndarray) -> Custom:
+def custom_fading(law: Callable[..., Any], unused: Bool[np.ndarray, "M+L L+1"]) -> Custom:
     """`unused` marks each relay's link to itself, where the law may give anything."""
     subject, shape = "fading: the function", (*unused.shape, GROUP)
     remedy = "draw with jax.random from the key it is given, or pass measured gains as channels"
     with jax.ensure_compile_time_eval():  # the caller may be under `jit`
         keys = [jax.random.key(seed, impl=GENERATOR) for seed in range(2)]
-    traced, program = steady_trace(subject, remedy, law, lambda key: law(key, shape), keys[0])
+    trace, program = steady_trace(subject, remedy, law, lambda key: jnp.asarray(law(key, shape)), keys[0])
     with jax.ensure_compile_time_eval():
-        first, second = (np.asarray(law(key, shape)) for key in keys)
+        first, second = (np.asarray(trace(key)) for key in keys)
     _check_sample(subject, first, np.broadcast_to(~unused[..., None], shape))
     first, second = first[~unused], second[~unused]
     # A link that differs between frames but not between keys, or a table with an entry for each frame.
     is_frozen = np.any((first == second).all(axis=-1) & (first != first[:, :1]).any(axis=-1))
-    tables = constants(traced)
+    tables = constants(trace.jaxpr)
     if is_frozen or any(table.shape == shape and np.any(table != table[..., :1]) for table in tables):
         raise InputError(f"{subject} would repeat the same {GROUP} frames for the whole run; {remedy}")
 
     def gains(_: Any, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "M+L L+1 frames"]:
-        return jnp.where(unused[..., None], 0, jnp.asarray(law(key, shape), jnp.float32))
+        return jnp.where(unused[..., None], 0, jnp.asarray(trace(key), jnp.float32))
 
-    return _custom(law, gains, traced, program, lambda: first)
+    return _custom(gains, trace, program, lambda: first)
 
 
 def custom_information(law: Callable[..., Any]) -> Custom:
     subject = "modulation: the function"
+    remedy = "put what is random in fading, drawn from its key"
     snr = np.r_[0, np.logspace(-10, 12, 221)].astype(np.float32)
-    trace(subject, law, snr[0])
-    traced = steady_trace(subject, "put what is random in fading, drawn from its key", law, law, snr)
+    trace, program = steady_trace(subject, remedy, law, lambda snr: jnp.asarray(law(snr)), snr[0])
     with jax.ensure_compile_time_eval():
-        _check_sample(subject, sample := law(jnp.asarray(snr)), np.ones(snr.shape, bool))
+        _check_sample(subject, sample := jax.vmap(trace)(jnp.asarray(snr)), np.ones(snr.shape, bool))
     # One link at a time, since the function was only promised a single SNR.
-    each = jnp.vectorize(lambda snr: jnp.asarray(law(snr), jnp.float32))
-    return _custom(law, lambda _, snr: each(snr), *traced, lambda: sample)
+    each = jnp.vectorize(lambda snr: jnp.asarray(trace(snr), jnp.float32))
+    return _custom(lambda _, snr: each(snr), trace, program, lambda: sample)

@@ -21,7 +21,7 @@ from .._model.importance import tilt
 from .._model.information import gaussian_information
 from .._model.knowledge import Node
 from .._model.network import Setting
-from .._model.protocol import Frame, Outcome
+from .._model.protocol import Outcome, whole_frame
 from .._model.sets import EMPTY
 from .._results.measures import BITS, SLOTS
 from .._schedulers.bounds import greedy, is_optimal, may_gain, soonest
@@ -149,13 +149,8 @@ class _Frames:
 
     def under_a_protocol(self, parameters: Any, setting: Setting, draws: Draws) -> Score:
         start, player = self._start(setting, draws), cast(Custom, self.player)
-        network, channel = start.network, start.channel
-        slots = (network.max_rounds + 1, *channel.first.shape)
-        snr = jnp.broadcast_to(draws.gains * self.drawer.links.unit_snr(setting, draws)[None], slots)
-        links = jnp.concatenate(
-            [channel.first[None], jnp.broadcast_to(channel.later, (slots[0] - 1, *slots[1:]))]
-        )
-        outcome = player.bound(parameters)(Frame(start, snr, network.bits(links)))
+        network = start.network
+        outcome = player.bound(parameters)(whole_frame(start, self.drawer.links, draws))
         return score_of(outcome, network.max_rounds, player.reals or ())
 
     # Shortcuts, each true of the paper's protocol alone.

@@ -8,12 +8,14 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from itertools import count
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.tree_util import PyTreeDef
 
 from .._errors import InputError, first_line
 from .._xla.lanes import equations_of
@@ -21,6 +23,23 @@ from .._xla.lanes import equations_of
 _TRACES = 8  # that must agree, as a generator made inside the function may repeat a small number
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState)
 _steady: set[tuple[Any, str]] = set()  # the code and the digest of each function whose traces have agreed
+
+
+# JAX keeps the trace of a loop's body or a jitted helper, with the globals that it read at the time.
+_anew = jax.make_user_context(None)
+_trace_numbers = count()
+
+
+class Trace(NamedTuple):
+    """What a user's function did when it was traced. Kernels play this, and never the function."""
+
+    jaxpr: ClosedJaxpr
+    structure: PyTreeDef  # of its result
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves = jax.tree.leaves(arguments)
+        assert list(map(jnp.shape, leaves)) == [given.shape for given in self.jaxpr.in_avals]
+        return jax.tree.unflatten(self.structure, jaxpr_as_fun(self.jaxpr)(*leaves))
 
 
 def constants(part: Any) -> Iterator[np.ndarray]:
@@ -63,10 +82,12 @@ def _random_state(function: Callable[..., Any]) -> bytes:
     return pickle.dumps((random.getstate(), np.random.get_state(), own))
 
 
-def trace(subject: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def trace(subject: str, function: Callable[..., Any], *arguments: Any) -> Trace:
+    """Trace `function` anew, even the parts of it whose traces JAX has kept."""
     try:
-        with jax.disable_jit(False):
-            return jax.make_jaxpr(lambda *inputs: function(*inputs))(*arguments)
+        with jax.disable_jit(False), _anew(next(_trace_numbers)):
+            jaxpr, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*arguments)
+        return Trace(jaxpr, jax.tree.structure(shapes))
     except InputError:
         raise
     except Exception as error:
@@ -96,11 +117,11 @@ def _code(function: Any) -> Any:
 
 def steady_trace(
     subject: str, remedy: str, original: Any, function: Callable[..., Any], *arguments: Any
-) -> tuple[Any, str]:
+) -> tuple[Trace, str]:
     """The program and its digest. A number drawn outside JAX would be the same in all frames."""
 
-    def digest_of(traced: Any) -> str:
-        return digest(re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", str(traced)), constants(traced))
+    def digest_of(traced: Trace) -> str:
+        return digest(re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", str(traced.jaxpr)), constants(traced.jaxpr))
 
     before, traced = _random_state(original), trace(subject, function, *arguments)
     seen = (_code(original), digest_of(traced))
@@ -118,15 +139,15 @@ def steady_trace(
     return traced, seen[1]
 
 
-def host_calls(traced: Any) -> set[str]:
+def host_calls(traced: Trace) -> set[str]:
     """The primitives through which it leaves the compiled program."""
-    names = {equation.primitive.name for equation in equations_of(traced.jaxpr)}
+    names = {equation.primitive.name for equation in equations_of(traced.jaxpr.jaxpr)}
     return {name for name in names if re.search("callback|debug|ffi|custom_call", name)}
 
 
-def largest_array(traced: Any) -> int:
+def largest_array(traced: Trace) -> int:
     return max(
-        (getattr(name.aval, "size", 1) for each in equations_of(traced.jaxpr) for name in each.outvars),
+        (getattr(name.aval, "size", 1) for each in equations_of(traced.jaxpr.jaxpr) for name in each.outvars),
         default=1,
     )
 

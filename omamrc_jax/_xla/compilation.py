@@ -1,20 +1,27 @@
-"""Compiling kernels: traced in the caller's JAX context, and then kept in memory and on disk."""
+"""Compiling kernels in the caller's JAX context, and keeping them in memory and on disk.
+
+On disk, a kernel is filed under its lowered program, which every process lowers for itself. Only a
+kernel with no user's code is filed under its recipe, and so skips the tracing, and only while the
+package's source is provably what was loaded.
+"""
 
 from __future__ import annotations
 
 import re
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import cache, lru_cache, wraps
 from math import prod
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._source import loaded_source_digest
 from . import cache as disk
 from .devices import platform
 
@@ -26,7 +33,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner",
 }
 
-_building = threading.Lock()
+_building = threading.RLock()
 
 
 class Kernel(NamedTuple):
@@ -39,8 +46,16 @@ class Kernel(NamedTuple):
     own: Any
     common: Any
     has_float64: bool = False
-    # Given the executable, another kernel to take its place if it has turned out badly.
-    instead: Callable[[Any], Kernel | None] = lambda _: None
+    # Given the executable, the recipe of another kernel to take its place if it has turned out badly.
+    instead: Callable[[Any], Recipe | None] = lambda _: None
+
+
+class Recipe(NamedTuple):
+    """How to make a kernel: `build(*arguments)`. Its `repr` must say all that the kernel depends on."""
+
+    build: Callable[..., Kernel]
+    arguments: tuple[Any, ...]
+    has_user_code: bool = False
 
 
 def array(dtype: Any, *shape: int) -> jax.ShapeDtypeStruct:
@@ -115,30 +130,75 @@ def lowered(kernel: Kernel, devices: Sequence[Any]) -> Any:
 
 @lru_cache(maxsize=256)
 def _slot(key: str) -> list[Any]:
-    """Where an executable is kept in memory, beside the objects that its description names."""
+    """Give the list in which an executable is kept in memory, beside the objects that its recipe names."""
     return []
 
 
-def compiled(recipes: Sequence[tuple[Any, ...]], devices: Sequence[Any], *, on_disk: bool) -> list[Any]:
-    """The executable of each (build, *description), where `build(*description)` is a `Kernel`.
+def _described(recipe: Recipe) -> str:
+    return re.sub(" at 0x[0-9a-fA-F]+", "", repr(recipe))
 
-    The `repr` of a recipe must say all that its kernel depends on.
-    """
-    keys = [disk.key_of(re.sub(" at 0x[0-9a-fA-F]+", "", repr(recipe)), devices) for recipe in recipes]
-    with _building, ThreadPoolExecutor(3) as pool, jax.disable_jit(False):
-        slots, pending = {key: _slot(key) for key in keys}, {}
-        missing = {key: recipe for key, recipe in zip(keys, recipes, strict=True) if not slots[key]}
-        found = {key: pool.submit(disk.load, key, devices) for key in missing if on_disk}
-        for key, (build, *description) in missing.items():
-            if on_disk and found[key].result():
-                slots[key] += [found[key].result(), description]
-            else:  # compiling releases the interpreter, so the next is traced meanwhile
-                kernel = build(*description)
-                pending[key] = kernel, pool.submit(lowered(kernel, devices).compile)
-        pool.shutdown()
-        for key, (kernel, future) in pending.items():
-            other = kernel.instead(future.result())
-            slots[key] += [lowered(other, devices).compile() if other else future.result(), missing[key]]
-            if on_disk:
-                disk.save(key, slots[key][0])
-        return [slots[key][0] for key in keys]
+
+class _Order:
+    """One kernel on its way from its recipe to its executable."""
+
+    def __init__(
+        self, recipe: Recipe, devices: Sequence[jax.Device], source: str | None, folder: Path | None
+    ) -> None:
+        self._recipe = recipe
+        self._devices = devices
+        self._folder = folder
+        self._description = _described(recipe)
+        self._key = disk.key_of(f"{source} {self._description}", devices)
+        self._slot = _slot(self._key) if source else []
+        self._may_skip_tracing = source is not None and not recipe.has_user_code
+        self._compiling: tuple[Kernel, Future[jax.stages.Compiled]] | None = None
+
+    def _load(self) -> None:
+        if not self._slot and self._folder and (found := disk.load(self._folder, self._key, self._devices)):
+            self._slot += [found, self._recipe]
+
+    def load_by_recipe(self) -> None:
+        """Take the kernel from the disk with no tracing, if that is safe."""
+        if self._may_skip_tracing:
+            self._load()
+
+    def start(self, pool: ThreadPoolExecutor) -> None:
+        """Lower the kernel unless it is at hand, and have `pool` compile it unless the disk has it."""
+        if self._slot:
+            return
+        kernel = self._recipe.build(*self._recipe.arguments)
+        program = lowered(kernel, self._devices)
+        if not self._may_skip_tracing:
+            self._key = disk.key_of(f"{self._description} {program.as_text()}", self._devices)
+            self._load()
+        if not self._slot:
+            self._compiling = kernel, pool.submit(program.compile)
+
+    def finish(self) -> jax.stages.Compiled:
+        """Give the executable, and keep it."""
+        if self._compiling and not self._slot:
+            kernel, future = self._compiling
+            executable = future.result()
+            if other := kernel.instead(executable):
+                # That verdict may be due to a busy machine, so it does not outlast this process.
+                [executable] = compiled([other], self._devices, on_disk=self._folder is not None)
+            elif self._folder:
+                disk.save(self._folder, self._key, executable)
+            self._slot += [executable, self._recipe]
+        return self._slot[0]
+
+
+def compiled(
+    recipes: Sequence[Recipe], devices: Sequence[jax.Device], *, on_disk: bool
+) -> list[jax.stages.Compiled]:
+    """Give the executable of each recipe, from memory, from the disk or from the compiler."""
+    source = loaded_source_digest()
+    folder = disk.folder() if on_disk else None
+    with _building, jax.disable_jit(False):
+        distinct = {_described(recipe): recipe for recipe in recipes}
+        orders = {text: _Order(recipe, devices, source, folder) for text, recipe in distinct.items()}
+        with ThreadPoolExecutor(3) as pool:
+            list(pool.map(_Order.load_by_recipe, orders.values()))
+            for order in orders.values():
+                order.start(pool)  # compiling releases the interpreter, so the next is traced meanwhile
+        return [orders[_described(recipe)].finish() for recipe in recipes]
