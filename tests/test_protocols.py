@@ -166,7 +166,7 @@ def test_real_sums_keep_their_precision_after_10_to_the_10_frames():
     assembly = assemble(omamrc.Scenario(**MEASURING))
     counter, points = Counter(assembly.job()), assembly.points(np.arange(1), [[(1.0,)] * 2])
     little = counter.total(points, Stream.REPORT, 10**10, 10**10 + 10_000)
-    much = type(little)(little.counts * 10**6, little.products * 10**6, little.peaks)
+    much = type(little)(little.counts * 10**6, little.products * 10**6, little.peaks, little.origins)
     *_, (_, both) = counter.count(points, Stream.REPORT, 10**10, 10**10 + 10_000, much)
     np.testing.assert_allclose(both.products - much.products, little.products, rtol=1e-8)
 
@@ -197,7 +197,7 @@ def test_only_a_run_with_a_protocol_writes_the_new_formats(tmp_path):
             result.save(tmp_path / f"result.{kind}")
         assert omamrc.load_result(tmp_path / "result.csv").rows == result.rows
         assert omamrc.load_result(tmp_path / "result.json").rows == result.rows
-        assert json.loads((tmp_path / "result.json").read_text())["format_version"] == version
+        assert json.loads((tmp_path / "result.json").read_text())["format_version"] == {2: 2, 3: 4}[version]
         assert (tmp_path / "result.csv").read_text().endswith(f",{version}\n")
         variables = scipy.io.loadmat(tmp_path / "result.mat", squeeze_me=True)
         assert variables["format_version"] == version

@@ -66,6 +66,7 @@ def test_no_module_reads_anothers_underscore_attributes():
             "_fields",
             "_exit",
             "_make",
+            "_asdict",
         }
         own |= {
             node.attr for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)

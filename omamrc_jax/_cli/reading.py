@@ -53,7 +53,7 @@ def readings_table(
                     result.gain_db, curve, curve | curve_parts(result, over), *reading
                 )
         if diversity:
-            outage = metric if metric and "outage" in metric else "common_outage"
+            outage = metric if metric and band(result, curve, metric).is_chance else "common_outage"
             cells["diversity order"] = cell(result.diversity_order, curve, outage, between)
             with suppress(OutOfRange):  # it is a local slope, so say where
                 cells |= (

@@ -64,6 +64,8 @@ class Counter:
         self._launcher.hold_to_plain(points)
         places = np.arange(points.playing.shape[1])
         batches = [Batch(points, places[first : first + POINTS], self._picks) for first in places[::POINTS]]
+        for batch in batches:
+            self._launcher.find_origins(batch)
         latest = {batch: totals and totals[batch.places] for batch in batches}
         first = start - start % self._shape.block  # so that a block is the same, whoever plays it
         span, processes = self._span(batches, stop - first), jax.process_count()
@@ -128,8 +130,11 @@ class Counter:
         (pairs, real, peaks), points = jax.tree.map(everyones, sums), len(batch.places)
         counts, flagged = self._packing.products(pairs[:, :points].sum(axis=0, dtype=np.int64), frames)
         parts: Any = [None] if real is None else np.concatenate(real[:, :, :points])
-        new = Tally(counts, parts[0], None if peaks is None else peaks[:, :points].max(axis=0).astype(float))
+        new = Tally(counts, parts[0])
+        if peaks is not None:
+            greatest = peaks[:, :points].max(axis=0).astype(float)
+            new = Tally(counts, parts[0], greatest, batch.origins[:points].astype(float))
         self.job.check(flagged.sum(axis=0), new.peaks, batch.playing)
-        total = new if total is None else total + new
+        total = new if total is None else total.measured_from(new.origins) + new
         # Part by part in order, so that the rounding does not depend on the workers.
-        return Tally(total.counts, reduce(add, parts[1:], total.products), total.peaks)
+        return Tally(total.counts, reduce(add, parts[1:], total.products), total.peaks, total.origins)

@@ -153,7 +153,8 @@ def tally_kernel(
     """`reals` has how many real numbers each game's score holds."""
     has_sums = is_weighted or any(reals) or real_sums is not None
 
-    def sums_of(scores: Sequence[Array], counted: Bool[Array, " frames"], setting: Any, draws: Any) -> Sums:
+    def sums_of(scores: Sequence[Array], counted: Bool[Array, " frames"], common: Any, draws: Any) -> Sums:
+        setting, origins = common
         pairs = packing.count_bits(
             jnp.concatenate([each[: packing.words].astype(jnp.uint32) for each in scores]), counted
         )
@@ -163,10 +164,11 @@ def tally_kernel(
         parts = [(packing.whole(each), packing.real(each)) for each in scores]
         values = [(whole, real[:count]) for (whole, real), count in zip(parts, reals, strict=True)]
         weights = [store(jnp.exp(real[-1:].astype(dtype))) if is_weighted else 1 for _, real in parts]
-        rows = [
-            own[kind].astype(dtype) * weight
-            for kind in (0, 1)
-            for own, weight in zip(values, weights, strict=True)
+        offsets = jnp.split(origins[:, None].astype(dtype), np.cumsum(reals)[:-1])
+        rows = [whole.astype(dtype) * weight for (whole, _), weight in zip(values, weights, strict=True)]
+        rows += [
+            (real.astype(dtype) - offset) * weight
+            for (_, real), offset, weight in zip(values, offsets, weights, strict=True)
         ]
         features = store(
             jnp.where(counted[None], jnp.concatenate([jnp.ones((1, len(counted)), dtype), *rows]), 0)
@@ -213,4 +215,9 @@ def tally_kernel(
         for count in extra
     ]
     draws = _drawn(source, shape, inputs) if real_sums else None
-    return Kernel(omamrc_tally, (scores, draws, _WINDOW), settings, has_float64=has_sums)
+    return Kernel(
+        omamrc_tally,
+        (scores, draws, _WINDOW),
+        (settings, array(np.float32, POINTS, sum(reals))),
+        has_float64=has_sums,
+    )

@@ -11,8 +11,10 @@ import numpy as np
 from jaxtyping import Float, Int, UInt16
 
 from .._errors import warn
+from .._statistics.tally import weighted_median
 from .._xla import devices
 from .._xla.compilation import Recipe, array, compiled, shardings, with_axes
+from .._xla.devices import first_block
 from .kernels import Sums, Window, draw_kernel, play_kernel, rank_kernel, tally_kernel
 from .programs import POINTS, Method, Shape
 from .seam import Job, Points
@@ -20,6 +22,8 @@ from .words import Packing
 
 Order: TypeAlias = tuple[Any, Window, Any]  # what the kernel that draws is given
 
+_TRIAL_STREAM = 255
+_ORIGIN_FRAMES = 256
 _CHECKED_POINTS = 4
 _ON_A_THRESHOLD = 3e-4  # the share of frames that rounding may move
 _agreed: set[str] = set()  # the kernels that have been held to the plain program
@@ -42,6 +46,7 @@ class Batch:
         self.places, self.playing = places, points.playing[:, places]
         padded = np.resize(places, POINTS)
         self.settings = jax.tree.map(lambda part: part[padded], points.settings)
+        self.origins = np.zeros((POINTS, 0), np.float32)  # of the real numbers
         self.placed: dict[Any, Any] = {}
 
 
@@ -93,12 +98,7 @@ class Launcher:
             own, name = np.flatnonzero(points.playing[at]), self._unchecked.pop(at)
             middles = ((np.arange(_CHECKED_POINTS) + 0.5) * len(own) / _CHECKED_POINTS).astype(int)
             batch = Batch(points, np.unique(own[middles]), skips=False)
-            [order] = self._whole(batch, 0, 0, 0, self.shape.block)
-            drawn = self._kernels["draw"](order, None), order[1]
-            tuned, plain = (
-                np.asarray(self._kernels[kind](drawn, self._common(batch)[at]))[0, : len(batch.places)]
-                for kind in (at, ("plain", at))
-            )
+            tuned, plain = self._trial_scores(batch, self.shape.block, {at: at, ("plain", at): at})
             differs = self.packing.differ(tuned, plain)
             if devices.gather(np.array(differs.sum())).max() > max(1, _ON_A_THRESHOLD * differs.size):
                 self._kernels[at] = self._kernels["plain", at]
@@ -108,6 +108,32 @@ class Launcher:
                 )
             elif len(np.unique(plain[:, 0])) > 2:  # or these frames told too little
                 _agreed.add(name)
+
+    def _trial_scores(self, batch: Batch, frames: int, games: dict[Any, int]) -> list[np.ndarray]:
+        """Play a few frames that no run counts by each named kernel of a game, and give their words."""
+        [order] = self._whole(batch, _TRIAL_STREAM, 0, 0, frames)
+        drawn = self._kernels["draw"](order, None), order[1]
+        played = [self._kernels[name](drawn, self._common(batch)[at]) for name, at in games.items()]
+        return [first_block(scores)[: len(batch.places), :, :frames] for scores in played]
+
+    @jax.disable_jit(False)
+    def find_origins(self, batch: Batch) -> None:
+        """Give each real number its median over some trial frames as its origin, at each point."""
+        games = {at: at for at, game in enumerate(self.job.games) if game.reals}
+        origins = []
+        for at, words in zip(
+            games, self._trial_scores(batch, _ORIGIN_FRAMES, games) if games else (), strict=True
+        ):
+            game = self.job.games[at]
+            reals = np.ascontiguousarray(words[:, self.packing.words :]).view(np.float32)
+            values = reals[:, : game.reals]
+            weights = np.exp(reals[:, -1:].astype(float)) if game.reweigh else np.ones(1)
+            origins.append(np.where(game.centred, weighted_median(values, weights), np.float32(0)))
+        if origins:
+            found = np.resize(
+                np.concatenate(origins, axis=1), (POINTS, sum(each.shape[1] for each in origins))
+            )
+            batch.origins = devices.gather(found)[0]
 
     def _common(self, batch: Batch) -> list[Any]:
         """Each game's arguments that hold for all launches, which are sent to the devices once."""
@@ -155,7 +181,9 @@ class Launcher:
     def _played(self, batch: Batch, order: Order) -> Sums:
         draws, window, common = self._kernels["draw"](order, None), order[1], self._common(batch)
         scores = [self._kernels[at]((draws, window), own) for at, own in enumerate(common)]
-        sums = self._kernels["tally"]((scores, draws if self.job.real_sums else None, window), common[0][1])
+        sums = self._kernels["tally"](
+            (scores, draws if self.job.real_sums else None, window), (common[0][1], batch.origins)
+        )
         return jax.tree.map(lambda leaf: np.stack(np.split(np.asarray(leaf), len(self.group))), sums)
 
     def launch(self, batch: Batch, stream: int, origin: int, start: int, stop: int) -> Sums:

@@ -38,13 +38,17 @@ class Game:
     play: FrameFunction = field(repr=False)  # the definition
     operations: int  # in a frame, roughly
     numbers: int  # in a frame's largest array
-    reals: int = 0  # in a score
+    centred: tuple[bool, ...] = ()  # for each real number in a score, whether its origin is a typical value
     parameters: Any = field(default=(), repr=False)  # arrays, which may change with no new compilation
     shortcuts: Sequence[Shortcut] = field(default=(), repr=False)  # each tried where the last was unsure
     # From a setting and draws, the draws to play in their place, and the log of the frame's weight.
     reweigh: Callable[[Any, Any], tuple[Any, Float[Array, ""]]] | None = field(default=None, repr=False)
     is_ours: bool = True  # a user's may meet NaN, and is held to the plain program before a run
     is_pure: bool = True  # one that calls the host gets the plain program
+
+    @property
+    def reals(self) -> int:
+        return len(self.centred)
 
 
 class Source(Protocol):

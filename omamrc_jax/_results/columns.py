@@ -1,12 +1,14 @@
 """The columns of a result: their names, their order, and which of them tell rows apart."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from enum import StrEnum
 from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Shaped
 
+from .._errors import InputError
 from .._scenario.keys import HELP
 from .._scenario.spelling import K_IN_DB
 from .._statistics.estimates import Estimate
@@ -14,39 +16,82 @@ from .._statistics.estimates import Estimate
 Row: TypeAlias = dict[str, Any]
 Curve: TypeAlias = dict[str, Shaped[np.ndarray, " points"]]
 
-TEXT_COLUMNS = ("strategy", "compare_to", "stopped", "status", "curve")
-CHANCES = re.compile(r"(common_outage|outage_s\d+|rounds_\d+)(_low|_high)?")
-MEASURES = re.compile(
-    r"snr_db|frames|rate_s\d+|((normalized_)?(throughput|shortfall)|mean_rounds|common_outage|outage_s\d+|"
-    r"(throughput|common_outage)_slope|rounds_\d+|sends_[sr]\d+|energy_per_bit|gap_closed)(_low|_high)?"
-)
+ENDS = ("", "_low", "_high")  # of the columns of a value and its interval
 
 
-def format_version(has_protocols: bool, header: Sequence[str] = ()) -> int:
-    """Of the CSV, JSON, checkpoint and MAT files. Version 1 is 2 with no grid, details or merging."""
-    return 3 if has_protocols or extras_in(header) else 2
+class Kind(StrEnum):
+    """What a column holds. That decides how it is read, checked and drawn."""
+
+    TEXT = "text"
+    COUNT = "count"
+    PROBABILITY = "probability"  # from 0 to 1, on a log axis
+    SHARE = "share"  # from 0 to 1, on a linear axis
+    AMOUNT = "amount"  # never negative
+    COST = "cost"  # positive, on a log axis
+    REAL = "real"
+
+    @property
+    def is_chance(self) -> bool:
+        return self in (Kind.PROBABILITY, Kind.SHARE)
+
+    @property
+    def is_logarithmic(self) -> bool:
+        return self in (Kind.PROBABILITY, Kind.COST)
+
+
+Kinds: TypeAlias = Mapping[str, Kind]  # of the columns that a user has added, as the run declared them
+
+# Every column of our own but those of varied keys, as a pattern for its whole name.
+_OUR_KINDS = {
+    "strategy|compare_to|stopped|status|curve": Kind.TEXT,
+    "frames|format_version": Kind.COUNT,
+    r"common_outage|outage_s\d+": Kind.PROBABILITY,
+    r"rounds_\d+": Kind.SHARE,
+    r"(normalized_)?throughput|mean_rounds|rate_s\d+|sends_[sr]\d+": Kind.AMOUNT,
+    "energy_per_bit": Kind.COST,
+    "snr_db|(normalized_)?shortfall|(throughput|common_outage)_slope|gap_closed": Kind.REAL,
+}
+
+
+def stem_of(column: str) -> str:
+    """Give the column that `column` is an end of the interval of, or else `column` itself."""
+    return re.sub("_(low|high)$", "", column)
+
+
+def kind_of(column: str, declared: Kinds) -> Kind | None:
+    """Give the kind of a column or of an end of its interval; None if nothing declares one."""
+    stem = stem_of(column)
+    ours = (kind for pattern, kind in _OUR_KINDS.items() if re.fullmatch(pattern, stem))
+    return next(ours, declared.get(stem))
+
+
+def joint_kinds(pairs: Iterable[tuple[str, Kind]]) -> dict[str, Kind]:
+    """Give each name its kind. One that is declared in two ways is a real number, which covers both."""
+    kinds: dict[str, Kind] = {}
+    for name, kind in pairs:
+        kinds[name] = kind if kinds.get(name, kind) == kind else Kind.REAL
+    return kinds
 
 
 def is_reserved(name: str) -> bool:
-    """Whether a column, a metric or a variable of a file has this name, or might."""
-    others = (
-        *TEXT_COLUMNS,
-        *HELP,
-        K_IN_DB,
-        "format_version",
-        "scenario",
-        "versions",
-        "rounds",
-        "sends",
-        "outage",
-    )
-    return name.lower() in others or bool(
-        MEASURES.fullmatch(name.lower()) or re.search("_(low|high)$", name.lower())
-    )
+    """Say whether a column, a metric or a variable of a file has this name, or might."""
+    name = name.lower()
+    others = (*HELP, K_IN_DB, "scenario", "versions", "rounds", "sends", "outage")
+    return name in others or kind_of(name, {}) is not None or stem_of(name) != name
+
+
+def check_name(argument: str, name: object) -> None:
+    """Refuse a name that a user's column cannot have."""
+    if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z]\w{,57}", name, re.ASCII)):
+        raise InputError(
+            f"{argument}: {name!r} cannot name a column; use letters, digits and _, and a letter first"
+        )
+    if is_reserved(name):
+        raise InputError(f"{argument}: {name} is the name of one of our own columns; choose another")
 
 
 def extras_in(header: Sequence[str]) -> list[str]:
-    """The columns of a protocol's extras, without those of their intervals."""
+    """Give the columns that a user has added and that have an interval."""
     return [
         name for name in header if {f"{name}_low", f"{name}_high"} <= set(header) and not is_reserved(name)
     ]
@@ -89,5 +134,8 @@ def telling_columns(rows: Sequence[Row]) -> list[str]:
     return telling
 
 
-def shown(value: Any) -> str:
+def shown(value: Any, column: str = "") -> str:
+    """Give a cell as text. An SNR loses the rounding that `np.arange` leaves on it."""
+    if column == "snr_db" and not isinstance(value, str):
+        value = round(value, 9) + 0.0
     return value if isinstance(value, str) else f"{value:.12g}"

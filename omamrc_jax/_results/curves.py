@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from .. import _names as names
 from .._errors import InputError, parsed
 from .._schedulers.catalogue import BOUND
-from .columns import TEXT_COLUMNS, Row, extras_in, header_of, shown
+from .columns import Kind, Kinds, Row, extras_in, header_of, joint_kinds, kind_of, shown
 from .series import FAMILIES, Series, split, title, x_column
 from .style import WIDTH, Picture, add_legend, legend_columns
 
@@ -59,7 +59,7 @@ def _checked_metric(rows: Sequence[Row], metric: str) -> str:
     header = header_of(rows)
     if metric in (*FAMILIES, "energy_per_bit") and "rounds_0" not in header and metric not in header:
         raise InputError(f"metric: {metric} needs a run with details = true")
-    drawable = [*(name for name in header if name not in TEXT_COLUMNS), *FAMILIES]
+    drawable = [*(name for name in header if kind_of(name, {}) != Kind.TEXT), *FAMILIES]
     drawable += [name.removesuffix("_s1") for name in extras_in(header) if name.endswith("_s1")]
     return parsed("metric", names.resolve, metric, drawable) if rows else metric
 
@@ -100,6 +100,7 @@ class Chart:
     """One metric of some rows. Its faults show on construction, before anything is drawn."""
 
     rows: Sequence[Row]
+    kinds: Kinds
     metric: str
     x: Any
     dotted: Sequence[Row]
@@ -108,13 +109,15 @@ class Chart:
     def __post_init__(self) -> None:
         self.metric, self.x = _checked_metric(self.rows, self.metric), x_column(self.rows, self.x)
         self.series = split(self.rows, self.x, self.metric)
+        kinds = joint_kinds(("", kind_of(each.column, self.kinds) or Kind.REAL) for each in self.series)
+        self._kind = kinds.get("", Kind.REAL)
         self._positions = list(dict.fromkeys(row[self.x] for row in self.rows if self.x in row))
         self._is_named = any(isinstance(position, str) for position in self._positions)
         is_text = any(isinstance(row.get(self.metric), str) for row in self.rows)
         values = np.concatenate([[], *(self._points(each)[1] for each in self.series if not is_text)])
         if not np.isfinite(values).any():
             raise InputError(f"metric: no row has a number for {self.metric} at a finite {self.x}")
-        if "outage" in self.metric and np.nanmax(values) <= 0:
+        if self._kind == Kind.PROBABILITY and np.nanmax(values) <= 0:
             raise InputError(
                 f"metric: {self.metric} is 0 everywhere, so off a log axis; try sampling = importance"
             )
@@ -140,7 +143,7 @@ class Chart:
 
     def draw(self, axes: Axes, x_label: str | None, guides: Sequence[float]) -> list[tuple[Line2D, str]]:
         """The main panel. Returns the entries of its legend."""
-        is_log = "outage" in self.metric or self.metric == "energy_per_bit"
+        is_log = self._kind.is_logarithmic
         axes.set(
             ylabel=_label(self.metric), yscale="log" if is_log else "linear", xlabel=x_label or _label(self.x)
         )
@@ -181,7 +184,7 @@ class Chart:
         curves = [points[:2, points[1] > 0] for points in map(self._points, self.series)]
         if (
             self.x != "snr_db"
-            or "outage" not in self.metric
+            or self._kind != Kind.PROBABILITY
             or not (curves := [each for each in curves if each.shape[1] > 1])
         ):
             raise InputError("guides: need an outage at two or more SNRs")

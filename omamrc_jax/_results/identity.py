@@ -4,11 +4,12 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from .._errors import warn
-from .._scenario.scenario import as_data
+from .._scenario.scenario import PYTHON_ONLY, as_data
 from .._schedulers.catalogue import BUILT_IN
-from .record import Record
+from .record import PROTOCOL, STRATEGY, Record
 
 CONTENT = "the content of "
+_TRACING = ("omamrc_jax", "jax")  # a function's fingerprint depends on these versions
 BY_ANSWERS = "answers-"  # starts the fingerprint of a function that calls the host
 
 
@@ -39,11 +40,42 @@ def _brief(value: Any, most: int = 60) -> str:
 def differences(there: Record, here: Record, ignored: Collection[str]) -> dict[str, str]:
     """Each key that differs, with the words that say how."""
     then, now = _identity(there), _identity(here)
+    ignored = [*ignored, *(f"{CONTENT}{name}" for name in incomparable(there, here))]
     return {
         key: f"{key} is {_brief(then.get(key))} there and {_brief(now.get(key))} here"
         for key in then | now
         if then.get(key) != now.get(key) and key not in ignored
     }
+
+
+def incomparable(there: Record, here: Record) -> list[str]:
+    """Name the functions whose fingerprints differ, but were taken by other versions, and so cannot agree."""
+    versions = [
+        [record.versions.get(name, "").split(", ")[-1] for name in _TRACING] for record in (there, here)
+    ]
+    if versions[0] == versions[1]:
+        return []
+    return [
+        name
+        for name, fingerprint in here.fingerprints.items()
+        if there.fingerprints.get(name, fingerprint) != fingerprint and _is_function(here, name)
+    ]
+
+
+def _is_function(record: Record, name: str) -> bool:
+    """Say whether a fingerprint is of a traced function, and not of a policy's weights or of samples."""
+    if name in ("fading", "modulation") or name.startswith(PROTOCOL):
+        return True
+    given = as_data(record.scenario)["strategies"].get(name.removeprefix(STRATEGY), "")
+    return given.startswith(PYTHON_ONLY) and given != f"{PYTHON_ONLY}Policy"
+
+
+def warn_of_incomparable(subject: str, names: Collection[str]) -> None:
+    if names:
+        warn(
+            f"{subject} is from another version of omamrc_jax or JAX, so the function in "
+            f"{', '.join(names)} cannot be compared; it is taken to be the same"
+        )
 
 
 def warn_of_callbacks(subject: str, record: Record) -> None:

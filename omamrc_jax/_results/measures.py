@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._scenario.keys import Keys
+from .._statistics.counts import Traits
 from .._statistics.estimates import (
     ONE,
     Estimate,
@@ -40,10 +41,11 @@ class Features(NamedTuple):
     max_rounds: int
     details: bool
     reals: tuple[tuple[str, ...], ...] = ()
+    traits: tuple[Traits, ...] = ()
 
     @classmethod
-    def of(cls, keys: Keys, reals: tuple[tuple[str, ...], ...] = ()) -> Features:
-        return cls(keys.sources, keys.relays, keys.max_rounds, keys.details, reals)
+    def of(cls, keys: Keys) -> Features:
+        return cls(keys.sources, keys.relays, keys.max_rounds, keys.details)
 
     @property
     def maxima(self) -> dict[str, int]:
@@ -77,16 +79,36 @@ class Measures:
         return {name: at for at, name in enumerate(self.features.maxima, self.features.size(self.player))}
 
     @cached_property
+    def _real_places(self) -> dict[str, int]:
+        """Give the place of each of this player's real features among those of all players."""
+        reals = self.features.reals
+        before = sum(map(len, reals[: self.player]))
+        return {name: at for at, name in enumerate(reals[self.player] if reals else (), before)}
+
+    @cached_property
     def real(self) -> dict[str, Quantity]:
-        """Each real feature. All that is known of its range is what the frames showed."""
-        reals, peaks = self.features.reals, self.tally.peaks
+        """Give each real feature. All that is known of its range is what the frames showed."""
+        peaks, origins = self.tally.peaks, self.tally.origins
         if peaks is None:
             return {}
-        places = enumerate(reals[self.player], sum(map(len, reals[: self.player])))
         return {
-            name: Quantity({self.tally.counts.shape[-1] + at: 1.0}, -peaks[:, 0, at], peaks[:, 1, at])
-            for at, name in places
+            name: Quantity(
+                {self.tally.counts.shape[-1] + at: 1.0, 0: 0.0 if origins is None else origins[:, at]},
+                least=-peaks[:, 0, at],
+                most=peaks[:, 1, at],
+            )
+            for name, at in self._real_places.items()
         }
+
+    @property
+    def _traits(self) -> Traits:
+        return self.features.traits[self.player] if self.features.traits else Traits()
+
+    @property
+    def _probabilities(self) -> dict[str, int]:
+        """Give the place in the tally of each outage, and of each boolean extra."""
+        whole = self.tally.counts.shape[-1]
+        return self.outages | {name: whole + self._real_places[name] for name in self._traits.probabilities}
 
     def named(self, stem: str) -> dict[str, int]:
         return {name: at for name, at in self.whole.items() if name.startswith(stem)}
@@ -126,9 +148,12 @@ class Measures:
     def linearised(self, metric: str) -> Linearised:
         if metric not in self.real:
             return self._ratio(*self._parts(metric))
-        # An unseen frame may lie as far off as those seen lie apart; if they all agree, by 1 or their size.
         own = self.real[metric]
-        span = np.where(own.most > own.least, own.most - own.least, np.maximum(np.abs(own.most), 1))
+        if metric in self._traits.probabilities:
+            return self._ratio(own._replace(least=0, most=1))
+        # An unseen frame may lie as far off as those seen lie apart. If they agree, their size is the scale.
+        size = np.where(own.most == 0, 1, np.abs(own.most))
+        span = np.where(own.most > own.least, own.most - own.least, size)
         return self._ratio(own)._replace(down=span, up=span)
 
     def _bounded(self, above: Quantity, below: Quantity = ONE) -> Estimate:
@@ -169,7 +194,11 @@ class Measures:
         """Each column, in order. `powers` are the nodes' linear ones."""
         columns: dict[str, Estimate | Values] = {"frames": self.tally.frames}
         columns |= {metric: self.mean(metric) for metric in METRICS}
-        columns |= {name: honest_chance(self.tally, at) for name, at in self.outages.items()}
+        chances = {
+            name: honest_chance(self.tally, at, self._traits.has_unweighted_draws)
+            for name, at in self._probabilities.items()
+        }
+        columns |= {name: chances[name] for name in self.outages}
         for source, given in enumerate(self.rates.T, start=1):
             name = f"rate_s{source}"
             columns[name] = self._ratio(self.real[name]).value if name in self.real else given
@@ -181,14 +210,19 @@ class Measures:
                 )
             columns["energy_per_bit"] = self._energy_per_bit(powers.T)
         extras = [name for name in self.real if name not in (SLOTS, BITS, *columns)]
-        return columns | {name: interval(self.tally, self.linearised(name)) for name in extras}
+        return columns | {
+            name: chances.get(name) or interval(self.tally, self.linearised(name)) for name in extras
+        }
 
     @property
     def outages(self) -> dict[str, int]:
         return self.named("common_outage") | self.named("outage_")
 
     def has_reliable_weights(self) -> Bool[np.ndarray, " rows"]:
-        return np.all([has_reliable_weights(self.tally, at) for at in self.outages.values()], axis=0)
+        draws = self._traits.has_unweighted_draws
+        return np.all(
+            [has_reliable_weights(self.tally, at, draws) for at in self._probabilities.values()], axis=0
+        )
 
     def has_converged(self, precision: Values) -> Bool[np.ndarray, " rows"]:
         """Whether the throughput is within `precision`, with both setbacks and successes seen."""

@@ -7,7 +7,7 @@ from .._errors import InputError
 from .._files import PathLike
 from .._scenario.scenario import describe
 from .._statistics.counts import pool
-from .identity import differences, joint_versions, warn_of_callbacks
+from .identity import differences, incomparable, joint_versions, warn_of_callbacks, warn_of_incomparable
 from .record import Record, places
 from .result import Result, as_result, record_of, result_of
 
@@ -16,6 +16,7 @@ def _check(name: str, record: Record, first_name: str, first: Record) -> None:
     scenario = record.scenario
     if changes := differences(record, first, ("seed", "frames", "compare_to")):
         raise InputError(f"merge: {name} is not the scenario of {first_name}: {'; '.join(changes.values())}")
+    warn_of_incomparable(f"merge: {name}", incomparable(record, first))
     if "channels" in record.fingerprints:
         raise InputError(f"merge: {name} played given channels, which another seed would only play again")
     if varied := {"seed", "frames"} & set(scenario.vary or ()):
@@ -23,6 +24,8 @@ def _check(name: str, record: Record, first_name: str, first: Record) -> None:
     if len(record.points) < len(places(scenario)):
         raise InputError(f"merge: {name} was stopped before its rates were chosen; resume it first")
     for ours, theirs in zip(record.cells, first.cells, strict=True):
+        if list(map(sorted, ours.counts.reals)) != list(map(sorted, theirs.counts.reals)):
+            raise InputError(f"merge: {name} has other extras than {first_name}")
         if ours.counts.rates != theirs.counts.rates:
             raise InputError(
                 f"merge: {name} chose other rates than {first_name} at {describe(ours.place)}; "
@@ -59,5 +62,6 @@ def merge(results: Iterable[Result | PathLike]) -> Result:
             runs[0].fingerprints,
             joint_versions(run.versions for run in runs),
             tuple(seeds) if len(seeds) > 1 else (),
+            runs[0].selected,
         )
     )

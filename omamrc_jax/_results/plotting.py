@@ -13,9 +13,9 @@ from .._files import FIGURE_SUFFIXES, PathLike, check_writable
 from .curves import Chart
 from .design import Design
 from .maps import map_design, map_slopes
-from .result import Result
+from .result import Result, kinds_of
 from .result_csv import write_csv
-from .series import rows_of
+from .series import gathered
 from .slopes import Slopes
 from .style import STYLE, add_legend, write_figure
 
@@ -52,15 +52,17 @@ def plot(
         check_writable(path, FIGURE_SUFFIXES if isinstance(results, Design) else (*FIGURE_SUFFIXES, ".csv"))
     if ax is not None and not isinstance(ax, Axes):
         raise InputError(f"ax: expected one matplotlib Axes, got {type(ax).__name__}")
-    rows, faint = [], rows_of(dotted or {})
+    table = Result([])
+    faint = gathered(dotted or {})
     with matplotlib.rc_context(STYLE):
         if isinstance(results, Design):
             figure = map_design(results, ax)
         elif isinstance(results, Slopes):
-            figure, rows = map_slopes(results, metric, ax), results.rows
+            figure = map_slopes(results, metric, ax)
+            table = Result(results.rows)
         else:
-            rows = rows_of(results)
-            chart = Chart(rows, metric, x, faint, ratio_to)
+            table = gathered(results)
+            chart = Chart(table.rows, kinds_of(table), metric, x, faint.rows, ratio_to)
             if ax is None:
                 figure = chart.figure(x_label, guides)
             else:
@@ -70,7 +72,7 @@ def plot(
             if path.suffix.lower() != ".csv":
                 write_figure(figure, path)
                 continue
-            write_csv(rows, path)
-            if faint:
-                write_csv(faint, path.with_stem(f"{path.stem}_dotted"))
+            write_csv(table.rows, path, kinds_of(table))
+            if faint.rows:
+                write_csv(faint.rows, path.with_stem(f"{path.stem}_dotted"), kinds_of(faint))
     return figure

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from .._errors import InputError, parsed, warn
 from .._names import resolve
 from .._statistics.estimates import Estimate
-from .columns import CHANCES, Row, header_of, numbered, telling_columns
+from .columns import Kind, Kinds, Row, header_of, kind_of, numbered, telling_columns
 
 _SLOPE_SPAN_DB = 5
 _ENOUGH_FOR_A_SLOPE = 1.5  # the top of an outage's interval over its bottom
@@ -38,7 +38,7 @@ class Band(NamedTuple):
     ceiling: Points  # that the curve tends to at these rates; NaN if that is not known
 
 
-def band_of(rows: Sequence[Row], metric: str, adapts: bool) -> Band:
+def band_of(rows: Sequence[Row], metric: str, kinds: Kinds, adapts: bool) -> Band:
     """`adapts` says that the rates may have been chosen at each point."""
     columns = header_of(rows)
     metric = parsed(
@@ -64,7 +64,7 @@ def band_of(rows: Sequence[Row], metric: str, adapts: bool) -> Band:
     table = table[np.argsort(table[:, 0])]
     (snr_db, value, low, high), rates = table.T[:4], table[:, 4:]
     regime = np.cumsum(np.diff(rates, axis=0, prepend=rates[:1]).any(axis=1)) * adapts
-    is_chance = bool(CHANCES.fullmatch(metric))
+    is_chance = (kind_of(metric, kinds) or Kind.REAL).is_chance
     ceiling = np.full(len(table), 1 if is_chance or metric == "normalized_throughput" else np.nan)
     if metric == "throughput" and rates.size:
         ceiling = rates.mean(axis=1)
@@ -147,7 +147,7 @@ def top_span(band: Band) -> tuple[float, float]:
 def diversity_order(band: Band, between: Sequence[float] | None) -> Estimate:
     """The fall of log10(outage) per 10 dB."""
     if not band.is_chance:
-        raise InputError(f"metric: a diversity order needs an outage, not {band.title}")
+        raise InputError(f"metric: a diversity order needs an outage or a boolean extra, not {band.title}")
     between = top_span(band) if between is None else between
     if len(between) != 2 or between[0] == between[1]:
         raise InputError("between: expected two different SNRs")

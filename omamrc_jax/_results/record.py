@@ -16,7 +16,7 @@ from .._scenario.scenario import Scenario, variants
 from .._statistics.counts import PointCounts, is_milestone
 from .._statistics.estimates import Estimate
 from .._statistics.tally import Tally
-from .columns import Row, with_interval
+from .columns import Kind, Row, joint_kinds, with_interval
 from .measures import Features, Measures
 
 STRATEGY, PROTOCOL = "strategy ", "protocol "  # one of these starts the name of a player's fingerprint
@@ -76,10 +76,10 @@ def measures(
     kinds = _of_each(cells, lambda scenario: (Features.of(scenario), scenario.sampling))
     for at in range(len(cells)) if among is None else among:
         if tally := cells[at].counts.shared(*players):
-            groups.setdefault((kinds[at], cells[at].counts.reals), {})[at] = tally
-    for ((features, _), reals), tallies in groups.items():
+            groups.setdefault((kinds[at], cells[at].counts.reals, cells[at].counts.traits), {})[at] = tally
+    for ((features, _), reals, traits), tallies in groups.items():
         own, tally = [cells[at] for at in tallies], stacked(*tallies.values())
-        alpha, features = np.array(_of_each(own, round_length)), features._replace(reals=reals)
+        alpha, features = np.array(_of_each(own, round_length)), features._replace(reals=reals, traits=traits)
         rates = [np.array([cell.counts.rates[player] for cell in own]) for player in players]
         yield (
             list(tallies),
@@ -108,6 +108,18 @@ class Record:
     fingerprints: dict[str, str]
     versions: dict[str, str]
     merged_seeds: tuple[int, ...] = ()
+    selected: tuple[str, ...] = ()  # the strategies that `select` kept, if it left any out
+
+    @property
+    def kinds(self) -> dict[str, Kind]:
+        """Give the kind of each extra."""
+        layouts = dict.fromkeys((point.reals, point.traits) for point in self.points if point.reals)
+        return joint_kinds(
+            (name, Kind.PROBABILITY if traits and name in traits[player].probabilities else Kind.REAL)
+            for reals, traits in layouts
+            for player, names in enumerate(reals)
+            for name in names
+        )
 
     @cached_property
     def cells(self) -> list[Cell]:
@@ -134,7 +146,10 @@ class Record:
     def _rows(self) -> list[Row]:
         stacked = lru_cache(maxsize=1)(_stacked)  # the players mostly share their tallies
         return [
-            row for player in range(len(self.scenario.strategies)) for row in self._rows_of(player, stacked)
+            row
+            for player, name in enumerate(self.scenario.strategies)
+            if name in self.selected or not self.selected
+            for row in self._rows_of(player, stacked)
         ]
 
     def _rows_of(self, player: int, stacked: Callable[..., Tally]) -> list[Row]:

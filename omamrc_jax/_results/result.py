@@ -22,7 +22,7 @@ from .._scenario.grid import column_value
 from .._scenario.scenario import Scenario, describe, variants
 from .._statistics.estimates import Estimate
 from . import readings
-from .columns import Curve, Row, as_curve, extras_in, header_of, shown, telling_columns, with_interval
+from .columns import Curve, Kinds, Row, as_curve, extras_in, header_of, shown, telling_columns, with_interval
 from .gap import gap_closed
 from .measures import METRICS
 from .record import Record
@@ -42,9 +42,14 @@ class Result:
     works. A number that was not measured is absent from its row.
     """
 
-    def __init__(self, rows: Iterable[Row], _record: Record | None = None) -> None:
+    _kinds: Kinds = {}  # an earlier release's pickle has none
+
+    def __init__(
+        self, rows: Iterable[Row], _record: Record | None = None, _kinds: Kinds | None = None
+    ) -> None:
         self.rows = list(rows)
         self._record = _record
+        self._kinds = _kinds or (_record.kinds if _record else {})
 
     @property
     def scenario(self) -> Scenario | None:
@@ -60,10 +65,13 @@ class Result:
         return as_curve(curve_rows(self, strategy))
 
     def select(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Result:
-        """The rows at values of varied keys or of `snr_db`: as `more` keywords, or in the dict `values`."""
+        """Give the rows of one strategy, or at given values of varied keys or of `snr_db`.
+
+        Name them as `more` keywords, or in the dict `values`.
+        """
         chosen = dict(_column_and_value(self.rows, *pair) for pair in {**(values or {}), **more}.items())
         rows = [row for row in self.rows if _agrees(row, chosen)]
-        return Result(rows, self._record and _narrowed(self._record, chosen))
+        return Result(rows, self._record and _narrowed(self._record, chosen), self._kinds)
 
     def difference(self, first: str, second: str, metric: str = "throughput") -> Curve:
         """`first` less `second` on the same frames, with its paired 95% interval.
@@ -121,7 +129,7 @@ class Result:
         check_writable(path, RESULT_SUFFIXES)
         match Path(path).suffix.lower():
             case ".csv":
-                write_csv(self.rows, path, bool(self._record and self._record.has_protocols))
+                write_csv(self.rows, path, self._kinds, bool(self._record and self._record.has_protocols))
             case ".json":
                 rows = write_json(record_of(self, "a JSON file"), path)
                 if rows != self.rows:
@@ -130,31 +138,43 @@ class Result:
                 write_mat(self.rows, self._record, path)
 
     def __str__(self) -> str:
-        return as_text(tabulate(self.rows))
+        return as_text(tabulate(self.rows, self._kinds))
 
     def __repr__(self) -> str:
         return f"<Result: {len(self.rows)} rows of {', '.join(self.strategies)}>"
 
     def _repr_html_(self) -> str:
-        return as_html(tabulate(self.rows))
+        return as_html(tabulate(self.rows, self._kinds))
+
+
+def _nearest(column: str, wanted: float, present: Sequence[float]) -> float | None:
+    """Give the value that is `wanted` but for rounding, such as `np.arange` leaves even on a 0."""
+    if wanted in present or not present:
+        return wanted if present else None
+    found = min(present, key=lambda value: abs(value - wanted))
+    scale = max(abs(value) for value in (0, *present) if math.isfinite(value))
+    slack = 1e-5 if column == "snr_db" else 1e-13 * scale * (wanted == 0)
+    return found if math.isclose(found, wanted, rel_tol=1e-6, abs_tol=slack) else None
 
 
 def _column_and_value(rows: Sequence[Row], key: str, value: Any) -> tuple[str, Any]:
-    column = parsed("select", names.resolve, key, ["snr_db", *telling_columns(rows)])
+    """Give the column that `key` spells, and the value in it that `value` stands for."""
+    column = parsed("select", names.resolve, key, ["strategy", "snr_db", *telling_columns(rows)])
     present = list(dict.fromkeys(row[column] for row in rows if column in row))
+    if column == "strategy":
+        return column, parsed("strategy", names.resolve, value, present)
     wanted = column_value(tuple(map(float, value)) if parsing.is_list(value) else parsing.plain(value))
     if isinstance(wanted, str) and wanted not in present:
         with suppress(ValueError):  # numbers typed as text
             wanted = column_value(parsing.numbers(wanted))
-    for found in present:
-        are_numbers = not isinstance(found, str) and not isinstance(wanted, str)
-        if math.isclose(found, wanted) if are_numbers else shown(found) == shown(wanted):  # type: ignore[arg-type]
-            return column, found
-    if spelt := names.match(shown(wanted), [found for found in present if isinstance(found, str)]):
+    if not isinstance(wanted, str):
+        found = _nearest(column, wanted, [each for each in present if not isinstance(each, str)])
+        if found is not None:
+            return column, present[present.index(found)]
+    if spelt := names.match(shown(wanted), [each for each in present if isinstance(each, str)]):
         return column, spelt
-    raise InputError(
-        f"{column}: has no rows at {shown(wanted)}; choose from {', '.join(map(shown, present))}"
-    )
+    choices = ", ".join(shown(each, column) for each in present)
+    raise InputError(f"{column}: has no rows at {shown(wanted)}; choose from {choices}")
 
 
 def curve_parts(result: Result, name: str | Mapping[str, Any]) -> dict[str, Any]:
@@ -180,9 +200,10 @@ def curve_rows(result: Result, name: CurveName) -> list[Row]:
 
 
 def band(result: Result, name: CurveName, metric: str) -> readings.Band:
-    scenario = (name if isinstance(name, Result) else result).scenario
+    result = name if isinstance(name, Result) else result
+    scenario = result.scenario
     adapts = scenario is None or scenario.rate_choices is not None or "rate_choices" in (scenario.vary or ())
-    return readings.band_of(curve_rows(result, name), metric, adapts)
+    return readings.band_of(curve_rows(result, name), metric, kinds_of(result), adapts)
 
 
 def _agrees(row: Row, chosen: Mapping[str, Any]) -> bool:
@@ -191,8 +212,11 @@ def _agrees(row: Row, chosen: Mapping[str, Any]) -> bool:
 
 def _narrowed(record: Record, chosen: Mapping[str, Any]) -> Record | None:
     scenario, grid = record.scenario, record.scenario.vary or {}
-    if not set(chosen) <= {"snr_db", *grid}:  # chosen by a column that the user added
+    if not set(chosen) <= {"strategy", "snr_db", *grid}:  # chosen by a column that the user added
         return None
+    if "strategy" in chosen:
+        record = replace(record, selected=(chosen["strategy"],))
+        chosen = {column: value for column, value in chosen.items() if column != "strategy"}
     varied = {column: value for column, value in chosen.items() if column in grid}
     pairs = zip(product(*grid.values()), variants(scenario), strict=True)
     values = next(values for values, variant in pairs if _agrees(variant.columns, varied))
@@ -224,6 +248,11 @@ def result_of(record: Record) -> Result:
     return Result(record.rows(), record)
 
 
+def kinds_of(result: Result) -> Kinds:
+    """Give the declared kinds of the columns that a user has added to `result`."""
+    return result._kinds
+
+
 def record_of(result: Result, purpose: str) -> Record:
     if result._record is None:
         raise InputError(f"{purpose} needs the raw counts, which a CSV does not hold; load the JSON result")
@@ -237,7 +266,8 @@ def load_result(path: PathLike) -> Result:
     text = read_text(path)
     if Path(path).suffix.lower() == ".json" or text.lstrip().startswith("{"):
         return result_of(parse_record(text, path))
-    return Result(parse_csv(text, path))
+    rows, kinds = parse_csv(text, path)
+    return Result(rows, None, kinds)
 
 
 def as_result(item: Any) -> Result:

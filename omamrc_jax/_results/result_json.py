@@ -14,13 +14,14 @@ from pydantic import BaseModel, ConfigDict, NonNegativeInt, ValidationError, mod
 from .._errors import InputError, first_line
 from .._files import PathLike, check_names, check_version, replacing
 from .._scenario.scenario import HELD_ARRAY, PYTHON_ONLY, Scenario, as_data, to_json
-from .._statistics.counts import PointCounts
+from .._statistics.counts import PointCounts, Traits
 from .._statistics.tally import Tally
-from .columns import Row, format_version
+from .columns import Row
 from .measures import Features
 from .record import Record, places, uncollected
 
 FORMAT = "omamrc-result"
+FORMAT_VERSION = 4
 
 
 class _Model(BaseModel):
@@ -31,6 +32,7 @@ class _Tally(_Model):
     counts: list[list[NonNegativeInt]]
     weighted: list[list[float]] | None
     peaks: list[list[float]] | None = None
+    origins: list[float] | None = None
 
 
 class _Point(_Model):
@@ -40,6 +42,7 @@ class _Point(_Model):
     pooled: list[_Point] = []
     reals: tuple[tuple[str, ...], ...] = ()
     anchor: _Point | None = None
+    traits: tuple[Traits, ...] = ()
 
 
 class Document(_Model):
@@ -50,6 +53,7 @@ class Document(_Model):
     points: list[_Point]
     merged_seeds: tuple[NonNegativeInt, ...] = ()
     varied: list[str] = []  # the order of the grid, for the same reason
+    selected: tuple[str, ...] = ()
 
     @model_validator(mode="after")
     def _restore_order(self) -> Self:
@@ -81,13 +85,26 @@ def _point_data(point: PointCounts, with_anchor: bool = False) -> dict[str, Any]
             "weighted": None if tally.products is None else tally.products.tolist(),
         }
         | ({} if tally.peaks is None else {"peaks": tally.peaks.tolist()})
+        | ({} if tally.origins is None else {"origins": tally.origins.tolist()})
         for tally in point.tallies
     ]
     anchor = with_anchor and point.anchor and _point_data(point.anchor)
-    seldom = {"pooled": list(map(_point_data, point.pooled)), "reals": point.reals, "anchor": anchor}
+    seldom: dict[str, Any] = {
+        "pooled": list(map(_point_data, point.pooled)),
+        "reals": point.reals,
+        "anchor": anchor,
+    }
+    seldom["traits"] = [traits._asdict() for traits in point.traits]
     return {"rates": point.rates, "frames": point.frames, "tallies": tallies} | {
         key: part for key, part in seldom.items() if part
     }
+
+
+def _version_needed(record: Record) -> int:
+    """Give the oldest version that holds all of `record`, so that earlier releases open what they can."""
+    if record.selected or any(point.reals or point.traits for point in record.points):
+        return FORMAT_VERSION
+    return 3 if record.has_protocols else 2
 
 
 def _row_data(row: Row) -> Row:
@@ -100,7 +117,7 @@ def write_json(record: Record, path: PathLike, *, with_rows: bool = True) -> lis
     rows = record.rows() if with_rows else []
     document = {
         "format": FORMAT,
-        "format_version": format_version(record.has_protocols),
+        "format_version": _version_needed(record),
         "versions": record.versions,
         "scenario": as_data(record.scenario),
         "strategies": list(record.scenario.strategies),
@@ -108,7 +125,11 @@ def write_json(record: Record, path: PathLike, *, with_rows: bool = True) -> lis
         "merged_seeds": record.merged_seeds,
         "fingerprints": record.fingerprints,
         "points": [_point_data(point, not with_rows) for point in record.points],
-    } | ({"rows": list(map(_row_data, rows))} if with_rows else {})
+    }
+    optional = {"selected": record.selected}
+    document |= {key: value for key, value in optional.items() if value}
+    if with_rows:
+        document["rows"] = list(map(_row_data, rows))
     lines = (f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
     with replacing(path, or_beside=with_rows) as stream:
         stream.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
@@ -122,7 +143,7 @@ def parse_document(text: str, path: PathLike) -> Document:
         raise InputError(f"{path}: is not a whole result or checkpoint: {error}") from None
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(f"{path}: is not a result or checkpoint of omamrc")
-    check_version(path, content.get("format_version"), format_version(has_protocols=True))
+    check_version(path, content.get("format_version"), FORMAT_VERSION)
     check_names(text, path, content.get("strategies"))
     try:
         return Document.model_validate(content)
@@ -156,6 +177,7 @@ def _point_counts(point: _Point, scenario: Scenario, whole: int) -> PointCounts:
             np.array(tally.counts, np.int64).reshape(whole, whole),
             np.array(tally.weighted, float).reshape(rows, whole + reals) if rows else None,
             np.array(tally.peaks, float).reshape(2, reals) if reals else None,
+            np.array(tally.origins or [0] * reals, float).reshape(reals) if reals else None,
         )
         for tally in point.tallies
     )
@@ -166,12 +188,19 @@ def _point_counts(point: _Point, scenario: Scenario, whole: int) -> PointCounts:
     if (
         not fits
         or len(point.reals) not in (0, players)
+        or len(point.traits) not in (0, players)
+        or not all(
+            set(traits.probabilities) <= set(point.reals[player] if point.reals else ())
+            for player, traits in enumerate(point.traits)
+        )
         or set(point.frames) - {0} != {tally.frames for tally in tallies}
     ):
         raise ValueError("its counts do not fit its scenario")
     pooled = tuple(_point_counts(run, scenario, whole) for run in point.pooled)
     anchor = _point_counts(point.anchor, scenario, whole) if point.anchor else None
-    return PointCounts(point.rates, point.frames, tallies, pooled, point.reals, anchor)
+    counts = PointCounts(point.rates, point.frames, tallies, pooled, point.reals, anchor, point.traits)
+    # Version 3 kept each pooled run in its own order.
+    return counts.aligned_with(counts) if pooled else counts
 
 
 @uncollected()
@@ -186,4 +215,6 @@ def parse_record(text: str, path: PathLike) -> Record:
         )
     except (ValueError, OverflowError) as error:
         raise InputError(f"{path}: is damaged: {first_line(error)}") from None
-    return Record(scenario, points, document.fingerprints, document.versions, document.merged_seeds)
+    return Record(
+        scenario, points, document.fingerprints, document.versions, document.merged_seeds, document.selected
+    )

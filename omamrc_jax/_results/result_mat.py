@@ -9,8 +9,9 @@ import numpy as np
 
 from .._files import PathLike, replacing
 from .._scenario.scenario import as_data
-from .columns import Row, format_version, header_of, shown
+from .columns import Row, header_of, shown
 from .record import Record
+from .result_csv import table_version
 
 # Data types and array classes, as "MAT-File Format" (MathWorks) numbers them.
 _INT8, _INT32, _UINT32, _MATRIX, _UTF16 = 1, 5, 6, 14, 17
@@ -45,7 +46,7 @@ def write_mat(rows: Sequence[Row], record: Record | None, path: PathLike) -> Non
     from scipy.io import savemat  # slow to import, and seldom needed
 
     header = header_of(rows)
-    version = format_version(bool(record and record.has_protocols), header)
+    version = table_version(header, bool(record and record.has_protocols))
     variables: dict[str, Any] = {"format_version": float(version)}
     texts = b""
     for column in header:

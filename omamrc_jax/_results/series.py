@@ -9,8 +9,8 @@ from .. import _names as names
 from .._errors import InputError, warn
 from .._scenario.grid import standard_name
 from .._schedulers.catalogue import BOUND, BUILT_IN
-from .columns import Row, header_of, is_reserved, numbered, shown, telling_columns
-from .result import Result, as_result
+from .columns import Row, header_of, is_reserved, joint_kinds, numbered, shown, telling_columns
+from .result import Result, as_result, kinds_of
 from .style import BOUND_LOOK, MOST_LOOKS, looks
 
 # Metrics that stand for several columns, with the label of each column's number.
@@ -37,20 +37,24 @@ def title(strategy: str) -> str:
     return BUILT_IN[strategy].title if strategy in BUILT_IN else strategy
 
 
-def rows_of(results: Any) -> list[Row]:
-    """Of a result, a path, or a list or mapping of these. Several results get their label in `curve`."""
+def gathered(results: Any) -> Result:
+    """Give one result for a result, a path, or a list or mapping of these, with their labels in `curve`."""
     if isinstance(results, Result | str | os.PathLike) or not isinstance(results, Iterable):
-        return as_result(results).rows
+        return as_result(results)
     if not isinstance(results, Mapping):
         listed = list(results)
         if len(listed) == 1:
-            return rows_of(listed[0])
+            return gathered(listed[0])
         results = dict(zip(_labels(listed), listed, strict=True))
-    return [
+    loaded = {label: as_result(result) for label, result in results.items()}
+    rows = [
         row | {"curve": f"{label}, {row['curve']}" if "curve" in row else str(label)}
-        for label, result in results.items()
-        for row in as_result(result).rows
+        for label, result in loaded.items()
+        for row in result.rows
     ]
+    return Result(
+        rows, None, joint_kinds(pair for each in loaded.values() for pair in kinds_of(each).items())
+    )
 
 
 def _labels(listed: Sequence[Any]) -> list[str]:
@@ -83,7 +87,7 @@ def x_column(rows: Sequence[Row], x: str | None) -> str:
 
 def _part(column: str, value: Any) -> str:
     if column == "snr_db":
-        return f"{value:g} dB"
+        return f"{float(shown(value, column)):g} dB"
     is_name = (
         isinstance(value, str)
         and value[:1].isalnum()

@@ -8,14 +8,13 @@ import numpy as np
 from .._files import PathLike, check_writable
 from .._scenario.links import self_links
 from .._statistics.estimates import Estimate
-from .columns import Row
+from .columns import ENDS, Row
 from .result_csv import write_csv
 from .result_mat import write_mat
 from .table import Table, as_html, as_text, digits
 
 METRICS = ("throughput", "common_outage")
 SLOPE_SUFFIXES = (".csv", ".mat")
-_ENDS = ("", "_low", "_high")
 
 
 class Slopes(dict[str, np.ndarray]):
@@ -47,7 +46,7 @@ class Slopes(dict[str, np.ndarray]):
             | {
                 f"{metric}_slope{end}": float(self[f"{metric}{end}"][point, a, b])
                 for metric in METRICS
-                for end in _ENDS
+                for end in ENDS
             }
             for point, snr_db in enumerate(self["snr_db"])
             for a, b in np.argwhere(~self.unused)
@@ -57,7 +56,7 @@ class Slopes(dict[str, np.ndarray]):
         """Write the rows as a `.csv` or `.mat` file."""
         check_writable(path, SLOPE_SUFFIXES)
         if Path(path).suffix.lower() == ".csv":
-            write_csv(self.rows, path)
+            write_csv(self.rows, path, {})
         else:
             write_mat(self.rows, None, path)
 
@@ -70,7 +69,7 @@ class Slopes(dict[str, np.ndarray]):
                 "link": f"{row['sender']}->{row['receiver']}",
             }
             for pad, metric in enumerate(METRICS):
-                estimate = Estimate(*(row[f"{metric}_slope{end}"] for end in _ENDS))
+                estimate = Estimate(*(row[f"{metric}_slope{end}"] for end in ENDS))
                 cells[f"{metric.replace('_', ' ')} per dB"], cells[f"95% interval{' ' * pad}"] = digits(
                     estimate
                 )

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 from .._statistics.estimates import Estimate
-from .columns import Row, extras_in, header_of, numbered, shown, telling_columns
+from .columns import Kind, Kinds, Row, extras_in, header_of, is_reserved, numbered, shown, telling_columns
 
 Table: TypeAlias = Sequence[Mapping[str, str]]
 
@@ -34,7 +34,7 @@ def rates_of(row: Row) -> str:
     return ",".join(rates[:1] if len(set(rates)) == 1 else rates)
 
 
-def _cells(row: Row, telling: Sequence[str], extras: Sequence[str]) -> dict[str, str]:
+def _cells(row: Row, telling: Sequence[str], extras: Mapping[str, Kind | None]) -> dict[str, str]:
     def measured(column: str, decimals: int = 1, scientific: bool = False) -> tuple[str, str]:
         value, low, high = (row.get(f"{column}{end}", math.nan) for end in ("", "_low", "_high"))
         return (
@@ -44,7 +44,7 @@ def _cells(row: Row, telling: Sequence[str], extras: Sequence[str]) -> dict[str,
         )
 
     cells = {"strategy": row["strategy"]} | {
-        column: shown(row.get(column, "")) for column in (*telling, "snr_db")
+        column: shown(row.get(column, ""), column) for column in (*telling, "snr_db")
     }
     if "rates" not in cells:
         cells["rates"] = rates_of(row)
@@ -59,14 +59,23 @@ def _cells(row: Row, telling: Sequence[str], extras: Sequence[str]) -> dict[str,
         cells[title] = " ".join(f"{row[column]:.3f}" for stem in stems for column in numbered(row, stem))
     cells["energy/bit"], cells["95% interval  "] = measured("energy_per_bit")
     for pad, extra in enumerate(extras, start=3):
-        cells[extra], cells[f"95% interval{' ' * pad}"] = measured(extra)
+        cells[extra], cells[f"95% interval{' ' * pad}"] = measured(
+            extra, scientific=extras[extra] == Kind.PROBABILITY
+        )
     cells["frames"] = format(row["frames"], ",") if "frames" in row else ""
     return cells | {column: row.get(column, "") for column in ("stopped", "status")}
 
 
-def tabulate(rows: Sequence[Row]) -> Table:
+def tabulate(rows: Sequence[Row], kinds: Kinds) -> Table:
     """The main columns as text, less those that say nothing."""
-    telling, extras = telling_columns(rows), extras_in(header_of(rows))
+    telling = telling_columns(rows)
+    header = header_of(rows)
+    with_intervals = extras_in(header)
+    extras = {
+        name: kinds.get(name)
+        for name in header
+        if name in with_intervals or (name in kinds and not is_reserved(name))
+    }
     table = [_cells(row, telling, extras) for row in rows]
     dull = {"stopped": {"frames", ""}, "status": {"ok", ""}}
     kept = [name for name in header_of(table) if not {cells[name] for cells in table} <= dull.get(name, {""})]

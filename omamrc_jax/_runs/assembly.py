@@ -17,6 +17,7 @@ from .._model.draws import Drawer, DrawInputs, Stream, first_key
 from .._model.fading import FadingLaw, Nakagami, Rician, rayleigh
 from .._model.information import InformationLaw, Modulation, gaussian_information
 from .._model.network import Harq, Network, Setting
+from .._results.columns import is_reserved
 from .._results.measures import BITS, SLOTS, Features
 from .._results.record import PROTOCOL, STRATEGY
 from .._scenario.keys import has_short_packets, per_source, round_length
@@ -25,7 +26,7 @@ from .._scenario.samples import Samples
 from .._scenario.scenario import Scenario
 from .._schedulers.catalogue import BUILT_IN, LEARNED, entry_of
 from .._schedulers.policy import Policy
-from .._statistics.counts import Rates
+from .._statistics.counts import PointCounts, Rates, Traits
 from .custom import Custom, custom_fading, custom_information, custom_player
 from .games import Player, game_of, has_thresholds
 from .limits import check_size
@@ -100,6 +101,10 @@ class Assembly:
         has_protocols = any(map(_is_protocol, self.players.values()))
         return has_thresholds(self.randomness.drawer, self.features.details) and not has_protocols
 
+    def blank(self, rates: tuple[Rates | None, ...]) -> PointCounts:
+        """Give the counts of a point at which each player has these `rates`, before its first frame."""
+        return PointCounts(rates, (0,) * len(rates), reals=self.features.reals, traits=self.features.traits)
+
     def job(self) -> Job:
         players, drawer = self.players.values(), self.randomness.drawer
         return Job(
@@ -153,7 +158,7 @@ class Assembly:
                     f"the nodes are 0 to {nodes - 1}"
                 )
         for place, (at, real) in enumerate(reals):
-            own, is_rate = cast(Any, peaks)[playing[at], :, place], real == BITS or real.startswith("rate_s")
+            own, is_rate = cast(Any, peaks)[playing[at], :, place], real == BITS or is_reserved(real)
             part = "rates" if is_rate else real if real == SLOTS else f"extras: {real}"
             subject, least = f"strategies: {list(self.players)[at]}: {part}", -own[:, 0].max(initial=-1)
             if not np.isfinite(own).all():
@@ -260,7 +265,12 @@ class Assembler:
             name: self._player(scenario, randomness.drawer.outline, name) for name in scenario.strategies
         }
         reals = tuple(each.reals or () if isinstance(each, Custom) else () for each in players.values())
-        features = Features.of(scenario, reals if any(reals) else ())
+        traits = tuple(
+            Traits(each.probabilities) if isinstance(each, Custom) else Traits() for each in players.values()
+        )
+        features = Features.of(scenario)._replace(
+            reals=reals if any(reals) else (), traits=traits if any(map(any, traits)) else ()
+        )
         return Assembly(randomness, features, players, randomness.settings(scenario), rate_plan(scenario))
 
     def grid(self, scenarios: Sequence[Scenario]) -> list[Assembly]:

@@ -2,20 +2,26 @@
 
 import signal
 import threading
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from types import FrameType
 
 from .._errors import InputError, warn
 from .._files import PathLike, check_writable, discard_scratch_files, expanded, read_text
-from .._results.identity import CONTENT, differences, joint_versions, warn_of_callbacks
+from .._results.identity import (
+    differences,
+    incomparable,
+    joint_versions,
+    warn_of_callbacks,
+    warn_of_incomparable,
+)
 from .._results.record import STRATEGY, Record
 from .._results.result_json import parse_record
+from .._statistics.counts import PointCounts
 from .cluster import on_leader
 
 _MAY_CHANGE = ("frames", "compare_to")
-_TRACING = ("omamrc_jax", "jax")  # a function's fingerprint depends on these versions
 
 
 def read_checkpoint(path: PathLike) -> Record | None:
@@ -36,18 +42,13 @@ def _assumed_unit_power(saved: Record) -> bool:
     return is_told or may_ask
 
 
-def resume(path: PathLike, saved: Record, fresh: Record, functions: Collection[str]) -> Record:
-    """`fresh` with the counts of `saved`. `functions` names the fingerprints that are of Python functions."""
+def resume(path: PathLike, saved: Record, fresh: Record, blanks: Sequence[PointCounts]) -> Record:
+    """`fresh` with the counts of `saved`. `blanks` says what the run measures at each point."""
     if saved.merged_seeds:
         raise InputError(
             f"checkpoint: {path} is a merged result, which cannot be resumed; merge a new run into it"
         )
-    changes, unknown = differences(saved, fresh, _MAY_CHANGE), []
-    if any(saved.versions.get(name, "").split(", ")[-1] != fresh.versions[name] for name in _TRACING):
-        unknown = [
-            name for name in functions if name in saved.fingerprints and changes.pop(f"{CONTENT}{name}", "")
-        ]
-    if changes:
+    if changes := differences(saved, fresh, _MAY_CHANGE):
         raise InputError(f"checkpoint: {path} is from another scenario: {'; '.join(changes.values())}")
     for cell in replace(fresh, points=saved.points).cells:
         if (counted := max(cell.counts.frames)) > cell.scenario.frames:
@@ -60,12 +61,12 @@ def resume(path: PathLike, saved: Record, fresh: Record, functions: Collection[s
             f"checkpoint: {path} was begun before version 0.3, which told schedulers that channels have unit "
             "power; unless yours do, its counts are wrong, so start anew"
         )
-    if unknown:
-        warn(
-            f"checkpoint: {path} is from another version of omamrc_jax or JAX, so the function in "
-            f"{', '.join(unknown)} cannot be compared; it is taken to be the same"
-        )
-    return replace(fresh, points=saved.points, versions=joint_versions([saved.versions, fresh.versions]))
+    warn_of_incomparable(f"checkpoint: {path}", incomparable(saved, fresh))
+    try:
+        points = tuple(point.aligned_with(blank) for point, blank in zip(saved.points, blanks, strict=False))
+    except ValueError as error:
+        raise InputError(f"checkpoint: {path} is from another scenario: a protocol {error}") from None
+    return replace(fresh, points=points, versions=joint_versions([saved.versions, fresh.versions]))
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """A user's own strategy, protocol, fading law or information law: traced once, checked and fingerprinted."""
 
-import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -21,7 +20,7 @@ from .._model.network import Network, Setting
 from .._model.protocol import Frame, Outcome, whole_frame
 from .._model.sets import EMPTY, everyone
 from .._names import is_protocol
-from .._results.columns import is_reserved
+from .._results.columns import check_name
 from .._results.identity import BY_ANSWERS
 from .._results.measures import BITS, SLOTS
 from .tracing import Trace, constants, digest, host_calls, largest_array, splits, steady_trace
@@ -40,6 +39,7 @@ class Custom:
     numbers: int  # in its largest array
     parameters: tuple[Any, ...] = field(default=(), compare=False, repr=False)
     reals: tuple[str, ...] | None = None  # of a protocol: the real numbers in its outcome
+    probabilities: tuple[str, ...] = ()  # those of them that are booleans
 
     def bound(self, parameters: Any) -> Callable[..., Any]:
         return partial(self.function, parameters)
@@ -112,6 +112,12 @@ def _node(name: str, strategy: Callable[..., Any], known: Knowledge) -> Node:
     return jnp.asarray(node).astype(jnp.int32)
 
 
+def _extra(name: str, value: Any) -> Array:
+    """Give an extra as a float, or as the boolean that it is."""
+    number = checked(f"extras: {name}", value, float, ())
+    return number.astype(bool) if jnp.asarray(value).dtype == bool else number
+
+
 def _outcome(name: str, protocol: Callable[..., Any], frame: Frame) -> Outcome:
     try:
         outcome, sources = protocol(frame), (frame.state.network.sources,)
@@ -121,20 +127,15 @@ def _outcome(name: str, protocol: Callable[..., Any], frame: Frame) -> Outcome:
         if not isinstance(extras, Mapping):
             raise InputError(f"extras: expected a dict of names and numbers, got {type(extras).__name__}")
         for extra in extras:
-            if not (isinstance(extra, str) and re.fullmatch(r"[A-Za-z]\w{,57}", extra, re.ASCII)):
-                raise InputError(
-                    f"extras: {extra!r} cannot name a column; use letters, digits and _, and a letter first"
-                )
-            if is_reserved(extra) or extra in (SLOTS, BITS):
-                raise InputError(
-                    f"extras: {extra} is the name of one of our own columns or measures; choose another"
-                )
+            check_name("extras", extra)
+            if extra in (SLOTS, BITS):
+                raise InputError(f"extras: {extra} is the name of one of our own measures; choose another")
         return Outcome(
             checked("decoded", outcome.decoded, bool, sources),
             checked("rounds", outcome.rounds, int, ()),
             None if outcome.slots is None else checked("slots", outcome.slots, float, ()),
             None if outcome.rates is None else checked("rates", outcome.rates, float, sources),
-            {extra: checked(f"extras: {extra}", value, float, ()) for extra, value in extras.items()},
+            {extra: _extra(extra, value) for extra, value in extras.items()},
         )
     except InputError as error:
         raise InputError(f"strategies: {name}: {error}") from None
@@ -186,7 +187,13 @@ def custom_player(name: str, given: Callable[..., Any], drawer: Drawer) -> Custo
         of_rates = (
             [] if rates is None else [BITS, *(f"rate_s{source + 1}" for source in range(network.sources))]
         )
-        return replace(custom, reals=(*[SLOTS] * (slots is not None), *of_rates, *extras))
+        # The processes of one run must agree on the order, which for a set they would not.
+        names = sorted(extras) if jax.process_count() > 1 else list(extras)
+        return replace(
+            custom,
+            reals=(*[SLOTS] * (slots is not None), *of_rates, *names),
+            probabilities=tuple(name for name in names if extras[name].dtype == bool),
+        )
 
     *others, last = splits(given)
     for split in others:

@@ -95,7 +95,7 @@ def score_of(outcome: Outcome, max_rounds: int, reals: tuple[str, ...] = ()) -> 
     return Score(
         is_wrong,
         [jnp.where(is_wrong, 0, rounds), ~decoded.all(), *~decoded],
-        [values[name] for name in reals],
+        [values[name].astype(jnp.float32) for name in reals],
     )
 
 
@@ -228,5 +228,6 @@ def game_of(drawer: Drawer, details: bool, player: Player, is_sifted: bool) -> G
     if isinstance(player, Custom):
         game = replace(game, parameters=player.parameters, numbers=max(game.numbers, player.numbers))
         if player.reals is not None:
-            return replace(game, play=frames.under_a_protocol, reals=len(player.reals), shortcuts=())
+            centred = tuple(name not in player.probabilities for name in player.reals)
+            return replace(game, play=frames.under_a_protocol, centred=centred, shortcuts=())
     return game

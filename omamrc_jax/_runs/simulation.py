@@ -30,7 +30,6 @@ from .._xla import devices
 from .assembly import Assembler, Assembly
 from .checkpoint import read_checkpoint, resume, saved_on_sigterm
 from .cluster import check_agreement
-from .custom import Custom
 from .planning import Planner, points_at_once
 from .progress import progress_bar
 from .sweep import Sweep
@@ -138,8 +137,8 @@ class Simulation:
         self.device, self.is_leader, self._checkpoint = devices.description(), devices.is_leader(), checkpoint
         self.record = Record(scenario, (), fingerprints, _versions() | {"device": self.device})
         if checkpoint is not None and saved:
-            functions = [name for name, parts in contents.items() if isinstance(parts[0], Custom)]
-            self.record = resume(checkpoint, saved, self.record, functions)
+            blanks = [point.assembly.blank(()) for point in self._points]
+            self.record = resume(checkpoint, saved, self.record, blanks)
         self._saved, self._next_save = self.record, time.monotonic()
         self._saving = threading.RLock()  # a signal's handler may save in the middle of a save
         self.checkpoint_error: InputError | None = None
@@ -203,13 +202,8 @@ class Simulation:
                     chosen = Planner(
                         sweep.counter, sweep.assembly, plan, places, round_length(single), bar.refresh
                     ).choose()
-                pairs = zip(chosen, (point.assembly.features.reals for point in some), strict=True)
-                self._advance(
-                    (
-                        *self.record.points,
-                        *(PointCounts(own, (0,) * len(own), reals=reals) for own, reals in pairs),
-                    )
-                )
+                blanks = [point.assembly.blank(rates) for point, rates in zip(some, chosen, strict=True)]
+                self._advance((*self.record.points, *blanks))
                 bar.update(len(some))
 
     def _count(self, progress: bool) -> None:

@@ -16,6 +16,18 @@ _FIRST_MILESTONE = 4096
 _GROWTH = 1.25
 
 
+class Traits(NamedTuple):
+    """What tracing a user's function showed, as far as the intervals depend on it.
+
+    Attributes:
+        probabilities: The names of its real features that are only ever 0 or 1.
+        has_unweighted_draws: Whether it draws random numbers that importance sampling cannot steer.
+    """
+
+    probabilities: tuple[str, ...] = ()
+    has_unweighted_draws: bool = False
+
+
 class PointCounts(NamedTuple):
     """Players can stop at different numbers of frames.
 
@@ -30,6 +42,24 @@ class PointCounts(NamedTuple):
     reals: tuple[tuple[str, ...], ...] = ()  # the names of each player's real features, if any has some
     # Before the last launch, whose partial block would change the rounding of real sums that go on from it.
     anchor: PointCounts | None = None
+    traits: tuple[Traits, ...] = ()  # of each player, if any has some
+
+    def aligned_with(self, other: PointCounts) -> PointCounts:
+        """Give these counts with the real features in the order of `other`, and with its traits too."""
+        if list(map(sorted, self.reals)) != list(map(sorted, other.reals)):
+            raise ValueError(f"measures {self.reals} there and {other.reals} here")
+        ours, theirs = (
+            [(player, name) for player, names in enumerate(point.reals) for name in names]
+            for point in (self, other)
+        )
+        order = [ours.index(feature) for feature in theirs]
+        return self._replace(
+            tallies=tuple(tally.with_reals_in(order) for tally in self.tallies),
+            pooled=tuple(run.aligned_with(other) for run in self.pooled),
+            reals=other.reals,
+            anchor=self.anchor and self.anchor.aligned_with(other),
+            traits=other.traits or self.traits,
+        )
 
     def shared(self, *players: int) -> Tally | None:
         """Of the frames that all these players have played, if there are any."""
@@ -45,12 +75,14 @@ class PointCounts(NamedTuple):
         frames = tuple([now if plays else old for plays, old in zip(playing, self.frames, strict=True)])
         kept = [old for old in self.tallies if old.frames in frames and old.frames != now]
         anchor = self if is_last and self.reals else None
-        return PointCounts(self.rates, frames, (*kept, tally), (), self.reals, anchor)
+        return PointCounts(self.rates, frames, (*kept, tally), (), self.reals, anchor, self.traits)
 
 
 def pool(points: Sequence[PointCounts]) -> PointCounts:
     """The same point of several runs, at the same rates, as one."""
     rates = points[0].rates
+    model = points[0]._replace(traits=next((point.traits for point in points if point.traits), ()))
+    points = [point.aligned_with(model) for point in points]
     runs = [
         run._replace(pooled=(), anchor=None)
         for point in points
@@ -62,7 +94,9 @@ def pool(points: Sequence[PointCounts]) -> PointCounts:
     even = [run.tallies[0] for run, flag in zip(runs, is_even, strict=True) if flag]
     uneven = tuple(run for run, flag in zip(runs, is_even, strict=True) if not flag)
     frames = tuple(sum(tally.frames for tally in even) * plays for plays in playing)
-    return PointCounts(rates, frames, (reduce(add, even),) if even else (), uneven, points[0].reals)
+    return PointCounts(
+        rates, frames, (reduce(add, even),) if even else (), uneven, model.reals, None, model.traits
+    )
 
 
 def next_milestone(frames: int) -> int:

@@ -117,9 +117,21 @@ def _unseen(frames: int) -> float:
     return -math.expm1(math.log(_TAIL) / frames)
 
 
+def _events(tally: Tally, feature: int) -> Int[np.ndarray, " rows"]:
+    """Count the frames in which a feature of 0 or 1 is 1."""
+    real = feature - tally.counts.shape[-1]
+    if real < 0 or tally.peaks is None:
+        return tally.counts[:, 0, feature]
+    if not tally.is_weighted:
+        return np.rint(tally.sums[:, 0, feature]).astype(np.int64)
+    # The weights hide the count, and all that matters then is whether it is none, some or all.
+    least, most = -tally.peaks[:, 0, real], tally.peaks[:, 1, real]
+    return np.select([most == 0, least == 1], [0, tally.frames], 1)
+
+
 def chance(tally: Tally, feature: int) -> Estimate:
     """The mean of a feature that is 0 or 1."""
-    frames, events = tally.frames, tally.counts[:, 0, feature]
+    frames, events = tally.frames, _events(tally, feature)
     plain = _proportion(events, frames)
     if not tally.is_weighted:
         return plain
@@ -134,16 +146,28 @@ def chance(tally: Tally, feature: int) -> Estimate:
     ).clipped(0, 1)
 
 
-def has_reliable_weights(tally: Tally, feature: int) -> Bool[np.ndarray, " rows"]:
-    """Whether a weighted chance rests on enough frames, by Kish's effective sample size."""
-    sums, squares = tally.sums[:, 0, feature], tally.sums[:, feature, feature]
-    return (not tally.is_weighted) | ((squares > 0) & (sums**2 >= _ENOUGH_EFFECTIVE_EVENTS * squares))
+def _unseen_chance(tally: Tally) -> Float[np.ndarray, " rows"]:
+    """Give the most that a cause may add to a weighted chance, if no frame has shown that cause."""
+    return _LARGEST_WEIGHT * np.array([_unseen(count) for count in tally.frames.tolist()])
 
 
-def honest_chance(tally: Tally, feature: int) -> Estimate:
-    """As `chance`, but uneven weights hint at a cause that no frame hit, so the top then allows for one."""
+def has_reliable_weights(tally: Tally, feature: int, has_unweighted_draws: bool) -> Bool[np.ndarray, " rows"]:
+    """Say whether a weighted chance rests on enough frames, by Kish's effective sample size.
+
+    Draws that the weights do not steer may hold a rare cause, so they also make any tiny chance unreliable.
+    """
+    if not tally.is_weighted:
+        return np.ones(len(tally.frames), bool)
+    sums = tally.sums[:, 0, feature]
+    squares = tally.sums[:, feature, feature]
+    is_even = (squares > 0) & (sums**2 >= _ENOUGH_EFFECTIVE_EVENTS * squares)
+    return is_even & (sums / tally.frames > _unseen_chance(tally)) if has_unweighted_draws else is_even
+
+
+def honest_chance(tally: Tally, feature: int, has_unweighted_draws: bool) -> Estimate:
+    """Give `chance`, with an upper end that allows for an unseen cause where the weights are unreliable."""
     value, low, high = chance(tally, feature)
-    doubtful: Float[np.ndarray, " rows"] = np.zeros(len(value))
-    if (rows := ~has_reliable_weights(tally, feature)).any():
-        doubtful[rows] = [_LARGEST_WEIGHT * _unseen(count) for count in tally.frames[rows].tolist()]
-    return Estimate(value, low, np.minimum(np.maximum(high, value + doubtful), 1))
+    is_reliable = has_reliable_weights(tally, feature, has_unweighted_draws)
+    if not is_reliable.all():
+        high = np.where(is_reliable, high, np.maximum(high, value + _unseen_chance(tally)))
+    return Estimate(value, low, np.minimum(high, 1))

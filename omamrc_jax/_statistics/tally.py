@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,35 +13,66 @@ from jaxtyping import Float, Int
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """Σ features·featuresᵀ, for one row or an array of rows. The first feature is 1, and real ones come last.
+    """The sum of x·xᵀ over frames, where x holds a frame's features; for one row or an array of rows.
 
-    Under importance sampling, `products` is the whole matrix, with all but the 1 scaled by the frame's
-    weight. Otherwise it has the rows of the real features alone.
+    The first feature is 1, the whole numbers follow, and the real numbers come last. Each real number is
+    measured from its origin, a typical value, so that a large offset costs its variance no digits. Under
+    importance sampling all but the 1 are then multiplied by the frame's weight, whose noise therefore
+    touches only what differs from the origin.
+
+    Attributes:
+        counts: The exact sums of the 1 and the whole numbers, with no weights.
+        products: The rows of the real features. Under importance sampling, it is the whole matrix.
+        peaks: The greatest of −x and the greatest of x, for each real number x as the frames gave it.
+        origins: The origin of each real number. None stands for zeros.
     """
 
     counts: Int[np.ndarray, "*rows whole whole"]
     products: Float[np.ndarray, "*rows some features"] | None = None
-    peaks: Float[np.ndarray, "*rows 2 reals"] | None = None  # minus each real one's least, and its greatest
+    peaks: Float[np.ndarray, "*rows 2 reals"] | None = None
+    origins: Float[np.ndarray, "*rows reals"] | None = None
 
     def __add__(self, other: Tally) -> Tally:
+        other = other.measured_from(self.origins)
         products = None if self.products is None else self.products + other.products
         peaks = None if self.peaks is None or other.peaks is None else np.maximum(self.peaks, other.peaks)
-        return Tally(self.counts + other.counts, products, peaks)
+        return Tally(self.counts + other.counts, products, peaks, self.origins)
 
     def __getitem__(self, rows: Any) -> Tally:
-        products, peaks = self.products, self.peaks
-        return Tally(
-            self.counts[rows],
-            products if products is None else products[rows],
-            peaks if peaks is None else peaks[rows],
-        )
+        if self.products is None:  # the usual case, which a dense sweep meets very often
+            return Tally(self.counts[rows])
+        return Tally(self.counts[rows], *(None if part is None else part[rows] for part in self._reals))
+
+    @property
+    def _reals(self) -> tuple[np.ndarray | None, ...]:
+        return self.products, self.peaks, self.origins
 
     @staticmethod
-    def joined(join: Callable[[Any], Any], tallies: Sequence[Tally]) -> Tally:
-        """By `np.array`, which stacks them, or by `np.concatenate`."""
-        parts: Any = zip(*((each.counts, each.products, each.peaks) for each in tallies), strict=True)
-        joined: Any = [None if part[0] is None else join(part) for part in parts]
-        return Tally(*joined)
+    def joined(join: Callable[[Any], np.ndarray], tallies: Sequence[Tally]) -> Tally:
+        """Join tallies by `np.array`, which stacks them, or by `np.concatenate`."""
+        counts = join([tally.counts for tally in tallies])
+        parts = zip(*(tally._reals for tally in tallies), strict=True)
+        return Tally(counts, *(None if part[0] is None else join(part) for part in parts))
+
+    def measured_from(self, origins: Float[np.ndarray, "*rows reals"] | None) -> Tally:
+        """Give the tally of the same frames with other origins."""
+        shift = np.subtract(0 if self.origins is None else self.origins, 0 if origins is None else origins)
+        if self.products is None or not shift.any():
+            return replace(self, origins=origins) if origins is not self.origins else self
+        shift = np.pad(shift, [(0, 0)] * (shift.ndim - 1) + [(self.counts.shape[-1], 0)])
+        sums = self.sums + shift[..., :, None] * self.sums[..., :1, :]
+        sums = sums + sums[..., :, :1] * shift[..., None, :]
+        return Tally(self.counts, sums[..., -self.products.shape[-2] :, :], self.peaks, origins)
+
+    def with_reals_in(self, order: Sequence[int]) -> Tally:
+        """Give the tally whose real features are those at the places `order`."""
+        if self.products is None or self.peaks is None:
+            return self
+        whole = self.counts.shape[-1]
+        features = np.r_[:whole, whole + np.array(order)]
+        rows = features if self.is_weighted else list(order)
+        origins = None if self.origins is None else self.origins[..., order]
+        return Tally(self.counts, self.products[..., rows, :][..., features], self.peaks[..., order], origins)
 
     @property
     def frames(self) -> Any:
@@ -57,3 +88,14 @@ class Tally:
             return self.counts.astype(float) if self.products is None else self.products
         mixed = self.products[..., : self.counts.shape[-1]].swapaxes(-1, -2)
         return np.concatenate([np.concatenate([self.counts, mixed], axis=-1), self.products], axis=-2)
+
+
+def weighted_median(
+    values: Float[np.ndarray, "*rows frames"], weights: Float[np.ndarray, "*#rows #frames"]
+) -> Float[np.ndarray, "*rows"]:
+    """Give the median of each row, as one of its own values; 0 where that is not finite."""
+    order = np.argsort(values, axis=-1)
+    below = np.take_along_axis(np.broadcast_to(weights, values.shape), order, -1).cumsum(axis=-1)
+    middle = np.argmax(below >= below[..., -1:] / 2, axis=-1, keepdims=True)
+    median = np.take_along_axis(values, np.take_along_axis(order, middle, -1), -1)[..., 0]
+    return np.where(np.isfinite(median), median, 0)

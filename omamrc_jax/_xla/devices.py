@@ -126,3 +126,9 @@ def from_leader(text: str) -> str:
     lengths = gather(np.array([len(data)], np.int64))
     padded = np.pad(data, (0, lengths.max() - len(data)))
     return gather(padded)[0].tobytes().rstrip(b"\0").decode()
+
+
+def first_block(array: jax.Array) -> np.ndarray:
+    """Give `array[0]` on the host, and fetch no more than that from an accelerator."""
+    shard = array.addressable_data(0)
+    return np.asarray(shard)[0] if platform() == "cpu" else np.asarray(shard[0])
