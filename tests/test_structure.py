@@ -21,7 +21,7 @@ BELOW = {
     "_scenario": ["_statistics", "_schedulers"],  # for the strategies' names, which need no JAX
     "_results": ["_statistics", "_scenario", "_schedulers"],
     "_runs": ["_model", "_schedulers", "_xla", "_statistics", "_engine", "_scenario", "_results"],
-    "_cli": ["_runs", "_results", "_scenario", "_statistics"],
+    "_cli": ["_schedulers", "_runs", "_results", "_scenario", "_statistics"],
 }
 TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
 

@@ -1,8 +1,9 @@
 """A protocol of your own: the `Frame` that it is given, and the `Outcome` that it returns."""
 
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import wraps
+from functools import reduce, update_wrapper, wraps
 from inspect import isfunction
 from typing import Any, NamedTuple
 
@@ -87,13 +88,37 @@ def protocol(function: Callable[..., Outcome]) -> Callable[..., Outcome]:
     if not callable(function) or isinstance(function, type):
         raise InputError(f"protocol: expected a function of a frame, got {type(function).__name__}")
     marked: Any
-    if isfunction(function):
+    if isfunction(function) and _bearer_of_name(function) is function:
+        marked = _Marked(function)
+    elif isfunction(function):  # as a decorator, its result takes the name, by which it is then pickled
         marked = wraps(function)(lambda *arguments, **keywords: function(*arguments, **keywords))
     else:
         marked = jax.tree_util.Partial(_call, function)
         marked.__name__ = function_name(function)
     marked.is_protocol = True
     return marked
+
+
+def _bearer_of_name(function: Callable[..., Outcome]) -> object:
+    """Give whatever pickle would find under the name of `function`."""
+    module = sys.modules.get(function.__module__)
+    return reduce(lambda owner, name: getattr(owner, name, None), function.__qualname__.split("."), module)
+
+
+class _Marked:
+    """A protocol made from a function that keeps its own name, and that pickle must therefore mark again."""
+
+    def __init__(self, function: Callable[..., Outcome]) -> None:
+        update_wrapper(self, function)
+        self._function = function
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Outcome:
+        return self._function(*arguments, **keywords)
+
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        if _bearer_of_name(self._function) is self:  # after `f = protocol(f)`
+            return self._function.__qualname__
+        return protocol, (self._function,)
 
 
 def _call(function: Callable[..., Outcome], *arguments: Any, **keywords: Any) -> Outcome:

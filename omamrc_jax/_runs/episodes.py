@@ -62,6 +62,7 @@ class Episodes:
             raise InputError("max_rounds: with no rounds there is nothing to decide")
         if not isinstance(eta, int | float | np.number) or not 0 <= eta < np.inf:
             raise InputError(f"eta: expected a normalized throughput, at least 0, got {eta!r}")
+        self._arguments = (scenario, eta, count, restarts)
         self._assembly = assemble(scenario.replace(strategies="strategy1", compare_to=None, sampling="plain"))
         self.network, self._rates = self._assembly.network, per_source(scenario, scenario.rates)
         self._eta, self._count, self._restarts = float(eta), count, restarts
@@ -69,6 +70,18 @@ class Episodes:
         self._step = jax.jit(self._stepped)
         self._carry: _Carry | None = None
         self._masks = np.ones((count, self.network.nodes), bool)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Keep the arguments and the frames' arrays. The compiled functions are made again."""
+        carry = self._carry and (jax.random.key_data(self._carry.key), self._carry[1:])
+        return Episodes, self._arguments, (jax.device_get(jax.tree.leaves(carry)), self._masks)
+
+    def __setstate__(self, state: tuple[list[np.ndarray], Bool[np.ndarray, "frames M+L"]]) -> None:
+        leaves, self._masks = state
+        if leaves:
+            key = jax.random.wrap_key_data(jnp.asarray(leaves[0]), impl="threefry2x32")
+            structure = jax.tree.structure(jax.eval_shape(self._started, key)[0])
+            self._carry = jax.tree.unflatten(structure, [key, *leaves[1:]])
 
     def bounds(self) -> dict[str, tuple[float, float, tuple[int, ...]]]:
         """Each observation's least value, greatest value and shape."""

@@ -1,17 +1,21 @@
 """Finding the samples in a NumPy, MATLAB or Octave file, and refusing to guess among several."""
 
+import gzip
+import io
 import math
 import re
+import warnings
 import zipfile
 from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from .._errors import InputError, first_line
 from .._files import expanded
 from .fields import HeldArray
+from .octave_text import octave_arrays
 
 _PREFERRED = "channels"
 _USUAL = ("h", "H")
@@ -34,11 +38,12 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 class _Reversed:
     """A dataset of a version 7.3 file, which has MATLAB's axes in reverse. It is read in pieces."""
 
-    def __init__(self, path: Path, dataset: Any) -> None:
+    def __init__(self, path: Path, dataset: Any, kind: str) -> None:
         self._path, self._name, self.shape = path, dataset.name, dataset.shape[::-1]
         self._is_complex = dataset.dtype.names == ("real", "imag")
-        is_text = dataset.attrs.get("MATLAB_class") in (b"char", "char")
-        self.dtype = np.dtype(complex if self._is_complex else "U" if is_text else dataset.dtype)
+        self.dtype = np.dtype(complex if self._is_complex else dataset.dtype)
+        if re.search("char|string|logical|bool", kind):
+            self.dtype = np.dtype("U" if re.search("char|string", kind) else bool)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -59,66 +64,84 @@ def _from_hdf5(path: Path) -> dict[str, Any]:
             f'channels: {path} is a version 7.3 MAT file, which needs h5py: pip install ".[hdf5]"'
         ) from None
 
+    def elements(cell: Any) -> list[Any]:
+        if isinstance(cell, h5py.Group):  # as Octave writes one
+            return [cell["value"][name] for name in sorted(cell["value"]) if name != "dims"]
+        return [cell.file[reference] for reference in np.ravel(cell[()])]
+
     def within(name: str, item: Any) -> Iterator[tuple[str, Any]]:
-        if isinstance(item, h5py.Group):
-            for field in (field for field in item if not field.startswith("#")):
-                yield from within(f"{name}.{field}".lstrip("."), item[field])
-        elif h5py.check_ref_dtype(item.dtype):
-            for number, reference in enumerate(np.ravel(item[()]), start=1):
-                yield from within(f"{name}{{{number}}}", item.file[reference])
+        is_octaves = (
+            isinstance(item, h5py.Group) and set(item) == {"type", "value"} and item["type"].shape == ()
+        )
+        kind = str(item["type"][()] if is_octaves else item.attrs.get("MATLAB_class", ""))
+        content = item["value"] if is_octaves else item
+        if "cell" in kind or (isinstance(item, h5py.Dataset) and h5py.check_ref_dtype(item.dtype)):
+            for number, element in enumerate(elements(item), start=1):
+                yield from within(f"{name}{{{number}}}", element)
+        elif isinstance(content, h5py.Dataset):
+            yield name, _Reversed(path, content, kind)
         else:
-            yield name, _Reversed(path, item)
+            for field in (field for field in content if not field.startswith("#")):
+                value = content[field]
+                # In an array of structs, each field lists its values.
+                is_listed = isinstance(value, h5py.Dataset) and h5py.check_ref_dtype(value.dtype)
+                if kind == "b'struct'" if is_octaves else is_listed and "MATLAB_class" not in value.attrs:
+                    for number, element in enumerate(elements(value), start=1):
+                        yield from within(f"{name}({number}).{field}", element)
+                else:
+                    yield from within(f"{name}.{field}".lstrip("."), value)
 
     with h5py.File(path, "r") as file:
         return dict(within("", file))
 
 
-def _from_octave_text(text: str) -> dict[str, Any]:
-    """The matrices of Octave's default format. Those in a struct or a cell keep only their own names."""
-    found: dict[str, Any] = {}
-    for name, kind, rest in re.findall(
-        r"^# name: (.*)\n# type: (.*)\n((?:(?!# name: ).*\n?)*)", text, re.MULTILINE
-    ):
-        if re.fullmatch(r"(global )?(float )?(complex )?(matrix|scalar)", kind):
-            header, body = (
-                dict(re.findall(r"^# (\w+): (\d+)", rest, re.MULTILINE)),
-                re.sub(r"#.*|[(),]", " ", rest),
-            )
-            numbers, axes = np.array(body.replace("NA", "nan").split(), float), int(header.get("ndims", 0))
-            shape = (
-                numbers[:axes].astype(int)
-                if axes
-                else [int(header.get(key, 1)) for key in ("rows", "columns")]
-            )
-            values = (
-                numbers[axes:]
-                .view(complex if "complex" in kind else float)
-                .reshape(shape, order="F" if axes else "C")
-            )
-            found[f"{name}{{{len(found) + 1}}}" if name in found else name] = values
-    return found
+def _from_npz(path: Path) -> dict[str, np.ndarray]:
+    zipfile.ZipFile(path).close()  # or NumPy would speak of pickles
+    arrays = {}
+    with np.load(path, allow_pickle=False) as archive:
+        for name in archive:
+            try:
+                arrays[name] = archive[name]
+            except ValueError:  # a dict or another Python object, which only a pickle can hold
+                arrays[name] = np.empty((), object)
+    return arrays
+
+
+def _from_matlab(stream: BinaryIO) -> dict[str, np.ndarray]:
+    from scipy.io import loadmat  # slow to import
+
+    def load(as_in_matlab: bool) -> dict[str, np.ndarray]:
+        stream.seek(0)
+        variables = loadmat(stream, mat_dtype=as_in_matlab).items()
+        return dict(pair for name, value in variables if name[:2] != "__" for pair in _flattened(name, value))
+
+    arrays = load(as_in_matlab=False)
+    if any(array.dtype == np.uint8 for array in arrays.values()):
+        # Only MATLAB's own types tell logical arrays from bytes, and SciPy drops imaginary parts in them.
+        with warnings.catch_warnings(action="ignore"):
+            arrays |= {name: array for name, array in load(as_in_matlab=True).items() if array.dtype == bool}
+    return arrays
 
 
 def _variables(path: Path) -> Mapping[str, Any]:
+    """Give each array of a file by its name, whatever the format."""
     if path.suffix.lower() == ".npz":
-        zipfile.ZipFile(path).close()  # or NumPy would speak of pickles
-        with np.load(path, allow_pickle=False) as archive:
-            return dict(archive)
-    with path.open("rb") as stream:
+        return _from_npz(path)
+    with path.open("rb") as file:
+        is_zipped = file.read(2) == b"\x1f\x8b"
+        file.seek(0)
+        stream: BinaryIO = io.BytesIO(gzip.decompress(file.read())) if is_zipped else file
         head = stream.read(520)
         if b"\x89HDF" in (head[:4], head[512:516]):
             return _from_hdf5(path)
+        if head.startswith(b"Octave-1-"):
+            raise InputError(
+                f"channels: {path} is in Octave's own -binary format, which cannot be read; "
+                "save it again with save('h.mat', 'channels', '-v7')"
+            )
         if head.startswith(b"# "):
-            return _from_octave_text(path.read_text(errors="replace"))
-        from scipy.io import loadmat  # slow to import
-
-        stream.seek(0)
-        return dict(
-            pair
-            for name, value in loadmat(stream).items()
-            if name[:2] != "__"
-            for pair in _flattened(name, value)
-        )
+            return octave_arrays((head + stream.read()).decode(errors="replace").replace("\r\n", "\n"))
+        return _from_matlab(stream)
 
 
 def _samples_among(source: str, variables: Mapping[str, Any], shapes: Collection[tuple[int, ...]]) -> Any:
@@ -132,7 +155,8 @@ def _samples_among(source: str, variables: Mapping[str, Any], shapes: Collection
     stacks = [name for name in arrays if len(variables[name].shape) > 2]
     # Where none fits, the likeliest goes on, to be told what is wrong with its shape.
     names = (
-        preferred
+        [name for name in fitting if name in preferred]
+        or preferred
         or [name for name in fitting if name in usual]
         or fitting
         or usual
