@@ -12,6 +12,10 @@ class InputError(ValueError):
     """Bad input. The message is one line that names the key or file, and the cause."""
 
 
+class ShapeError(InputError, AssertionError):
+    """An argument has the wrong shape or type. Programs may catch it as the `AssertionError` of Chex."""
+
+
 class SimulationWarning(UserWarning):
     """The run goes on, but a number may not mean what its reader expects."""
 

@@ -110,13 +110,14 @@ def test_damaged_results_are_refused(tmp_path, name, damage, message):
         omamrc.load_result(tmp_path / name)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_the_results_of_every_version_open_whole(version):
     stored = json.loads((DATA / f"result_v{version}.json").read_text())["rows"]
     for name in (f"result_v{version}.json", f"result_v{version}.csv", f"checkpoint_v{version}.json"):
         assert omamrc.load_result(DATA / name).rows == nearly(stored, 1e-9)
-    variables = scipy.io.loadmat(DATA / f"result_v{version}.mat", squeeze_me=True)
-    assert variables["throughput"].tolist() == [row["throughput"] for row in stored]
+    if version < 4:  # the MAT file has no version 4
+        variables = scipy.io.loadmat(DATA / f"result_v{version}.mat", squeeze_me=True)
+        assert variables["throughput"].tolist() == [row["throughput"] for row in stored]
 
 
 def test_a_version_1_checkpoint_resumes_its_version_1_scenario(tmp_path):

@@ -8,7 +8,7 @@ from typing import Any
 from .._errors import InputError, parsed
 from .._results.columns import header_of, shown, telling_columns
 from .._results.readings import OutOfRange, top_span
-from .._results.result import Result, band, curve_parts
+from .._results.result import Result, band, curve_parts, curve_rows
 from .._results.table import as_text, in_words
 from .._scenario import parsing
 from .._statistics.estimates import Estimate
@@ -43,7 +43,9 @@ def readings_table(
         return in_words(found[-1])
 
     table, values = [], [None] if at is None else parsed("--at", parsing.numbers, at)
-    for curve, value in product(_curves(result), values):
+    # An extra belongs to some strategies alone.
+    curves = [each for each in _curves(result) if any(metric in row for row in curve_rows(result, each))]
+    for curve, value in product(curves or _curves(result), values):
         cells = {column: shown(entry) for column, entry in curve.items()}
         if value is not None:
             reading = (metric or "throughput", value)

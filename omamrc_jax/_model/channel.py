@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
+from .arguments import check_shape, checked
 from .information import Modulation
 from .network import Network, Setting
 
@@ -112,10 +112,11 @@ def given_channel(
 ) -> Channel:
     """The channel of a user's own mutual informations."""
     if information.ndim == 3:
-        chex.assert_axis_dimension(information, 0, network.max_rounds + 1)
+        wanted = f"the shape (T_max+1, M+L, L+1), with T_max+1 = {network.max_rounds + 1}"
+        check_shape("information", len(information) == network.max_rounds + 1, wanted, information)
     links = given_links(network, information if information.ndim == 3 else information[None])
     heard = _rounds(links)[:, :, -1]
     if told is not None and network.max_rounds:
-        heard = given_links(network, jnp.asarray(told, jnp.float32))
-        chex.assert_shape(heard, (network.max_rounds, network.nodes))
+        shape = (network.max_rounds, network.nodes)
+        heard = given_links(network, checked("told", told, float, shape, "(T_max, M+L)"))
     return Channel(links[0], _rounds(links), heard, source_draws, random_bits)

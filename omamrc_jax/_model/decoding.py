@@ -16,13 +16,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
 
 from . import sets
+from .arguments import check_shape, checked, spread
 from .sets import EMPTY, Scalar, SourceSet
 
 Rates: TypeAlias = Float[Array, " M"]
@@ -166,11 +166,11 @@ def decode(
     [False, False]
     """
     first, gathered = jnp.asarray(first, jnp.float32), jnp.asarray(gathered, jnp.float32)
-    chex.assert_rank([first, gathered], 1)
-    rates = jnp.broadcast_to(jnp.asarray(rates, jnp.float32), first.shape)
+    check_shape("first", first.ndim == 1 and len(first) <= 32, "the shape (M,), with M up to 32", first)
+    check_shape("gathered", gathered.ndim == 1, "the shape (t,), with a number for each round", gathered)
+    rates = spread("rates", rates, first.shape, "(M,)")
     flags = jnp.asarray(coded, bool) if len(gathered) else jnp.zeros((0, len(first)), bool)
-    chex.assert_shape(flags, (len(gathered), len(first)))
-    chex.assert_axis_dimension_lteq(first, 0, 32)
+    flags = checked("coded", flags, bool, (len(gathered), len(first)), "(t, M)")
     receiver = joint_receiver(first, rates, len(gathered))
     for members, gain in zip(sets.from_flags(flags), gathered, strict=True):
         receiver = receiver.gather(members, gain, rates)

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, get_args
+from typing import get_args
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from .._errors import InputError
 from . import sets
+from .arguments import check_shape, checked, spread
 from .channel import Channel, given_channel, given_links
 from .decoding import Receiver
 from .information import gaussian_information
@@ -139,11 +139,11 @@ def step(
     (True, 1, [True])
     """
     network = state.network
-    chex.assert_type(node, int)
-    chex.assert_rank([jnp.asarray(node), state.rounds], 0)
+    check_shape("state", state.rounds.ndim == 0, "one frame, so use jax.vmap for many", state.rounds)
+    node = checked("node", node, int, ())
     if network.max_rounds == 0:
         return state
-    node, running = jnp.asarray(node).astype(jnp.int32), ~state.done
+    running = ~state.done
     sends = running & (node >= 0) & (node < network.nodes)
     sender = node.astype(jnp.uint32)  # so that no index counts from the end
     held, links = state.held[sender], state.now(state.channel.later)[sender]
@@ -176,25 +176,6 @@ def play_round(choose: Callable[[State], Node], state: State, round_: Int[Array,
     return replace(after, rounds=jnp.where(is_invalid, INVALID, state.rounds + after.rounds - round_))
 
 
-def checked(name: str, value: Any, kind: type, shape: tuple[int, ...]) -> Array:
-    """A user's `value` as an array of this shape, of `bool`, `int` or `float`."""
-    kinds, dtype, wanted = {
-        bool: ("b", "?", "boolean"),
-        int: ("iu", "i4", "integer"),
-        float: ("biufV", "f4", "real number"),
-    }[kind]
-    try:
-        array = jnp.asarray(value)
-        if array.shape == shape and array.dtype.kind in kinds:
-            return array.astype(dtype)
-        found = f"{array.dtype} of shape {array.shape}"
-    except (TypeError, ValueError):
-        found = type(value).__name__
-    raise InputError(
-        f"{name}: expected {f'{wanted}s of shape {shape}' if shape else f'one {wanted}'}, got {found}"
-    )
-
-
 def start(
     information: Float[ArrayLike, "M+L L+1"] | Float[ArrayLike, "T_max+1 M+L L+1"],
     rates: Float[ArrayLike, " M"] = 1.0,
@@ -220,14 +201,17 @@ def start(
     if key is None and harq != "joint":
         raise InputError(f"key: is needed with harq = {harq}, to draw the source that a round carries")
     information = jnp.asarray(information, jnp.float32)
-    chex.assert_rank(information, {2, 3})
+    wanted = "an array of rank 2 or 3, of shape (M+L, L+1) or (T_max+1, M+L, L+1)"
+    check_shape("information", information.ndim in (2, 3), f"{wanted}; use jax.vmap for many", information)
     nodes, receivers = information.shape[-2:]
-    chex.assert_scalar_in(nodes - receivers + 1, 1, 32)
+    check_shape(
+        "information", 1 <= nodes - receivers + 1 <= 32, f"{wanted}, with M from 1 to 32", information
+    )
     network = Network(nodes - receivers + 1, receivers - 1, max_rounds, harq)
     setting = Setting(
-        jnp.broadcast_to(jnp.asarray(rates, jnp.float32), (network.sources,)),
-        jnp.broadcast_to(jnp.asarray(1 if harq == "chase" else alpha, jnp.float32), ()),
-        jnp.broadcast_to(jnp.asarray(mean_snr, jnp.float32), (nodes, receivers)),
+        spread("rates", rates, (network.sources,), "(M,)"),
+        spread("alpha", 1 if harq == "chase" else alpha, ()),
+        spread("mean_snr", mean_snr, (nodes, receivers), "(M+L, L+1)"),
     )
     words = (
         jnp.zeros(max_rounds + 2, jnp.uint32)

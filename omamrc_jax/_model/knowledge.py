@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeAlias
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from . import sets
+from .arguments import check_shape, checked
 from .decoding import PerSource, Receiver
 from .network import Harq, Network, Setting
 from .sets import EMPTY, Scalar, SourceSet
@@ -126,8 +126,10 @@ class Knowledge:
 
     def surplus(self, members: Bool[Array, "*sets M"]) -> Float[Array, "*sets"]:
         """The destination's surplus f(X) − f(decoded) for each set X, in bits; −∞ unless X ⊇ decoded."""
-        chex.assert_axis_dimension(members, -1, self.network.sources)
-        destination, wanted = self.destination, sets.from_flags(jnp.asarray(members, bool))
+        members = jnp.asarray(members, bool)
+        sources = self.network.sources
+        check_shape("members", members.shape[-1:] == (sources,), f"a last axis of M = {sources}", members)
+        destination, wanted = self.destination, sets.from_flags(members)
         if isinstance(destination, PerSource):
             surplus = sets.total(jnp.minimum(destination.bits(destination.gathered) - self.rates, 0), wanted)
         else:
@@ -155,8 +157,13 @@ class Knowledge:
         `among` names other candidates than the useful nodes. A candidate's NaN score gives −1,
         which the simulator reports as an error.
         """
-        scores, among = jnp.asarray(scores, jnp.float32), self.useful if among is None else among
-        chex.assert_shape([scores, among], (self.network.nodes,))
+        shape = (self.network.nodes,)
+        scores = checked("scores", scores, float, shape, "(M+L,)")
+        among = (
+            self.useful
+            if among is None
+            else checked("among", jnp.asarray(among, bool), bool, shape, "(M+L,)")
+        )
         scores = jnp.where(among, scores, -jnp.inf)
         ranking = (scores, jnp.where(among, self.direct, -1), np.arange(len(scores), dtype=np.int32))
         _, _, node = jax.lax.reduce(ranking, _NOBODY, _ranks_higher, (0,))

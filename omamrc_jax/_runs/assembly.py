@@ -1,6 +1,6 @@
 """From a scenario's names and decibels to the engine's functions and ratios."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, cast
@@ -27,7 +27,7 @@ from .._scenario.scenario import Scenario
 from .._schedulers.catalogue import BUILT_IN, LEARNED, entry_of
 from .._schedulers.policy import Policy
 from .._statistics.counts import PointCounts, Rates, Traits
-from .custom import Custom, custom_fading, custom_information, custom_player
+from .custom import Custom, custom_fading, custom_information, custom_player, reads_mean_snr
 from .games import Player, game_of, has_thresholds
 from .limits import check_size
 from .policy_files import check_fit, load_policy, shipped_policy
@@ -150,23 +150,28 @@ class Assembly:
                 raise InputError(
                     f"strategies: {name}: rounds: must be from 0 to {self.network.max_rounds}, and is not in "
                     f"{frames:,} frames; a state's is -1 after an invalid node, a NaN score, or negative "
-                    "or NaN information"
+                    f"or NaN information{_place(player)}"
                 )
             if frames:
                 raise InputError(
                     f"strategies: {name} chose an invalid node, or gave a NaN score, in {frames:,} frames; "
-                    f"the nodes are 0 to {nodes - 1}"
+                    f"the nodes are 0 to {nodes - 1}{_place(player)}"
                 )
         for place, (at, real) in enumerate(reals):
             own, is_rate = cast(Any, peaks)[playing[at], :, place], real == BITS or is_reserved(real)
             part = "rates" if is_rate else real if real == SLOTS else f"extras: {real}"
             subject, least = f"strategies: {list(self.players)[at]}: {part}", -own[:, 0].max(initial=-1)
+            where = _place(list(self.players.values())[at])
             if not np.isfinite(own).all():
-                raise InputError(f"{subject}: is NaN or infinite in some frames")
+                raise InputError(f"{subject}: is NaN or infinite in some frames{where}")
             if real == SLOTS and least <= 0:
-                raise InputError(f"{subject}: must be positive, got {least + 0:g}")
+                raise InputError(f"{subject}: must be positive, got {least + 0:g}{where}")
             if is_rate and least < 0:
-                raise InputError(f"{subject}: must not be negative, got {least:g}")
+                raise InputError(f"{subject}: must not be negative, got {least:g}{where}")
+
+
+def _place(player: Player) -> str:
+    return player.place if isinstance(player, Custom) else ""
 
 
 def _is_protocol(player: Player) -> bool:
@@ -259,15 +264,31 @@ class Assembler:
         accuracy = 1.0 if scenario.csi_correlation is None else scenario.csi_correlation
         return Randomness(drawer, scenario.seed, scenario.time_correlation, accuracy, samples)
 
+    def _check_power(self, drawer: Drawer, players: Iterable[Player]) -> None:
+        """Warn if a scheduler is told average SNRs that leave out the mean power of a user's fading law."""
+        law = drawer.fading
+        if not isinstance(law, Custom) or law.odd_power is None or not drawer.network.max_rounds:
+            return
+        if drawer.links.csi in ("average", "noisy") or any(reads_mean_snr(each, drawer) for each in players):
+            message = (
+                f"fading: the function has a mean power of about {law.odd_power:.2g} on some link, and "
+                "average and noisy CSI and known.mean_snr take it to be 1; divide its gains by their mean, "
+                f"and add that mean in dB to the links{law.place}"
+            )
+            self._once(message, lambda: warn(message))
+
     def single(self, scenario: Scenario) -> Assembly:
         randomness = self.randomness(scenario)
         players = {
             name: self._player(scenario, randomness.drawer.outline, name) for name in scenario.strategies
         }
         reals = tuple(each.reals or () if isinstance(each, Custom) else () for each in players.values())
+        is_weighted = randomness.drawer.importance
         traits = tuple(
-            Traits(each.probabilities) if isinstance(each, Custom) else Traits() for each in players.values()
+            Traits(each.probabilities, each.draws and is_weighted) if isinstance(each, Custom) else Traits()
+            for each in players.values()
         )
+        self._check_power(randomness.drawer, players.values())
         features = Features.of(scenario)._replace(
             reals=reals if any(reals) else (), traits=traits if any(map(any, traits)) else ()
         )

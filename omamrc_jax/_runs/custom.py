@@ -11,18 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._errors import InputError, first_line
+from .._errors import InputError, first_line, warn
+from .._model.arguments import checked
 from .._model.channel import Draws
 from .._model.draws import GENERATOR, GROUP, Drawer, DrawInputs
-from .._model.frame import checked, phase_one, play_round
+from .._model.frame import phase_one, play_round
 from .._model.knowledge import Knowledge, Node
-from .._model.network import Network, Setting
+from .._model.network import Setting
 from .._model.protocol import Frame, Outcome, whole_frame
 from .._model.sets import EMPTY, everyone
 from .._names import is_protocol
 from .._results.columns import check_name
 from .._results.identity import BY_ANSWERS
 from .._results.measures import BITS, SLOTS
+from .._schedulers.policy import Policy
+from .blame import place_of
+from .soundness import Origin, Survey, randomness_of, survey
 from .tracing import Trace, constants, digest, host_calls, largest_array, splits, steady_trace
 
 _TRIAL_FRAMES = 1024
@@ -40,6 +44,9 @@ class Custom:
     parameters: tuple[Any, ...] = field(default=(), compare=False, repr=False)
     reals: tuple[str, ...] | None = None  # of a protocol: the real numbers in its outcome
     probabilities: tuple[str, ...] = ()  # those of them that are booleans
+    draws: bool = field(default=False, repr=False)  # whether its answer depends on numbers from its key
+    place: str = field(default="", compare=False, repr=False)  # its file and line, for messages
+    odd_power: float | None = field(default=None, repr=False)  # of a fading law whose mean is not 1
 
     def bound(self, parameters: Any) -> Callable[..., Any]:
         return partial(self.function, parameters)
@@ -63,6 +70,23 @@ def _custom(
     if calls:  # no digest shows which Python function a kernel calls, so no other run may use it
         program = f"{id(trace)} {fingerprint}"
     return Custom(function, program, fingerprint, not calls, largest_array(trace), parameters)
+
+
+def _check_draws(subject: str, remedy: str, original: Any, trace: Trace, is_key: list[bool]) -> bool:
+    """Warn of numbers that are drawn from a fixed key, and say whether any come from the right one."""
+    found = randomness_of(trace.jaxpr.jaxpr, is_key)
+    if Origin.FIXED_DRAW in found:
+        warn(
+            f"{subject} draws from a fixed key, so every frame gets the same numbers and the intervals "
+            f"leave out their spread; {remedy}{place_of(original)}"
+        )
+    return Origin.DRAW in found
+
+
+@lru_cache(maxsize=64)
+def _survey_slot(program: str) -> list[Survey]:
+    """Give the list in which a law's survey is kept, since taking it needs a compilation."""
+    return []
 
 
 def _trial_frames(drawer: Drawer) -> Frame:
@@ -98,7 +122,7 @@ def _as_traced(given: Frame | Knowledge) -> Frame | Knowledge:
     return replace(given, setting=given.setting._replace(unit_snr=None))
 
 
-def _node(name: str, strategy: Callable[..., Any], known: Knowledge) -> Node:
+def _node(strategy: Callable[..., Any], known: Knowledge) -> Node:
     """A frame that has ended is shown as one that lacks every source, so some node is always useful."""
     decoded = known.destination.decoded
     shown = replace(
@@ -108,7 +132,7 @@ def _node(name: str, strategy: Callable[..., Any], known: Knowledge) -> Node:
     is_number = isinstance(node, int | np.generic | np.ndarray | jax.Array)
     if not is_number or jnp.shape(node) != () or not jnp.issubdtype(jnp.result_type(node), jnp.integer):
         found = f"{jnp.result_type(node)}{list(jnp.shape(node))}" if is_number else type(node).__name__
-        raise InputError(f"strategies: {name} must return one integer, the node; it returned {found}")
+        raise InputError(f"must return one integer, the node; it returned {found}")
     return jnp.asarray(node).astype(jnp.int32)
 
 
@@ -118,27 +142,26 @@ def _extra(name: str, value: Any) -> Array:
     return number.astype(bool) if jnp.asarray(value).dtype == bool else number
 
 
-def _outcome(name: str, protocol: Callable[..., Any], frame: Frame) -> Outcome:
-    try:
-        outcome, sources = protocol(frame), (frame.state.network.sources,)
-        if not isinstance(outcome, Outcome):
-            raise InputError(f"a protocol must return an Outcome; it returned {type(outcome).__name__}")
-        extras = {} if outcome.extras is None else outcome.extras
-        if not isinstance(extras, Mapping):
-            raise InputError(f"extras: expected a dict of names and numbers, got {type(extras).__name__}")
-        for extra in extras:
-            check_name("extras", extra)
-            if extra in (SLOTS, BITS):
-                raise InputError(f"extras: {extra} is the name of one of our own measures; choose another")
-        return Outcome(
-            checked("decoded", outcome.decoded, bool, sources),
-            checked("rounds", outcome.rounds, int, ()),
-            None if outcome.slots is None else checked("slots", outcome.slots, float, ()),
-            None if outcome.rates is None else checked("rates", outcome.rates, float, sources),
-            {extra: _extra(extra, value) for extra, value in extras.items()},
-        )
-    except InputError as error:
-        raise InputError(f"strategies: {name}: {error}") from None
+def _outcome(protocol: Callable[..., Any], frame: Frame) -> Outcome:
+    """Call a protocol, and check each part of what it returns."""
+    outcome = protocol(frame)
+    if not isinstance(outcome, Outcome):
+        raise InputError(f"a protocol must return an Outcome; it returned {type(outcome).__name__}")
+    extras = {} if outcome.extras is None else outcome.extras
+    if not isinstance(extras, Mapping):
+        raise InputError(f"extras: expected a dict of names and numbers, got {type(extras).__name__}")
+    for name in extras:
+        check_name("extras", name)
+        if name in (SLOTS, BITS):
+            raise InputError(f"extras: {name} is the name of one of our own measures; choose another")
+    sources = (frame.state.network.sources,)
+    return Outcome(
+        checked("decoded", outcome.decoded, bool, sources),
+        checked("rounds", outcome.rounds, int, ()),
+        None if outcome.slots is None else checked("slots", outcome.slots, float, ()),
+        None if outcome.rates is None else checked("rates", outcome.rates, float, sources),
+        {name: _extra(name, value) for name, value in extras.items()},
+    )
 
 
 def _answers(subject: str, function: Callable[[Any], Any], drawer: Drawer, is_whole: bool) -> Any:
@@ -166,21 +189,26 @@ def custom_player(name: str, given: Callable[..., Any], drawer: Drawer) -> Custo
     if not is_whole and not network.max_rounds:  # it is never called
         return Custom(lambda *_: jnp.int32(0), "", "", True, 1)
     frame, known = _shapes(drawer)
+    argument = frame if is_whole else known
 
     def with_parameters(parameters: tuple[Any, ...], rebuilt: Callable[[Any], Any]) -> Custom:
         def noting(parameters: Any, argument: Any) -> Any:
-            outcomes.append((_outcome if is_whole else _node)(name, rebuilt(parameters), argument))
+            outcomes.append((_outcome if is_whole else _node)(rebuilt(parameters), argument))
             return outcomes[-1]
 
-        trace, program = steady_trace(
-            subject, remedy, given, noting, parameters, frame if is_whole else known
-        )
+        trace, program = steady_trace(subject, remedy, given, noting, parameters, argument)
 
         def function(parameters: Any, argument: Any) -> Any:
             return trace(parameters, _as_traced(argument))
 
-        answers = partial(_answers, subject, partial(function, parameters), drawer, is_whole)
-        custom = _custom(function, trace, program, answers, parameters)
+        answers = partial(
+            _answers, f"{subject}{place_of(given)}", partial(function, parameters), drawer, is_whole
+        )
+        paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path((parameters, argument))]
+        draws = _check_draws(subject, remedy, given, trace, [path.endswith("random_bits") for path in paths])
+        custom = replace(
+            _custom(function, trace, program, answers, parameters), draws=draws, place=place_of(given)
+        )
         if not is_whole:
             return custom
         _, _, slots, rates, extras = outcomes[-1]
@@ -192,7 +220,7 @@ def custom_player(name: str, given: Callable[..., Any], drawer: Drawer) -> Custo
         return replace(
             custom,
             reals=(*[SLOTS] * (slots is not None), *of_rates, *names),
-            probabilities=tuple(name for name in names if extras[name].dtype == bool),
+            probabilities=tuple(name for name in names if jnp.result_type(extras[name]) == bool),
         )
 
     *others, last = splits(given)
@@ -202,10 +230,15 @@ def custom_player(name: str, given: Callable[..., Any], drawer: Drawer) -> Custo
     return with_parameters(*last)
 
 
-def reads_mean_snr(strategy: Callable[..., Any], network: Network) -> bool:
-    _, known = _shapes(Drawer(network))
-    jaxpr = jax.make_jaxpr(lambda known: strategy(known))(known).jaxpr
-    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(known)]
+def reads_mean_snr(player: Callable[..., Any], drawer: Drawer) -> bool:
+    """Say whether a strategy or protocol uses the links' average SNRs."""
+    if not isinstance(player, Custom):
+        return isinstance(player, Policy)
+    if not drawer.network.max_rounds:
+        return False
+    argument = _shapes(drawer.outline)[player.reals is None]
+    jaxpr = jax.make_jaxpr(lambda argument: player(argument))(argument).jaxpr
+    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(argument)]
     [table] = [name for name, path in zip(jaxpr.invars, paths, strict=True) if path.endswith("mean_snr")]
     return _is_read(jaxpr, table)
 
@@ -219,12 +252,16 @@ def _is_read(jaxpr: Any, variable: Any) -> bool:
     return any(result is variable for result in jaxpr.outvars)
 
 
-def _check_sample(subject: str, sample: Float[Array | np.ndarray, "..."], used: Any) -> None:
+def _check_sample(subject: str, law: Any, sample: Float[Array | np.ndarray, "..."], used: Any) -> None:
     if np.shape(sample) != np.shape(used):
-        raise InputError(f"{subject} returned shape {np.shape(sample)} where {np.shape(used)} is needed")
+        raise InputError(
+            f"{subject} returned shape {np.shape(sample)} where {np.shape(used)} is needed{place_of(law)}"
+        )
     values = np.asarray(sample)[used]
     if np.iscomplexobj(values) or not np.all(np.isfinite(values) & (values >= 0)):
-        raise InputError(f"{subject} returned values that are negative, complex, infinite or NaN")
+        raise InputError(
+            f"{subject} returned values that are negative, complex, infinite or NaN{place_of(law)}"
+        )
 
 
 def custom_fading(law: Callable[..., Any], unused: Bool[np.ndarray, "M+L L+1"]) -> Custom:
@@ -236,18 +273,30 @@ def custom_fading(law: Callable[..., Any], unused: Bool[np.ndarray, "M+L L+1"]) 
     trace, program = steady_trace(subject, remedy, law, lambda key: jnp.asarray(law(key, shape)), keys[0])
     with jax.ensure_compile_time_eval():
         first, second = (np.asarray(trace(key)) for key in keys)
-    _check_sample(subject, first, np.broadcast_to(~unused[..., None], shape))
+    _check_sample(subject, law, first, np.broadcast_to(~unused[..., None], shape))
     first, second = first[~unused], second[~unused]
     # A link that differs between frames but not between keys, or a table with an entry for each frame.
     is_frozen = np.any((first == second).all(axis=-1) & (first != first[:, :1]).any(axis=-1))
     tables = constants(trace.jaxpr)
     if is_frozen or any(table.shape == shape and np.any(table != table[..., :1]) for table in tables):
-        raise InputError(f"{subject} would repeat the same {GROUP} frames for the whole run; {remedy}")
+        raise InputError(
+            f"{subject} would repeat the same {GROUP} frames for the whole run; {remedy}{place_of(law)}"
+        )
 
     def gains(_: Any, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "M+L L+1 frames"]:
         return jnp.where(unused[..., None], 0, jnp.asarray(trace(key), jnp.float32))
 
-    return _custom(gains, trace, program, lambda: first)
+    _check_draws(subject, remedy, law, trace, [True])
+    custom = _custom(gains, trace, program, lambda: first)
+    if not (kept := _survey_slot(custom.fingerprint)):
+        kept.append(survey(trace, ~unused))
+    if kept[0].inflation > 1:
+        warn(
+            f"{subject} shares its draws between frames, so the intervals may be "
+            f"{kept[0].inflation ** 0.5:.1f} times too narrow, or more; the last axis of its shape is the "
+            f"frames, and each needs its own draw{place_of(law)}"
+        )
+    return replace(custom, odd_power=kept[0].odd_power, place=place_of(law))
 
 
 def custom_information(law: Callable[..., Any]) -> Custom:
@@ -256,7 +305,15 @@ def custom_information(law: Callable[..., Any]) -> Custom:
     snr = np.r_[0, np.logspace(-10, 12, 221)].astype(np.float32)
     trace, program = steady_trace(subject, remedy, law, lambda snr: jnp.asarray(law(snr)), snr[0])
     with jax.ensure_compile_time_eval():
-        _check_sample(subject, sample := jax.vmap(trace)(jnp.asarray(snr)), np.ones(snr.shape, bool))
+        _check_sample(subject, law, sample := jax.vmap(trace)(jnp.asarray(snr)), np.ones(snr.shape, bool))
+    _check_draws(subject, remedy, law, trace, [False])
+    values = np.asarray(sample, float)
+    peaks = np.maximum.accumulate(values)
+    if (falls := values < 0.99 * peaks - 1e-6).any():
+        warn(
+            f"{subject} falls as the SNR rises, near {10 * np.log10(snr[falls.argmax()]):.0f} dB; it must "
+            f"give bits per channel use, and not an error rate{place_of(law)}"
+        )
     # One link at a time, since the function was only promised a single SNR.
     each = jnp.vectorize(lambda snr: jnp.asarray(trace(snr), jnp.float32))
     return _custom(lambda _, snr: each(snr), trace, program, lambda: sample)

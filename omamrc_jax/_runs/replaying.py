@@ -211,6 +211,6 @@ def replay(
     if invalid.any():
         raise InputError(
             f"strategy: {name} chose an invalid node, or gave a NaN score, in frame {invalid.argmax()}; "
-            f"the nodes are 0 to {nodes - 1}"
+            f"the nodes are 0 to {nodes - 1}{getattr(player, 'place', '')}"
         )
     return trace

@@ -14,9 +14,8 @@ from .._model.draws import Stream
 from .._results.slopes import METRICS, Slopes
 from .._scenario.keys import per_source, round_length
 from .._scenario.scenario import Scenario, check_is_single
-from .._schedulers.policy import Policy
 from .assembly import assemble
-from .custom import Custom, reads_mean_snr
+from .custom import reads_mean_snr
 from .moments import Moments, moment_sums
 from .progress import progress_bar
 
@@ -59,10 +58,7 @@ class SlopeMeter:
             strategies={name: scenario.strategies[name]}, compare_to=None, details=False
         )
         self.assembly = assemble(self.scenario)
-        player, network = self.assembly.players[name], self.assembly.network
-        if isinstance(player, Policy) or (
-            isinstance(player, Custom) and network.max_rounds and reads_mean_snr(player, network)
-        ):
+        if reads_mean_snr(self.assembly.players[name], self.assembly.randomness.drawer):
             raise InputError(
                 f"strategies: {name} reads the average SNRs, which would bias the slopes; "
                 "use one that does not, such as strategy1 or lookahead"

@@ -20,6 +20,7 @@ from .._engine.programs import chosen_program
 from .._errors import InputError, warn
 from .._files import PathLike
 from .._forks import check_not_forked
+from .._results.columns import Row
 from .._results.record import Record
 from .._results.result import Result, result_of
 from .._results.result_json import write_json
@@ -155,8 +156,24 @@ class Simulation:
                 place = [f"{rows[0]['strategy']} at {rows[0]['snr_db']:g} dB"]
                 place += [describe({name: rows[0][name]}) for name in self.record.scenario.vary or ()]
                 more = f" and {len(rows) - 1} more (status {status})" if rows[1:] else ""
-                warn(f"{', '.join(place)}{more}: {message}")
+                warn(f"{', '.join(place)}{more}: {message}{self._unweighted_draws(rows, status)}")
         return result
+
+    def _unweighted_draws(self, rows: list[Row], status: str) -> str:
+        """Give the end of a warning about rows whose functions draw numbers that no weight steers."""
+        drawing = {
+            name
+            for point in self._points
+            for name, traits in zip(point.assembly.players, point.assembly.features.traits, strict=False)
+            if traits.has_unweighted_draws
+        }
+        names = sorted(drawing.intersection(row["strategy"] for row in rows))
+        if status != "unreliable" or not names:
+            return ""
+        return (
+            f". Importance sampling cannot steer the random numbers that {', '.join(names)} draws from its "
+            "key, so it may miss a rare event among them; use plain sampling"
+        )
 
     def result(self) -> Result:
         return result_of(self.record)

@@ -1,15 +1,12 @@
 """What tracing a user's function tells of it: a fingerprint, and whether one trace serves all frames."""
 
 import hashlib
-import inspect
-import pickle
-import random
 import re
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +16,14 @@ from jax.tree_util import PyTreeDef
 
 from .._errors import InputError, first_line
 from .._xla.lanes import equations_of
+from .blame import code_of, generator_states, makes_a_generator, place_of
 
 _TRACES = 8  # that must agree, as a generator made inside the function may repeat a small number
-_GENERATORS = (random.Random, np.random.Generator, np.random.RandomState)
+_KEEPS_STATE = (
+    "changes from call to call, as a counter would. Frames are independent, and all are played by one "
+    "trace of it, so it can remember nothing; for the rounds of this frame, read known.round and "
+    "known.past_nodes"
+)
 _steady: set[tuple[Any, str]] = set()  # the code and the digest of each function whose traces have agreed
 
 
@@ -30,7 +32,8 @@ _anew = jax.make_user_context(None)
 _trace_numbers = count()
 
 
-class Trace(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Trace:
     """What a user's function did when it was traced. Kernels play this, and never the function."""
 
     jaxpr: ClosedJaxpr
@@ -58,48 +61,28 @@ def constants(part: Any) -> Iterator[np.ndarray]:
         yield from constants([list(equation.params.values()) for equation in part.eqns])
 
 
-def _generators(value: Any, depth: int = 3) -> Iterator[Any]:
-    """NumPy's and Python's generators that a function can reach through its variables."""
-    if isinstance(value, _GENERATORS):
-        yield value
-    elif depth and not inspect.ismodule(value) and not inspect.isclass(value):
-        reachable = [getattr(value, "__self__", None), *getattr(value, "__dict__", {}).values()]
-        if isinstance(value, partial):
-            reachable += [value.func, *value.args, *value.keywords.values()]
-        with suppress(TypeError, ValueError):
-            variables = inspect.getclosurevars(value)
-            reachable += [
-                *variables.nonlocals.values(),
-                *variables.globals.values(),
-                *(value.__defaults__ or ()),
-            ]
-        for item in reachable:
-            yield from _generators(item, depth - 1)
+def _advice(error: Exception) -> str:
+    if isinstance(error, jax.errors.UnexpectedTracerError):
+        return f" (it {_KEEPS_STATE})"
+    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        return " (use jax.numpy, and jnp.where in place of if)"
+    if re.search("'Knowledge' object has no attribute '(state|snr|information)'", str(error)):
+        return " (a function of a whole frame needs @protocol)"
+    return ""
 
 
-def _random_state(function: Callable[..., Any]) -> bytes:
-    own = [each for each in _generators(function) if not isinstance(each, random.SystemRandom)]
-    return pickle.dumps((random.getstate(), np.random.get_state(), own))
-
-
-def trace(subject: str, function: Callable[..., Any], *arguments: Any) -> Trace:
-    """Trace `function` anew, even the parts of it whose traces JAX has kept."""
+def _trace(subject: str, original: Any, function: Callable[..., Any], *arguments: Any) -> Trace:
+    """Trace `function`, which calls the user's `original`, anew: even the parts whose traces JAX has kept."""
     try:
         with jax.disable_jit(False), _anew(next(_trace_numbers)):
             jaxpr, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*arguments)
         return Trace(jaxpr, jax.tree.structure(shapes))
-    except InputError:
-        raise
+    except InputError as error:
+        joint = " " if str(error).startswith("must ") else ": "
+        raise type(error)(f"{subject}{joint}{error}{place_of(original, error)}") from error
     except Exception as error:
-        advice = ""
-        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
-            advice = " (use jax.numpy, and jnp.where in place of if)"
-        if "'Knowledge' object has no attribute" in str(error) and re.search(
-            "'(state|snr|information)'", str(error)
-        ):
-            advice = " (a function of a whole frame needs @protocol)"
-        cause = f"{type(error).__name__}: {first_line(error)}"
-        raise InputError(f"{subject} cannot be traced by JAX{advice}: {cause}") from error
+        cause = f"{type(error).__name__}: {first_line(error)}{place_of(original, error)}"
+        raise InputError(f"{subject} cannot be traced by JAX{_advice(error)}: {cause}") from error
 
 
 def digest(text: str, arrays: Any) -> str:
@@ -107,36 +90,31 @@ def digest(text: str, arrays: Any) -> str:
     return hashlib.sha256(text.encode() + content).hexdigest()[:16]
 
 
-def _code(function: Any) -> Any:
-    return (
-        _code(function.func)
-        if isinstance(function, partial)
-        else getattr(function, "__code__", type(function))
-    )
-
-
 def steady_trace(
     subject: str, remedy: str, original: Any, function: Callable[..., Any], *arguments: Any
 ) -> tuple[Trace, str]:
-    """The program and its digest. A number drawn outside JAX would be the same in all frames."""
+    """Give the trace of `function` and its digest, and refuse an `original` that changes between calls."""
 
-    def digest_of(traced: Trace) -> str:
-        return digest(re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", str(traced.jaxpr)), constants(traced.jaxpr))
+    def traced() -> tuple[Trace, str]:
+        trace = _trace(subject, original, function, *arguments)
+        text = re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", str(trace.jaxpr))
+        if any(isinstance(constant, jax.Ref) for constant in trace.jaxpr.consts):
+            raise InputError(f"{subject} {_KEEPS_STATE}{place_of(original)}")
+        return trace, digest(text, constants(trace.jaxpr))
 
-    before, traced = _random_state(original), trace(subject, function, *arguments)
-    seen = (_code(original), digest_of(traced))
-    others = (
-        ()
-        if seen in _steady
-        else (digest_of(trace(subject, function, *arguments)) for _ in range(_TRACES - 1))
-    )
-    if any(other != seen[1] for other in others) or _random_state(original) != before:
+    before = generator_states(original)
+    trace, found = traced()
+    identity = (code_of(original), found)
+    changes = identity not in _steady and any(traced()[1] != found for _ in range(_TRACES - 1))
+    if generator_states(original) != before or (changes and makes_a_generator(original)):
         raise InputError(
-            f"{subject} draws from NumPy's or Python's generator, or changes from call to call. It is "
-            f"traced once, so every frame would reuse the same numbers; {remedy}"
+            f"{subject} draws from NumPy's or Python's generator. It is traced once, so every frame would "
+            f"reuse the same numbers; {remedy}{place_of(original)}"
         )
-    _steady.add(seen)
-    return traced, seen[1]
+    if changes:
+        raise InputError(f"{subject} {_KEEPS_STATE}{place_of(original)}")
+    _steady.add(identity)
+    return trace, found
 
 
 def host_calls(traced: Trace) -> set[str]:
