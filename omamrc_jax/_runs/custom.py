@@ -220,7 +220,7 @@ def custom_player(name: str, given: Callable[..., Any], drawer: Drawer) -> Custo
         return replace(
             custom,
             reals=(*[SLOTS] * (slots is not None), *of_rates, *names),
-            probabilities=tuple(name for name in names if jnp.result_type(extras[name]) == bool),
+            probabilities=tuple(name for name in names if jnp.result_type(extras[name]) == jnp.bool_),
         )
 
     *others, last = splits(given)
