@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import omamrc_jax as omamrc
+from omamrc_jax._assembly.assembly import assemble
 from omamrc_jax._engine import kernels
-from omamrc_jax._runs.assembly import assemble
 from omamrc_jax._xla.compilation import lowered
 
 SCENARIO = omamrc.Scenario()

@@ -13,11 +13,11 @@ import jax
 import timing
 from against_c import Work, compare
 
-from omamrc_jax._engine.words import Packing
-from omamrc_jax._runs.assembly import assemble
+from omamrc_jax._assembly.assembly import assemble
+from omamrc_jax._engine.packing import Packing
 from omamrc_jax._schedulers.catalogue import BUILT_IN
-from omamrc_jax._xla.fused import fused
-from omamrc_jax._xla.lanes import shared
+from omamrc_jax._xla.frames_last import shared
+from omamrc_jax._xla.fusion import fused
 
 FLOORS = {"fusion": 1, "search": 3}
 UNLIKE_C = ("lookahead", "learned")  # shown against C's search, which does other work, so they have no floor

@@ -7,6 +7,10 @@ from . import _source  # noqa: F401  (it notes the files before any other is loa
 from ._forks import watch_forks as _watch_forks
 
 if TYPE_CHECKING:
+    from ._assembly.drawing import draw_information as draw_information
+    from ._assembly.policy_files import save_policy as save_policy
+    from ._design.optimization import optimize as optimize
+    from ._design.sensitivity import sensitivity as sensitivity
     from ._errors import InputError as InputError
     from ._errors import SimulationWarning as SimulationWarning
     from ._model.decoding import decode as decode
@@ -19,20 +23,15 @@ if TYPE_CHECKING:
     from ._model.protocol import Outcome as Outcome
     from ._model.protocol import protocol as protocol
     from ._model.sets import subset_matrix as subset_matrix
+    from ._plots.plotting import plot as plot
+    from ._results.formats.scenario_files import load_scenario as load_scenario
+    from ._results.formats.scenario_files import save_scenario as save_scenario
     from ._results.merging import merge as merge
-    from ._results.plotting import plot as plot
     from ._results.result import Result as Result
     from ._results.result import load_result as load_result
-    from ._results.scenario_files import load_scenario as load_scenario
-    from ._results.scenario_files import save_scenario as save_scenario
     from ._results.trace import Trace as Trace
-    from ._runs.drawing import draw_information as draw_information
-    from ._runs.optimization import optimize as optimize
-    from ._runs.policy_files import save_policy as save_policy
     from ._runs.replaying import replay as replay
-    from ._runs.sensitivity import sensitivity as sensitivity
     from ._runs.simulation import simulate as simulate
-    from ._runs.training import train as train
     from ._scenario.scenario import Scenario as Scenario
     from ._schedulers.lookahead import lookahead as lookahead
     from ._schedulers.search import best_sequence as best_sequence
@@ -41,6 +40,7 @@ if TYPE_CHECKING:
     from ._schedulers.strategies import strategy1_literal as strategy1_literal
     from ._schedulers.strategies import strategy2 as strategy2
     from ._schedulers.strategies import strategy3 as strategy3
+    from ._training.training import train as train
 
 __version__ = "0.4.0"
 
@@ -55,17 +55,17 @@ _MODULES = {
     "_model.protocol": ("Outcome", "protocol"),
     "_model.sets": ("subset_matrix",),
     "_results.merging": ("merge",),
-    "_results.plotting": ("plot",),
+    "_plots.plotting": ("plot",),
     "_results.result": ("Result", "load_result"),
-    "_results.scenario_files": ("load_scenario", "save_scenario"),
+    "_results.formats.scenario_files": ("load_scenario", "save_scenario"),
     "_results.trace": ("Trace",),
-    "_runs.drawing": ("draw_information",),
-    "_runs.optimization": ("optimize",),
-    "_runs.policy_files": ("save_policy",),
+    "_assembly.drawing": ("draw_information",),
+    "_design.optimization": ("optimize",),
+    "_assembly.policy_files": ("save_policy",),
     "_runs.replaying": ("replay",),
-    "_runs.sensitivity": ("sensitivity",),
+    "_design.sensitivity": ("sensitivity",),
     "_runs.simulation": ("simulate",),
-    "_runs.training": ("train",),
+    "_training.training": ("train",),
     "_scenario.scenario": ("Scenario",),
     "_schedulers.lookahead": ("lookahead",),
     "_schedulers.search": ("best_sequence",),

@@ -17,8 +17,12 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 
 import omamrc_jax as omamrc  # noqa: E402
-from omamrc_jax._runs import assembly, episodes, learning, moments, probing, replaying  # noqa: E402
+from omamrc_jax._assembly import assembly  # noqa: E402
+from omamrc_jax._design import moments  # noqa: E402
+from omamrc_jax._runs import replaying  # noqa: E402
+from omamrc_jax._training import learning, rollouts  # noqa: E402
 from omamrc_jax._xla.compilation import lowered  # noqa: E402
+from omamrc_jax.gym import _episodes as episodes  # noqa: E402
 
 NETWORKS = {"paper": {}, "large": {"sources": 6, "relays": 4, "max_rounds": 4}}
 
@@ -67,7 +71,7 @@ def called_by(kind, network):
     calls, scenario = {}, omamrc.Scenario(**network, snr_db=0)
     with (
         patch.object(learning, "tuned_jit", noting),
-        patch.object(probing, "tuned_jit", noting),
+        patch.object(rollouts, "tuned_jit", noting),
         patch.object(replaying, "tuned_jit", noting),
     ):
         if kind == "training":

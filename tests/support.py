@@ -16,9 +16,9 @@ import pytest
 from scipy import stats
 
 import omamrc_jax as omamrc
+from omamrc_jax._assembly.assembly import assemble
 from omamrc_jax._cli import cli
 from omamrc_jax._model.draws import GROUP, Stream
-from omamrc_jax._runs.assembly import assemble
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parents[1]

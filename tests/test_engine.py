@@ -13,12 +13,12 @@ from literal import information_density
 from support import ONE_LINK, ONLINE, SMALL, command, draws_of, nearly, run
 
 import omamrc_jax as omamrc
+from omamrc_jax._assembly.assembly import assemble
 from omamrc_jax._engine import kernels, launches, programs
 from omamrc_jax._engine.counter import Counter
 from omamrc_jax._model.draws import Stream
-from omamrc_jax._runs.assembly import assemble
 from omamrc_jax._statistics.tally import Tally
-from omamrc_jax._xla import cache, compilation, devices, lanes
+from omamrc_jax._xla import cache, compilation, devices, frames_last
 
 
 @pytest.fixture
@@ -229,8 +229,8 @@ def test_a_users_function_is_held_to_the_plain_program(monkeypatch, forgetful, c
     def reversing(known):
         return known.best(jnp.flip(known.direct))
 
-    keys, rearranged = SMALL | {"strategies": [reversing]}, lanes.Layout.rearranged
-    monkeypatch.setattr(lanes.Layout, "rearranged", faulty)
+    keys, rearranged = SMALL | {"strategies": [reversing]}, frames_last.Layout.rearranged
+    monkeypatch.setattr(frames_last.Layout, "rearranged", faulty)
     with pytest.warns(omamrc.SimulationWarning, match="reversing differs from the plain program"):
         rows = run(**keys).rows
     assert rows == by_program(monkeypatch, "plain", **keys)

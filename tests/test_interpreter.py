@@ -11,8 +11,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from omamrc_jax._xla import fused as fusion
-from omamrc_jax._xla import lanes
+from omamrc_jax._xla import frames_last, fusion
 from omamrc_jax._xla.loops import repeat
 
 FRAMES = 24
@@ -107,7 +106,7 @@ def by_jax(function, arrays):
 
 
 def by_lanes(function, arrays):
-    results = jax.jit(lambda *given: lanes.over_frames(function, *given, trusted=False))(*arrays)
+    results = jax.jit(lambda *given: frames_last.over_frames(function, *given, trusted=False))(*arrays)
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (*leaf.shape[:-1], FRAMES)), results)
 
 
@@ -117,7 +116,9 @@ def seeds(quick, all_of_them):
 
 @pytest.mark.parametrize("seed", seeds(2, 30))
 def test_generated_functions_with_the_frames_last(monkeypatch, seed):
-    monkeypatch.setattr(lanes, "suppress", lambda *_: nullcontext())  # or a fault would fall back to vmap
+    monkeypatch.setattr(
+        frames_last, "suppress", lambda *_: nullcontext()
+    )  # or a fault would fall back to vmap
     function = generated(seed, len(FUSABLE + OTHERS), FUSABLE + OTHERS)
     chex.assert_trees_all_equal(by_lanes(function, inputs(seed)), by_jax(function, inputs(seed)))
 

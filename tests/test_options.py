@@ -11,11 +11,11 @@ from scipy import stats
 from support import SMALL, draws_of, run
 
 import omamrc_jax as omamrc
+from omamrc_jax._assembly.assembly import assemble
+from omamrc_jax._assembly.schemes import choice_of, play_rounds
 from omamrc_jax._model.frame import phase_one
 from omamrc_jax._model.importance import tilt
 from omamrc_jax._model.information import Modulation
-from omamrc_jax._runs.assembly import assemble
-from omamrc_jax._runs.games import choice_of, play_rounds
 
 FRAMES, PLANNING_FRAMES = 200, 50
 

@@ -21,8 +21,8 @@ from support import (
 )
 
 import omamrc_jax as omamrc
-from omamrc_jax._runs.assembly import assemble
-from omamrc_jax._runs.evaluation import evaluation
+from omamrc_jax._assembly.assembly import assemble
+from omamrc_jax._training.evaluation import evaluation
 
 PAPER = ["strategy1", "strategy2", "strategy3"]
 

@@ -20,18 +20,27 @@ BELOW = {
     "_engine": ["_xla", "_statistics"],
     "_scenario": ["_statistics", "_schedulers"],  # for the strategies' names, which need no JAX
     "_results": ["_statistics", "_scenario", "_schedulers"],
-    "_runs": ["_model", "_schedulers", "_xla", "_statistics", "_engine", "_scenario", "_results"],
-    "_cli": ["_schedulers", "_runs", "_results", "_scenario", "_statistics"],
+    "_plots": ["_results", "_scenario", "_schedulers"],
+    "_assembly": ["_model", "_schedulers", "_xla", "_statistics", "_engine", "_scenario", "_results"],
 }
+BELOW["_runs"] = [*BELOW["_assembly"], "_assembly", "_plots"]
+BELOW["_training"] = BELOW["_design"] = [*BELOW["_assembly"], "_assembly", "_runs"]
+BELOW["gym"] = ["_assembly", "_model", "_results", "_scenario"]
+BELOW["_cli"] = [*BELOW["_runs"], "_runs", "_training", "_design"]
 TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
 
 
 def test_each_folder_imports_only_from_those_below_it():
     for path, tree in TREES.items():
         for node in ast.walk(tree):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
+            parts = path.relative_to(PACKAGE).parts
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts) > 1:
                 folder = str(node.module).split(".")[0]
-                assert folder not in BELOW or folder in BELOW[path.parent.name], path
+                assert folder not in BELOW or folder in BELOW[parts[0]], path
+
+
+def test_no_folder_of_the_package_has_over_15_files():
+    assert max(len(list(path.parent.glob("*.py"))) for path in TREES) <= 15
 
 
 def test_scenarios_results_and_statistics_load_no_jax(tmp_path):

@@ -4,17 +4,17 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from .._assembly.policy_files import save_policy
+from .._design.sensitivity import sensitivity
 from .._errors import InputError, parsed
 from .._files import FIGURE_SUFFIXES, check_writable, expanded, written_as
 from .._names import resolve
 from .._results.design import Design
+from .._results.formats.scenario_files import load_scenario, save_scenario
 from .._results.merging import merge
 from .._results.result import RESULT_SUFFIXES, Result, load_result
-from .._results.scenario_files import load_scenario, save_scenario
 from .._results.slopes import METRICS, SLOPE_SUFFIXES
 from .._runs import cluster
-from .._runs.policy_files import save_policy
-from .._runs.sensitivity import sensitivity
 from .._runs.simulation import Simulation
 from .._scenario.scenario import Scenario, check_is_single
 from .interruption import Stopped, in_background, watch_signals
@@ -65,7 +65,7 @@ def _deliver(
 
 
 def _plot(*arguments: Any, **options: Any) -> None:
-    from .._results.plotting import plot  # `run` does not wait for matplotlib
+    from .._plots.plotting import plot  # `run` does not wait for matplotlib
 
     plot(*arguments, **options)
 
@@ -152,8 +152,8 @@ def figures(folder: Path, frames: str) -> None:
 
 
 def train_and_evaluate(path: Path | None, flags: Flags, out: Path, effort: str, any_network: bool) -> None:
-    from .._runs.evaluation import evaluation
-    from .._runs.training import train, train_for_any_network  # `run` does not wait for optax
+    from .._training.evaluation import evaluation
+    from .._training.training import train, train_for_any_network  # `run` does not wait for optax
 
     scenario = _scenario(path, flags)
     check_is_single(scenario, "train")
@@ -183,7 +183,7 @@ def measure_slopes(path: Path | None, flags: Flags, out: Sequence[Path], metric:
 
 
 def design(path: Path | None, flags: Flags, out: Sequence[Path], options: Flags) -> None:
-    from .._runs.optimization import optimize
+    from .._design.optimization import optimize
 
     scenario = _scenario(path, flags)
     _check_outputs(out, (".toml", *(FIGURE_SUFFIXES if scenario.source_positions else ())))

@@ -15,11 +15,11 @@ from jaxtyping import Int
 from .._errors import InputError, first_line
 from .._statistics.tally import Tally
 from .._xla import devices
+from .interface import Game, Job, Points
 from .kernels import Sums
 from .launches import Batch, Launcher
+from .packing import Packing
 from .programs import POINTS, Method, Shape, chosen_program
-from .seam import Game, Job, Points
-from .words import Packing
 
 _CPU_LAUNCH_OPERATIONS = 2e10  # a few tenths of a second
 _ACCELERATOR_LAUNCH_OPERATIONS = 2e13

@@ -18,12 +18,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt16
 
 from .._xla.compilation import Kernel, Recipe, array, side_by_side, with_axes
-from .._xla.fused import SLOWEST_FRAME
+from .._xla.fusion import SLOWEST_FRAME
 from .._xla.loops import accumulate, entry, over_cells, put, store, zeros
 from .._xla.selection import take
+from .interface import Game, Source
+from .packing import Packing, over_the_block
 from .programs import POINTS, BlockPlayer, Method, Shape
-from .seam import Game, Source
-from .words import Packing, over_the_block
 
 
 class Window(NamedTuple):

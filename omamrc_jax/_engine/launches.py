@@ -15,10 +15,10 @@ from .._statistics.tally import weighted_median
 from .._xla import devices
 from .._xla.compilation import Recipe, array, compiled, shardings, with_axes
 from .._xla.devices import first_block
+from .interface import Job, Points
 from .kernels import Sums, Window, draw_kernel, play_kernel, rank_kernel, tally_kernel
+from .packing import Packing
 from .programs import POINTS, Method, Shape
-from .seam import Job, Points
-from .words import Packing
 
 Order: TypeAlias = tuple[Any, Window, Any]  # what the kernel that draws is given
 

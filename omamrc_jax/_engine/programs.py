@@ -19,12 +19,12 @@ from jaxtyping import Array, Bool, Int, UInt32
 
 from .._errors import InputError
 from .._xla import devices
-from .._xla.fused import fused
-from .._xla.lanes import over_frames, shared
+from .._xla.frames_last import over_frames, shared
+from .._xla.fusion import fused
 from .._xla.loops import store
 from .._xla.selection import cut, in_pieces, redo
-from .seam import FrameFunction, Game, Shortcut, Source
-from .words import Packing
+from .interface import FrameFunction, Game, Shortcut, Source
+from .packing import Packing
 
 Method: TypeAlias = Literal["vmap", "fused vmap", "lanes", "fused lanes"]
 

@@ -23,12 +23,12 @@ from .._scenario.scenario import Scenario, describe, variants
 from .._statistics.estimates import Estimate
 from . import readings
 from .columns import Curve, Kinds, Row, as_curve, extras_in, header_of, shown, telling_columns, with_interval
+from .formats.result_csv import parse_csv, write_csv
+from .formats.result_json import parse_record, write_json
+from .formats.result_mat import write_mat
 from .gap import gap_closed
 from .measures import METRICS
 from .record import Record
-from .result_csv import parse_csv, write_csv
-from .result_json import parse_record, write_json
-from .result_mat import write_mat
 from .table import as_html, as_text, tabulate
 
 RESULT_SUFFIXES = (".csv", ".json", ".mat")

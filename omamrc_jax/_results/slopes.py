@@ -9,8 +9,8 @@ from .._files import PathLike, check_writable
 from .._scenario.links import self_links
 from .._statistics.estimates import Estimate
 from .columns import ENDS, Row
-from .result_csv import write_csv
-from .result_mat import write_mat
+from .formats.result_csv import write_csv
+from .formats.result_mat import write_mat
 from .table import Table, as_html, as_text, digits
 
 METRICS = ("throughput", "common_outage")

@@ -1,1 +1,1 @@
-"""What a user starts: simulating, replaying, training and optimising."""
+"""This folder runs scenarios: `simulate` and `replay`, with checkpoints, clusters and link adaptation."""

@@ -9,6 +9,7 @@ from types import FrameType
 
 from .._errors import InputError, warn
 from .._files import PathLike, check_writable, discard_scratch_files, expanded, read_text
+from .._results.formats.result_json import parse_record
 from .._results.identity import (
     differences,
     incomparable,
@@ -17,7 +18,6 @@ from .._results.identity import (
     warn_of_incomparable,
 )
 from .._results.record import STRATEGY, Record
-from .._results.result_json import parse_record
 from .._statistics.counts import PointCounts
 from .cluster import on_leader
 

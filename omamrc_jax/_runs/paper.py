@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from .._files import check_writable, make_folder
-from .._results.plotting import plot
-from .._results.scenario_files import load_scenario
+from .._plots.plotting import plot
+from .._results.formats.scenario_files import load_scenario
 from .._scenario.scenario import Scenario
 from .simulation import simulate
 

@@ -8,13 +8,13 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .._assembly.assembly import Assembly
+from .._assembly.rate_plans import RatePlan
 from .._engine.counter import Counter
 from .._model.draws import Stream
 from .._results.measures import Measures
 from .._statistics.counts import Rates
 from .._statistics.estimates import chance
-from .assembly import Assembly
-from .rate_plans import RatePlan
 
 Merit: TypeAlias = tuple[float, float]  # minus the excess outage, then the throughput
 

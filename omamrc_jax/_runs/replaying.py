@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from .. import _names as names
+from .._assembly.assembly import assemble
+from .._assembly.schemes import Player, choice_of
 from .._engine.programs import frames_within
 from .._errors import InputError
 from .._files import PathLike
@@ -24,8 +26,6 @@ from .._scenario.scenario import Scenario
 from .._schedulers.catalogue import entry_of
 from .._xla import devices
 from .._xla.compilation import tuned_jit
-from .assembly import assemble
-from .games import Player, choice_of
 
 _MEMORY = 2**33  # as `frames_within` counts it; one array then takes at most 1 GiB
 

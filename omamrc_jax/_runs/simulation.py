@@ -15,20 +15,20 @@ import jaxlib
 import numpy as np
 
 from .. import __version__
+from .._assembly.assembly import Assembler, Assembly
 from .._engine.counter import Counter
 from .._engine.programs import chosen_program
 from .._errors import InputError, warn
 from .._files import PathLike
 from .._forks import check_not_forked
 from .._results.columns import Row
+from .._results.formats.result_json import write_json
 from .._results.record import Record
 from .._results.result import Result, result_of
-from .._results.result_json import write_json
 from .._scenario.keys import per_source, round_length
 from .._scenario.scenario import Scenario, as_data, check_is_single, describe, variants
 from .._statistics.counts import PointCounts
 from .._xla import devices
-from .assembly import Assembler, Assembly
 from .checkpoint import read_checkpoint, resume, saved_on_sigterm
 from .cluster import check_agreement
 from .planning import Planner, points_at_once

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Int
 
+from .._assembly.assembly import Assembly
 from .._engine.counter import Counter
 from .._model.draws import Stream
 from .._results.record import Cell, measures
 from .._scenario.scenario import Scenario
 from .._statistics.counts import PointCounts, is_milestone, next_milestone
 from .._statistics.tally import Tally
-from .assembly import Assembly
 
 
 @dataclass(frozen=True)

@@ -152,3 +152,11 @@ def expand(value: Any) -> list[Any]:
 def numbers(value: Any) -> tuple[float, ...]:
     """One number, a list, a range, or a list with ranges in it."""
     return tuple(map(number, expand(_flattened(plain(value)) if is_list(value) else value)))
+
+
+def effort(value: Any) -> float:
+    """Read the factor that scales the time of training or of a design."""
+    factor = number(value)
+    if not 0 < factor <= 1000:
+        raise ValueError(f"must be above 0 and at most 1000, got {factor:g}")
+    return factor

@@ -14,8 +14,8 @@ from matplotlib.lines import Line2D
 
 from .. import _names as names
 from .._errors import InputError, parsed
+from .._results.columns import Kind, Kinds, Row, extras_in, header_of, joint_kinds, kind_of, shown
 from .._schedulers.catalogue import BOUND
-from .columns import Kind, Kinds, Row, extras_in, header_of, joint_kinds, kind_of, shown
 from .series import FAMILIES, Series, split, title, x_column
 from .style import WIDTH, Picture, add_legend, legend_columns
 

@@ -10,19 +10,18 @@ import optax
 
 from .. import _names as names
 from .._engine.counter import Counter
-from .._engine.seam import Points
+from .._engine.interface import Points
 from .._errors import InputError, parsed
 from .._model.draws import Stream
 from .._results.design import Design
 from .._results.measures import Measures
+from .._runs.progress import progress_bar
 from .._scenario import parsing
 from .._scenario.keys import per_source, round_length
 from .._scenario.scenario import Scenario, check_is_single
 from .._statistics.estimates import Estimate
 from .placement import Placement, Space, extent
-from .progress import progress_bar
 from .sensitivity import SlopeMeter
-from .training import checked_effort
 
 _POSITIONS, _POWERS = "relay_positions", "power_db"
 _STEPS = 200
@@ -139,7 +138,7 @@ def optimize(
     """
     check_is_single(scenario, "optimize")
     space = _space(scenario, over, min_distance)
-    frames = max(1024, round(_STEP_FRAMES * checked_effort(effort)))
+    frames = max(1024, round(_STEP_FRAMES * parsed("effort", parsing.effort, effort)))
     if not isinstance(starts, int | np.integer) or not 1 <= starts <= 256:
         raise InputError(f"starts: expected a whole number from 1 to 256, got {names.brief(starts)}")
     meter = SlopeMeter(scenario, strategy, "optimize")

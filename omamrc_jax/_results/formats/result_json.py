@@ -11,14 +11,14 @@ import numpy as np
 import pydantic_core
 from pydantic import BaseModel, ConfigDict, NonNegativeInt, ValidationError, model_validator
 
-from .._errors import InputError, first_line
-from .._files import PathLike, check_names, check_version, replacing
-from .._scenario.scenario import HELD_ARRAY, PYTHON_ONLY, Scenario, as_data, to_json
-from .._statistics.counts import PointCounts, Traits
-from .._statistics.tally import Tally
-from .columns import Row
-from .measures import Features
-from .record import Record, places, uncollected
+from ..._errors import InputError, first_line
+from ..._files import PathLike, check_names, check_version, replacing
+from ..._scenario.scenario import HELD_ARRAY, PYTHON_ONLY, Scenario, as_data, to_json
+from ..._statistics.counts import PointCounts, Traits
+from ..._statistics.tally import Tally
+from ..columns import Row
+from ..measures import Features
+from ..record import Record, places, uncollected
 
 FORMAT = "omamrc-result"
 FORMAT_VERSION = 4

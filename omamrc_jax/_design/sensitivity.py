@@ -7,17 +7,17 @@ import jax
 import numpy as np
 
 from .. import _names as names
+from .._assembly.assembly import assemble
+from .._assembly.user_functions import reads_mean_snr
 from .._engine.counter import Counter
-from .._engine.seam import Points
+from .._engine.interface import Points
 from .._errors import InputError, parsed, warn
 from .._model.draws import Stream
 from .._results.slopes import METRICS, Slopes
+from .._runs.progress import progress_bar
 from .._scenario.keys import per_source, round_length
 from .._scenario.scenario import Scenario, check_is_single
-from .assembly import assemble
-from .custom import reads_mean_snr
 from .moments import Moments, moment_sums
-from .progress import progress_bar
 
 
 def _check_unbiased(scenario: Scenario) -> None:

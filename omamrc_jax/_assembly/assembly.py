@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._engine.seam import Job, Points
+from .._engine.interface import Job, Points
 from .._errors import InputError, warn
 from .._forks import check_not_forked
 from .._model.channel import Csi, LinkModel
@@ -27,11 +27,11 @@ from .._scenario.scenario import Scenario
 from .._schedulers.catalogue import BUILT_IN, LEARNED, entry_of
 from .._schedulers.policy import Policy
 from .._statistics.counts import PointCounts, Rates, Traits
-from .custom import Custom, custom_fading, custom_information, custom_player, reads_mean_snr
-from .games import Player, game_of, has_thresholds
 from .limits import check_size
 from .policy_files import check_fit, load_policy, shipped_policy
 from .rate_plans import RatePlan, rate_plan
+from .schemes import Player, game_of, has_thresholds
+from .user_functions import Custom, custom_fading, custom_information, custom_player, reads_mean_snr
 
 _MAX_TALLY_ENTRIES = 30_000_000
 _WORTH_SIFTING = 0.15  # the share of frames that end in phase 1, at the best point

@@ -9,11 +9,11 @@ from typing import Any
 
 import tomli_w
 
-from .._errors import InputError, warn
-from .._files import PathLike, check_names, check_version, check_writable, expanded, read_text, replacing
-from .._scenario.corrections import as_toml_line
-from .._scenario.scenario import PYTHON_ONLY, Scenario, check_is_single, given_keys, overridden, to_json
-from .._scenario.spelling import standard_keys
+from ..._errors import InputError, warn
+from ..._files import PathLike, check_names, check_version, check_writable, expanded, read_text, replacing
+from ..._scenario.corrections import as_toml_line
+from ..._scenario.scenario import PYTHON_ONLY, Scenario, check_is_single, given_keys, overridden, to_json
+from ..._scenario.spelling import standard_keys
 from .result_json import parse_document
 
 FORMAT_VERSION = 1

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from .._assembly.assembly import Randomness, assemble
+from .._assembly.limits import check_size
 from .._errors import InputError, SimulationWarning, parsed
 from .._model.draws import Drawer
 from .._model.network import Network, Setting
 from .._results.columns import numbered
+from .._runs.progress import progress_bar
+from .._runs.simulation import simulate
 from .._scenario import parsing
 from .._scenario.links import self_links
 from .._scenario.scenario import Scenario, as_data, check_is_single
 from .._schedulers.costs import LONGEST_HORIZON, can_score, horizon_for
 from .._schedulers.policy import Foresight, Policy, untrained_weights
-from .assembly import Randomness, assemble
 from .learning import Lesson, iterations_for, learn
-from .limits import check_size
-from .progress import progress_bar
-from .simulation import simulate
 
 _PILOT_FRAMES = 20_000
 
@@ -30,13 +30,6 @@ _SIZES = [
     *((4, 1, 2), (4, 2, 3), (4, 3, 5), (4, 4, 2), (5, 1, 4), (5, 3, 3), (5, 2, 5), (7, 4, 4)),
 ]
 _PAPERS_SHARE = 0.33
-
-
-def checked_effort(effort: Any) -> float:
-    effort = parsed("effort", parsing.number, effort)
-    if not 0 < effort <= 1000:
-        raise InputError(f"effort: must be above 0 and at most 1000, got {effort:g}")
-    return effort
 
 
 def _setting(*parts: Any) -> Setting:
@@ -85,7 +78,7 @@ def train(scenario: Scenario, *, effort: float | str = 1.0, progress: bool = Tru
     assembly = assemble(pilot.replace(sampling="plain", max_outage=None))
     network = assembly.network
     foresight = Foresight(horizon_for(network), _trust(assembly.randomness))
-    policy = _untrained(foresight, as_data(pilot), scenario.seed, checked_effort(effort))
+    policy = _untrained(foresight, as_data(pilot), scenario.seed, parsed("effort", parsing.effort, effort))
     check_size(network, "a learned policy", policy)
     if not can_score(network):
         raise InputError("sources, relays, max_rounds: this network is too large to train on; use learned")
@@ -139,5 +132,7 @@ def train_for_any_network(*, effort: float | str = 1.0, seed: int = 0, progress:
         share = (1 - _PAPERS_SHARE) / len(_SIZES)
         lessons.append(Lesson(Randomness(Drawer(network), seed), partial(_random_setting, network), share))
     return _fitted(
-        _untrained(Foresight(LONGEST_HORIZON), {}, seed, checked_effort(effort)), lessons, progress
+        _untrained(Foresight(LONGEST_HORIZON), {}, seed, parsed("effort", parsing.effort, effort)),
+        lessons,
+        progress,
     )

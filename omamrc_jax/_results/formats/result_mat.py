@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._files import PathLike, replacing
-from .._scenario.scenario import as_data
-from .columns import Row, header_of, shown
-from .record import Record
+from ..._files import PathLike, replacing
+from ..._scenario.scenario import as_data
+from ..columns import Row, header_of, shown
+from ..record import Record
 from .result_csv import table_version
 
 # Data types and array classes, as "MAT-File Format" (MathWorks) numbers them.

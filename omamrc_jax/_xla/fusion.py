@@ -21,8 +21,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .lane import Lane, constant
-from .lanes import Layout, folds, is_pure, parts_of_scan, trace_frame
+from .frames_last import Layout, folds, is_pure, parts_of_scan, trace_frame
+from .values import Lane, constant
 
 MOST_OPERATIONS = 3000
 SLOWEST_FRAME = 1e-6  # seconds; so many operations take a tenth of that in SIMD lanes

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, Shaped
 
-from .._engine.seam import Game, Score, Shortcut
+from .._engine.interface import Game, Score, Shortcut
 from .._model import sets
 from .._model.channel import Draws
 from .._model.decoding import OverRounds
@@ -30,8 +30,8 @@ from .._schedulers.costs import held_by_decodes, held_by_search
 from .._schedulers.policy import Policy
 from .._schedulers.search import fewest_rounds
 from .._xla.loops import for_each_frame, repeat, store
-from .custom import Custom
 from .limits import frame_cost
+from .user_functions import Custom
 
 Player = Callable[..., Any]  # a strategy, the search, a policy, or a user's `Custom`
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._assembly.assembly import Randomness
 from .._engine.programs import Shape
 from .._model.channel import Draws
 from .._model.draws import DrawInputs, Stream
@@ -21,8 +22,7 @@ from .._schedulers.costs import held_by_a_policy
 from .._schedulers.features import PolicyInputs
 from .._schedulers.policy import Foresight, Policy, Weights, scores
 from .._xla.compilation import tuned_jit
-from .._xla.lanes import over_frames, shared
-from .assembly import Randomness
+from .._xla.frames_last import over_frames, shared
 
 
 class Examples(NamedTuple):

@@ -6,11 +6,11 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from .._errors import InputError, warn
-from .._files import PathLike, check_names, check_version, replacing
-from .._names import tidy
-from .._scenario import parsing
-from .columns import Kind, Kinds, Row, extras_in, header_of, is_reserved, is_varied, kind_of, stem_of
+from ..._errors import InputError, warn
+from ..._files import PathLike, check_names, check_version, replacing
+from ..._names import tidy
+from ..._scenario import parsing
+from ..columns import Kind, Kinds, Row, extras_in, header_of, is_reserved, is_varied, kind_of, stem_of
 
 FORMAT_VERSION = 4
 

@@ -16,6 +16,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from .._assembly.assembly import Randomness
 from .._model.network import Setting
 from .._schedulers.costs import running_a_policy
 from .._schedulers.features import NODE_FEATURES, PAIR_FEATURES
@@ -23,8 +24,7 @@ from .._schedulers.policy import Policy, Weights, scores
 from .._xla import devices
 from .._xla.compilation import tuned_jit
 from .._xla.loops import store
-from .assembly import Randomness
-from .probing import Examples, Prober
+from .rollouts import Examples, Prober
 
 # Work is sized by operation counts and not by the clock, so that a seed always gives the same policy.
 _PROBE_OPERATIONS = 1.6e12

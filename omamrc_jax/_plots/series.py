@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 from .. import _names as names
 from .._errors import InputError, warn
+from .._results.columns import Row, header_of, is_reserved, joint_kinds, numbered, shown, telling_columns
+from .._results.result import Result, as_result, kinds_of
 from .._scenario.grid import standard_name
 from .._schedulers.catalogue import BOUND, BUILT_IN
-from .columns import Row, header_of, is_reserved, joint_kinds, numbered, shown, telling_columns
-from .result import Result, as_result, kinds_of
 from .style import BOUND_LOOK, MOST_LOOKS, looks
 
 # Metrics that stand for several columns, with the label of each column's number.

@@ -15,7 +15,7 @@ from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jax.tree_util import PyTreeDef
 
 from .._errors import InputError, first_line
-from .._xla.lanes import equations_of
+from .._xla.frames_last import equations_of
 from .blame import code_of, generator_states, makes_a_generator, place_of
 
 _TRACES = 8  # that must agree, as a generator made inside the function may repeat a small number

@@ -22,8 +22,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal, jaxprs_in_params
 
-from .lane import Lane, as_array, constant
 from .loops import UNTIL_DONE, entry, store
+from .values import Lane, as_array, constant
 
 _FOLD = 8  # terms in one pass of a reduction; past 15, XLA stores the operand instead of fusing it
 _LONGEST_CHAIN = 128  # slices that one loop can read and still be vectorised

@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 from .. import _names as names
 from .._errors import InputError, parsed
+from .._results.design import Design
+from .._results.slopes import METRICS, Slopes
 from .._scenario.links import powers_db
-from .design import Design
-from .slopes import METRICS, Slopes
 from .style import COLOURS, WIDTH, Picture, add_legend
 
 _MOST_PANELS = 6

@@ -21,13 +21,13 @@ except ModuleNotFoundError:
         'omamrc_jax.gym needs Gymnasium: install the extra, as pip install ".[gym]"'
     ) from None
 
-from ._errors import InputError
-from ._files import PathLike
-from ._forks import is_forked
-from ._model.knowledge import Knowledge
-from ._runs.elsewhere import Elsewhere
-from ._runs.episodes import Episodes
-from ._scenario.scenario import Scenario
+from .._errors import InputError
+from .._files import PathLike
+from .._forks import is_forked
+from .._model.knowledge import Knowledge
+from .._scenario.scenario import Scenario
+from ._episodes import Episodes
+from ._subprocess import Elsewhere
 
 __all__ = ["OmamrcEnv", "OmamrcVectorEnv"]
 

@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from .._assembly.assembly import Assembler
+from .._assembly.limits import check_size, frame_cost
 from .._errors import InputError
 from .._results.columns import Row
 from .._results.table import as_text, digits, rates_of
+from .._runs.simulation import simulate
 from .._scenario.scenario import Scenario
 from .._schedulers.catalogue import BOUND, BUILT_IN, LEARNED, PAPERS_FIVE, PAPERS_OWN
 from .._schedulers.policy import Policy
 from .._statistics.estimates import Estimate
-from .assembly import Assembler
-from .limits import check_size, frame_cost
-from .simulation import simulate
 
 _OPERATIONS = 2e12  # about a minute, unless `frames` asks for more
 _DEAREST_RIVAL = 100  # times the policy's cost

@@ -17,7 +17,9 @@ class Elsewhere:
     def __init__(self, make: Any, *arguments: Any) -> None:
         variables = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "JAX_PLATFORMS": "cpu"}
         pipes: Any = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
-        self._process: Any = subprocess.Popen([sys.executable, "-m", __name__], env=variables, **pipes)
+        self._process: Any = subprocess.Popen(
+            [sys.executable, "-c", f"import {__name__} as server; server.serve()"], env=variables, **pipes
+        )
         weakref.finalize(self, self._process.communicate)
         self._ask(make, *arguments)
 
@@ -32,7 +34,7 @@ class Elsewhere:
         return partial(self._ask, method)
 
 
-def _serve() -> None:
+def serve() -> None:
     answers, sys.stdout, served = sys.stdout.buffer, sys.stderr, None
     while sys.stdin.buffer.peek():  # type: ignore[union-attr]
         (what, *arguments), answer = pickle.load(sys.stdin.buffer), None
@@ -45,7 +47,3 @@ def _serve() -> None:
             answer = error
         cloudpickle.dump(answer, answers)
         answers.flush()
-
-
-if __name__ == "__main__":
-    _serve()

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._xla.loops import store
-from .seam import Score
+from .interface import Score
 
 
 @dataclass(frozen=True)

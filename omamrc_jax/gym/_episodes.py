@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 
+from .._assembly.assembly import assemble
+from .._assembly.drawing import draw_frames
 from .._errors import InputError
 from .._files import PathLike
 from .._model.channel import Draws
 from .._model.frame import State, phase_one, step
 from .._model.knowledge import Knowledge
-from .._results.scenario_files import load_scenario
+from .._results.formats.scenario_files import load_scenario
 from .._scenario.keys import per_source
 from .._scenario.scenario import Scenario, check_is_single
-from .assembly import assemble
-from .drawing import draw_frames
 
 _MOST_BITS = 128.0  # more than any link carries
 

@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 
 from .._errors import InputError
 from .._files import FIGURE_SUFFIXES, PathLike, check_writable
+from .._results.design import Design
+from .._results.formats.result_csv import write_csv
+from .._results.result import Result, kinds_of
+from .._results.slopes import Slopes
 from .curves import Chart
-from .design import Design
 from .maps import map_design, map_slopes
-from .result import Result, kinds_of
-from .result_csv import write_csv
 from .series import gathered
-from .slopes import Slopes
 from .style import STYLE, add_legend, write_figure
 
 

@@ -1,0 +1,1 @@
+"""This folder turns a scenario and a user's functions into what the engine plays."""

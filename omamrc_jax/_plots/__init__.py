@@ -1,0 +1,1 @@
+"""This folder draws the figures."""

@@ -1,0 +1,1 @@
+"""This folder reads and writes the CSV, JSON, MAT and scenario files."""

@@ -1,0 +1,1 @@
+"""This folder fits a learned scheduler, and evaluates it."""
