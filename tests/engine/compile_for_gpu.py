@@ -1,6 +1,6 @@
 """Compiles every program of one kind for each card, and prints what test_gpu.py checks, as JSON.
 
-python tests/compile_for_gpu.py KIND NETWORK
+python tests/engine/compile_for_gpu.py KIND NETWORK
 """
 
 import json
@@ -10,7 +10,7 @@ from functools import wraps
 from pathlib import Path
 from unittest.mock import patch
 
-sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
+sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
 
 import cards  # noqa: E402
 import jax  # noqa: E402

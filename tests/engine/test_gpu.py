@@ -19,7 +19,7 @@ PROGRAMS = RUNS | {"replay": 1, "training": 5, "gym": 2}
 @pytest.mark.parametrize("network", ["paper", "large"])
 @pytest.mark.parametrize("kind", PROGRAMS)
 def test_it_compiles_fits_the_card_and_keeps_its_precision(kind, network):
-    line = [sys.executable, ROOT / "tests" / "compile_for_gpu.py", kind, network]
+    line = [sys.executable, ROOT / "tests" / "engine" / "compile_for_gpu.py", kind, network]
     done = subprocess.run(line, env=environment(), capture_output=True, text=True, timeout=1500)
     assert done.returncode == 0, f"make test-slow installs the compiler\n{done.stderr[-3000:]}"
     for card in ("T4", "A100", "H100"):
