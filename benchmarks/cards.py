@@ -11,7 +11,7 @@ import re
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -144,13 +144,13 @@ def in_place_of_a_run(name: str, compiled: Callable[..., Any]) -> Iterator[None]
         yield
 
 
-def kernels(
-    job: Any, points: Any, name: str, expected_frames: float = 0
-) -> tuple[Any, list[tuple[Any, ...]]]:
-    """The `Shape` that the gpu program takes on this card, and the recipe of each of its kernels."""
+def kernels(workload: Any, points: Any, name: str, expected_frames: float = 0) -> tuple[Any, list[Any]]:
+    """Give the `Sizes` that the gpu program takes on this card, and the recipe of each of its kernels."""
     from omamrc_jax._engine.counter import Counter
+    from omamrc_jax._xla.compilation import recipes_in
 
-    with in_place_of_a_run(name, compiled := Mock(side_effect=lambda recipes, *_, **__: recipes)):
-        list(Counter(job, expected_frames).count(points, 0, 0, 0))
+    compiled = Mock(side_effect=InterruptedError)
+    with in_place_of_a_run(name, compiled), suppress(InterruptedError):
+        list(Counter(workload, expected_frames).count(points, 0, 0, 0))
     recipes = compiled.call_args.args[0]
-    return recipes[0].arguments[1], recipes
+    return recipes["draw"].arguments[1], recipes_in({**recipes, "plain": None})

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
+from unittest.mock import Mock, patch
 
 import cards
 import click
@@ -18,8 +18,8 @@ import numpy as np
 
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembly import assemble
-from omamrc_jax._engine import kernels
-from omamrc_jax._xla.compilation import lowered
+from omamrc_jax._engine import kernels, tallying
+from omamrc_jax._xla.compilation import Recipe, lowered
 
 SCENARIO = omamrc.Scenario()
 CELLS = SCENARIO.frames * len(SCENARIO.snr_db)
@@ -66,13 +66,18 @@ def host_ceiling(card: str, frames: int = 10**10) -> float:
 
     def at_once(build: Callable[..., Any], *description: Any) -> Callable[..., Any]:
         kernel = build(*description)
-        is_read = build is kernels.tally_kernel
+        is_read = build is tallying.Tallying.kernel
         shapes = jax.eval_shape(kernel.function, kernel.own, kernel.common) if is_read else None
         results = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         return lambda *_: results
 
     with cards.in_place_of_a_run(
-        card, lambda recipes, *_, **__: [at_once(each.build, *each.arguments) for each in recipes]
+        card,
+        lambda recipes, *_, **__: jax.tree.map(
+            lambda each: at_once(each.build, *each.arguments),
+            recipes,
+            is_leaf=lambda each: isinstance(each, Recipe),
+        ),
     ):
         began = time.perf_counter()
         rows = omamrc.simulate(SCENARIO.replace(frames=frames), progress=False).rows
@@ -81,16 +86,16 @@ def host_ceiling(card: str, frames: int = 10**10) -> float:
 
 @click.command()
 @click.option("--card", type=click.Choice(list(cards.CARDS)), default="A100", show_default=True)
-@click.option("--fused", is_flag=True, help="The kernels of a job long enough to repay fusion.")
+@click.option("--fused", is_flag=True, help="The kernels of a workload long enough to repay fusion.")
 def main(card: str, fused: bool) -> None:
     if not cards.COMPILER.is_dir():
         raise click.ClickException("XLA's GPU compiler is missing; run: make .venv/cuda")
     assembly, places = assemble(SCENARIO), np.arange(len(SCENARIO.snr_db))
-    job, points = (
-        assembly.job(),
+    workload, points = (
+        assembly.workload(),
         assembly.points(places, [[(1.0,) * 3] * len(SCENARIO.strategies)] * len(places)),
     )
-    shape, recipes = cards.kernels(job, points, card, np.inf if fused else 0)
+    shape, recipes = cards.kernels(workload, points, card, np.inf if fused else 0)
     plain_vmap(card).compile()  # so that no row pays for starting the compiler
 
     print(f"{card}, JAX {jax.__version__}: {SCENARIO.frames:,} frames at each of {len(places)} SNRs")
@@ -99,12 +104,17 @@ def main(card: str, fused: bool) -> None:
     )
     plain, ours = report("plain vmap", plain_vmap(card), card, -(-CELLS // PLAIN_FRAMES)), 0.0
     for build, description, _ in recipes:
-        with patch.object(kernels, "over_cells", wraps=kernels.over_cells) as loop:
+        loop = Mock(wraps=kernels.over_table)
+        with patch.object(kernels, "over_table", loop), patch.object(tallying, "over_table", loop):
             program = lowered(build(*description), [cards.device(card)])
-        games = [name for name, game in zip(job.names, job.games, strict=True) if game is description[-2]]
+        games = [
+            name for name, game in zip(workload.names, workload.scorers, strict=True) if game in description
+        ]
         cells = -(-SCENARIO.frames // shape.block) * (1 if build is kernels.draw_kernel else len(places))
         name = games[0] if games else build.__name__.removesuffix("_kernel")
-        ours += report(name, program, card, -(-cells // loop.call_args.args[4]))
+        ours += report(
+            name, program, card, -(-cells // (loop.call_args.kwargs.get("width") or loop.call_args.args[4]))
+        )
     print(f"All compile in {ours / plain:.1f} times the time of plain vmap.")
     print(f"The host can feed {host_ceiling(card):.2g} frames/s.")
 

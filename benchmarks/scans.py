@@ -26,14 +26,16 @@ UNLIKE_C = ("lookahead", "learned")  # shown against C's search, which does othe
 def is_fused(work: Work) -> bool:
     """Whether the first function that plays a frame becomes one loop."""
     assembly = assemble(work.scenario())
-    job, setting = assembly.job(), jax.tree.map(lambda part: part[0], assembly.settings)
-    play = job.games[0].shortcuts[0].play if job.games[0].shortcuts else job.games[0].play
+    workload, setting = assembly.workload(), jax.tree.map(lambda part: part[0], assembly.settings)
+    play = (
+        workload.scorers[0].shortcuts[0].play if workload.scorers[0].shortcuts else workload.scorers[0].play
+    )
 
     def words(inputs: object, setting: object) -> jax.Array | None:
-        draws = job.source.draw(inputs, 0, 256)
-        return fused(lambda *given: Packing(job.maxima).pack(play((), *given)), shared(setting), draws)
+        draws = workload.drawer.draw(inputs, 0, 256)
+        return fused(lambda *given: Packing(workload.maxima).pack(play((), *given)), shared(setting), draws)
 
-    return jax.eval_shape(words, job.inputs(0, 0, 0, 0), setting) is not None
+    return jax.eval_shape(words, workload.inputs(0, 0, 0, 0), setting) is not None
 
 
 def fusable(name: str, rounds: int, edge: bool) -> Iterator[Work]:

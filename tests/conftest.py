@@ -1,3 +1,4 @@
+import logging
 import os
 
 # On a machine with a GPU, each worker and each command that it runs would claim most of the memory.
@@ -30,3 +31,19 @@ def as_users_run():
 def cpu_program(monkeypatch):
     """Whatever the device."""
     monkeypatch.setenv("OMAMRC_PROGRAM", "cpu")
+
+
+@pytest.fixture
+def no_fallback(caplog):
+    """The test fails if the package logs any fallback."""
+    with caplog.at_level(logging.INFO, "omamrc_jax"):
+        yield
+    assert [each.message for each in caplog.get_records("call") if each.message.startswith("Fallback")] == []
+
+
+@pytest.fixture
+def forgetful(monkeypatch):
+    """No kernel is kept, so each is built anew from whatever the test has changed."""
+    monkeypatch.setenv("OMAMRC_CACHE", "off")
+    monkeypatch.setattr("omamrc_jax._xla.compilation._slot", lambda _: [])
+    monkeypatch.setattr("omamrc_jax._engine.launches._agreed", set())

@@ -13,7 +13,7 @@ from omamrc_jax._schedulers.catalogue import BUILT_IN
 
 PACKAGE = ROOT / "omamrc_jax"
 BELOW = {
-    "_model": [],
+    "_model": ["_xla"],  # for its barrier alone
     "_schedulers": ["_model"],
     "_xla": [],
     "_statistics": [],

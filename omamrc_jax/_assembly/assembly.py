@@ -1,15 +1,15 @@
 """From a scenario's names and decibels to the engine's functions and ratios."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._engine.interface import Job, Points
+from .._engine.interface import Points, Workload
 from .._errors import InputError, warn
 from .._forks import check_not_forked
 from .._model.channel import Csi, LinkModel
@@ -30,11 +30,14 @@ from .._statistics.counts import PointCounts, Rates, Traits
 from .limits import check_size
 from .policy_files import check_fit, load_policy, shipped_policy
 from .rate_plans import RatePlan, rate_plan
-from .schemes import Player, game_of, has_thresholds
-from .user_functions import Custom, custom_fading, custom_information, custom_player, reads_mean_snr
+from .rounds import Scheme
+from .schemes import has_thresholds, scorer_of
+from .user_functions import UserFunction, reads_mean_snr, user_fading, user_information, user_scheme
+
+Made = TypeVar("Made")
 
 _MAX_TALLY_ENTRIES = 30_000_000
-_WORTH_SIFTING = 0.15  # the share of frames that end in phase 1, at the best point
+_WORTH_SKIPPING = 0.15  # the share of frames that end in phase 1, at the best point
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ class Assembly:
 
     randomness: Randomness
     features: Features
-    players: dict[str, Player]
+    schemes: dict[str, Scheme]
     settings: Setting  # with a first axis of points
     plan: RatePlan | None
 
@@ -85,97 +88,105 @@ class Assembly:
         return self.randomness.drawer.network
 
     @property
-    def contents(self) -> dict[str, Any]:
+    def contents(self) -> dict[str, UserFunction | Policy | Samples]:
         """The parts that the scenario's text does not pin down. Each has a `fingerprint`."""
         kinds = {
-            name: PROTOCOL if _is_protocol(player) else STRATEGY for name, player in self.players.items()
+            name: PROTOCOL if _is_protocol(scheme) else STRATEGY for name, scheme in self.schemes.items()
         }
-        parts: dict[str, Any] = {f"{kinds[name]}{name}": player for name, player in self.players.items()}
+        parts: dict[str, object] = {f"{kinds[name]}{name}": scheme for name, scheme in self.schemes.items()}
         parts |= {"fading": self.randomness.drawer.fading, "modulation": self.network.information}
         parts |= {"channels": self.randomness.samples}
-        return {name: part for name, part in parts.items() if isinstance(part, Custom | Policy | Samples)}
+        return {
+            name: part for name, part in parts.items() if isinstance(part, UserFunction | Policy | Samples)
+        }
 
     @property
-    def _is_sifted(self) -> bool:
+    def _skips_frames(self) -> bool:
         """Whether the frames that end in phase 1 are left out, which a protocol may not allow."""
-        has_protocols = any(map(_is_protocol, self.players.values()))
+        has_protocols = any(map(_is_protocol, self.schemes.values()))
         return has_thresholds(self.randomness.drawer, self.features.details) and not has_protocols
 
     def blank(self, rates: tuple[Rates | None, ...]) -> PointCounts:
-        """Give the counts of a point at which each player has these `rates`, before its first frame."""
+        """Give the counts of a point at which each scheme has these `rates`, before its first frame."""
         return PointCounts(rates, (0,) * len(rates), reals=self.features.reals, traits=self.features.traits)
 
-    def job(self) -> Job:
-        players, drawer = self.players.values(), self.randomness.drawer
-        return Job(
-            replace(drawer, has_random_bits=any(entry_of(player).is_random for player in players)),
+    def workload(self) -> Workload:
+        schemes, drawer = self.schemes.values(), self.randomness.drawer
+        return Workload(
+            replace(drawer, has_random_bits=any(entry_of(scheme).is_random for scheme in schemes)),
             self.randomness.inputs,
-            [game_of(drawer, self.features.details, player, self._is_sifted) for player in players],
-            list(self.players),
+            [scorer_of(drawer, self.features.details, scheme, self._skips_frames) for scheme in schemes],
+            list(self.schemes),
             tuple(self.features.maxima.values()),
             self._check,
-            all(part.is_pure for part in self.contents.values() if isinstance(part, Custom)),
-            isinstance(drawer.fading, Custom),
+            all(part.is_pure for part in self.contents.values() if isinstance(part, UserFunction)),
+            isinstance(drawer.fading, UserFunction),
         )
 
     def points(self, places: Int[np.ndarray, " points"], rates: Sequence[Sequence[Rates | None]]) -> Points:
-        """The settings at these `places`, with each player's `rates` there; None for one that sits it out."""
+        """The settings at these `places`, with each scheme's `rates` there; None for one that sits it out."""
         idle = (1.0,) * self.network.sources
-        playing = np.array([[own is not None for own in row] for row in rates])
-        table = np.array([[own or idle for own in row] for row in rates], np.float32)
+        playing = np.array([[chosen is not None for chosen in row] for row in rates])
+        table = np.array([[chosen or idle for chosen in row] for row in rates], np.float32)
         common = jax.tree.map(lambda part: part[places], self.settings)
-        points = Points([common._replace(rates=own) for own in table.swapaxes(0, 1)], playing.T)
-        if not self._is_sifted:
+        points = Points([common._replace(rates=chosen) for chosen in table.swapaxes(0, 1)], playing.T)
+        if not self._skips_frames:
             return points
-        highest = np.where(playing[..., None], table, 0).max(axis=1).astype(float)
+        highest_rates = np.where(playing[..., None], table, 0).max(axis=1).astype(float)
+        direct_snr = common.mean_snr[:, : self.network.sources, -1]
         with np.errstate(divide="ignore", over="ignore"):
-            gains = np.maximum(
-                1.001 * np.expm1(highest * np.log(2)) / common.mean_snr[:, : len(idle), -1], 1e-30
-            )
-        ending = np.exp(-gains.sum(axis=1, keepdims=True))
-        return points._replace(
-            enough=np.where((ending > 1e-3) & (ending.max() > _WORTH_SIFTING), gains, np.inf)
-        )
+            # The gains that carry those rates in phase 1, with a margin for rounding.
+            gains = np.maximum(1.001 * np.expm1(highest_rates * np.log(2)) / direct_snr, 1e-30)
+        ending = np.exp(-gains.sum(axis=1, keepdims=True))  # the chance that phase 1 is enough
+        is_worth_it = (ending > 1e-3) & (ending.max() > _WORTH_SKIPPING)
+        return points._replace(skip_above=np.where(is_worth_it, gains, np.inf))
 
     def _check(
         self,
-        flagged: Int[np.ndarray, " players"],
+        flagged: Int[np.ndarray, " schemes"],
         peaks: Float[np.ndarray, "points 2 reals"] | None,
-        playing: Bool[np.ndarray, "players points"],
+        playing: Bool[np.ndarray, "schemes points"],
     ) -> None:
-        reals = [(at, name) for at, own in enumerate(self.features.reals) for name in own]
-        nodes = self.network.nodes
-        for (name, player), frames in zip(self.players.items(), flagged.tolist(), strict=True):
-            if frames and _is_protocol(player):
-                raise InputError(
-                    f"strategies: {name}: rounds: must be from 0 to {self.network.max_rounds}, and is not in "
-                    f"{frames:,} frames; a state's is -1 after an invalid node, a NaN score, or negative "
-                    f"or NaN information{_place(player)}"
-                )
-            if frames:
-                raise InputError(
-                    f"strategies: {name} chose an invalid node, or gave a NaN score, in {frames:,} frames; "
-                    f"the nodes are 0 to {nodes - 1}{_place(player)}"
-                )
-        for place, (at, real) in enumerate(reals):
-            own, is_rate = cast(Any, peaks)[playing[at], :, place], real == BITS or is_reserved(real)
-            part = "rates" if is_rate else real if real == SLOTS else f"extras: {real}"
-            subject, least = f"strategies: {list(self.players)[at]}: {part}", -own[:, 0].max(initial=-1)
-            where = _place(list(self.players.values())[at])
-            if not np.isfinite(own).all():
-                raise InputError(f"{subject}: is NaN or infinite in some frames{where}")
-            if real == SLOTS and least <= 0:
-                raise InputError(f"{subject}: must be positive, got {least + 0:g}{where}")
-            if is_rate and least < 0:
-                raise InputError(f"{subject}: must not be negative, got {least:g}{where}")
+        """Raise an error if a scheme went wrong in any frame of a launch."""
+        first_real = 0
+        for at, (name, scheme) in enumerate(self.schemes.items()):
+            fault = self._fault_of_flags(scheme, int(flagged[at]))
+            reals = self.features.reals[at] if self.features.reals else ()
+            for place, real in enumerate(reals, first_real):
+                fault = fault or _fault_of_real(real, cast(np.ndarray, peaks)[playing[at], :, place])
+            first_real += len(reals)
+            if fault:
+                where = scheme.place if isinstance(scheme, UserFunction) else ""
+                raise InputError(f"strategies: {name}{fault}{where}")
+
+    def _fault_of_flags(self, scheme: Scheme, frames: int) -> str | None:
+        if not frames:
+            return None
+        if _is_protocol(scheme):
+            return (
+                f": rounds: must be from 0 to {self.network.max_rounds}, and is not in {frames:,} frames; "
+                "a state's is -1 after an invalid node, a NaN score, or negative or NaN information"
+            )
+        return (
+            f" chose an invalid node, or gave a NaN score, in {frames:,} frames; "
+            f"the nodes are 0 to {self.network.nodes - 1}"
+        )
 
 
-def _place(player: Player) -> str:
-    return player.place if isinstance(player, Custom) else ""
+def _fault_of_real(name: str, peaks: Float[np.ndarray, "points 2"]) -> str | None:
+    """Say what is wrong with a real number of a protocol's outcome, if anything is."""
+    is_rate = name == BITS or is_reserved(name)
+    part = "rates" if is_rate else name if name == SLOTS else f"extras: {name}"
+    least = -peaks[:, 0].max(initial=-1) + 0.0
+    if not np.isfinite(peaks).all():
+        return f": {part}: is NaN or infinite in some frames"
+    if name == SLOTS and least <= 0:
+        return f": {part}: must be positive, got {least:g}"
+    return f": {part}: must not be negative, got {least:g}" if is_rate and least < 0 else None
 
 
-def _is_protocol(player: Player) -> bool:
-    return isinstance(player, Custom) and player.reals is not None
+def _is_protocol(scheme: Scheme) -> bool:
+    return isinstance(scheme, UserFunction) and scheme.reals is not None
 
 
 class Assembler:
@@ -188,17 +199,20 @@ class Assembler:
     def __init__(self, fingerprints: Collection[str] = ()) -> None:
         check_not_forked()
         self._shipped, self._load = cache(lambda: shipped_policy(fingerprints)), cache(load_policy)
-        self._made: dict[Any, Any] = {}
+        self._made: dict[Hashable, Any] = {}
 
-    def _once(self, identity: Any, make: Callable[[], Any]) -> Any:
+    def _once(self, identity: Hashable, make: Callable[[], Made]) -> Made:
         if identity not in self._made:
             self._made[identity] = make()
         return self._made[identity]
 
+    def _warn_once(self, message: str) -> None:
+        self._once(message, lambda: warn(message))
+
     def _information(self, scenario: Scenario) -> InformationLaw:
         modulation = scenario.modulation
         if callable(modulation):
-            return self._once(("modulation", id(modulation)), lambda: custom_information(modulation))
+            return self._once(("modulation", id(modulation)), lambda: user_information(modulation))
         law = Modulation(
             modulation, scenario.blocklength if scenario.block_error else None, scenario.block_error
         )
@@ -207,7 +221,7 @@ class Assembler:
     def _fading(self, scenario: Scenario) -> FadingLaw:
         law, unused = scenario.fading, self_links(scenario.sources + scenario.relays, scenario.sources)
         if callable(law):
-            return self._once(("fading", id(law), unused.shape), lambda: custom_fading(law, unused))
+            return self._once(("fading", id(law), unused.shape), lambda: user_fading(law, unused))
         if scenario.rician_k is not None:
             return Rician(scenario.rician_k)
         return rayleigh if scenario.nakagami_m is None else Nakagami(scenario.nakagami_m)
@@ -224,23 +238,22 @@ class Assembler:
             )
         return samples
 
-    def _player(self, scenario: Scenario, drawer: Drawer, name: str) -> Player:
-        given = player = cast(Any, scenario.strategies[name])
-        if isinstance(given, str):
-            player = (
-                self._shipped()
-                if given == LEARNED
-                else BUILT_IN[given].load()
-                if given in BUILT_IN
-                else self._load(given)
-            )
-        check_size(drawer.network, name, player)
-        if isinstance(player, Policy) and given != LEARNED:
-            if misfit := check_fit(player, scenario):
-                self._once((name, misfit), lambda: warn(f"{name} {misfit}"))
+    def _scheme(self, scenario: Scenario, drawer: Drawer, name: str) -> Scheme:
+        given = scenario.strategies[name]
+        scheme: Scheme
+        if callable(given):
+            scheme = given
+        elif given == LEARNED:
+            scheme = self._shipped()
+        else:
+            scheme = BUILT_IN[given].load() if given in BUILT_IN else self._load(given)
+        check_size(drawer.network, name, scheme)
+        if isinstance(scheme, Policy) and given != LEARNED:
+            if misfit := check_fit(scheme, scenario):
+                self._warn_once(f"{name} {misfit}")
         elif callable(given):
-            return self._once((name, id(given), drawer), lambda: custom_player(name, player, drawer))
-        return player
+            return self._once((name, id(given), drawer), lambda: user_scheme(name, scheme, drawer))
+        return scheme
 
     def randomness(self, scenario: Scenario) -> Randomness:
         """All but the strategies."""
@@ -249,7 +262,7 @@ class Assembler:
             message = (
                 f"alpha = {scenario.alpha:g} is not used: a Chase round lasts a full slot, so alpha is 1"
             )
-            self._once(message, lambda: warn(message))
+            self._warn_once(message)
         network = Network(
             scenario.sources, scenario.relays, scenario.max_rounds, harq, self._information(scenario)
         )
@@ -264,40 +277,42 @@ class Assembler:
         accuracy = 1.0 if scenario.csi_correlation is None else scenario.csi_correlation
         return Randomness(drawer, scenario.seed, scenario.time_correlation, accuracy, samples)
 
-    def _check_power(self, drawer: Drawer, players: Iterable[Player]) -> None:
+    def _check_power(self, drawer: Drawer, schemes: Iterable[Scheme]) -> None:
         """Warn if a scheduler is told average SNRs that leave out the mean power of a user's fading law."""
         law = drawer.fading
-        if not isinstance(law, Custom) or law.odd_power is None or not drawer.network.max_rounds:
+        if not isinstance(law, UserFunction) or law.odd_power is None or not drawer.network.max_rounds:
             return
-        if drawer.links.csi in ("average", "noisy") or any(reads_mean_snr(each, drawer) for each in players):
+        if drawer.links.csi in ("average", "noisy") or any(reads_mean_snr(each, drawer) for each in schemes):
             message = (
                 f"fading: the function has a mean power of about {law.odd_power:.2g} on some link, and "
                 "average and noisy CSI and known.mean_snr take it to be 1; divide its gains by their mean, "
                 f"and add that mean in dB to the links{law.place}"
             )
-            self._once(message, lambda: warn(message))
+            self._warn_once(message)
 
     def single(self, scenario: Scenario) -> Assembly:
         randomness = self.randomness(scenario)
-        players = {
-            name: self._player(scenario, randomness.drawer.outline, name) for name in scenario.strategies
+        schemes = {
+            name: self._scheme(scenario, randomness.drawer.outline, name) for name in scenario.strategies
         }
-        reals = tuple(each.reals or () if isinstance(each, Custom) else () for each in players.values())
+        reals = tuple(each.reals or () if isinstance(each, UserFunction) else () for each in schemes.values())
         is_weighted = randomness.drawer.importance
         traits = tuple(
-            Traits(each.probabilities, each.draws and is_weighted) if isinstance(each, Custom) else Traits()
-            for each in players.values()
+            Traits(each.probabilities, each.draws and is_weighted)
+            if isinstance(each, UserFunction)
+            else Traits()
+            for each in schemes.values()
         )
-        self._check_power(randomness.drawer, players.values())
+        self._check_power(randomness.drawer, schemes.values())
         features = Features.of(scenario)._replace(
             reals=reals if any(reals) else (), traits=traits if any(map(any, traits)) else ()
         )
-        return Assembly(randomness, features, players, randomness.settings(scenario), rate_plan(scenario))
+        return Assembly(randomness, features, schemes, randomness.settings(scenario), rate_plan(scenario))
 
     def grid(self, scenarios: Sequence[Scenario]) -> list[Assembly]:
         assemblies = list(map(self.single, scenarios))
         sizes = [
-            (each.features.size(len(each.players)) + sum(map(len, each.features.reals))) ** 2
+            (each.features.size(len(each.schemes)) + sum(map(len, each.features.reals))) ** 2
             for each in assemblies
         ]
         tried = [

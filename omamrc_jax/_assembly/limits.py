@@ -15,12 +15,12 @@ def _decoding_cost(network: Network) -> int:
     return (network.relays + 1) * (20 * network.nodes + network.max_rounds * network.decode_cost)
 
 
-def frame_cost(network: Network, player: Callable[..., Any]) -> int:
+def frame_cost(network: Network, scheme: Callable[..., Any]) -> int:
     """Rough arithmetic operations in a frame that uses all its rounds."""
-    return _decoding_cost(network) + entry_of(player).cost(network)
+    return _decoding_cost(network) + entry_of(scheme).cost(network)
 
 
-def check_size(network: Network, name: str, player: Callable[..., Any]) -> None:
+def check_size(network: Network, name: str, scheme: Callable[..., Any]) -> None:
     """Raise `InputError` for a job that would not fit in memory, compile or end."""
     sources, rounds, joint = network.sources, network.max_rounds, network.harq == "joint"
     if joint and min(sources, rounds) > _MAX_EXPONENT:
@@ -28,14 +28,14 @@ def check_size(network: Network, name: str, player: Callable[..., Any]) -> None:
             f"sources, max_rounds: joint decoding needs one of them at most {_MAX_EXPONENT}, "
             f"got {sources} and {rounds}"
         )
-    entry = entry_of(player)
+    entry = entry_of(scheme)
     if entry.plans_ahead and not joint:
         raise InputError(
             f"strategies: {name} plans on what a node will send, and with harq = {network.harq} "
             "that is drawn at random; use harq = joint"
         )
     # A policy keeps its own cost in bounds, so it runs wherever the network is accepted.
-    operations = _decoding_cost(network) if entry is POLICY else frame_cost(network, player)
+    operations = _decoding_cost(network) if entry is POLICY else frame_cost(network, scheme)
     limits = {**entry.limits(network), "operations a frame": (operations, _MAX_OPERATIONS)}
     for unit, (needed, limit) in limits.items():
         if needed > limit:

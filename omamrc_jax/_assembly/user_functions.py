@@ -4,18 +4,18 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jax.extend.core import Jaxpr, Var
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._errors import InputError, first_line, warn
 from .._model.arguments import checked
 from .._model.channel import Draws
 from .._model.draws import GENERATOR, GROUP, Drawer, DrawInputs
-from .._model.frame import phase_one, play_round
+from .._model.frame import phase_one
 from .._model.knowledge import Knowledge, Node
 from .._model.network import Setting
 from .._model.protocol import Frame, Outcome, whole_frame
@@ -26,53 +26,79 @@ from .._results.identity import BY_ANSWERS
 from .._results.measures import BITS, SLOTS
 from .._schedulers.policy import Policy
 from .blame import place_of
+from .rounds import Scheme, play_rounds
 from .soundness import Origin, Survey, randomness_of, survey
-from .tracing import Trace, constants, digest, host_calls, largest_array, splits, steady_trace
+from .tracing import (
+    Parameters,
+    Split,
+    Traced,
+    constants,
+    digest,
+    host_calls,
+    largest_array,
+    splits,
+    steady_trace,
+)
 
 _TRIAL_FRAMES = 1024
 
 
 @dataclass(frozen=True)
-class Custom:
-    """A user's function, known by what it traced to, since a global that it reads may change."""
+class UserFunction:
+    """This is a user's function, known by what it traced to, since a global that it reads may change.
 
-    function: Callable[..., Any] = field(compare=False, repr=False)  # of the parameters, and its arguments
-    program: str  # all that its kernels depend on
-    fingerprint: str = field(repr=False)  # and its parameters too
+    Attributes:
+        function: Plays the trace. It takes `parameters`, and then the arguments of the user's function.
+        kernel_key: Says all that its kernels depend on.
+        fingerprint: Says that too, and the values of its parameters. Result files keep it.
+        is_pure: Whether it never calls the host.
+        largest_array: The entries in the largest array that it makes.
+        parameters: The arrays of a pytree, which may change with no new compilation.
+        reals: The names of the real numbers in a protocol's outcome; None for any other function.
+        probabilities: Those of `reals` that are booleans.
+        draws: Whether its answer depends on numbers drawn from its key.
+        place: Its file and line, for messages.
+        odd_power: The mean power of a fading law on some link, if that is surely not 1.
+    """
+
+    function: Callable[..., PyTree] = field(compare=False, repr=False)
+    kernel_key: str
+    fingerprint: str = field(repr=False)
     is_pure: bool
-    numbers: int  # in its largest array
-    parameters: tuple[Any, ...] = field(default=(), compare=False, repr=False)
-    reals: tuple[str, ...] | None = None  # of a protocol: the real numbers in its outcome
-    probabilities: tuple[str, ...] = ()  # those of them that are booleans
-    draws: bool = field(default=False, repr=False)  # whether its answer depends on numbers from its key
-    place: str = field(default="", compare=False, repr=False)  # its file and line, for messages
-    odd_power: float | None = field(default=None, repr=False)  # of a fading law whose mean is not 1
+    largest_array: int
+    parameters: Parameters = field(default=(), compare=False, repr=False)
+    reals: tuple[str, ...] | None = None
+    probabilities: tuple[str, ...] = ()
+    draws: bool = field(default=False, repr=False)
+    place: str = field(default="", compare=False, repr=False)
+    odd_power: float | None = field(default=None, repr=False)
 
-    def bound(self, parameters: Any) -> Callable[..., Any]:
+    def bound(self, parameters: Parameters) -> Callable[..., PyTree]:
+        """Give the function with other values of its parameters."""
         return partial(self.function, parameters)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         return self.function(self.parameters, *arguments)
 
 
-def _custom(
-    function: Callable[..., Any],
-    trace: Trace,
-    program: str,
-    answers: Callable[[], Any],
-    parameters: tuple[Any, ...] = (),
-) -> Custom:
+def _wrapped(
+    function: Callable[..., PyTree],
+    trace: Traced,
+    trace_digest: str,
+    answers: Callable[[], PyTree],
+    parameters: Parameters = (),
+) -> UserFunction:
     """Wrap `function`, which plays `trace`. A callback is also known by its `answers` to fixed inputs."""
     calls = host_calls(trace)
-    fingerprint = digest(program, parameters) if parameters else program
+    fingerprint = digest(trace_digest, parameters) if parameters else trace_digest
     if any("debug" not in name for name in calls):
         fingerprint = BY_ANSWERS + digest(fingerprint, jax.tree.leaves(answers()))
     if calls:  # no digest shows which Python function a kernel calls, so no other run may use it
-        program = f"{id(trace)} {fingerprint}"
-    return Custom(function, program, fingerprint, not calls, largest_array(trace), parameters)
+        trace_digest = f"{id(trace)} {fingerprint}"
+    return UserFunction(function, trace_digest, fingerprint, not calls, largest_array(trace), parameters)
 
 
-def _check_draws(subject: str, remedy: str, original: Any, trace: Trace, is_key: list[bool]) -> bool:
+def _check_draws(subject: str, remedy: str, original: object, trace: Traced, is_key: list[bool]) -> bool:
     """Warn of numbers that are drawn from a fixed key, and say whether any come from the right one."""
     found = randomness_of(trace.jaxpr.jaxpr, is_key)
     if Origin.FIXED_DRAW in found:
@@ -84,7 +110,7 @@ def _check_draws(subject: str, remedy: str, original: Any, trace: Trace, is_key:
 
 
 @lru_cache(maxsize=64)
-def _survey_slot(program: str) -> list[Survey]:
+def _survey_slot(trace_digest: str) -> list[Survey]:
     """Give the list in which a law's survey is kept, since taking it needs a compilation."""
     return []
 
@@ -122,7 +148,7 @@ def _as_traced(given: Frame | Knowledge) -> Frame | Knowledge:
     return replace(given, setting=given.setting._replace(unit_snr=None))
 
 
-def _node(strategy: Callable[..., Any], known: Knowledge) -> Node:
+def _node(strategy: Callable[..., PyTree], known: Knowledge) -> Node:
     """A frame that has ended is shown as one that lacks every source, so some node is always useful."""
     decoded = known.destination.decoded
     shown = replace(
@@ -136,13 +162,13 @@ def _node(strategy: Callable[..., Any], known: Knowledge) -> Node:
     return jnp.asarray(node).astype(jnp.int32)
 
 
-def _extra(name: str, value: Any) -> Array:
+def _extra(name: str, value: PyTree) -> Array:
     """Give an extra as a float, or as the boolean that it is."""
     number = checked(f"extras: {name}", value, float, ())
     return number.astype(bool) if jnp.asarray(value).dtype == bool else number
 
 
-def _outcome(protocol: Callable[..., Any], frame: Frame) -> Outcome:
+def _outcome(protocol: Callable[..., PyTree], frame: Frame) -> Outcome:
     """Call a protocol, and check each part of what it returns."""
     outcome = protocol(frame)
     if not isinstance(outcome, Outcome):
@@ -164,16 +190,13 @@ def _outcome(protocol: Callable[..., Any], frame: Frame) -> Outcome:
     )
 
 
-def _answers(subject: str, function: Callable[[Any], Any], drawer: Drawer, is_whole: bool) -> Any:
+def _answers(subject: str, function: Callable[[PyTree], PyTree], drawer: Drawer, is_whole: bool) -> PyTree:
     """Give what a strategy or protocol does on the trial frames."""
 
-    def play(frame: Frame) -> Any:
+    def play(frame: Frame) -> PyTree:
         if is_whole:
             return function(frame)
-        state = frame.state
-        for round_ in range(min(frame.max_rounds, 4)):
-            state = play_round(lambda now: function(now.known), state, jnp.int32(round_))
-        return state.nodes
+        return play_rounds(lambda state: function(state.known), frame.state, range(frame.max_rounds)).nodes
 
     try:
         return jax.device_get(jax.jit(lambda: jax.vmap(play)(_trial_frames(drawer))).lower().compile()())
@@ -181,69 +204,73 @@ def _answers(subject: str, function: Callable[[Any], Any], drawer: Drawer, is_wh
         raise InputError(f"{subject} cannot be run on many frames: {first_line(error)}") from error
 
 
-def custom_player(name: str, given: Callable[..., Any], drawer: Drawer) -> Custom:
-    """A strategy or a protocol. A pytree's arrays become parameters, so other values compile nothing."""
-    network, is_whole, outcomes = drawer.network, is_protocol(given), []
+def _real_names(outcome: Outcome, sources: int) -> dict[str, tuple[str, ...]]:
+    """Give the `reals` and the `probabilities` of a protocol, from the outcome that it traced to."""
+    slots = [] if outcome.slots is None else [SLOTS]
+    rates = [] if outcome.rates is None else [BITS, *(f"rate_s{source + 1}" for source in range(sources))]
+    # The processes of one run must agree on the order, which for a set they would not.
+    extras = sorted(outcome.extras) if jax.process_count() > 1 else list(outcome.extras)
+    booleans = [name for name in extras if jnp.result_type(outcome.extras[name]) == jnp.bool_]
+    return {"reals": (*slots, *rates, *extras), "probabilities": tuple(booleans)}
+
+
+def _flags_of(tree: PyTree, name: str) -> list[bool]:
+    """Say, for each array of `tree`, whether it is the field of this name."""
+    return [jax.tree_util.keystr(path).endswith(name) for path, _ in jax.tree.leaves_with_path(tree)]
+
+
+def _traced_scheme(name: str, given: Scheme, drawer: Drawer, split: Split) -> UserFunction:
+    """Trace a strategy or a protocol with one choice of which of its values are parameters."""
+    is_whole = is_protocol(given)
     subject = f"strategies: {name}"
     remedy = f"draw with jax.random from {'frame' if is_whole else 'known'}.key"
-    if not is_whole and not network.max_rounds:  # it is never called
-        return Custom(lambda *_: jnp.int32(0), "", "", True, 1)
     frame, known = _shapes(drawer)
-    argument = frame if is_whole else known
+    arguments = (split.parameters, frame if is_whole else known)
+    results: list[PyTree] = []  # as the function gave them; the trace forgets the order of a dict
 
-    def with_parameters(parameters: tuple[Any, ...], rebuilt: Callable[[Any], Any]) -> Custom:
-        def noting(parameters: Any, argument: Any) -> Any:
-            outcomes.append((_outcome if is_whole else _node)(rebuilt(parameters), argument))
-            return outcomes[-1]
+    def checked_call(parameters: Parameters, argument: PyTree) -> PyTree:
+        scheme = split.rebuilt(parameters)
+        results.append(_outcome(scheme, argument) if is_whole else _node(scheme, argument))
+        return results[-1]
 
-        trace, program = steady_trace(subject, remedy, given, noting, parameters, argument)
+    trace, trace_digest = steady_trace(subject, remedy, given, checked_call, *arguments)
 
-        def function(parameters: Any, argument: Any) -> Any:
-            return trace(parameters, _as_traced(argument))
+    def play(parameters: Parameters, argument: Frame | Knowledge) -> PyTree:
+        return trace(parameters, _as_traced(argument))
 
-        answers = partial(
-            _answers, f"{subject}{place_of(given)}", partial(function, parameters), drawer, is_whole
-        )
-        paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path((parameters, argument))]
-        draws = _check_draws(subject, remedy, given, trace, [path.endswith("random_bits") for path in paths])
-        custom = replace(
-            _custom(function, trace, program, answers, parameters), draws=draws, place=place_of(given)
-        )
-        if not is_whole:
-            return custom
-        _, _, slots, rates, extras = outcomes[-1]
-        of_rates = (
-            [] if rates is None else [BITS, *(f"rate_s{source + 1}" for source in range(network.sources))]
-        )
-        # The processes of one run must agree on the order, which for a set they would not.
-        names = sorted(extras) if jax.process_count() > 1 else list(extras)
-        return replace(
-            custom,
-            reals=(*[SLOTS] * (slots is not None), *of_rates, *names),
-            probabilities=tuple(name for name in names if jnp.result_type(extras[name]) == jnp.bool_),
-        )
-
-    *others, last = splits(given)
-    for split in others:
-        with suppress(InputError):  # it may need a number's value while it is traced
-            return with_parameters(*split)
-    return with_parameters(*last)
+    place = place_of(given)
+    answers = partial(_answers, f"{subject}{place}", partial(play, split.parameters), drawer, is_whole)
+    draws = _check_draws(subject, remedy, given, trace, _flags_of(arguments, "random_bits"))
+    names: PyTree = _real_names(results[-1], drawer.network.sources) if is_whole else {}
+    return replace(
+        _wrapped(play, trace, trace_digest, answers, split.parameters), draws=draws, place=place, **names
+    )
 
 
-def reads_mean_snr(player: Callable[..., Any], drawer: Drawer) -> bool:
+def user_scheme(name: str, given: Scheme, drawer: Drawer) -> UserFunction:
+    """Check a user's strategy or protocol. A pytree's arrays become parameters, so others compile nothing."""
+    if not is_protocol(given) and not drawer.network.max_rounds:  # it is never called
+        return UserFunction(lambda *_: jnp.int32(0), "", "", is_pure=True, largest_array=1)
+    *hopeful, safest = splits(given)
+    for split in hopeful:
+        with suppress(InputError):  # it may need a parameter's value while it is traced
+            return _traced_scheme(name, given, drawer, split)
+    return _traced_scheme(name, given, drawer, safest)
+
+
+def reads_mean_snr(scheme: Callable[..., PyTree], drawer: Drawer) -> bool:
     """Say whether a strategy or protocol uses the links' average SNRs."""
-    if not isinstance(player, Custom):
-        return isinstance(player, Policy)
+    if not isinstance(scheme, UserFunction):
+        return isinstance(scheme, Policy)
     if not drawer.network.max_rounds:
         return False
-    argument = _shapes(drawer.outline)[player.reals is None]
-    jaxpr = jax.make_jaxpr(lambda argument: player(argument))(argument).jaxpr
-    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(argument)]
-    [table] = [name for name, path in zip(jaxpr.invars, paths, strict=True) if path.endswith("mean_snr")]
+    argument = _shapes(drawer.outline)[scheme.reals is None]
+    jaxpr = jax.make_jaxpr(lambda argument: scheme(argument))(argument).jaxpr
+    table = jaxpr.invars[_flags_of(argument, "mean_snr").index(True)]
     return _is_read(jaxpr, table)
 
 
-def _is_read(jaxpr: Any, variable: Any) -> bool:
+def _is_read(jaxpr: Jaxpr, variable: Var) -> bool:
     for equation in jaxpr.eqns:
         for place in (place for place, operand in enumerate(equation.invars) if operand is variable):
             inner = equation.params["jaxpr"].jaxpr if equation.primitive.name in ("jit", "pjit") else None
@@ -252,7 +279,9 @@ def _is_read(jaxpr: Any, variable: Any) -> bool:
     return any(result is variable for result in jaxpr.outvars)
 
 
-def _check_sample(subject: str, law: Any, sample: Float[Array | np.ndarray, "..."], used: Any) -> None:
+def _check_sample(
+    subject: str, law: object, sample: Float[Array | np.ndarray, "..."], used: Bool[np.ndarray, "..."]
+) -> None:
     if np.shape(sample) != np.shape(used):
         raise InputError(
             f"{subject} returned shape {np.shape(sample)} where {np.shape(used)} is needed{place_of(law)}"
@@ -264,13 +293,15 @@ def _check_sample(subject: str, law: Any, sample: Float[Array | np.ndarray, "...
         )
 
 
-def custom_fading(law: Callable[..., Any], unused: Bool[np.ndarray, "M+L L+1"]) -> Custom:
+def user_fading(law: Callable[..., PyTree], unused: Bool[np.ndarray, "M+L L+1"]) -> UserFunction:
     """`unused` marks each relay's link to itself, where the law may give anything."""
     subject, shape = "fading: the function", (*unused.shape, GROUP)
     remedy = "draw with jax.random from the key it is given, or pass measured gains as channels"
     with jax.ensure_compile_time_eval():  # the caller may be under `jit`
         keys = [jax.random.key(seed, impl=GENERATOR) for seed in range(2)]
-    trace, program = steady_trace(subject, remedy, law, lambda key: jnp.asarray(law(key, shape)), keys[0])
+    trace, trace_digest = steady_trace(
+        subject, remedy, law, lambda key: jnp.asarray(law(key, shape)), keys[0]
+    )
     with jax.ensure_compile_time_eval():
         first, second = (np.asarray(trace(key)) for key in keys)
     _check_sample(subject, law, first, np.broadcast_to(~unused[..., None], shape))
@@ -283,12 +314,12 @@ def custom_fading(law: Callable[..., Any], unused: Bool[np.ndarray, "M+L L+1"]) 
             f"{subject} would repeat the same {GROUP} frames for the whole run; {remedy}{place_of(law)}"
         )
 
-    def gains(_: Any, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "M+L L+1 frames"]:
+    def gains(_: PyTree, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "M+L L+1 frames"]:
         return jnp.where(unused[..., None], 0, jnp.asarray(trace(key), jnp.float32))
 
     _check_draws(subject, remedy, law, trace, [True])
-    custom = _custom(gains, trace, program, lambda: first)
-    if not (kept := _survey_slot(custom.fingerprint)):
+    function = _wrapped(gains, trace, trace_digest, lambda: first)
+    if not (kept := _survey_slot(function.fingerprint)):
         kept.append(survey(trace, ~unused))
     if kept[0].inflation > 1:
         warn(
@@ -296,14 +327,14 @@ def custom_fading(law: Callable[..., Any], unused: Bool[np.ndarray, "M+L L+1"]) 
             f"{kept[0].inflation ** 0.5:.1f} times too narrow, or more; the last axis of its shape is the "
             f"frames, and each needs its own draw{place_of(law)}"
         )
-    return replace(custom, odd_power=kept[0].odd_power, place=place_of(law))
+    return replace(function, odd_power=kept[0].odd_power, place=place_of(law))
 
 
-def custom_information(law: Callable[..., Any]) -> Custom:
+def user_information(law: Callable[..., PyTree]) -> UserFunction:
     subject = "modulation: the function"
     remedy = "put what is random in fading, drawn from its key"
     snr = np.r_[0, np.logspace(-10, 12, 221)].astype(np.float32)
-    trace, program = steady_trace(subject, remedy, law, lambda snr: jnp.asarray(law(snr)), snr[0])
+    trace, trace_digest = steady_trace(subject, remedy, law, lambda snr: jnp.asarray(law(snr)), snr[0])
     with jax.ensure_compile_time_eval():
         _check_sample(subject, law, sample := jax.vmap(trace)(jnp.asarray(snr)), np.ones(snr.shape, bool))
     _check_draws(subject, remedy, law, trace, [False])
@@ -316,4 +347,4 @@ def custom_information(law: Callable[..., Any]) -> Custom:
         )
     # One link at a time, since the function was only promised a single SNR.
     each = jnp.vectorize(lambda snr: jnp.asarray(trace(snr), jnp.float32))
-    return _custom(lambda _, snr: each(snr), trace, program, lambda: sample)
+    return _wrapped(lambda _, snr: each(snr), trace, trace_digest, lambda: sample)

@@ -16,7 +16,7 @@ from .._model.channel import Draws
 from .._model.network import Setting
 from .._statistics.counts import Rates
 from .._statistics.estimates import Z
-from .._xla.loops import store
+from .._xla.barrier import store
 
 _PER_DB = np.log(10) / 10
 # Where each product lies among the rows: of (1, lost rate, rounds), and of (1, outage).

@@ -97,17 +97,17 @@ def _ascend(
 
 
 def _compare(meter: SlopeMeter, given: Scenario, found: Scenario, frames: int) -> list[Estimate]:
-    """Before, after and the paired gain, as of two players that each have their own links."""
-    [player], [before], [after] = (
-        meter.assembly.players.values(),
+    """Before, after and the paired gain, as of two schemes that each have their own links."""
+    [scheme], [before], [after] = (
+        meter.assembly.schemes.values(),
         *(meter.points([each]).settings for each in (given, found)),
     )
-    pair = replace(meter.assembly, players={"given": player, "found": player})
-    tally = Counter(pair.job()).total(
+    pair = replace(meter.assembly, schemes={"given": scheme, "found": scheme})
+    tally = Counter(pair.workload()).total(
         Points([before, after], np.ones((2, 1), bool)), Stream.REPORT, 0, frames
     )
     rates, alpha = np.array([per_source(given, given.rates)]), np.array([round_length(given)])
-    old, new = (Measures(tally, pair.features, player, rates, alpha) for player in range(2))
+    old, new = (Measures(tally, pair.features, scheme, rates, alpha) for scheme in range(2))
     return [
         each.at(0) for each in (old.mean("throughput"), new.mean("throughput"), new.minus(old, "throughput"))
     ]

@@ -1,1 +1,1 @@
-"""Draw, play, tally. It knows the types in `seam`, and no option or strategy."""
+"""This folder draws frames, plays them and tallies them. It knows no option and no strategy."""

@@ -1,94 +1,160 @@
-"""All that the engine knows: where frames come from, and a function from one of them to its score."""
+"""This module defines all that the engine knows: where frames come from, and how one of them is scored."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 
 class Score(NamedTuple):
-    """What is tallied of one frame."""
+    """A score is what the engine tallies of one frame.
 
-    flag: Bool[Array, ""]  # that the frame went wrong; from a shortcut, that it is unsure of the score
-    whole: Sequence[Int[Array, ""]]  # each from 0 to its entry of `Job.maxima`
+    Attributes:
+        flag: Whether the frame went wrong. A shortcut sets it when it is unsure of the score.
+        whole: Whole numbers, each from 0 to its entry of `Workload.maxima`.
+        real: Real numbers.
+    """
+
+    flag: Bool[Array, ""]
+    whole: Sequence[Int[Array, ""]]
     real: Sequence[Float[Array, ""]] = ()
 
 
-FrameFunction: TypeAlias = Callable[[Any, Any, Any], Score]  # of parameters, a setting and a frame's draws
+# It takes a scorer's parameters, the setting of a point, and the draws of one frame.
+FrameFunction: TypeAlias = Callable[[PyTree, PyTree, PyTree], Score]
 
 
 class Shortcut(NamedTuple):
-    """A cheaper way to a game's score, which flags the frames that it is unsure of."""
+    """A shortcut is a cheaper way to a score, which flags the frames that it is unsure of.
+
+    Attributes:
+        play: The function that scores a frame.
+        largest_array: The entries in the largest array that it makes for one frame.
+        applies: Says which frames it may take, from the whole numbers of their unsure scores so far.
+    """
 
     play: FrameFunction
-    numbers: int
-    # Which frames it may take, given the whole numbers of their unsure scores so far.
+    largest_array: int
     applies: Callable[[Int[Array, "whole frames"]], Bool[Array, " frames"] | bool] = lambda _: True
 
 
 @dataclass(frozen=True, eq=False)
-class Game:
-    """One way to play a frame. `identity` says, in its `repr`, all that the functions depend on."""
+class Scorer:
+    """A scorer plays a frame under one scheme, which is a strategy or a protocol.
 
-    identity: Any
-    play: FrameFunction = field(repr=False)  # the definition
-    operations: int  # in a frame, roughly
-    numbers: int  # in a frame's largest array
-    centred: tuple[bool, ...] = ()  # for each real number in a score, whether its origin is a typical value
-    parameters: Any = field(default=(), repr=False)  # arrays, which may change with no new compilation
-    shortcuts: Sequence[Shortcut] = field(default=(), repr=False)  # each tried where the last was unsure
-    # From a setting and draws, the draws to play in their place, and the log of the frame's weight.
-    reweigh: Callable[[Any, Any], tuple[Any, Float[Array, ""]]] | None = field(default=None, repr=False)
-    is_ours: bool = True  # a user's may meet NaN, and is held to the plain program before a run
-    is_pure: bool = True  # one that calls the host gets the plain program
+    Attributes:
+        identity: Says, in its `repr`, all that the functions below depend on.
+        play: The function that defines the score.
+        operations: A rough count of the arithmetic in one frame.
+        largest_array: The entries in the largest array that it makes for one frame.
+        centred: For each real number in a score, whether it is summed from a typical value or from 0.
+        parameters: Arrays that `play` takes, and that may change with no new compilation.
+        shortcuts: Cheaper functions. Each is tried where the one before was unsure, and `play` comes last.
+        reweigh: For importance sampling, gives other draws and their log weight, from a setting and draws.
+        is_ours: Whether it holds no user's code. A user's may meet NaN, and is checked before a run.
+        is_pure: Whether it never calls the host. One that does gets the plain program.
+    """
+
+    identity: Hashable
+    play: FrameFunction = field(repr=False)
+    operations: int
+    largest_array: int
+    centred: tuple[bool, ...] = ()
+    parameters: PyTree = field(default=(), repr=False)
+    shortcuts: Sequence[Shortcut] = field(default=(), repr=False)
+    reweigh: Callable[[PyTree, PyTree], tuple[PyTree, Float[Array, ""]]] | None = field(
+        default=None, repr=False
+    )
+    is_ours: bool = True
+    is_pure: bool = True
 
     @property
     def reals(self) -> int:
+        """This is the count of real numbers in a score."""
         return len(self.centred)
 
 
-class Source(Protocol):
-    """Draws frames from some inputs, on the last axis of each array. Its `repr` says all that it does."""
+class FrameDrawer(Protocol):
+    """A drawer makes the random numbers of frames, with the frames on the last axis of each array.
+
+    Its `repr` must say all that it does.
+    """
 
     def __hash__(self) -> int: ...
+
     @property
-    def outline(self) -> Source: ...
+    def outline(self) -> FrameDrawer:
+        """This is the plainest drawer whose draws have the same shapes."""
+
     @property
-    def numbers(self) -> int: ...
+    def size(self) -> int:
+        """This is a rough count of the entries in one frame's draws."""
+
     @property
-    def can_pick(self) -> bool: ...
+    def can_skip(self) -> bool:
+        """This says whether it can draw any subset of the frames."""
+
     @property
-    def picks_cheaply(self) -> bool: ...
-    def draw(self, inputs: Any, first: Any, frames: int) -> Any: ...
-    def picker(self, inputs: Any, frames: int, take: Callable[..., Array]) -> Callable[[Array], Any]: ...
-    def levels(self, inputs: Any, frames: int) -> Float[Array, "levels frames"]: ...
+    def skips_cheaply(self) -> bool:
+        """This says whether the frames that it leaves out cost nothing."""
+
+    def draw(self, inputs: PyTree, first: Int[Array, ""] | int, frames: int) -> PyTree:
+        """Draw so many `frames`, from number `first` of those that `inputs` stand for."""
+
+    def subset_drawer(
+        self, inputs: PyTree, frames: int, take: Callable[..., Array]
+    ) -> Callable[[Array], PyTree]:
+        """Give a function that draws any of the first `frames`, from their indices."""
+
+    def deciding_gains(self, inputs: PyTree, frames: int) -> Float[Array, "gains frames"]:
+        """Draw only the gains that decide whether a frame can be skipped."""
 
 
-class Job(NamedTuple):
-    """Games on the same draws."""
+class Workload(NamedTuple):
+    """A workload is several scorers that play the same draws.
 
-    source: Source
-    # The source's inputs, given a stream, the first frame's number, a count, and the room in the arrays.
-    inputs: Callable[[int, int, int, int], Any]
-    games: Sequence[Game]
+    Attributes:
+        drawer: Where the frames come from.
+        inputs: Gives the drawer's inputs from a stream, the index of the first frame, the count of
+            frames, and the count that the arrays must have room for.
+        scorers: One for each scheme.
+        names: The name of each scheme, for messages.
+        maxima: The greatest value of each whole number in a score.
+        check: Raises an error if a launch went wrong. It gets the count of frames that each scorer
+            flagged, the launch's `Tally.peaks`, and which scorers played at which points.
+        is_lasting: Whether the kernels may be kept on disk.
+        draws_by_user_code: Whether the drawer calls a user's function.
+        real_sums: Gives other sums over a block's frames in place of the products of its features,
+            from those features, a setting and the draws.
+    """
+
+    drawer: FrameDrawer
+    inputs: Callable[[int, int, int, int], PyTree]
+    scorers: Sequence[Scorer]
     names: Sequence[str]
     maxima: tuple[int, ...]
-    # Called with the frames that each game flagged in a launch, the launch's `Tally.peaks`, and who played.
-    check: Callable[[Int[np.ndarray, " games"], Any, Bool[np.ndarray, "games points"]], None]
-    is_lasting: bool = True  # whether its kernels may be kept on disk
+    check: Callable[
+        [Int[np.ndarray, " scorers"], np.ndarray | None, Bool[np.ndarray, "scorers points"]], None
+    ]
+    is_lasting: bool = True
     draws_by_user_code: bool = False
-    # In place of the products of the scores: sums over frames, given the features, a setting and the draws.
-    real_sums: Callable[[Float[Array, "features frames"], Any, Any], Array] | None = None
+    real_sums: Callable[[Float[Array, "features frames"], PyTree, PyTree], Array] | None = None
 
 
 class Points(NamedTuple):
-    """The settings at which the games are played."""
+    """These are the points of a sweep, at which the scorers play.
 
-    settings: Sequence[Any]  # for each game, NumPy arrays with a first axis of points
-    playing: Bool[np.ndarray, "games points"]
-    # A frame whose levels all reach these has a score of zeros in every game, so it need not be played.
-    enough: Float[np.ndarray, "points levels"] | None = None
+    Attributes:
+        settings: For each scorer, NumPy arrays with a first axis of points.
+        playing: Which scorers play at which points.
+        skip_above: A frame whose deciding gains all reach these has a score of zeros for every scorer,
+            so it need not be played. None plays every frame.
+    """
+
+    settings: Sequence[PyTree]
+    playing: Bool[np.ndarray, "scorers points"]
+    skip_above: Float[np.ndarray, "points gains"] | None = None

@@ -1,198 +1,231 @@
-"""One launch: draw some frames, play each game on them at a batch of points, and add up the scores."""
+"""This module runs one launch: it draws some frames, plays them at a batch of points, and adds them up."""
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator, Sequence
 from functools import reduce
-from typing import Any, TypeAlias, cast
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, UInt16
+from jax.stages import Compiled
+from jaxtyping import PyTree, UInt16, UInt32
 
 from .._errors import warn
 from .._statistics.tally import weighted_median
 from .._xla import devices
 from .._xla.compilation import Recipe, array, compiled, shardings, with_axes
-from .._xla.devices import first_block
-from .interface import Job, Points
-from .kernels import Sums, Window, draw_kernel, play_kernel, rank_kernel, tally_kernel
+from .._xla.devices import Device
+from .batches import Batch
+from .interface import Points, Workload
+from .kernels import Counted, DrawRequest, ScorerInputs, Signature, draw_kernel, play_recipe, sort_key_kernel
 from .packing import Packing
-from .programs import POINTS, Method, Shape
+from .programs import PLAIN, Method
+from .sizes import POINTS, Sizes
+from .tallying import Sums, Tallying, TallyInputs
 
-Order: TypeAlias = tuple[Any, Window, Any]  # what the kernel that draws is given
+_log = logging.getLogger(__name__)
 
-_TRIAL_STREAM = 255
+_TRIAL_STREAM = 255  # of frames that no run counts
 _ORIGIN_FRAMES = 256
 _CHECKED_POINTS = 4
 _ON_A_THRESHOLD = 3e-4  # the share of frames that rounding may move
-_agreed: set[str] = set()  # the kernels that have been held to the plain program
+_agreed: set[str] = set()  # the recipes whose kernels have been held to the plain program
 
 
-class Batch:
-    """Up to `POINTS` of the points, those that need the most frames first."""
+class FrameRange(NamedTuple):
+    """These are the frames of one launch.
 
-    def __init__(self, points: Points, places: Int[np.ndarray, " points"], skips: bool) -> None:
-        self.scales: Float[np.ndarray, " levels"] | None = None
-        self.ranks: UInt16[np.ndarray, " points"] | None = None  # the highest that each point must play
-        if skips and points.enough is not None and np.isfinite(enough := points.enough[places]).any():
-            least = np.where(np.isfinite(enough).any(axis=0), enough.min(axis=0), 1)
-            with np.errstate(over="ignore"):
-                ranks = (enough / least).max(axis=1).astype(np.float32).view(np.uint32) >> 16
-            order = np.argsort(~ranks, kind="stable")
-            places = places[order]
-            self.scales = (1 / least).astype(np.float32)
-            self.ranks = ranks[order].astype(np.uint16)
-        self.places, self.playing = places, points.playing[:, places]
-        padded = np.resize(places, POINTS)
-        self.settings = jax.tree.map(lambda part: part[padded], points.settings)
-        self.origins = np.zeros((POINTS, 0), np.float32)  # of the real numbers
-        self.placed: dict[Any, Any] = {}
+    Attributes:
+        stream: The supply of frames that they come from.
+        base: The index in the stream at which the launch's first block begins.
+        start: The first frame that counts, from `base`.
+        stop: The frame after the last that counts, from `base`.
+    """
+
+    stream: int
+    base: int
+    start: int
+    stop: int
 
 
 class Launcher:
-    """The kernels of a job in one shape, for a group of devices that run them together.
+    """A launcher holds the kernels of one workload, for devices that run them together.
 
-    `picks` lets it draw the frames in any order, and leave some out. It serves any points with the
-    shapes of those given.
+    It serves any points whose settings have the shapes of those that it was made with.
+
+    Attributes:
+        workload: What it plays.
+        sizes: The sizes of its kernels' arrays.
+        devices: The devices, each of which takes an equal share of a launch's frames.
+        packing: Where a score lies in its words.
     """
 
     def __init__(
         self,
-        job: Job,
-        shape: Shape,
-        group: Sequence[Any],
+        workload: Workload,
+        sizes: Sizes,
+        sharing: Sequence[Device],
         methods: Sequence[Method],
-        picks: bool,
+        skips: bool,
         points: Points,
     ) -> None:
-        self.job = job
-        self.shape = shape
-        self.group = group
-        self.packing = Packing(job.maxima)
-        self._picks = picks
-        inputs = with_axes(job.inputs(0, 0, 0, shape.frames))
+        self.workload = workload
+        self.sizes = sizes
+        self.devices = sharing
+        self.packing = Packing(workload.maxima)
+        self._skips = skips
+
+        scorers = workload.scorers
+        inputs = with_axes(workload.inputs(0, 0, 0, sizes.frames))
         settings = jax.tree.map(lambda leaf: array(leaf.dtype, POINTS, *leaf.shape[1:]), points.settings[0])
-        shared, games = (job.source.outline, shape, inputs, settings, self.packing), job.games
-        checked = [at for at, game in enumerate(games) if not game.is_ours and methods[at] != "vmap"]
-        # The costliest to compile should start first.
-        order = sorted(range(len(games)), key=lambda at: -games[at].operations)
-        recipes: dict[Any, Recipe] = {
-            at: Recipe(play_kernel, (*shared, games[at], methods[at]), not games[at].is_ours) for at in order
-        }
-        recipes |= {("plain", at): Recipe(play_kernel, (*shared, games[at], "vmap"), True) for at in checked}
-        recipes["draw"] = Recipe(draw_kernel, (job.source, shape, inputs, picks), job.draws_by_user_code)
-        reals, is_weighted = tuple(game.reals for game in games), bool(games[0].reweigh)
-        recipes["tally"] = Recipe(tally_kernel, (*shared, reals, is_weighted, job.real_sums))
-        if picks and points.enough is not None:
-            recipes["rank"] = Recipe(rank_kernel, (job.source.outline, shape, inputs, points.enough.shape[1]))
-        self._kernels = dict(
-            zip(recipes, compiled(list(recipes.values()), group, on_disk=job.is_lasting), strict=True)
+        signature = Signature(workload.drawer.outline, sizes, inputs, settings, self.packing)
+        tallying = Tallying(
+            signature,
+            scores=tuple(map(signature.scores, scorers)),
+            reals=tuple(scorer.reals for scorer in scorers),
+            is_weighted=bool(scorers[0].reweigh),
+            real_sums=workload.real_sums,
         )
-        self._unchecked = {at: name for at in checked if (name := repr(recipes[at][1:])) not in _agreed}
+        # The costliest to compile come first, so that they start first.
+        by_cost = sorted(range(len(scorers)), key=lambda at: -scorers[at].operations)
+        checked = [at for at in by_cost if not scorers[at].is_ours and methods[at] != PLAIN]
+        recipes: dict[str, PyTree] = {
+            "play": {at: play_recipe(signature, scorers[at], methods[at]) for at in by_cost},
+            "plain": {at: play_recipe(signature, scorers[at], PLAIN) for at in checked},
+            "draw": Recipe(draw_kernel, (workload.drawer, sizes, inputs, skips), workload.draws_by_user_code),
+            "tally": Recipe(Tallying.kernel, (tallying,)),
+            "sort_key": None,
+        }
+        if skips and points.skip_above is not None:
+            recipes["sort_key"] = Recipe(
+                sort_key_kernel, (signature.drawer, sizes, inputs, points.skip_above.shape[1])
+            )
+        kernels = compiled(recipes, sharing, on_disk=workload.is_lasting)
+        self._play: dict[int, Compiled] = kernels["play"]
+        self._plain: dict[int, Compiled] = kernels["plain"]
+        self._draw: Compiled = kernels["draw"]
+        self._tally: Compiled = kernels["tally"]
+        self._sort_key: Compiled = kernels["sort_key"]
+        names = {at: repr((signature, scorers[at], methods[at])) for at in checked}
+        self._unchecked = {at: name for at, name in names.items() if name not in _agreed}
+
+    def launch(self, batch: Batch, frames: FrameRange) -> Sums:
+        """Give the sums of `frames`, with a first axis of devices. Many frames may take several calls."""
+        if batch.highest_keys is None or frames.stop <= self.sizes.block:
+            requests = self._all_frames(batch, frames)
+        else:
+            requests = self._needed_frames(batch, batch.highest_keys, frames)
+        return reduce(_added, (self._sums(batch, request) for request in requests))
 
     @jax.disable_jit(False)  # or an executable would refuse to run
     def hold_to_plain(self, points: Points) -> None:
-        """Play a few frames of each user's game by both programs, and keep the plain one if they differ."""
+        """Play a few frames of each user's scorer by both programs, and keep the plain one if they differ."""
         for at in [at for at in self._unchecked if points.playing[at].any()]:
-            own, name = np.flatnonzero(points.playing[at]), self._unchecked.pop(at)
-            middles = ((np.arange(_CHECKED_POINTS) + 0.5) * len(own) / _CHECKED_POINTS).astype(int)
-            batch = Batch(points, np.unique(own[middles]), skips=False)
-            tuned, plain = self._trial_scores(batch, self.shape.block, {at: at, ("plain", at): at})
+            name = self._unchecked.pop(at)
+            played = np.flatnonzero(points.playing[at])
+            spread = ((np.arange(_CHECKED_POINTS) + 0.5) * len(played) / _CHECKED_POINTS).astype(int)
+            batch = Batch(points, np.unique(played[spread]), skips=False)
+            tuned = self._trial_words(self._play[at], at, batch, self.sizes.block)
+            plain = self._trial_words(self._plain[at], at, batch, self.sizes.block)
             differs = self.packing.differ(tuned, plain)
             if devices.gather(np.array(differs.sum())).max() > max(1, _ON_A_THRESHOLD * differs.size):
-                self._kernels[at] = self._kernels["plain", at]
-                warn(
-                    f"strategies: {self.job.names[at]} differs from the plain program in {differs.sum():,} "
-                    f"of {differs.size:,} frames, so the plain one plays it, which is slower"
-                )
+                self._play[at] = self._plain[at]
+                share = f"{differs.sum():,} of {differs.size:,} frames"
+                cause = f"{self.workload.names[at]} differs from the plain program in {share}"
+                _log.info("Fallback to the plain program: %s.", cause)
+                warn(f"strategies: {cause}, so the plain one plays it, which is slower")
             elif len(np.unique(plain[:, 0])) > 2:  # or these frames told too little
                 _agreed.add(name)
 
-    def _trial_scores(self, batch: Batch, frames: int, games: dict[Any, int]) -> list[np.ndarray]:
-        """Play a few frames that no run counts by each named kernel of a game, and give their words."""
-        [order] = self._whole(batch, _TRIAL_STREAM, 0, 0, frames)
-        drawn = self._kernels["draw"](order, None), order[1]
-        played = [self._kernels[name](drawn, self._common(batch)[at]) for name, at in games.items()]
-        return [first_block(scores)[: len(batch.places), :, :frames] for scores in played]
-
     @jax.disable_jit(False)
     def find_origins(self, batch: Batch) -> None:
-        """Give each real number its median over some trial frames as its origin, at each point."""
-        games = {at: at for at, game in enumerate(self.job.games) if game.reals}
+        """Give each real number, at each point, its median over some trial frames as its origin."""
         origins = []
-        for at, words in zip(
-            games, self._trial_scores(batch, _ORIGIN_FRAMES, games) if games else (), strict=True
-        ):
-            game = self.job.games[at]
-            reals = np.ascontiguousarray(words[:, self.packing.words :]).view(np.float32)
-            values = reals[:, : game.reals]
-            weights = np.exp(reals[:, -1:].astype(float)) if game.reweigh else np.ones(1)
-            origins.append(np.where(game.centred, weighted_median(values, weights), np.float32(0)))
+        for at, scorer in enumerate(self.workload.scorers):
+            if scorer.reals:
+                words = self._trial_words(self._play[at], at, batch, _ORIGIN_FRAMES)
+                floats = np.ascontiguousarray(words[:, self.packing.words :]).view(np.float32)
+                weights = np.exp(floats[:, -1:].astype(float)) if scorer.reweigh else np.ones(1)
+                medians = weighted_median(floats[:, : scorer.reals], weights)
+                origins.append(np.where(scorer.centred, medians, np.float32(0)))
         if origins:
-            found = np.resize(
-                np.concatenate(origins, axis=1), (POINTS, sum(each.shape[1] for each in origins))
-            )
-            batch.origins = devices.gather(found)[0]
+            found = np.concatenate(origins, axis=1)
+            batch.origins = devices.gather(np.resize(found, (POINTS, found.shape[1])))[0]
 
-    def _common(self, batch: Batch) -> list[Any]:
-        """Each game's arguments that hold for all launches, which are sent to the devices once."""
+    def _trial_words(
+        self, kernel: Compiled, scorer: int, batch: Batch, frames: int
+    ) -> UInt32[np.ndarray, "points words frames"]:
+        """Play a few frames that no run counts."""
+        [request] = self._all_frames(batch, FrameRange(_TRIAL_STREAM, 0, 0, frames))
+        scores = kernel((self._draw(request, None), request.counted), self._scorer_inputs(batch)[scorer])
+        return devices.first_block(scores)[: len(batch.places), :, :frames]
+
+    def _scorer_inputs(self, batch: Batch) -> list[ScorerInputs]:
+        """Give each scorer's inputs, which are sent to an accelerator only once."""
         if self not in batch.placed:
-            own = map(np.flatnonzero, batch.playing)
-            chosen = [np.r_[places, [-1] * (POINTS - len(places))].astype(np.int32) for places in own]
-            common = list(
-                zip((game.parameters for game in self.job.games), batch.settings, chosen, strict=True)
-            )
-            batch.placed[self] = (
-                jax.device_put(common, shardings(self.group)[1]) if self.shape.memory else common
-            )
+            inputs = []
+            for scorer, settings, playing in zip(
+                self.workload.scorers, batch.settings, batch.playing, strict=True
+            ):
+                points = np.full(POINTS, -1, np.int32)
+                points[: playing.sum()] = np.flatnonzero(playing)
+                inputs.append(ScorerInputs(scorer.parameters, settings, points))
+            _, on_every_device = shardings(self.devices)
+            batch.placed[self] = jax.device_put(inputs, on_every_device) if self.sizes.memory else inputs
         return batch.placed[self]
 
-    def _whole(self, batch: Batch, stream: int, origin: int, start: int, stop: int) -> Iterator[Order]:
-        """The frames from `start` to `stop`, counted from `origin`, in equal shares for the devices."""
-        shape, count = self.shape, len(self.group)
-        order = np.arange(shape.frames, dtype=np.int32).reshape(shape.blocks, -1) if self._picks else None
-        for first in range(0, max(stop, 1), shape.frames * count):
-            share = min(-(-(stop - first) // (count * shape.block)) * shape.block, shape.frames)
+    def _all_frames(self, batch: Batch, frames: FrameRange) -> Iterator[DrawRequest]:
+        """Ask for every frame, in equal shares for the devices."""
+        sizes = self.sizes
+        count = len(self.devices)
+        indices = np.arange(sizes.frames, dtype=np.int32).reshape(sizes.blocks, -1) if self._skips else None
+        for first in range(0, max(frames.stop, 1), sizes.frames * count):
+            blocks_each = -(-(frames.stop - first) // (count * sizes.block))
+            share = min(blocks_each * sizes.block, sizes.frames)
             firsts = first + share * np.arange(count)
-            starts, stops = (np.clip(end - firsts, 0, share).astype(np.int32) for end in (start, stop))
-            pairs = zip(firsts.tolist(), stops.tolist(), strict=True)
-            inputs = [self.job.inputs(stream, origin + own, frames, shape.frames) for own, frames in pairs]
-            limits = np.where(np.arange(POINTS) < len(batch.places), stops[:, None], 0)
+            starts = np.clip(frames.start - firsts, 0, share).astype(np.int32)
+            stops = np.clip(frames.stop - firsts, 0, share).astype(np.int32)
+            inputs = [
+                self.workload.inputs(frames.stream, frames.base + offset, stop, sizes.frames)
+                for offset, stop in zip(firsts.tolist(), stops.tolist(), strict=True)
+            ]
             joined = jax.tree.map(lambda *leaves: np.concatenate(list(map(np.atleast_1d, leaves))), *inputs)
-            yield joined, Window(starts, limits.ravel()), order
+            stops_at_points = np.where(np.arange(POINTS) < len(batch.places), stops[:, None], 0)
+            yield DrawRequest(joined, Counted(starts, stops_at_points.ravel()), indices)
 
-    def _sifted(self, batch: Batch, stream: int, origin: int, start: int, stop: int) -> Iterator[Order]:
-        """Only the frames that some point needs, and sorted, so that each point plays the first so many."""
-        room, highest = self.shape.frames, cast(np.ndarray, batch.ranks)
-        inputs = [own for own, *_ in self._whole(batch, stream, origin, 0, stop)]
-        ranks = np.hstack([self._kernels["rank"](own, batch.scales) for own in inputs])[start:stop]
-        kept, ends = np.flatnonzero(ranks <= highest[0]), np.zeros(POINTS, np.int32)
-        ends[: len(highest)] = len(kept)
-        if highest[-1] < highest[0]:
-            kept = kept[np.argsort(ranks[kept], kind="stable")]
-            ends[: len(highest)] = np.searchsorted(ranks[kept], highest, "right")
-        for first in range(0, max(len(kept), 1), room):
-            order = np.zeros((self.shape.blocks, self.shape.block), np.int32)
-            some = kept[first : first + room]
-            order.ravel()[: len(some)] = some + start
-            yield inputs[0], Window(np.zeros(1, np.int32), np.clip(ends - first, 0, room)), order
+    def _needed_frames(
+        self, batch: Batch, highest_keys: UInt16[np.ndarray, " points"], frames: FrameRange
+    ) -> Iterator[DrawRequest]:
+        """Ask only for the frames that some point needs, sorted so that each point plays the first ones."""
+        inputs = [request.inputs for request in self._all_frames(batch, frames._replace(start=0))]
+        keys = np.hstack([self._sort_key(part, batch.scales) for part in inputs])[frames.start : frames.stop]
+        needed = np.flatnonzero(keys <= highest_keys[0])
+        stops = np.zeros(POINTS, np.int32)
+        stops[: len(highest_keys)] = len(needed)
+        if highest_keys[-1] < highest_keys[0]:
+            needed = needed[np.argsort(keys[needed], kind="stable")]
+            stops[: len(highest_keys)] = np.searchsorted(keys[needed], highest_keys, "right")
+        room = self.sizes.frames
+        for first in range(0, max(len(needed), 1), room):
+            some = needed[first : first + room]
+            indices = np.zeros((self.sizes.blocks, self.sizes.block), np.int32)
+            indices.ravel()[: len(some)] = some + frames.start
+            yield DrawRequest(
+                inputs[0], Counted(np.zeros(1, np.int32), np.clip(stops - first, 0, room)), indices
+            )
 
-    def _played(self, batch: Batch, order: Order) -> Sums:
-        draws, window, common = self._kernels["draw"](order, None), order[1], self._common(batch)
-        scores = [self._kernels[at]((draws, window), own) for at, own in enumerate(common)]
-        sums = self._kernels["tally"](
-            (scores, draws if self.job.real_sums else None, window), (common[0][1], batch.origins)
-        )
-        return jax.tree.map(lambda leaf: np.stack(np.split(np.asarray(leaf), len(self.group))), sums)
-
-    def launch(self, batch: Batch, stream: int, origin: int, start: int, stop: int) -> Sums:
-        """With a first axis of devices. It takes several turns if the frames are too many for one."""
-        is_whole = batch.ranks is None or stop <= self.shape.block
-        orders = (self._whole if is_whole else self._sifted)(batch, stream, origin, start, stop)
-        return reduce(_both, (self._played(batch, order) for order in orders))
+    def _sums(self, batch: Batch, request: DrawRequest) -> Sums:
+        """Call each kernel once."""
+        draws = self._draw(request, None)
+        inputs = self._scorer_inputs(batch)
+        scores = [self._play[at]((draws, request.counted), each) for at, each in enumerate(inputs)]
+        played = (scores, draws if self.workload.real_sums else None, request.counted)
+        sums = self._tally(played, TallyInputs(inputs[0].settings, batch.origins))
+        return jax.tree.map(lambda leaf: np.stack(np.split(np.asarray(leaf), len(self.devices))), sums)
 
 
-def _both(first: Sums, second: Sums) -> Sums:
-    pairs, real = jax.tree.map(np.add, first[:2], second[:2])
-    return Sums(pairs, real, jax.tree.map(np.maximum, first.peaks, second.peaks))
+def _added(first: Sums, second: Sums) -> Sums:
+    bit_pairs, real = jax.tree.map(np.add, first[:2], second[:2])
+    return Sums(bit_pairs, real, jax.tree.map(np.maximum, first.peaks, second.peaks))

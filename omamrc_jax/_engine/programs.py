@@ -1,170 +1,159 @@
-"""The three programs that play a block of frames, and the sizes of their arrays.
+"""This module holds the three programs that play a block of frames.
 
-- `plain` is `jit(vmap(function))`, skipping nothing. It defines what is right.
-- `cpu` puts the frames last, fuses what is small, and takes a game's shortcuts.
-- `gpu` is the plain one on many blocks and points at once, fused only for a job that repays it.
+- `plain` is `jit(vmap(function))`, and skips nothing. It defines what is right.
+- `cpu` puts the frames last, fuses what is small, and takes a scorer's shortcuts.
+- `gpu` is the plain one on many blocks and points at once, fused only for a run that repays it.
 """
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, UInt32
+from jaxtyping import Array, Bool, Int, PyTree, UInt32
 
 from .._errors import InputError
 from .._xla import devices
+from .._xla.barrier import store
 from .._xla.frames_last import over_frames, shared
 from .._xla.fusion import fused
-from .._xla.loops import store
-from .._xla.selection import cut, in_pieces, redo
-from .interface import FrameFunction, Game, Shortcut, Source
+from .._xla.selection import Words, chunk_of, fill_by_chunks, redo
+from .interface import FrameFunction, Scorer, Shortcut
 from .packing import Packing
+from .sizes import LARGEST_CPU_CHUNK, Sizes, cpu_chunk, frames_within
 
-Method: TypeAlias = Literal["vmap", "fused vmap", "lanes", "fused lanes"]
 
-POINTS = 32  # settings played in one launch
+class Method(NamedTuple):
+    """A method says how a program plays one scorer. With neither part, it is plain `vmap`.
 
-_CACHED_NUMBERS = 2**18  # that a CPU core works on at a time
-_PIECE = 256  # frames played together at most; a block with few that count then costs little
-_BYTES_A_NUMBER = 32  # of a frame's largest array, as a kernel holds several of that size
+    Attributes:
+        is_for_cpu: Whether it puts the frames last, and takes the shortcuts block by block.
+        fuses: Whether it turns a small frame into one loop.
+    """
+
+    is_for_cpu: bool = False
+    fuses: bool = False
+
+
+PLAIN = Method()
 
 
 def chosen_program() -> str:
+    """Give the name of the program that OMAMRC_PROGRAM asks for, or else that suits the device."""
     program = os.environ.get("OMAMRC_PROGRAM") or ("cpu" if devices.platform() == "cpu" else "gpu")
     if program not in ("plain", "cpu", "gpu"):
         raise InputError(f"OMAMRC_PROGRAM: expected plain, cpu or gpu, got {program!r}")
     return program
 
 
-def power_of_two(at_most: float, low: int, high: int) -> int:
-    return max(low, min(high, 1 << max(int(at_most), 1).bit_length() - 1))
+class _Chunked(NamedTuple):
+    """This is a function from the draws of a chunk to its words, and the frames in such a chunk."""
+
+    play: Callable[[PyTree], Words]
+    size: int
 
 
-def frames_within(memory: int, numbers: int) -> int:
-    """That one `vmap` may hold, with so many `numbers` in a frame's largest array."""
-    return power_of_two(memory / _BYTES_A_NUMBER / numbers, 1, 2**30)
+class BlockPlay:
+    """This traces one scorer on a block of frames, by one method.
 
-
-@dataclass(frozen=True)
-class Shape:
-    """A launch draws up to `blocks` blocks. A *cell* is one block at one point."""
-
-    block: int
-    blocks: int
-    memory: int | None = None  # bytes for a pass over many cells at once; None for a cell at a time
-
-    @classmethod
-    def narrow(cls, drawn_numbers: int) -> Shape:
-        block = power_of_two(_CACHED_NUMBERS / drawn_numbers, _PIECE, 2048)
-        return cls(block, power_of_two(2**23 / (drawn_numbers * block), 1, 16))
-
-    def wide(self, free_memory: int, kept_bytes: int, most_frames: int) -> Shape:
-        """Two launches run at once. Each has a quarter of the memory to work in, and one for its frames."""
-        memory = power_of_two(free_memory / 4, 2**20, 2**34)
-        return Shape(
-            self.block, power_of_two(min(memory / kept_bytes, most_frames) / self.block, 1, 2**13), memory
-        )
-
-    def halved(self) -> Shape:
-        return replace(self, blocks=max(1, self.blocks // 2), memory=self.memory and self.memory // 2)
-
-    @property
-    def frames(self) -> int:
-        return self.block * self.blocks
-
-    def reach(self, source: Source) -> int:
-        """The frames from which a launch picks its own."""
-        return self.frames * (8 if source.picks_cheaply else 1)
-
-    def piece(self, numbers: int) -> int:
-        """The frames that go through the rounds together on a CPU."""
-        return power_of_two(_CACHED_NUMBERS / numbers, 32, _PIECE)
-
-    def width(self, numbers: int, points: int = POINTS) -> int | None:
-        """The cells of a pass: enough to fill a card, but no more, as a short job pays for a whole pass."""
-        if self.memory is None:
-            return None
-        frames = min(frames_within(self.memory, numbers), 2**22)
-        return power_of_two(frames / self.block, 1, self.blocks * points)
-
-
-class BlockPlayer:
-    """Traces one game by one method. Afterwards, `has_fused` says whether any loop was fused."""
+    Attributes:
+        largest_array: The entries of one frame's draws and of its largest array.
+        has_fused: Whether tracing has fused any loop so far.
+    """
 
     def __init__(
-        self, game: Game, method: Method, packing: Packing, shape: Shape, drawn_numbers: int
+        self, scorer: Scorer, method: Method, packing: Packing, sizes: Sizes, drawn_size: int
     ) -> None:
-        self._game, self._method, self._packing, self._shape = game, method, packing, shape
-        self.numbers, self.has_fused = drawn_numbers + game.numbers, False
+        self._scorer = scorer
+        self._method = method
+        self._packing = packing
+        self._sizes = sizes
+        self._drawn_size = drawn_size
+        self.largest_array = drawn_size + scorer.largest_array
+        self.has_fused = False
 
-    def block(
-        self, parameters: Any, setting: Any, draws: Any, needed: Bool[Array, " frames"], limit: Int[Array, ""]
-    ) -> UInt32[Array, "words frames"]:
-        """Each frame's packed score, and then its log weight. No frame from `limit` on is `needed`."""
-        game, weights = self._game, []
-        if game.reweigh:
-            draws, log_weights = store(self._each(game.reweigh, (setting,), draws))
+    def words(
+        self,
+        parameters: PyTree,
+        setting: PyTree,
+        draws: PyTree,
+        needed: Bool[Array, " frames"],
+        limit: Int[Array, ""],
+    ) -> Words:
+        """Give each frame's packed score, and then any log weight. No frame from `limit` on is `needed`."""
+        scorer = self._scorer
+        weights = []
+        if scorer.reweigh:
+            draws, log_weights = store(self._for_each_frame(scorer.reweigh, (setting,), draws))
             weights.append(jax.lax.bitcast_convert_type(log_weights, jnp.uint32)[None])
         common = (parameters, setting)
-        is_tuned = "lanes" in self._method
-        words = (
-            self._skipping(common, draws, needed, limit)
-            if is_tuned
-            else self._fused(game.play, common, draws)
-        )
-        if words is None:
-            words = self._each(self._packed(game.play), common, draws)
-        words = jnp.concatenate([jnp.broadcast_to(words, (len(words), len(needed))), *weights])
-        return words.astype(self._packing.storage(game.reals + len(weights)))
+        if self._method.is_for_cpu:
+            words = self._by_shortcuts(common, draws, needed, limit)
+        elif (loop := self._fused(scorer.play, common, draws)) is not None:
+            words = loop
+        else:
+            words = self._for_each_frame(self._packed(scorer.play), common, draws)
+        words = jnp.broadcast_to(words, (len(words), len(needed)))
+        dtype, _ = self._packing.storage(scorer)
+        return jnp.concatenate([words, *weights]).astype(dtype)
 
     def _packed(self, function: FrameFunction) -> Callable[..., UInt32[Array, " words"]]:
         return lambda *arguments: self._packing.pack(function(*arguments))
 
-    def _each(self, function: Callable[..., Any], common: tuple[Any, ...], draws: Any) -> Any:
-        if "lanes" in self._method:
-            return over_frames(function, *shared(common), draws, trusted=self._game.is_ours)
-        piece = frames_within(self._shape.memory or 2**30, self.numbers)
-        if piece >= self._shape.block:
+    def _for_each_frame(
+        self, function: Callable[..., PyTree], common: tuple[PyTree, ...], draws: PyTree
+    ) -> PyTree:
+        """Give `function(*common, frame)` for each frame of `draws`, with the frames last."""
+        if self._method.is_for_cpu:
+            return over_frames(function, *shared(common), draws, trusted=self._scorer.is_ours)
+        chunk = frames_within(self._sizes.memory or 2**30, self.largest_array)
+        if chunk >= self._sizes.block:
             return jax.vmap(lambda frame: function(*common, frame), -1, -1)(draws)
-        frames = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), draws)
-        results = jax.lax.map(lambda frame: function(*common, frame), frames, batch_size=piece)
+        frames_first = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), draws)
+        results = jax.lax.map(lambda frame: function(*common, frame), frames_first, batch_size=chunk)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), results)
 
-    def _fused(self, function: FrameFunction, common: tuple[Any, ...], draws: Any) -> Array | None:
-        if "fused" not in self._method:
+    def _fused(self, function: FrameFunction, common: tuple[PyTree, ...], draws: PyTree) -> Words | None:
+        """Give the words of `function` from one loop, or None if it cannot or may not be fused."""
+        if not self._method.fuses:
             return None
-        words = fused(self._packed(function), *shared(common), draws, trusted=self._game.is_ours)
+        words = fused(self._packed(function), *shared(common), draws, trusted=self._scorer.is_ours)
         self.has_fused |= words is not None
         return words
 
-    def _skipping(
-        self, common: tuple[Any, ...], draws: Any, needed: Bool[Array, " frames"], limit: Int[Array, ""]
-    ) -> Array:
-        game, packing = self._game, self._packing
-        first, *others = (*game.shortcuts, Shortcut(game.play, game.numbers))
+    def _fused_chunks(
+        self, function: FrameFunction, common: tuple[PyTree, ...], draws: PyTree
+    ) -> _Chunked | None:
+        play = jax.jit(partial(self._fused, function, common))  # traced once, to try it and to use it
+        fits = play.eval_shape(chunk_of(draws, jnp.int32(0), LARGEST_CPU_CHUNK)) is not None
+        return _Chunked(play, LARGEST_CPU_CHUNK) if fits else None
 
-        def by_lanes(way: Shortcut) -> tuple[Callable[[Any], Array], int]:
-            piece = self._shape.piece(self.numbers - game.numbers + way.numbers)
-            return partial(self._each, self._packed(way.play), common), piece
+    def _unfused_chunks(self, step: Shortcut, common: tuple[PyTree, ...]) -> _Chunked:
+        play = partial(self._for_each_frame, self._packed(step.play), common)
+        return _Chunked(play, cpu_chunk(self._drawn_size + step.largest_array))
 
-        def by_fusion(function: FrameFunction) -> tuple[Callable[[Any], Array], int] | None:
-            play = jax.jit(partial(self._fused, function, common))  # traced once, to try and to use
-            fits = play.eval_shape(cut(draws, limit, _PIECE)) is not None
-            return (play, _PIECE) if fits else None
+    def _by_shortcuts(
+        self, common: tuple[PyTree, ...], draws: PyTree, needed: Bool[Array, " frames"], limit: Int[Array, ""]
+    ) -> Words:
+        """Play the first shortcut on all frames, and each later step on the frames that are still unsure."""
+        scorer = self._scorer
+        first_step, *later_steps = (*scorer.shortcuts, Shortcut(scorer.play, scorer.largest_array))
+        first = self._fused_chunks(scorer.play, common, draws)
+        if first:  # the definition itself is then cheaper than any gathering
+            later_steps = []
+        elif later_steps:
+            first = self._fused_chunks(first_step.play, common, draws)
+        play, size = first or self._unfused_chunks(first_step, common)
 
-        if whole := by_fusion(game.play):
-            others = []
-        play, piece = whole or (others and by_fusion(first.play)) or by_lanes(first)
-        words = jnp.zeros((packing.words + game.reals, len(needed)), jnp.uint32)
-        words = in_pieces(lambda index: play(cut(draws, index, piece)), limit, words, piece)
-        for way in others:
-            words, (play, piece) = store(words), by_lanes(way)
-            is_open = needed & (words[0] & 1 == 1) & way.applies(packing.whole(words))
-            words = redo(play, draws, is_open, words, piece)
+        words = jnp.zeros((self._packing.words + scorer.reals, len(needed)), jnp.uint32)
+        words = fill_by_chunks(lambda index: play(chunk_of(draws, index, size)), limit, words, size)
+        for step in later_steps:
+            words = store(words)
+            is_unsure = needed & (words[0] & 1 == 1) & step.applies(self._packing.whole(words))
+            later = self._unfused_chunks(step, common)
+            words = redo(later.play, draws, is_unsure, words, later.size)
         return words

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.lax import optimization_barrier as once
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
+from .._xla.barrier import store
 from .channel import Draws, LinkModel
-from .fading import FadingLaw, Picks, complex_normal, drifted, later_gains, rayleigh, split
+from .fading import FadingLaw, SomeFrames, complex_normal, drifted, later_gains, rayleigh, split
 from .network import Network
 
 GROUP = 256  # frames that share a key; every block is a whole number of groups
@@ -76,7 +76,7 @@ def _by_group(draw: Callable[..., Any], keys: _Keys, *inputs: Any) -> Any:
     by_group = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], -1, GROUP), inputs)
     drawn, frames = jax.vmap(draw, (0, *[-2] * len(inputs)))(keys, *by_group), len(keys.gains) * GROUP
     return jax.tree.map(
-        lambda leaf: jnp.moveaxis(once(leaf), 0, -2).reshape(*leaf.shape[1:-1], frames), drawn
+        lambda leaf: jnp.moveaxis(store(leaf), 0, -2).reshape(*leaf.shape[1:-1], frames), drawn
     )
 
 
@@ -98,28 +98,28 @@ class Drawer:
         return replace(self, fading=rayleigh, has_samples=False, has_random_bits=False)
 
     @property
-    def numbers(self) -> int:
+    def size(self) -> int:
         """Roughly, in one frame's draws and links."""
         network, varies = self.network, self.changing or self.links.blocklength
         tables = (network.max_rounds + 1 if varies else 1) + self.importance + bool(self.links.shadowing_db)
         return network.nodes * ((network.relays + 1) * tables + network.max_rounds)
 
     @property
-    def can_pick(self) -> bool:
+    def can_skip(self) -> bool:
         """Under Rayleigh fading a frame's links follow from its number alone, so frames can be left out."""
         return self.fading is rayleigh and not self.importance and not self.has_samples
 
     @property
-    def picks_cheaply(self) -> bool:
+    def skips_cheaply(self) -> bool:
         """Whether the frames left out cost nothing. Their uniform numbers cannot be left out."""
-        return self.can_pick and not self.has_random_bits and self.network.harq == "joint"
+        return self.can_skip and not self.has_random_bits and self.network.harq == "joint"
 
     def _links(
         self, inputs: DrawInputs, frames: int, keys: _Keys, gains: Array | None = None
     ) -> dict[str, Any]:
         rounds, shape = self.network.max_rounds, (self.network.nodes, self.network.relays + 1, frames)
         if gains is None:
-            first = once(self.fading(keys.gains, shape).astype(jnp.float32))
+            first = store(self.fading(keys.gains, shape).astype(jnp.float32))
             gains = first[None]
             if self.changing:
                 later = later_gains(
@@ -163,31 +163,33 @@ class Drawer:
         )
         return self.of_groups(inputs._replace(samples=samples), _group_keys(inputs.first_key, first, frames))
 
-    def picker(self, inputs: DrawInputs, frames: int, take: Callable[..., Array]) -> Callable[[Array], Draws]:
+    def subset_drawer(
+        self, inputs: DrawInputs, frames: int, take: Callable[..., Array]
+    ) -> Callable[[Array], Draws]:
         """Draws any of the first `frames`, given their numbers. `take` gathers along the last axis."""
         keys = _split(_group_keys(inputs.first_key, 0, frames))
         uniforms = _by_group(
-            self._uniforms, jax.tree.map(lambda each: each[:1], keys) if self.picks_cheaply else keys
+            self._uniforms, jax.tree.map(lambda each: each[:1], keys) if self.skips_cheaply else keys
         )
 
-        def pick(numbers: Int[Array, " chosen"]) -> Draws:
-            def own(keys: PRNGKeyArray) -> Picks:
-                words = once(take(jax.random.key_data(keys).T, numbers >> GROUP.bit_length() - 1))
-                places = (numbers & GROUP - 1).astype(jnp.uint32)
-                return Picks(jax.random.wrap_key_data(words.T, impl=GENERATOR), places, GROUP)
+        def draw(indices: Int[Array, " chosen"]) -> Draws:
+            def of_frames(keys: PRNGKeyArray) -> SomeFrames:
+                words = store(take(jax.random.key_data(keys).T, indices >> GROUP.bit_length() - 1))
+                places = (indices & GROUP - 1).astype(jnp.uint32)
+                return SomeFrames(jax.random.wrap_key_data(words.T, impl=GENERATOR), places, GROUP)
 
-            links = self._links(inputs, len(numbers), _Keys(*map(own, keys)))
-            places = 0 * numbers if self.picks_cheaply else numbers  # all have the same zeros
+            links = self._links(inputs, len(indices), _Keys(*map(of_frames, keys)))
+            places = 0 * indices if self.skips_cheaply else indices  # all have the same zeros
             return Draws(**links, **jax.tree.map(lambda leaf: take(leaf, places), uniforms))
 
-        return pick
+        return draw
 
-    def levels(self, inputs: DrawInputs, frames: int) -> Float[Array, "M frames"]:
+    def deciding_gains(self, inputs: DrawInputs, frames: int) -> Float[Array, "M frames"]:
         """The sources' gains to the destination in phase 1, which alone decide whether it is enough."""
         receivers = self.network.relays + 1
         places = np.arange(GROUP, dtype=np.uint32) + np.uint32((receivers - 1) * GROUP)
 
         def of_group(keys: _Keys) -> Float[Array, "M GROUP"]:
-            return rayleigh(Picks(keys.gains, places, receivers * GROUP), (self.network.sources, GROUP))
+            return rayleigh(SomeFrames(keys.gains, places, receivers * GROUP), (self.network.sources, GROUP))
 
         return _by_group(of_group, _split(_group_keys(inputs.first_key, 0, frames)))

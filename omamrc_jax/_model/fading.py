@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from .._xla.barrier import store
 from .information import gaussian_information, horner
 from .sets import Scalar
 
@@ -27,7 +28,7 @@ def split(key: PRNGKeyArray, count: int) -> list[PRNGKeyArray]:
     """New keys from the key's random bits. JAX 0.10's own split of threefry4x32 outlasts a draw 20 times."""
     words = jax.random.bits(key, (count * jax.random.key_data(key).size,), jnp.uint32)
     # Stored, or every draw would work out its key again.
-    words = jax.lax.optimization_barrier(words).reshape(count, -1)
+    words = store(words).reshape(count, -1)
     return [jax.random.wrap_key_data(part, impl=jax.random.key_impl(key)) for part in words]
 
 
@@ -46,7 +47,7 @@ def exponential_from_bits(
     return gaussian_information(odds) * np.float32(np.log(2))  # −ln(1 − u) = ln(1 + u/(1 − u))
 
 
-class Picks(NamedTuple):
+class SomeFrames(NamedTuple):
     """In place of a key: draw some entries of a last axis of this `length`, with one key or a key each."""
 
     keys: PRNGKeyArray
@@ -59,14 +60,14 @@ def _numbered(shape: tuple[int, ...], turn: UInt32[Array, ""] | int) -> UInt32[A
 
 
 def _random_words(
-    key: PRNGKeyArray | Picks, shape: tuple[int, ...], turn: UInt32[Array, ""] | int = 0
+    key: PRNGKeyArray | SomeFrames, shape: tuple[int, ...], turn: UInt32[Array, ""] | int = 0
 ) -> tuple[UInt32[Array, "*shape"], ...]:
     """Folding in a counter yields 64 bits from one pass of the cipher; `bits` would take two.
 
     Each `turn` gives other words.
     """
     fold_in: Callable[..., PRNGKeyArray] = jax.random.fold_in
-    if isinstance(key, Picks):
+    if isinstance(key, SomeFrames):
         (key, places, length), shape = key, shape[:-1]
         rows = _numbered(shape, turn)[..., None]
         counters = rows * length + jnp.expand_dims(places, range(len(shape)))
@@ -80,11 +81,11 @@ def _random_words(
 
 
 @partial(jax.jit, static_argnums=1)  # one operation at a time, a cipher can be a thousand times slower
-def _exponentials(key: PRNGKeyArray | Picks, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
+def _exponentials(key: PRNGKeyArray | SomeFrames, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
     return exponential_from_bits(*_random_words(key, shape))
 
 
-def rayleigh(key: PRNGKeyArray | Picks, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
+def rayleigh(key: PRNGKeyArray | SomeFrames, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
     """Power gains of Rayleigh fading, exponential of mean 1, from a JAX `key` and in any `shape`.
 
     >>> rayleigh(jax.random.key(0), (6, 4)).shape
@@ -93,7 +94,7 @@ def rayleigh(key: PRNGKeyArray | Picks, shape: tuple[int, ...]) -> Float[Array, 
     return _exponentials(key, (shape,) if isinstance(shape, int) else tuple(shape))
 
 
-def complex_normal(key: PRNGKeyArray | Picks, shape: tuple[int, ...]) -> Phasor:
+def complex_normal(key: PRNGKeyArray | SomeFrames, shape: tuple[int, ...]) -> Phasor:
     """Circular Gaussian gains of unit power."""
     real, imaginary = (
         ((word >> 9).astype(jnp.float32) + 0.5) * 2.0**-22 - 1 for word in _random_words(key, shape)
@@ -104,7 +105,7 @@ def complex_normal(key: PRNGKeyArray | Picks, shape: tuple[int, ...]) -> Phasor:
 def drifted(
     gain: Float[Array, "*shape"],
     correlation: Scalar,
-    key: PRNGKeyArray | Picks,
+    key: PRNGKeyArray | SomeFrames,
     turn: UInt32[Array, ""] | int = 0,
     power: Float[Array, "*shape"] | None = None,
 ) -> Float[Array, "*shape"]:

@@ -41,7 +41,7 @@ class State:
     receivers: Receiver  # with a leading axis: the relays, then the destination
     nodes: Int[Array, " T_max"]
     coded: UInt32[Array, " T_max"]
-    held_before: UInt32[Array, "T_max M+L"]
+    held_before: UInt32[Array, "T_max M+L+1"]  # by each node and then the destination, before each round
 
     protocol = property(lambda self: self.network)  # its released name
 
@@ -64,6 +64,11 @@ class State:
         return jnp.concatenate([sets.singletons(self.network.sources), self.receivers.decoded[:-1]])
 
     @property
+    def held_by_all(self) -> UInt32[Array, " M+L+1"]:
+        """These are the decoding sets of each node, and then of the destination."""
+        return jnp.concatenate([sets.singletons(self.network.sources), self.receivers.decoded])
+
+    @property
     def destination(self) -> Receiver:
         return jax.tree.map(lambda leaf: leaf[-1], self.receivers)
 
@@ -80,7 +85,7 @@ class State:
             destination=self.destination,
             told=self.now(self.channel.told),
             held=self.held,
-            held_before=self.held_before,
+            held_before=self.held_before[:, :-1],
             coded_before=self.coded,
             random_bits=self.channel.random_bits,
         )
@@ -103,7 +108,7 @@ def phase_one(network: Network, setting: Setting, channel: Channel) -> State:
         receivers=jax.vmap(network.listen, (1, None))(channel.first[: network.sources], setting.rates),
         nodes=jnp.full(rounds, -1, jnp.int32),
         coded=jnp.zeros(rounds, jnp.uint32),
-        held_before=jnp.zeros((rounds, network.nodes), jnp.uint32),
+        held_before=jnp.zeros((rounds, network.nodes + 1), jnp.uint32),
     )
 
 
@@ -164,7 +169,7 @@ def step(
         receivers=broadcast(state, sent, links),
         nodes=jnp.where(this_round, node, state.nodes),
         coded=jnp.where(this_round, sent, state.coded),
-        held_before=jnp.where(this_round[:, None], state.held[None], state.held_before),
+        held_before=jnp.where(this_round[:, None], state.held_by_all[None], state.held_before),
     )
 
 

@@ -28,21 +28,21 @@ def _share(gain: Values, gap: Estimate, residual: Estimate) -> Estimate:
 
 
 @np.errstate(all="ignore")
-def gap_closed(record: Record, player: int) -> tuple[Estimate, dict[int, Estimate]]:
+def gap_closed(record: Record, scheme: int) -> tuple[Estimate, dict[int, Estimate]]:
     """Σ(ours − best) / Σ(bound − best) over the sweep, and that ratio at each point with a clear gap."""
     strategies = list(record.scenario.strategies.values())
     rivals = [index for index, strategy in enumerate(strategies) if strategy in PAPERS_OWN]
     if not rivals or BOUND not in strategies:
         raise InputError("strategies: the gap closed needs upper-bound and Strategies 1 to 3 in the run")
-    players = [player, strategies.index(BOUND), *rivals]
+    schemes = [scheme, strategies.index(BOUND), *rivals]
     # Normalized throughputs at different rates do not compare.
     among = [
-        at for at, point in enumerate(record.points) if len({point.rates[each] for each in players}) == 1
+        at for at, point in enumerate(record.points) if len({point.rates[each] for each in schemes}) == 1
     ]
 
     per_point: dict[int, Estimate] = {}
     groups, gains, gaps = [], 0.0, np.zeros(3)
-    for where, each in measures(record.cells, players, among):
+    for where, each in measures(record.grid, schemes, among):
         tally, (ours, top, *others) = each[0].tally, (own.linearised("normalized_throughput") for own in each)
         gain = ours.value - np.max([rival.value for rival in others], axis=0)
         gap = Estimate(*np.min([interval(tally, top.minus(rival)) for rival in others], axis=0))

@@ -34,7 +34,7 @@ _ENOUGH_EVENTS = 10
 
 
 class Features(NamedTuple):
-    """After the 1, a tally has each player's whole numbers, and then each player's real ones."""
+    """After the 1, a tally has each scheme's whole numbers, and then each scheme's real ones."""
 
     sources: int
     relays: int
@@ -49,7 +49,7 @@ class Features(NamedTuple):
 
     @property
     def maxima(self) -> dict[str, int]:
-        """A player's whole numbers in order, each with its greatest value."""
+        """A scheme's whole numbers in order, each with its greatest value."""
         sources, rounds = [f"s{source + 1}" for source in range(self.sources)], self.max_rounds
         nodes = [*sources, *(f"r{relay + 1}" for relay in range(self.relays))]
         usual = {"mean_rounds": rounds, "common_outage": 1} | {f"outage_{source}": 1 for source in sources}
@@ -58,32 +58,32 @@ class Features(NamedTuple):
         }
         return usual | details if self.details else usual
 
-    def size(self, players: int) -> int:
+    def size(self, schemes: int) -> int:
         """Of a tally's whole numbers."""
-        return 1 + players * len(self.maxima)
+        return 1 + schemes * len(self.maxima)
 
 
 @dataclass(frozen=True)
 class Measures:
-    """One player's share of the tallies of some rows."""
+    """One scheme's share of the tallies of some rows."""
 
     tally: Tally
     features: Features
-    player: int
+    scheme: int
     rates: Float[np.ndarray, "rows M"]
     alpha: Float[np.ndarray, " rows"]
 
     @cached_property
     def whole(self) -> dict[str, int]:
         """Each whole feature's place."""
-        return {name: at for at, name in enumerate(self.features.maxima, self.features.size(self.player))}
+        return {name: at for at, name in enumerate(self.features.maxima, self.features.size(self.scheme))}
 
     @cached_property
     def _real_places(self) -> dict[str, int]:
-        """Give the place of each of this player's real features among those of all players."""
+        """Give the place of each of this scheme's real features among those of all schemes."""
         reals = self.features.reals
-        before = sum(map(len, reals[: self.player]))
-        return {name: at for at, name in enumerate(reals[self.player] if reals else (), before)}
+        before = sum(map(len, reals[: self.scheme]))
+        return {name: at for at, name in enumerate(reals[self.scheme] if reals else (), before)}
 
     @cached_property
     def real(self) -> dict[str, Quantity]:
@@ -102,7 +102,7 @@ class Measures:
 
     @property
     def _traits(self) -> Traits:
-        return self.features.traits[self.player] if self.features.traits else Traits()
+        return self.features.traits[self.scheme] if self.features.traits else Traits()
 
     @property
     def _probabilities(self) -> dict[str, int]:
@@ -168,7 +168,7 @@ class Measures:
 
     def minus(self, other: Measures, metric: str) -> Estimate:
         """Paired, as both have the same tally."""
-        if other.player == self.player:
+        if other.scheme == self.scheme:
             return Estimate(*np.zeros((3, len(self.alpha))))
         return interval(self.tally, self.linearised(metric).minus(other.linearised(metric)))
 

@@ -23,7 +23,7 @@ def _check(name: str, record: Record, first_name: str, first: Record) -> None:
         raise InputError(f"merge: {name} varies {varied.pop()}, so its rows cannot be pooled")
     if len(record.points) < len(places(scenario)):
         raise InputError(f"merge: {name} was stopped before its rates were chosen; resume it first")
-    for ours, theirs in zip(record.cells, first.cells, strict=True):
+    for ours, theirs in zip(record.grid, first.grid, strict=True):
         if list(map(sorted, ours.counts.reals)) != list(map(sorted, theirs.counts.reals)):
             raise InputError(f"merge: {name} has other extras than {first_name}")
         if ours.counts.rates != theirs.counts.rates:

@@ -19,7 +19,7 @@ from .._statistics.tally import Tally
 from .columns import Kind, Row, joint_kinds, with_interval
 from .measures import Features, Measures
 
-STRATEGY, PROTOCOL = "strategy ", "protocol "  # one of these starts the name of a player's fingerprint
+STRATEGY, PROTOCOL = "strategy ", "protocol "  # one of these starts the name of a scheme's fingerprint
 
 _SHORTFALLS: dict[str, str] = {"shortfall": "throughput", "normalized_shortfall": "normalized_throughput"}
 
@@ -45,7 +45,7 @@ def places(scenario: Scenario) -> list[tuple[Scenario, Row]]:
     ]
 
 
-class Cell(NamedTuple):
+class GridPoint(NamedTuple):
     """One point of the grid, with its counts."""
 
     scenario: Scenario
@@ -53,12 +53,16 @@ class Cell(NamedTuple):
     counts: PointCounts
 
 
-def _of_each(cells: Sequence[Cell], value: Any) -> list[Any]:
-    """`value` of each cell's scenario, which many cells share."""
+Cell = GridPoint  # the name in the pickles of earlier releases
+
+
+def _of_each(grid: Sequence[GridPoint], value: Any) -> list[Any]:
+    """`value` of each point's scenario, which many grid share."""
     found = {
-        key: value(scenario) for key, scenario in {id(cell.scenario): cell.scenario for cell in cells}.items()
+        key: value(scenario)
+        for key, scenario in {id(point.scenario): point.scenario for point in grid}.items()
     }
-    return [found[id(cell.scenario)] for cell in cells]
+    return [found[id(point.scenario)] for point in grid]
 
 
 def _stacked(*tallies: Tally) -> Tally:
@@ -66,24 +70,24 @@ def _stacked(*tallies: Tally) -> Tally:
 
 
 def measures(
-    cells: Sequence[Cell],
-    players: Sequence[int],
+    grid: Sequence[GridPoint],
+    schemes: Sequence[int],
     among: Iterable[int] | None = None,
     stacked: Callable[..., Tally] = _stacked,
 ) -> Iterator[tuple[list[int], list[Measures]]]:
-    """For each group of like cells: their places, and each player on the frames that all played."""
+    """For each group of like grid: their places, and each scheme on the frames that all played."""
     groups: dict[Any, dict[int, Tally]] = {}
-    kinds = _of_each(cells, lambda scenario: (Features.of(scenario), scenario.sampling))
-    for at in range(len(cells)) if among is None else among:
-        if tally := cells[at].counts.shared(*players):
-            groups.setdefault((kinds[at], cells[at].counts.reals, cells[at].counts.traits), {})[at] = tally
+    kinds = _of_each(grid, lambda scenario: (Features.of(scenario), scenario.sampling))
+    for at in range(len(grid)) if among is None else among:
+        if tally := grid[at].counts.shared(*schemes):
+            groups.setdefault((kinds[at], grid[at].counts.reals, grid[at].counts.traits), {})[at] = tally
     for ((features, _), reals, traits), tallies in groups.items():
-        own, tally = [cells[at] for at in tallies], stacked(*tallies.values())
+        own, tally = [grid[at] for at in tallies], stacked(*tallies.values())
         alpha, features = np.array(_of_each(own, round_length)), features._replace(reals=reals, traits=traits)
-        rates = [np.array([cell.counts.rates[player] for cell in own]) for player in players]
+        rates = [np.array([point.counts.rates[scheme] for point in own]) for scheme in schemes]
         yield (
             list(tallies),
-            [Measures(tally, features, *each, alpha) for each in zip(players, rates, strict=True)],
+            [Measures(tally, features, *each, alpha) for each in zip(schemes, rates, strict=True)],
         )
 
 
@@ -115,15 +119,17 @@ class Record:
         """Give the kind of each extra."""
         layouts = dict.fromkeys((point.reals, point.traits) for point in self.points if point.reals)
         return joint_kinds(
-            (name, Kind.PROBABILITY if traits and name in traits[player].probabilities else Kind.REAL)
+            (name, Kind.PROBABILITY if traits and name in traits[scheme].probabilities else Kind.REAL)
             for reals, traits in layouts
-            for player, names in enumerate(reals)
+            for scheme, names in enumerate(reals)
             for name in names
         )
 
     @cached_property
-    def cells(self) -> list[Cell]:
-        return [Cell(*place, point) for place, point in zip(places(self.scenario), self.points, strict=False)]
+    def grid(self) -> list[GridPoint]:
+        return [
+            GridPoint(*place, point) for place, point in zip(places(self.scenario), self.points, strict=False)
+        ]
 
     @property
     def has_protocols(self) -> bool:
@@ -133,7 +139,7 @@ class Record:
         """First less second, at each point where both played."""
         return {
             at: Estimate(*ends)
-            for where, (ours, theirs) in measures(self.cells, [first, second])
+            for where, (ours, theirs) in measures(self.grid, [first, second])
             for at, ends in zip(where, np.transpose(ours.minus(theirs, metric)).tolist(), strict=True)
         }
 
@@ -144,19 +150,19 @@ class Record:
 
     @cached_property
     def _rows(self) -> list[Row]:
-        stacked = lru_cache(maxsize=1)(_stacked)  # the players mostly share their tallies
+        stacked = lru_cache(maxsize=1)(_stacked)  # the schemes mostly share their tallies
         return [
             row
-            for player, name in enumerate(self.scenario.strategies)
+            for scheme, name in enumerate(self.scenario.strategies)
             if name in self.selected or not self.selected
-            for row in self._rows_of(player, stacked)
+            for row in self._rows_of(scheme, stacked)
         ]
 
-    def _rows_of(self, player: int, stacked: Callable[..., Tally]) -> list[Row]:
-        names, cells = list(self.scenario.strategies), self.cells
-        rows, verdicts = [{"strategy": names[player]} | cell.place for cell in cells], []
-        for where, [own] in measures(cells, [player], None, stacked):
-            some = [cells[at] for at in where]
+    def _rows_of(self, scheme: int, stacked: Callable[..., Tally]) -> list[Row]:
+        names, grid = list(self.scenario.strategies), self.grid
+        rows, verdicts = [{"strategy": names[scheme]} | point.place for point in grid], []
+        for where, [own] in measures(grid, [scheme], None, stacked):
+            some = [grid[at] for at in where]
             columns = own.columns(
                 np.array(
                     _of_each(some, lambda scenario: [10 ** (db / 10) for db in powers_db(scenario).tolist()])
@@ -164,34 +170,34 @@ class Record:
             )
             _fill((rows[at] for at in where), columns)
             verdicts.append((where, self._verdicts(some, own, columns)))
-        baselines = _of_each(cells, baseline) if len(names) > 1 else []
+        baselines = _of_each(grid, baseline) if len(names) > 1 else []
         for name in dict.fromkeys(baselines):
             among = [at for at, own in enumerate(baselines) if own == name and "throughput" in rows[at]]
             for at in among:
                 rows[at]["compare_to"] = name
-            for where, (theirs, own) in measures(cells, [names.index(name), player], among, stacked):
+            for where, (theirs, own) in measures(grid, [names.index(name), scheme], among, stacked):
                 _fill(
                     (rows[at] for at in where),
                     {name: theirs.minus(own, metric) for name, metric in _SHORTFALLS.items()},
                 )
         for where, columns in verdicts:
             _fill((rows[at] for at in where), columns)
-        for row in (row for row, cell in zip(rows, cells, strict=True) if cell.counts.rates[player] is None):
+        for row in (row for row, point in zip(rows, grid, strict=True) if point.counts.rates[scheme] is None):
             row |= {"frames": 0, "stopped": "infeasible", "status": "infeasible"}
         return [row for row in rows if "status" in row]
 
-    def _verdicts(self, cells: Sequence[Cell], own: Measures, columns: dict[str, Any]) -> dict[str, Any]:
+    def _verdicts(self, grid: Sequence[GridPoint], own: Measures, columns: dict[str, Any]) -> dict[str, Any]:
         """The columns `stopped` and `status`."""
-        is_whole = own.tally.frames >= [cell.scenario.frames for cell in cells]
+        is_whole = own.tally.frames >= [point.scenario.frames for point in grid]
         stopped = np.where(is_whole, "frames", "interrupted")
-        if (precision := np.array([cell.scenario.precision or 0 for cell in cells])).any():
+        if (precision := np.array([point.scenario.precision or 0 for point in grid])).any():
             at_a_check = (
                 is_whole | bool(self.merged_seeds) | list(map(is_milestone, own.tally.frames.tolist()))
             )
             stopped = np.where(
                 at_a_check & (precision > 0) & own.has_converged(precision), "precision", stopped
             )
-        limits = _of_each(cells, lambda scenario: per_source(scenario, scenario.max_outage or (1.0,)))
+        limits = _of_each(grid, lambda scenario: per_source(scenario, scenario.max_outage or (1.0,)))
         is_over = (np.transpose([columns[name].low for name in own.named("outage_")]) > limits).any(axis=1)
         return {
             "stopped": stopped,

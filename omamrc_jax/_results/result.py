@@ -80,7 +80,7 @@ class Result:
         `metric` is `throughput`, `normalized_throughput`, `mean_rounds`, or an extra that both have.
         """
         record = record_of(self, "a paired difference")
-        pair = _player(record, first), _player(record, second)
+        pair = _scheme(record, first), _scheme(record, second)
         ours, theirs = (extras_in(header_of(curve_rows(self, name))) for name in (first, second))
         extras = [name for name in ours if name in theirs]
         measure = parsed("metric", names.resolve, metric, [*METRICS, *extras])
@@ -93,7 +93,7 @@ class Result:
         `_high`, over the points where the gap is clearly above 0. In normalized throughput.
         """
         record = record_of(self, "the gap closed")
-        total, per_point = gap_closed(record, _player(record, strategy))
+        total, per_point = gap_closed(record, _scheme(record, strategy))
         return total, _along_the_grid(record, "gap_closed", per_point)
 
     def snr_for(self, strategy: CurveName, metric: str, value: float) -> Estimate:
@@ -225,11 +225,13 @@ def _narrowed(record: Record, chosen: Mapping[str, Any]) -> Record | None:
     }
     scenario = scenario.replace(vary=narrow, snr_db=chosen.get("snr_db", scenario.snr_db))
     return replace(
-        record, scenario=scenario, points=tuple(c.counts for c in record.cells if _agrees(c.place, chosen))
+        record,
+        scenario=scenario,
+        points=tuple(point.counts for point in record.grid if _agrees(point.place, chosen)),
     )
 
 
-def _player(record: Record, strategy: str) -> int:
+def _scheme(record: Record, strategy: str) -> int:
     known = list(record.scenario.strategies)
     return known.index(parsed("strategy", names.resolve, strategy, known))
 
@@ -239,7 +241,7 @@ def _along_the_grid(record: Record, name: str, estimates: Mapping[int, Estimate]
         ["snr_db", *(record.scenario.vary or ()), name, f"{name}_low", f"{name}_high"], np.zeros(0)
     )
     return (
-        as_curve([record.cells[at].place | with_interval(name, estimates[at]) for at in sorted(estimates)])
+        as_curve([record.grid[at].place | with_interval(name, estimates[at]) for at in sorted(estimates)])
         or empty
     )
 

@@ -37,7 +37,7 @@ def _assumed_unit_power(saved: Record) -> bool:
     is_early = saved.versions.get("omamrc_jax", "").startswith(("0.1.", "0.2."))
     if not is_early or "channels" not in saved.fingerprints:
         return False
-    is_told = any(cell.scenario.csi in ("noisy", "average") for cell in saved.cells)
+    is_told = any(point.scenario.csi in ("noisy", "average") for point in saved.grid)
     may_ask = any(name.startswith(STRATEGY) for name in saved.fingerprints)
     return is_told or may_ask
 
@@ -50,8 +50,8 @@ def resume(path: PathLike, saved: Record, fresh: Record, blanks: Sequence[PointC
         )
     if changes := differences(saved, fresh, _MAY_CHANGE):
         raise InputError(f"checkpoint: {path} is from another scenario: {'; '.join(changes.values())}")
-    for cell in replace(fresh, points=saved.points).cells:
-        if (counted := max(cell.counts.frames)) > cell.scenario.frames:
+    for point in replace(fresh, points=saved.points).grid:
+        if (counted := max(point.counts.frames)) > point.scenario.frames:
             raise InputError(
                 f"frames: {path} already holds {counted:,} frames a point, and cannot give fewer"
             )

@@ -40,13 +40,13 @@ class Planner:
     tick: Callable[[], object]
 
     def choose(self) -> list[tuple[Rates | None, ...]]:
-        """At each point, each player's best rates, or None where no choice keeps within `max_outage`."""
-        plan, players = self.plan, range(len(self.assembly.players))
+        """At each point, each scheme's best rates, or None where no choice keeps within `max_outage`."""
+        plan, schemes = self.plan, range(len(self.assembly.schemes))
         if plan.is_exhaustive:
             candidates = list(product(*plan.choices)) if plan.per_source else plan.common_rates()
-            tables = self.merits(candidates, players, plan.frames)
+            tables = self.merits(candidates, schemes, plan.frames)
         else:
-            tables = [[self._best_response(player)] for player in players]
+            tables = [[self._best_response(scheme)] for scheme in schemes]
 
         def best(table: dict[Rates, Merit]) -> Rates | None:
             return winner if table[winner := max(table, key=table.__getitem__)][0] == 0 else None
@@ -54,17 +54,17 @@ class Planner:
         return [tuple(map(best, point)) for point in zip(*tables, strict=True)]
 
     def merits(
-        self, candidates: Sequence[Rates], players: Sequence[int], frames: int
+        self, candidates: Sequence[Rates], schemes: Sequence[int], frames: int
     ) -> list[list[dict[Rates, Merit]]]:
-        """For each player and point."""
-        tried, everyone = [*candidates] * len(self.places), range(len(self.assembly.players))
-        rates = [[own if player in players else None for player in everyone] for own in tried]
+        """For each scheme and point."""
+        tried, everyone = [*candidates] * len(self.places), range(len(self.assembly.schemes))
+        rates = [[own if scheme in schemes else None for scheme in everyone] for own in tried]
         points = self.assembly.points(np.repeat(self.places, len(candidates)), rates)
         tally = self.counter.total(points, Stream.PLANNING, 0, frames, lambda _: self.tick())
 
-        def tables(player: int) -> list[dict[Rates, Merit]]:
+        def tables(scheme: int) -> list[dict[Rates, Merit]]:
             own = Measures(
-                tally, self.assembly.features, player, np.array(tried), np.full(len(tried), self.alpha)
+                tally, self.assembly.features, scheme, np.array(tried), np.full(len(tried), self.alpha)
             )
             # The top of the interval must fit, so that the limit also holds on other frames.
             limits = zip(own.named("outage_").values(), self.plan.max_outage or (), strict=False)
@@ -77,19 +77,19 @@ class Planner:
             )
             return [dict(zip(candidates, map(tuple, point), strict=True)) for point in merits.tolist()]
 
-        return list(map(tables, players))
+        return list(map(tables, schemes))
 
-    def _best_response(self, player: int) -> dict[Rates, Merit]:
+    def _best_response(self, scheme: int) -> dict[Rates, Merit]:
         """Climb from several starts on a share of the frames, then from the best ends on all."""
         choices, generator = self.plan.choices, np.random.default_rng(0)
-        scout = _Climber(self, player, max(1, self.plan.frames // _SCOUTING_SHARE))
+        scout = _Climber(self, scheme, max(1, self.plan.frames // _SCOUTING_SHARE))
         lowest, highest = (tuple(rates[end] for rates in choices) for end in (0, -1))
         starts = [scout.best_of([lowest, *self.plan.common_rates()]), lowest, highest]
         starts += [
             tuple(rates[generator.integers(len(rates))] for rates in choices) for _ in range(_RANDOM_STARTS)
         ]
         ends = [scout.climb(start, stride=inf) for start in starts]
-        judge = _Climber(self, player, self.plan.frames)
+        judge = _Climber(self, scheme, self.plan.frames)
         judge.climb(judge.best_of([lowest, *self.plan.common_rates(), *ends]), stride=1)
         return judge.merits
 
@@ -97,14 +97,14 @@ class Planner:
 class _Climber:
     """Coordinate ascent on one fixed set of frames, so that it always ends."""
 
-    def __init__(self, planner: Planner, player: int, frames: int) -> None:
-        self._planner, self._player, self._frames = planner, player, frames
+    def __init__(self, planner: Planner, scheme: int, frames: int) -> None:
+        self._planner, self._scheme, self._frames = planner, scheme, frames
         self.merits: dict[Rates, Merit] = {}
 
     def best_of(self, candidates: Sequence[Rates]) -> Rates:
         new = [rates for rates in dict.fromkeys(candidates) if rates not in self.merits]
         if new:
-            self.merits |= self._planner.merits(new, [self._player], self._frames)[0][0]
+            self.merits |= self._planner.merits(new, [self._scheme], self._frames)[0][0]
         return max(candidates, key=self.merits.__getitem__)
 
     def _moves(self, rates: Rates, sources: Iterable[int], stride: float) -> list[Rates]:

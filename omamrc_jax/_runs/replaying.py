@@ -1,23 +1,23 @@
 """Playing a user's own channels, frame by frame."""
 
+from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree, UInt32
 
 from .. import _names as names
 from .._assembly.assembly import assemble
-from .._assembly.schemes import Player, choice_of
-from .._engine.programs import frames_within
+from .._assembly.rounds import Scheme, choice_of, play_rounds
+from .._engine.sizes import frames_within
 from .._errors import InputError
 from .._files import PathLike
 from .._model import sets
 from .._model.channel import given_channel
 from .._model.draws import GROUP
-from .._model.frame import INVALID, State, phase_one, play_round
+from .._model.frame import INVALID, phase_one
 from .._model.knowledge import Strategy
 from .._model.network import Network, Setting
 from .._results.trace import Trace
@@ -32,73 +32,60 @@ _MEMORY = 2**33  # as `frames_within` counts it; one array then takes at most 1 
 
 def _play(
     network: Network,
-    player: Player,
+    scheme: Scheme,
     setting: Setting,
     information: Float[Array, "*slots M+L L+1"],
     told: Float[Array, "T_max M+L"] | None,
     source_draws: Float[Array, " T_max"],
     random_bits: UInt32[Array, " 2"],
 ) -> Trace:
-    first = final = phase_one(
-        network, setting, given_channel(network, information, told, source_draws, random_bits)
-    )
-    choose = choice_of(player, first)
-
-    def one_round(state: State, round_: Int[Array, ""]) -> tuple[State, UInt32[Array, " L+1"]]:
-        after = play_round(choose, state, round_)
-        return after, jnp.asarray(after.receivers.decoded)
-
-    at_receivers = jnp.asarray(first.receivers.decoded)[None]
-    if network.max_rounds:
-        final, later = jax.lax.scan(one_round, first, jnp.arange(network.max_rounds, dtype=jnp.int32))
-        at_receivers = jnp.concatenate([at_receivers, later])
-    at_sources = jnp.broadcast_to(sets.singletons(network.sources), (len(at_receivers), network.sources))
-    held, coded = (
-        sets.to_flags(each, network.sources) for each in (jnp.hstack([at_sources, at_receivers]), final.coded)
-    )
-    return Trace(final.nodes, final.rounds, final.decoded, coded, held)
+    start = phase_one(network, setting, given_channel(network, information, told, source_draws, random_bits))
+    final = play_rounds(choice_of(scheme, start), start, range(network.max_rounds))
+    # The sets before each round that was played, and from then on those of the frame's end.
+    was_played = jnp.append(final.nodes >= 0, False)[:, None]
+    at_the_end = final.held_by_all[None]
+    held = jnp.where(was_played, jnp.concatenate([final.held_before, at_the_end]), at_the_end)
+    coded = sets.to_flags(final.coded, network.sources)
+    return Trace(final.nodes, final.rounds, final.decoded, coded, sets.to_flags(held, network.sources))
 
 
-def _most_frames(network: Network, player: Player) -> int:
+def _most_frames(network: Network, scheme: Scheme) -> int:
     links = (network.max_rounds + 1) * network.nodes * (network.relays + 1)
-    return frames_within(_MEMORY, links + entry_of(player).numbers(network))
+    return frames_within(_MEMORY, links + entry_of(scheme).largest_array(network))
 
 
-def _batched(network: Network, player: Player, setting: Setting, inputs: tuple[Any, ...]) -> Trace:
-    play, most = partial(_play, network, player, setting), _most_frames(network, player)
+def _batched(network: Network, scheme: Scheme, setting: Setting, inputs: tuple[PyTree, ...]) -> Trace:
+    play, most = partial(_play, network, scheme, setting), _most_frames(network, scheme)
     if len(inputs[0]) <= most:
         return jax.vmap(play)(*inputs)
     return jax.lax.map(lambda frame: play(*frame), inputs, batch_size=most)
 
 
 @lru_cache(maxsize=64)
-def _compiled(network: Network, player: Player, platform: str) -> Any:
-    return tuned_jit(partial(_batched, network, player))
+def _compiled(network: Network, scheme: Scheme, platform: str) -> Callable[..., Trace]:
+    return tuned_jit(partial(_batched, network, scheme))
 
 
-def _in_pieces(network: Network, player: Player, setting: Setting, inputs: tuple[Any, ...]) -> Trace:
-    """Pieces of one size bound the memory, and any number of frames shares one compilation."""
-    frames, platform = len(inputs[0]), devices.platform()
-    piece = min(GROUP if platform == "cpu" else 2**16, _most_frames(network, player))
+def _in_chunks(network: Network, scheme: Scheme, setting: Setting, inputs: tuple[PyTree, ...]) -> Trace:
+    """Play chunks of one size, which bounds the memory, and lets any number of frames share a compilation."""
+    platform = devices.platform()
+    size = min(GROUP if platform == "cpu" else 2**16, _most_frames(network, scheme))
+    frames = len(inputs[0])
+    if not frames:  # a chunk needs some frame to repeat
+        inputs = jax.tree.map(lambda part: np.zeros((1, *part.shape[1:]), part.dtype), inputs)
 
-    def play(first: int) -> Trace:
-        def cut(part: np.ndarray) -> np.ndarray:
-            return np.pad(
-                part[first : first + piece],
-                [(0, max(first + piece - frames, 0))] + [(0, 0)] * (part.ndim - 1),
-            )
+    def play(indices: Int[np.ndarray, " size"]) -> Trace:
+        chunk = jax.tree.map(lambda part: part[indices], inputs)
+        return jax.device_get(_compiled(network, scheme, platform)(setting, chunk))
 
-        return jax.device_get(_compiled(network, player, platform)(setting, jax.tree.map(cut, inputs)))
-
-    pieces = [play(0), *devices.in_order(play, range(piece, frames, piece), devices.threads())]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:frames], *pieces)
+    return devices.in_chunks(play, frames, size, axis=0, workers=devices.threads())
 
 
-def _is_traced(value: Any) -> bool:
+def _is_traced(value: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def _as_floats(argument: str, values: Any) -> Any:
+def _as_floats(argument: str, values: PyTree) -> PyTree:
     try:
         if np.iscomplexobj(values):
             raise TypeError
@@ -109,7 +96,7 @@ def _as_floats(argument: str, values: Any) -> Any:
         raise InputError(f"{argument}: expected an array of real numbers") from None
 
 
-def _checked(argument: str, values: Any, shape: tuple[int, ...], most: float = np.inf) -> Any:
+def _checked(argument: str, values: PyTree, shape: tuple[int, ...], most: float = np.inf) -> PyTree:
     values = _as_floats(argument, values)
     if values.shape != shape:
         raise InputError(f"{argument}: expected the shape {shape}, got {values.shape}")
@@ -121,7 +108,7 @@ def _checked(argument: str, values: Any, shape: tuple[int, ...], most: float = n
     return values
 
 
-def _checked_information(information: Any) -> Any:
+def _checked_information(information: PyTree) -> PyTree:
     """As float32, with each relay's entry to itself set to 0."""
     information = _as_floats("information", information)
     shape = information.shape
@@ -146,7 +133,7 @@ def replay(
     seed: int = 0,
     source_draws: Float[ArrayLike, "frames T_max"] | None = None,
     snr_db: float = 0.0,
-    links: dict[str, Any] | None = None,
+    links: dict[str, object] | None = None,
     told: Float[ArrayLike, "frames T_max M+L"] | None = None,
 ) -> Trace:
     """Play frames whose mutual informations are given, in bits per channel use.
@@ -188,7 +175,7 @@ def replay(
             "strategy: a protocol plays its own rounds, so it has no trace; give simulate the channels"
         )
     assembly = assemble(scenario)
-    network, [(name, player)] = assembly.network, assembly.players.items()
+    network, [(name, scheme)] = assembly.network, assembly.schemes.items()
     setting = jax.tree.map(lambda part: part[0], assembly.settings)
     for key, value in traced.items():
         setting = setting._replace(
@@ -205,12 +192,12 @@ def replay(
         bit_generator.integers(2**32, size=(frames, 2), dtype=np.uint32),
     )
     if _is_traced((setting, inputs, jnp.zeros(1))):
-        return _batched(network, player, setting, inputs)
-    trace = _in_pieces(network, player, setting, inputs)
+        return _batched(network, scheme, setting, inputs)
+    trace = _in_chunks(network, scheme, setting, inputs)
     invalid = trace.rounds == INVALID
     if invalid.any():
         raise InputError(
             f"strategy: {name} chose an invalid node, or gave a NaN score, in frame {invalid.argmax()}; "
-            f"the nodes are 0 to {nodes - 1}{getattr(player, 'place', '')}"
+            f"the nodes are 0 to {nodes - 1}{getattr(scheme, 'place', '')}"
         )
     return trace

@@ -75,7 +75,9 @@ class _Group:
         )
         assembly = replace(self.assemblies[0], settings=settings)
         return Sweep(
-            Counter(assembly.job(), self.scenarios[0].frames * len(self.places)), assembly, self.scenarios
+            Counter(assembly.workload(), self.scenarios[0].frames * len(self.places)),
+            assembly,
+            self.scenarios,
         )
 
     def frames_left(self, points: tuple[PointCounts, ...]) -> int:
@@ -115,7 +117,7 @@ class Simulation:
             shared = (
                 assembly.randomness,
                 assembly.features,
-                *assembly.players.values(),
+                *assembly.schemes.values(),
                 single.frames,
                 single.precision,
             )
@@ -164,7 +166,7 @@ class Simulation:
         drawing = {
             name
             for point in self._points
-            for name, traits in zip(point.assembly.players, point.assembly.features.traits, strict=False)
+            for name, traits in zip(point.assembly.schemes, point.assembly.features.traits, strict=False)
             if traits.has_unweighted_draws
         }
         names = sorted(drawing.intersection(row["strategy"] for row in rows))

@@ -1,9 +1,10 @@
-"""A sweep from any stage to its end: which rows still need frames, and when each one stops."""
+"""This module takes a sweep from any stage to its end, counting the rows that need frames."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -11,61 +12,105 @@ from jaxtyping import Bool, Int
 from .._assembly.assembly import Assembly
 from .._engine.counter import Counter
 from .._model.draws import Stream
-from .._results.record import Cell, measures
+from .._results.record import GridPoint, measures
 from .._scenario.scenario import Scenario
 from .._statistics.counts import PointCounts, is_milestone, next_milestone
 from .._statistics.tally import Tally
 
 
+class _Stage(NamedTuple):
+    """A stage takes some rows from one count of frames to another.
+
+    Attributes:
+        start: The frames that these rows have.
+        stop: The frames that they will have.
+        places: The points that have such rows.
+        playing: At each of those points, which schemes have one.
+        frames_left: The most frames that all rows of the sweep may still need, before this stage.
+    """
+
+    start: int
+    stop: int
+    places: Int[np.ndarray, " points"]
+    playing: Bool[np.ndarray, "points schemes"]
+    frames_left: int
+
+
 @dataclass(frozen=True)
 class Sweep:
-    """Points that share their kernels and their draws."""
+    """A sweep is the points that share their kernels and their draws.
+
+    Attributes:
+        counter: Counts their frames.
+        assembly: What is played, with a setting for each point.
+        scenarios: The single run of each point. All have the same `frames` and `precision`.
+    """
 
     counter: Counter
-    assembly: Assembly  # with a setting for each point
-    scenarios: Sequence[Scenario]  # of each point, all with the same `frames` and `precision`
+    assembly: Assembly
+    scenarios: Sequence[Scenario]
 
     def _unfinished(
-        self, counts: Sequence[PointCounts], frames: Int[np.ndarray, "points players"]
-    ) -> Bool[np.ndarray, "points players"]:
+        self, counts: Sequence[PointCounts], frames: Int[np.ndarray, "points schemes"]
+    ) -> Bool[np.ndarray, "points schemes"]:
+        """Say which rows need more frames."""
         scenario = self.scenarios[0]
-        needed = (frames < scenario.frames) & [
-            [rates is not None for rates in point.rates] for point in counts
-        ]
+        has_rates = [[rates is not None for rates in point.rates] for point in counts]
+        unfinished = (frames < scenario.frames) & has_rates
         if scenario.precision:
-            cells = [Cell(single, {}, point) for single, point in zip(self.scenarios, counts, strict=True)]
-            for player, own in enumerate(frames.T.tolist()):
-                among = [at for at in np.flatnonzero(needed[:, player]).tolist() if is_milestone(own[at])]
-                for where, [found] in measures(cells, [player], among):
-                    needed[where, player] = ~found.has_converged(scenario.precision)
-        return needed
+            grid = [
+                GridPoint(single, {}, point) for single, point in zip(self.scenarios, counts, strict=True)
+            ]
+            for scheme, reached in enumerate(frames.T.tolist()):
+                due = [
+                    at for at in np.flatnonzero(unfinished[:, scheme]).tolist() if is_milestone(reached[at])
+                ]
+                for places, [found] in measures(grid, [scheme], due):
+                    unfinished[places, scheme] = ~found.has_converged(scenario.precision)
+        return unfinished
+
+    def _next_stage(self, counts: Sequence[PointCounts]) -> _Stage | None:
+        """Plan the next stage, or give None at the end. Rows that an interruption left behind come first."""
+        scenario = self.scenarios[0]
+        frames = np.array([point.frames for point in counts])
+        unfinished = self._unfinished(counts, frames)
+        if not unfinished.any():
+            return None
+        start, *further = np.unique(frames[unfinished]).tolist()
+        next_check = next_milestone(start) if scenario.precision else scenario.frames
+        playing = unfinished & (frames == start)
+        places = np.flatnonzero(playing.any(axis=1))
+        frames_left = int((scenario.frames - frames[unfinished]).sum(dtype=float))
+        return _Stage(start, min(*further, scenario.frames, next_check), places, playing[places], frames_left)
+
+    def _count(self, stage: _Stage, counts: Sequence[PointCounts]) -> Iterator[tuple[np.ndarray, Tally]]:
+        """Count a stage's frames, on top of the tallies that its rows have."""
+        rates = []
+        so_far = []
+        for place, playing in zip(stage.places.tolist(), stage.playing.tolist(), strict=True):
+            point = counts[place]
+            rates.append(
+                [given if plays else None for given, plays in zip(point.rates, playing, strict=True)]
+            )
+            if tally := point.shared(playing.index(True)):
+                so_far.append(tally)
+        totals = Tally.joined(np.array, so_far) if stage.start else None
+        points = self.assembly.points(stage.places, rates)
+        return self.counter.count(points, Stream.REPORT, stage.start, stage.stop, totals)
 
     def run(self, saved: Sequence[PointCounts]) -> Iterator[tuple[dict[int, PointCounts], int]]:
-        """After each step, yield the counts that moved, and the most frames that all rows may yet need."""
-        cap, precision = self.scenarios[0].frames, self.scenarios[0].precision
-        counts = [point.anchor if point.anchor and max(point.frames) < cap else point for point in saved]
-        while (
-            needed := self._unfinished(counts, frames := np.array([point.frames for point in counts]))
-        ).any():
-            # An interruption may have left some points behind the others. They catch up first.
-            start, *later = np.unique(frames[needed]).tolist()
-            stop = min(*later, cap, next_milestone(start) if precision else cap)
-            left = int((cap - frames[needed]).sum(dtype=float))
-            playing = needed & (frames == start)
-            active = np.flatnonzero(playing.any(axis=1))
-            flags = playing[active].tolist()
-            rates = [
-                [own if plays else None for own, plays in zip(counts[at].rates, row, strict=True)]
-                for at, row in zip(active, flags, strict=True)
-            ]
-            so_far = [counts[at].shared(row.index(True)) for at, row in zip(active, flags, strict=True)]
-            totals = Tally.joined(np.array, [each for each in so_far if each]) if start else None
-            reached = np.full(len(active), start)
-            for where, tally in self.counter.count(
-                self.assembly.points(active, rates), Stream.REPORT, start, stop, totals
-            ):
-                left -= int((tally.frames - reached[where]) @ playing[active[where]].sum(axis=1))
-                reached[where] = tally.frames
-                for row, (place, at) in enumerate(zip(where.tolist(), active[where].tolist(), strict=True)):
-                    counts[at] = counts[at].advanced(flags[place], own := tally[row], own.frames == cap)
-                yield {at: counts[at] for at in active[where].tolist()}, left
+        """Yield, after each launch, the counts that moved, and the most frames that all rows may yet need."""
+        target = self.scenarios[0].frames
+        counts = [point.anchor if point.anchor and max(point.frames) < target else point for point in saved]
+        while stage := self._next_stage(counts):
+            frames_left = stage.frames_left
+            reached = np.full(len(stage.places), stage.start)
+            playing = stage.playing.tolist()
+            for moved, tallies in self._count(stage, counts):
+                frames_left -= int((tallies.frames - reached[moved]) @ stage.playing[moved].sum(axis=1))
+                reached[moved] = tallies.frames
+                places = stage.places[moved].tolist()
+                for row, (at, place) in enumerate(zip(moved.tolist(), places, strict=True)):
+                    tally = tallies[row]
+                    counts[place] = counts[place].advanced(playing[at], tally, is_last=tally.frames == target)
+                yield {place: counts[place] for place in places}, frames_left

@@ -22,7 +22,7 @@ class Entry:
     place: str  # module.function, in this folder
     cost: Callable[[Network], int] = lambda _: 0
     limits: Callable[[Network], Mapping[str, tuple[int, int]]] = lambda _: {}  # what: (needed, allowed)
-    numbers: Callable[[Network], int] = costs.held_by_decodes
+    largest_array: Callable[[Network], int] = costs.size_of_decodes
     foresees: bool = False  # it maps the state after phase 1, with all the fading, to every round's node
     plans_ahead: bool = False  # past the coming round, which needs joint retransmissions
     is_random: bool = False  # whether it needs `known.key`, which is only drawn then
@@ -46,7 +46,7 @@ def _group_limits(network: Network) -> Mapping[str, tuple[int, int]]:
 
 BOUND, LEARNED = "upper-bound", "learned"
 POLICY = Entry(
-    "Learned", "policy.Policy", costs.running_a_policy, numbers=costs.held_by_a_policy, plans_ahead=True
+    "Learned", "policy.Policy", costs.running_a_policy, largest_array=costs.size_of_a_policy, plans_ahead=True
 )
 
 BUILT_IN = {
@@ -54,14 +54,14 @@ BUILT_IN = {
     "strategy2": Entry("Strategy 2", "strategies.strategy2"),
     "strategy3": Entry("Strategy 3", "strategies.strategy3"),
     "reference1": Entry(
-        "Reference 1", "strategies.reference1", costs.checking_each_group, _group_limits, costs.held_by_groups
+        "Reference 1", "strategies.reference1", costs.checking_each_group, _group_limits, costs.size_of_groups
     ),
     BOUND: Entry(
         "Upper bound",
         "search.search",
         costs.searching,
         _search_limits,
-        costs.held_by_search,
+        costs.size_of_search,
         foresees=True,
         is_random=True,
     ),
@@ -75,7 +75,7 @@ BUILT_IN = {
         "lookahead.lookahead",
         costs.planning_to_the_end,
         lambda network: {"rounds": (network.max_rounds, 8)},
-        costs.held_by_plans,
+        costs.size_of_plans,
         plans_ahead=True,
     ),
     LEARNED: POLICY,
@@ -84,12 +84,12 @@ PAPERS_FIVE = tuple(BUILT_IN)[:5]
 PAPERS_OWN = PAPERS_FIVE[:3]  # Strategies 1 to 3
 
 
-def name_of(player: Any) -> str | None:
-    return next((name for name, entry in BUILT_IN.items() if entry.load() is player), None)
+def name_of(scheme: Any) -> str | None:
+    return next((name for name, entry in BUILT_IN.items() if entry.load() is scheme), None)
 
 
-def entry_of(player: Any) -> Entry:
+def entry_of(scheme: Any) -> Entry:
     """A user's function is taken to cost little, and has no limits of its own."""
-    if isinstance(player, POLICY.load()):
+    if isinstance(scheme, POLICY.load()):
         return POLICY
-    return BUILT_IN.get(name_of(player) or "", Entry("", "", is_random=True))
+    return BUILT_IN.get(name_of(scheme) or "", Entry("", "", is_random=True))

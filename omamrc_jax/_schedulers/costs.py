@@ -73,24 +73,24 @@ def level_size(network: Network, depth: int) -> int:
 # The numbers in the largest array of one frame's decision.
 
 
-def held_by_decodes(network: Network) -> int:
+def size_of_decodes(network: Network) -> int:
     return network.nodes * network.decode_size
 
 
-def held_by_groups(network: Network) -> int:
-    return max(held_by_decodes(network), checking_each_group(network) // max(network.max_rounds, 1) // 8)
+def size_of_groups(network: Network) -> int:
+    return max(size_of_decodes(network), checking_each_group(network) // max(network.max_rounds, 1) // 8)
 
 
-def held_by_search(network: Network, rounds: int | None = None) -> int:
+def size_of_search(network: Network, rounds: int | None = None) -> int:
     levels = [level_size(network, depth) for depth in range(1, max(rounds or network.max_rounds, 1) + 1)]
     return max(size for size in levels if size <= max(WIDEST_LEVEL, levels[0]))
 
 
-def held_by_plans(network: Network) -> int:
+def size_of_plans(network: Network) -> int:
     return (min(plan_count(network.nodes, network.max_rounds), PLANS_AT_ONCE) + 1) * network.decode_size
 
 
-def held_by_a_policy(network: Network) -> int:
+def size_of_a_policy(network: Network) -> int:
     plans = min(plan_count(network.nodes, horizon_for(network)), PLANS_AT_ONCE)
     inputs = (plans + 3 * network.nodes * network.relays) * (network.decode_size + 16)
-    return inputs if can_score(network) else held_by_decodes(network)
+    return inputs if can_score(network) else size_of_decodes(network)

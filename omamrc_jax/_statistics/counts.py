@@ -29,27 +29,27 @@ class Traits(NamedTuple):
 
 
 class PointCounts(NamedTuple):
-    """Players can stop at different numbers of frames.
+    """Schemes can stop at different numbers of frames.
 
-    The tally at each such number is kept, as it pairs the player that stopped there with those that
-    went on. For the same reason, runs of other seeds whose players stopped apart stay apart, in `pooled`.
+    The tally at each such number is kept, as it pairs the scheme that stopped there with those that
+    went on. For the same reason, runs of other seeds whose schemes stopped apart stay apart, in `pooled`.
     """
 
-    rates: tuple[Rates | None, ...]  # per player; None where it sits this point out
+    rates: tuple[Rates | None, ...]  # per scheme; None where it sits this point out
     frames: tuple[int, ...]
     tallies: tuple[Tally, ...] = ()
     pooled: tuple[PointCounts, ...] = ()
-    reals: tuple[tuple[str, ...], ...] = ()  # the names of each player's real features, if any has some
+    reals: tuple[tuple[str, ...], ...] = ()  # the names of each scheme's real features, if any has some
     # Before the last launch, whose partial block would change the rounding of real sums that go on from it.
     anchor: PointCounts | None = None
-    traits: tuple[Traits, ...] = ()  # of each player, if any has some
+    traits: tuple[Traits, ...] = ()  # of each scheme, if any has some
 
     def aligned_with(self, other: PointCounts) -> PointCounts:
         """Give these counts with the real features in the order of `other`, and with its traits too."""
         if list(map(sorted, self.reals)) != list(map(sorted, other.reals)):
             raise ValueError(f"measures {self.reals} there and {other.reals} here")
         ours, theirs = (
-            [(player, name) for player, names in enumerate(point.reals) for name in names]
+            [(scheme, name) for scheme, names in enumerate(point.reals) for name in names]
             for point in (self, other)
         )
         order = [ours.index(feature) for feature in theirs]
@@ -61,13 +61,13 @@ class PointCounts(NamedTuple):
             traits=other.traits or self.traits,
         )
 
-    def shared(self, *players: int) -> Tally | None:
-        """Of the frames that all these players have played, if there are any."""
-        frames = min([self.frames[player] for player in players])
+    def shared(self, *schemes: int) -> Tally | None:
+        """Of the frames that all these schemes have played, if there are any."""
+        frames = min([self.frames[scheme] for scheme in schemes])
         if frames and len(self.tallies) == 1 and not self.pooled:  # as a dense sweep asks so often
             return self.tallies[0]
         tallies = [tally for tally in self.tallies if tally.frames == frames]
-        tallies += [tally for run in self.pooled if (tally := run.shared(*players))]
+        tallies += [tally for run in self.pooled if (tally := run.shared(*schemes))]
         return reduce(add, tallies) if tallies else None
 
     def advanced(self, playing: Sequence[bool], tally: Tally, is_last: bool) -> PointCounts:

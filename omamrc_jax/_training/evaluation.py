@@ -23,11 +23,11 @@ def _with_rivals(scenario: Scenario, policy: Policy) -> Scenario:
     costs = {LEARNED: frame_cost(network, policy)}
     for name in PAPERS_FIVE:
         try:
-            check_size(network, name, player := BUILT_IN[name].load())
+            check_size(network, name, scheme := BUILT_IN[name].load())
         except InputError:
             continue
-        if name in PAPERS_OWN or frame_cost(network, player) < _DEAREST_RIVAL * costs[LEARNED]:
-            costs[name] = frame_cost(network, player)
+        if name in PAPERS_OWN or frame_cost(network, scheme) < _DEAREST_RIVAL * costs[LEARNED]:
+            costs[name] = frame_cost(network, scheme)
     frames = scenario.frames
     if "frames" not in scenario.model_fields_set:
         frames = min(

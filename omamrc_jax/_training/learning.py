@@ -1,6 +1,6 @@
 """Policy iteration for the learned scheduler.
 
-Each iteration probes frames with the current policy, and fits the network to prefer the tries that
+Each iteration plays frames with the current policy, and fits the network to prefer the tries that
 scored best. The improvement spreads backwards from the last round.
 """
 
@@ -22,12 +22,12 @@ from .._schedulers.costs import running_a_policy
 from .._schedulers.features import NODE_FEATURES, PAIR_FEATURES
 from .._schedulers.policy import Policy, Weights, scores
 from .._xla import devices
+from .._xla.barrier import store
 from .._xla.compilation import tuned_jit
-from .._xla.loops import store
-from .rollouts import Examples, Prober
+from .rollouts import Examples, Rollouts
 
 # Work is sized by operation counts and not by the clock, so that a seed always gives the same policy.
-_PROBE_OPERATIONS = 1.6e12
+_ROLLOUT_OPERATIONS = 1.6e12
 _FIT_OPERATIONS = 4e11
 _MEMORY_FLOATS = 3e8  # of examples kept between iterations, at an effort of 1
 _ITERATIONS = 12
@@ -36,7 +36,7 @@ _STEPS_AT_ONCE = 8
 _LEARNING_RATE = 1e-2
 
 
-class Lesson(NamedTuple):
+class TrainingNetwork(NamedTuple):
     """One size of network to learn from."""
 
     randomness: Randomness
@@ -75,19 +75,21 @@ def _newest(capacity: int, *leaves: np.ndarray) -> np.ndarray:
     return np.concatenate([leaf[: max(left, 0)] for leaf, left in zip(leaves, room, strict=True)])
 
 
-def learn(lessons: Sequence[Lesson], policy: Policy, effort: float, seed: int) -> Iterator[Weights]:
+def learn(networks: Sequence[TrainingNetwork], policy: Policy, effort: float, seed: int) -> Iterator[Weights]:
     """Yields the weights after each iteration."""
     generator, iterations = np.random.default_rng(seed), iterations_for(effort)
-    probers = [Prober(lesson.randomness, policy) for lesson in lessons]
-    networks = [lesson.randomness.drawer.network for lesson in lessons]
-    shares = np.array([lesson.share for lesson in lessons]) / sum(lesson.share for lesson in lessons)
+    all_rollouts = [Rollouts(training.randomness, policy) for training in networks]
+    sizes = [training.randomness.drawer.network for training in networks]
+    shares = np.array([training.share for training in networks]) / sum(
+        training.share for training in networks
+    )
 
-    probe_cost = shares @ [
-        (2 + each.nodes * (each.max_rounds - 1) / 2) * running_a_policy(each) for each in networks
+    rollout_cost = shares @ [
+        (2 + each.nodes * (each.max_rounds - 1) / 2) * running_a_policy(each) for each in sizes
     ]
-    fit_cost = shares @ [each.nodes * (2500 + 500 * each.relays) for each in networks]
-    floats = shares @ [each.nodes * (NODE_FEATURES + each.relays * PAIR_FEATURES) for each in networks]
-    frames = effort * _PROBE_OPERATIONS / (iterations * probe_cost)
+    fit_cost = shares @ [each.nodes * (2500 + 500 * each.relays) for each in sizes]
+    floats = shares @ [each.nodes * (NODE_FEATURES + each.relays * PAIR_FEATURES) for each in sizes]
+    frames = effort * _ROLLOUT_OPERATIONS / (iterations * rollout_cost)
     visits = max(1, round(effort * _FIT_OPERATIONS / (iterations * _BATCH * _STEPS_AT_ONCE * fit_cost)))
     capacity = _MEMORY_FLOATS * min(max(effort, 1), 4) / floats
 
@@ -99,21 +101,25 @@ def learn(lessons: Sequence[Lesson], policy: Policy, effort: float, seed: int) -
     memory: dict[int, Examples] = {}
     for iteration in range(iterations):
         weights = jax.device_put(carry[0])
-        for index, (lesson, prober) in enumerate(zip(lessons, probers, strict=True)):
-            blocks = max(1, round(frames * shares[index] / prober.frames))
-            rounds = generator.integers(policy.foresight.open_rounds(networks[index].max_rounds), size=blocks)
-            jobs = [
+        for index, (training, rollouts) in enumerate(zip(networks, all_rollouts, strict=True)):
+            blocks = max(1, round(frames * shares[index] / rollouts.frames))
+            rounds = generator.integers(policy.foresight.open_rounds(sizes[index].max_rounds), size=blocks)
+            tasks = [
                 partial(
-                    prober.probe, weights, lesson.draw_setting(generator), round_, iteration * blocks + block
+                    rollouts.examples,
+                    weights,
+                    training.draw_setting(generator),
+                    round_,
+                    iteration * blocks + block,
                 )
                 for block, round_ in enumerate(rounds.tolist())
             ]
-            fresh = devices.in_order(lambda job: job(), jobs, devices.threads())
+            fresh = devices.in_order(lambda task: task(), tasks, devices.threads())
             if kept := [each for each in (*fresh, memory.get(index)) if each and len(each.regrets)]:
                 memory[index] = jax.tree.map(partial(_newest, int(capacity * shares[index])), *kept)
-        sharpness, taught = np.float32(iteration >= iterations / 3), list(memory)
+        sharpness, filled = np.float32(iteration >= iterations / 3), list(memory)
         for index in (
-            generator.choice(taught, visits, p=shares[taught] / shares[taught].sum()) if taught else ()
+            generator.choice(filled, visits, p=shares[filled] / shares[filled].sum()) if filled else ()
         ):
             picks = generator.integers(len(memory[index].regrets), size=(_STEPS_AT_ONCE, _BATCH))
             batches = jax.tree.map(partial(np.take, indices=picks, axis=0), memory[index])

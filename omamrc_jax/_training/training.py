@@ -20,11 +20,11 @@ from .._scenario.links import self_links
 from .._scenario.scenario import Scenario, as_data, check_is_single
 from .._schedulers.costs import LONGEST_HORIZON, can_score, horizon_for
 from .._schedulers.policy import Foresight, Policy, untrained_weights
-from .learning import Lesson, iterations_for, learn
+from .learning import TrainingNetwork, iterations_for, learn
 
 _PILOT_FRAMES = 20_000
 
-# (M, L, T_max) of the random networks. The paper's own also gets a lesson of its own.
+# (M, L, T_max) of the random networks. The paper's own also gets a training of its own.
 _SIZES = [
     *((2, 1, 3), (2, 2, 5), (2, 3, 2), (2, 4, 4), (3, 1, 5), (3, 2, 2), (3, 2, 4), (3, 4, 3)),
     *((4, 1, 2), (4, 2, 3), (4, 3, 5), (4, 4, 2), (5, 1, 4), (5, 3, 3), (5, 2, 5), (7, 4, 4)),
@@ -45,10 +45,10 @@ def _untrained(foresight: Foresight, trained_on: dict[str, Any], seed: int, effo
     )
 
 
-def _fitted(policy: Policy, lessons: Sequence[Lesson], progress: bool) -> Policy:
+def _fitted(policy: Policy, networks: Sequence[TrainingNetwork], progress: bool) -> Policy:
     seed, effort = policy.trained_on["seed"], policy.trained_on["effort"]
     with progress_bar(progress, "training", iterations_for(effort), unit=" iterations") as bar:
-        for weights in learn(lessons, policy, effort, seed):
+        for weights in learn(networks, policy, effort, seed):
             policy = Policy(weights, policy.foresight, policy.trained_on)
             bar.update()
     return policy
@@ -95,8 +95,10 @@ def train(scenario: Scenario, *, effort: float | str = 1.0, progress: bool = Tru
     ]
     if not settings:
         raise InputError("snr_db: scheduling matters at no point of this sweep, so there is nothing to learn")
-    lesson = Lesson(assembly.randomness, lambda generator: settings[generator.integers(len(settings))])
-    return _fitted(policy, [lesson], progress)
+    training = TrainingNetwork(
+        assembly.randomness, lambda generator: settings[generator.integers(len(settings))]
+    )
+    return _fitted(policy, [training], progress)
 
 
 def _equal_links(network: Network, snr_db: Any) -> np.ndarray:
@@ -127,12 +129,14 @@ def train_for_any_network(*, effort: float | str = 1.0, seed: int = 0, progress:
     def papers_setting(generator: np.random.Generator) -> Setting:
         return _setting(np.ones(3), 0.5, _equal_links(paper, generator.uniform(-7, 7)))
 
-    lessons = [Lesson(Randomness(Drawer(paper), seed), papers_setting, _PAPERS_SHARE)]
+    networks = [TrainingNetwork(Randomness(Drawer(paper), seed), papers_setting, _PAPERS_SHARE)]
     for network in (Network(*size) for size in _SIZES):
         share = (1 - _PAPERS_SHARE) / len(_SIZES)
-        lessons.append(Lesson(Randomness(Drawer(network), seed), partial(_random_setting, network), share))
+        networks.append(
+            TrainingNetwork(Randomness(Drawer(network), seed), partial(_random_setting, network), share)
+        )
     return _fitted(
         _untrained(Foresight(LONGEST_HORIZON), {}, seed, parsed("effort", parsing.effort, effort)),
-        lessons,
+        networks,
         progress,
     )

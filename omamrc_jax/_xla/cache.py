@@ -13,7 +13,6 @@ import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import jax
 import jaxlib
@@ -22,7 +21,7 @@ from platformdirs import user_cache_path
 
 from .._errors import InputError, warn
 from .._files import expanded, replacing
-from .devices import processor
+from .devices import Device, processor
 
 _log = logging.getLogger(__name__)
 
@@ -31,7 +30,7 @@ _SOFTWARE = (sys.version, jax.__version__, jaxlib.__version__, np.__version__)
 _INERT = ("log", "explain", "cache", "traceback", "disable_jit", "default_device")  # parts of settings' names
 
 
-def key_of(description: str, devices: Sequence[Any]) -> str:
+def key_of(description: str, devices: Sequence[Device]) -> str:
     """A digest of all that makes a kernel: its description, the software, JAX's settings and the hardware."""
     settings = {
         name: value for name, value in jax.config.values.items() if not any(map(name.__contains__, _INERT))
@@ -79,7 +78,7 @@ def _file(folder: Path, key: str) -> Path:
     return folder / f"jit_omamrc_{key}-cache"
 
 
-def load(folder: Path, key: str, devices: Sequence[jax.Device]) -> jax.stages.Compiled | None:
+def load(folder: Path, key: str, devices: Sequence[Device]) -> jax.stages.Compiled | None:
     """Give the kernel that is filed under `key`, or None if it must be compiled."""
     path = _file(folder, key)
     if not path.exists():

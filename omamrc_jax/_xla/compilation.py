@@ -7,6 +7,7 @@ package's source is provably what was loaded.
 
 from __future__ import annotations
 
+import logging
 import re
 import threading
 from collections.abc import Callable, Sequence
@@ -15,17 +16,22 @@ from contextlib import nullcontext
 from functools import cache, lru_cache, wraps
 from math import prod
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
+from .._errors import first_line
 from .._source import loaded_source_digest
 from . import cache as disk
-from .devices import platform
+from .devices import Device, platform
 
-_CPU_OPTIONS: dict[str, Any] = {
+_log = logging.getLogger(__name__)
+
+_CPU_OPTIONS: dict[str, str | int] = {
     "xla_cpu_prefer_vector_width": 512,
     # XLA's CPU backend drops optimisation barriers before it fuses, which would undo `store`, and
     # its emitter for small loops cannot handle those that remain. Each core has its own blocks, so
@@ -37,43 +43,48 @@ _building = threading.RLock()
 
 
 class Kernel(NamedTuple):
-    """`function(own, common)`, and the shapes of its arguments.
+    """A kernel is a function to compile, `function(split, common)`, with the shapes of its arguments.
 
-    Once compiled, it takes `own` and gives its results with each device's in turn along the first axis.
+    Attributes:
+        function: What one device computes.
+        split: The shapes of the argument that differs between devices. The executable takes it, and
+            gives its results, with each device's in turn along the first axis.
+        common: The shapes of the argument that all devices share.
+        has_float64: Whether it needs 64-bit numbers.
+        instead: Given the executable, gives the recipe of another kernel if this one turned out badly.
     """
 
-    function: Callable[[Any, Any], Any]
-    own: Any
-    common: Any
+    function: Callable[[PyTree, PyTree], PyTree]
+    split: PyTree
+    common: PyTree
     has_float64: bool = False
-    # Given the executable, the recipe of another kernel to take its place if it has turned out badly.
-    instead: Callable[[Any], Recipe | None] = lambda _: None
+    instead: Callable[[jax.stages.Compiled], Recipe | None] = lambda _: None
 
 
 class Recipe(NamedTuple):
     """How to make a kernel: `build(*arguments)`. Its `repr` must say all that the kernel depends on."""
 
     build: Callable[..., Kernel]
-    arguments: tuple[Any, ...]
+    arguments: tuple[object, ...]
     has_user_code: bool = False
 
 
-def array(dtype: Any, *shape: int) -> jax.ShapeDtypeStruct:
+def array(dtype: DTypeLike, *shape: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, dtype)
 
 
-def with_axes(tree: Any, *sizes: int) -> Any:
+def with_axes(tree: PyTree, *sizes: int) -> PyTree:
     """The shapes of a stack of such trees; with no `sizes`, those of the tree itself."""
     return jax.tree.map(lambda leaf: array(leaf.dtype, *sizes, *leaf.shape), tree)
 
 
-def side_by_side(tree: Any, devices: int) -> Any:
-    """The shapes in which a compiled kernel takes its own arguments."""
+def side_by_side(tree: PyTree, devices: int) -> PyTree:
+    """The shapes in which a compiled kernel takes its split arguments."""
     return jax.tree.map(lambda leaf: array(leaf.dtype, devices * prod(leaf.shape[:1]), *leaf.shape[1:]), tree)
 
 
 @cache
-def _options(platform: str) -> dict[str, Any]:
+def _options(platform: str) -> dict[str, str | int]:
     """Tuning options. They only buy speed, so a JAX that refuses them runs on."""
     if platform != "cpu":
         return {}
@@ -81,36 +92,37 @@ def _options(platform: str) -> dict[str, Any]:
     try:
         with jax.disable_jit(False):
             probe.lower(np.float32(0)).compile()
-    except jax.errors.JaxRuntimeError:
+    except jax.errors.JaxRuntimeError as error:
+        _log.warning("Fallback to XLA's default options, which are slower: %s", first_line(error))
         return {}
     return _CPU_OPTIONS
 
 
-def tuned_jit(function: Callable[..., Any], *, on_one_core: bool = True) -> Callable[..., Any]:
+def tuned_jit(function: Callable[..., PyTree], *, on_one_core: bool = True) -> Callable[..., PyTree]:
     """`jax.jit` with the tuning options, even under JAX_DISABLE_JIT. It must be the outermost `jit`."""
     return jax.disable_jit(False)(
         jax.jit(function, compiler_options=_options(platform()) if on_one_core else None)
     )
 
 
-def shardings(devices: Sequence[Any]) -> tuple[Any, Any]:
-    """Of a kernel's own arguments, and of its common ones."""
+def shardings(devices: Sequence[Device]) -> tuple[PyTree, PyTree]:
+    """Of a kernel's split arguments, and of its common ones."""
     if len(devices) == 1:
         return (jax.sharding.make_single_device_sharding(devices[0]),) * 2
     mesh = Mesh(np.array(devices), "devices")
     return NamedSharding(mesh, PartitionSpec("devices")), NamedSharding(mesh, PartitionSpec())
 
 
-def lowered(kernel: Kernel, devices: Sequence[Any]) -> Any:
+def lowered(kernel: Kernel, devices: Sequence[Device]) -> jax.stages.Lowered:
     """One program for all the devices."""
 
     @wraps(kernel.function)
-    def function(own: Any, common: Any) -> Any:
+    def function(split: PyTree, common: PyTree) -> PyTree:
         return kernel.function(
-            jax.tree.map(lambda leaf, like: leaf.reshape(like.shape), own, kernel.own), common
+            jax.tree.map(lambda leaf, like: leaf.reshape(like.shape), split, kernel.split), common
         )
 
-    def placed(tree: Any, sharding: Any) -> Any:
+    def placed(tree: PyTree, sharding: PyTree) -> PyTree:
         return jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), tree
         )
@@ -124,12 +136,12 @@ def lowered(kernel: Kernel, devices: Sequence[Any]) -> Any:
     with jax.disable_jit(False), jax.enable_x64(True) if kernel.has_float64 else nullcontext():
         jitted = jax.jit(function, out_shardings=apart, compiler_options=_options(devices[0].platform))
         return jitted.lower(
-            placed(side_by_side(kernel.own, len(devices)), apart), placed(kernel.common, together)
+            placed(side_by_side(kernel.split, len(devices)), apart), placed(kernel.common, together)
         )
 
 
 @lru_cache(maxsize=256)
-def _slot(key: str) -> list[Any]:
+def _slot(key: str) -> list[PyTree]:
     """Give the list in which an executable is kept in memory, beside the objects that its recipe names."""
     return []
 
@@ -138,11 +150,11 @@ def _described(recipe: Recipe) -> str:
     return re.sub(" at 0x[0-9a-fA-F]+", "", repr(recipe))
 
 
-class _Order:
+class _Pending:
     """One kernel on its way from its recipe to its executable."""
 
     def __init__(
-        self, recipe: Recipe, devices: Sequence[jax.Device], source: str | None, folder: Path | None
+        self, recipe: Recipe, devices: Sequence[Device], source: str | None, folder: Path | None
     ) -> None:
         self._recipe = recipe
         self._devices = devices
@@ -167,12 +179,12 @@ class _Order:
         if self._slot:
             return
         kernel = self._recipe.build(*self._recipe.arguments)
-        program = lowered(kernel, self._devices)
+        lowering = lowered(kernel, self._devices)
         if not self._may_skip_tracing:
-            self._key = disk.key_of(f"{self._description} {program.as_text()}", self._devices)
+            self._key = disk.key_of(f"{self._description} {lowering.as_text()}", self._devices)
             self._load()
         if not self._slot:
-            self._compiling = kernel, pool.submit(program.compile)
+            self._compiling = kernel, pool.submit(lowering.compile)
 
     def finish(self) -> jax.stages.Compiled:
         """Give the executable, and keep it."""
@@ -181,24 +193,32 @@ class _Order:
             executable = future.result()
             if other := kernel.instead(executable):
                 # That verdict may be due to a busy machine, so it does not outlast this process.
-                [executable] = compiled([other], self._devices, on_disk=self._folder is not None)
+                executable = compiled(other, self._devices, on_disk=self._folder is not None)
             elif self._folder:
                 disk.save(self._folder, self._key, executable)
             self._slot += [executable, self._recipe]
         return self._slot[0]
 
 
-def compiled(
-    recipes: Sequence[Recipe], devices: Sequence[jax.Device], *, on_disk: bool
-) -> list[jax.stages.Compiled]:
-    """Give the executable of each recipe, from memory, from the disk or from the compiler."""
+def recipes_in(tree: PyTree) -> list[Recipe]:
+    if isinstance(tree, dict):
+        return [recipe for part in tree.values() for recipe in recipes_in(part)]
+    return [] if tree is None else [tree]
+
+
+def compiled(recipes: PyTree, devices: Sequence[Device], *, on_disk: bool) -> PyTree:
+    """Give nested dicts of `recipes` with an executable in place of each. They start in order."""
     source = loaded_source_digest()
     folder = disk.folder() if on_disk else None
     with _building, jax.disable_jit(False):
-        distinct = {_described(recipe): recipe for recipe in recipes}
-        orders = {text: _Order(recipe, devices, source, folder) for text, recipe in distinct.items()}
+        distinct = {_described(recipe): recipe for recipe in recipes_in(recipes)}
+        pending = {text: _Pending(recipe, devices, source, folder) for text, recipe in distinct.items()}
         with ThreadPoolExecutor(3) as pool:
-            list(pool.map(_Order.load_by_recipe, orders.values()))
-            for order in orders.values():
-                order.start(pool)  # compiling releases the interpreter, so the next is traced meanwhile
-        return [orders[_described(recipe)].finish() for recipe in recipes]
+            list(pool.map(_Pending.load_by_recipe, pending.values()))
+            for kernel in pending.values():
+                kernel.start(pool)  # compiling releases the interpreter, so the next is traced meanwhile
+        return jax.tree.map(
+            lambda recipe: pending[_described(recipe)].finish(),
+            recipes,
+            is_leaf=lambda part: isinstance(part, Recipe),
+        )

@@ -9,13 +9,14 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Int, PyTree, Shaped
 from loky import cpu_count
 
+Device: TypeAlias = Any  # JAX does not export the type of a device in a form that a checker can use
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
@@ -30,7 +31,7 @@ _CONTEXTS = (
 )
 
 
-def local() -> list[Any]:
+def local() -> list[Device]:
     """This process's devices, or those that `jax.default_device` names."""
     chosen = jax.config.values["jax_default_device"]
     return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
@@ -103,6 +104,20 @@ def in_order(work: Callable[[Item], Value], items: Iterable[Item], threads: int)
             yield waiting.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def in_chunks(
+    play: Callable[[Int[np.ndarray, " size"]], PyTree], count: int, size: int, axis: int, workers: int = 1
+) -> PyTree:
+    """Call `play` with the indices of `count` frames, `size` at a time, and join its results along `axis`.
+
+    The last chunk is filled up with repeats, so that every call has one shape and compiles nothing.
+    """
+    first, *others = np.resize(np.arange(count), (max(1, -(-count // size)), size))
+    results = [play(first)]  # alone, since it compiles
+    results += in_order(play, others, workers) if workers > 1 else map(play, others)
+    kept = (..., slice(count)) if axis == -1 else slice(count)
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis)[kept], *results)
 
 
 def is_leader() -> bool:

@@ -8,22 +8,31 @@ operation itself. A rule takes only the parameters and types that it knows, and 
 
 from __future__ import annotations
 
+import logging
 import operator
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial, reduce
 from math import gcd, prod
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxprs_in_params
+from jax.typing import DTypeLike
+from jaxtyping import Array, PyTree
 
-from .loops import UNTIL_DONE, entry, store
-from .values import Lane, as_array, constant
+from .barrier import store
+from .loops import UNTIL_DONE, entry
+from .values import Batched, as_array, constant
+
+_log = logging.getLogger(__name__)
+
+Params: TypeAlias = dict[str, Any]  # of a primitive
 
 _FOLD = 8  # terms in one pass of a reduction; past 15, XLA stores the operand instead of fusing it
 _LONGEST_CHAIN = 128  # slices that one loop can read and still be vectorised
@@ -90,10 +99,15 @@ _RULES = {
 _TYPES = set(map(np.dtype, ["bool", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]))
 
 
-def has_rule(equation: Any) -> bool:
+def types_of(variables: Sequence[Var | Literal]) -> list[ShapedArray]:
+    """Give the shape and the type of each variable of a traced function."""
+    return [cast(ShapedArray, variable.aval) for variable in variables]
+
+
+def has_rule(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     given = {key for key, value in equation.params.items() if value is not None}
-    dtypes = [variable.aval.dtype for variable in (*equation.outvars, *equation.invars)]
+    dtypes = [kind.dtype for kind in types_of((*equation.outvars, *equation.invars))]
     if name not in _RULES or not given <= set(_RULES[name].split()):
         return False
     if name == "bitcast_convert_type" and dtypes[0].itemsize != dtypes[1].itemsize:  # it adds an axis
@@ -101,7 +115,7 @@ def has_rule(equation: Any) -> bool:
     return name in ("cond", "scan") or set(dtypes) <= _TYPES
 
 
-def folds(name: str, operands: Sequence[Any], dtype: Any) -> bool:
+def folds(name: str, operands: Sequence[Any], dtype: DTypeLike) -> bool:
     """Whether NumPy gives what XLA would. They truncate a float that is out of range differently."""
     truncates = (
         name == "convert_element_type" and operands[0].dtype.kind == "f" and np.dtype(dtype).kind in "iu"
@@ -109,7 +123,7 @@ def folds(name: str, operands: Sequence[Any], dtype: Any) -> bool:
     return name in ON_CONSTANTS and not truncates
 
 
-def equations_of(jaxpr: Any) -> Iterator[Any]:
+def equations_of(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Those of nested programs too."""
     for equation in jaxpr.eqns:
         yield equation
@@ -117,7 +131,7 @@ def equations_of(jaxpr: Any) -> Iterator[Any]:
             yield from equations_of(inner)
 
 
-def _is_formula(closed: Any) -> bool:
+def _is_formula(closed: ClosedJaxpr) -> bool:
     """A long function of single numbers, such as a series, which is best left in one loop."""
     names = [equation.primitive.name for equation in equations_of(closed.jaxpr)]
     return (
@@ -134,7 +148,7 @@ class Layout:
         self.trusted = trusted
         self._in_one_loop = self._may_stop = False
 
-    def run(self, closed: Any, inputs: Sequence[Lane]) -> list[Lane]:
+    def run(self, closed: ClosedJaxpr, inputs: Sequence[Batched]) -> list[Batched]:
         jaxpr = closed.jaxpr
         known = dict(zip(jaxpr.invars, inputs, strict=True))
         known |= {
@@ -145,20 +159,20 @@ class Layout:
         results = {name for name in jaxpr.outvars if not isinstance(name, Literal)}
         uses = Counter(name for name in operands if not isinstance(name, Literal))
 
-        def read(name: Any) -> Lane:
-            return constant(name.val, name.aval.dtype) if hasattr(name, "val") else known[name]
+        def read(name: Var | Literal) -> Batched:
+            return constant(name.val, types_of([name])[0].dtype) if isinstance(name, Literal) else known[name]
 
         for equation in jaxpr.eqns:
             if any(uses[name] for name in equation.outvars):
                 outputs = self.apply(equation, [read(name) for name in equation.invars])
-                for name, lane in zip(equation.outvars, outputs, strict=True):
+                for name, batched in zip(equation.outvars, outputs, strict=True):
                     is_reused = uses[name] > 1 and not self._in_one_loop
                     known[name] = (
-                        lane.store(above=0 if name in results else _REPEATABLE) if is_reused else lane
+                        batched.store(above=0 if name in results else _REPEATABLE) if is_reused else batched
                     )
         return [read(name) for name in jaxpr.outvars]
 
-    def apply(self, equation: Any, inputs: list[Lane]) -> list[Lane]:
+    def apply(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
         name, params = equation.primitive.name, equation.params
         if name in _CALLS:
             return self.call(params[_CALLS[name]], params.get("name"), inputs)
@@ -166,13 +180,13 @@ class Layout:
             return self.by_vmap(equation, inputs)
         if name in ("cond", "scan", "reduce"):
             return getattr(self, name)(equation, inputs)
-        types = [variable.aval for variable in (*equation.outvars, *equation.invars)]
+        types = types_of((*equation.outvars, *equation.invars))
         if name in ("device_put", "copy", "stop_gradient"):
             return inputs
         if name == "select_n" and all(case is inputs[1] for case in inputs[2:]):
             return [inputs[1]]
         if name == "optimization_barrier":
-            return [lane.store() for lane in inputs]
+            return [batched.store() for batched in inputs]
         if name in ELEMENTWISE:
             return [self.elementwise(equation.primitive, inputs, types[0].dtype, params)]
         if name == "unstack":
@@ -181,14 +195,16 @@ class Layout:
         output = self.rearranged(name, params, inputs, types)
         return self.by_vmap(equation, inputs) if output is None else [output]
 
-    def call(self, closed: Any, name: str | None, inputs: list[Lane]) -> list[Lane]:
+    def call(self, closed: ClosedJaxpr, name: str | None, inputs: list[Batched]) -> list[Batched]:
         before, self._may_stop = self._may_stop, name == UNTIL_DONE
         with self.one_loop() if _is_formula(closed) else nullcontext():
             outputs = self.run(closed, inputs)
         self._may_stop = before
         return outputs
 
-    def rearranged(self, name: str, params: Any, inputs: list[Lane], types: Sequence[Any]) -> Lane | None:
+    def rearranged(
+        self, name: str, params: Params, inputs: list[Batched], types: Sequence[ShapedArray]
+    ) -> Batched | None:
         """The operations that move or combine the entries of a frame's arrays."""
         shape, dtype = types[0].shape, types[0].dtype
         match name:
@@ -198,9 +214,9 @@ class Layout:
                 return inputs[0].reshaped(shape)
             case "broadcast_in_dim" if sorted(kept := params["broadcast_dimensions"]) == list(kept):
                 sizes = dict(zip(kept, inputs[0].shape, strict=True))
-                lane = inputs[0].store(above=3) if prod(shape) > prod(inputs[0].shape) else inputs[0]
-                lane = lane.reshaped([sizes.get(axis, 1) for axis in range(len(shape))])
-                return replace(lane.spread(shape, lane.frames), slicer=lane.row)
+                batched = inputs[0].store(above=3) if prod(shape) > prod(inputs[0].shape) else inputs[0]
+                batched = batched.reshaped([sizes.get(axis, 1) for axis in range(len(shape))])
+                return replace(batched.spread(shape, batched.frames), slicer=batched.row)
             case "transpose":
                 return inputs[0].view(
                     lambda xp, value: xp.transpose(value, (*params["permutation"], len(shape)))
@@ -216,7 +232,7 @@ class Layout:
             case "stack":
                 axis = params["axis"]
                 return self.join(
-                    [lane.reshaped((*shape[:axis], 1, *shape[axis + 1 :])) for lane in inputs], axis
+                    [batched.reshaped((*shape[:axis], 1, *shape[axis + 1 :])) for batched in inputs], axis
                 )
             case "concatenate":
                 return self.join(inputs, params["dimension"])
@@ -230,11 +246,13 @@ class Layout:
                 ).reshaped(shape)
         return None
 
-    def elementwise(self, primitive: Any, inputs: Sequence[Lane], dtype: Any, params: Any = None) -> Lane:
-        values = [lane.value for lane in inputs]
-        if all(lane.is_constant for lane in inputs) and folds(primitive.name, values, dtype):
+    def elementwise(
+        self, primitive: Primitive, inputs: Sequence[Batched], dtype: DTypeLike, params: Params | None = None
+    ) -> Batched:
+        values = [batched.value for batched in inputs]
+        if all(batched.is_constant for batched in inputs) and folds(primitive.name, values, dtype):
             with np.errstate(all="ignore"):
-                return Lane(np.asarray(ON_CONSTANTS[primitive.name](*values)).astype(dtype))
+                return Batched(np.asarray(ON_CONSTANTS[primitive.name](*values)).astype(dtype))
         if primitive.name == "ne" and inputs[0] is inputs[1] and self.trusted:
             return constant(np.zeros(inputs[0].shape, bool))
         if primitive.name in ("max", "min") and dtype == np.float32 and self.trusted:
@@ -245,49 +263,57 @@ class Layout:
             return replace(self.compute(lax.select_n_p, [beaten, second, first], dtype, {}), cost=beaten.cost)
         return self.compute(primitive, inputs, dtype, params or {})
 
-    def compute(self, primitive: Any, inputs: Sequence[Lane], dtype: Any, params: Any) -> Lane:
-        *shape, frames = np.broadcast_shapes(*(lane.value.shape for lane in inputs))
+    def compute(
+        self, primitive: Primitive, inputs: Sequence[Batched], dtype: DTypeLike, params: Params
+    ) -> Batched:
+        *shape, frames = np.broadcast_shapes(*(batched.value.shape for batched in inputs))
         if not self._in_one_loop:
-            for lane in inputs:
-                lane.store(above=3 if lane.value.size < prod(shape) * frames else 4 * _LONGEST_CHAIN)
-        value = primitive.bind(*(as_array(lane.value, (*shape, frames)) for lane in inputs), **params)
+            for batched in inputs:
+                batched.store(above=3 if batched.value.size < prod(shape) * frames else 4 * _LONGEST_CHAIN)
+        value = primitive.bind(*(as_array(batched.value, (*shape, frames)) for batched in inputs), **params)
 
-        def slicer(axis: int, at: int) -> Lane:
+        def slicer(axis: int, at: int) -> Batched:
             with self.one_loop():
-                return self.elementwise(primitive, [lane.row(axis, at) for lane in inputs], dtype, params)
+                return self.elementwise(
+                    primitive, [batched.row(axis, at) for batched in inputs], dtype, params
+                )
 
-        return Lane(value, 1 + sum(lane.cost for lane in inputs), slicer)
+        return Batched(value, 1 + sum(batched.cost for batched in inputs), slicer)
 
-    def fold(self, primitive: Any, dtype: Any, lane: Lane, axis: int) -> Lane:
+    def fold(self, primitive: Primitive, dtype: DTypeLike, batched: Batched, axis: int) -> Batched:
         """A reduction as elementwise operations on slices, in passes that leave the axis shorter."""
-        while (length := lane.shape[axis]) > 1:
+        while (length := batched.shape[axis]) > 1:
             if length <= 4 * _FOLD:
-                shape = (*lane.shape[:axis], 1, *lane.shape[axis + 1 :])
-                rows = [lane.store(above=2 * _REPEATABLE).row(axis - len(shape), at) for at in range(length)]
+                shape = (*batched.shape[:axis], 1, *batched.shape[axis + 1 :])
+                rows = [
+                    batched.store(above=2 * _REPEATABLE).row(axis - len(shape), at) for at in range(length)
+                ]
                 with self.one_loop():
                     total = reduce(lambda *pair: self.elementwise(primitive, pair, dtype), rows)
-                return Lane(total.value, total.cost).spread(shape, lane.frames)
+                return Batched(total.value, total.cost).spread(shape, batched.frames)
             width = -(-length // _FOLD)
             whole, rest = divmod(length, width)
             parts = [
-                lane.store(above=_FOLD * _REPEATABLE).part(axis, index * width, width)
+                batched.store(above=_FOLD * _REPEATABLE).part(axis, index * width, width)
                 for index in range(whole)
             ]
             total = reduce(lambda *pair: self.elementwise(primitive, pair, dtype), parts)
-            lane = self.join([total, lane.part(axis, length - rest, rest)], axis) if rest else total
-            lane.store()
-        return lane
+            batched = self.join([total, batched.part(axis, length - rest, rest)], axis) if rest else total
+            batched.store()
+        return batched
 
-    def position(self, lane: Lane, axis: int, name: str, dtype: Any, value_dtype: Any) -> Lane:
+    def position(
+        self, batched: Batched, axis: int, name: str, dtype: DTypeLike, value_dtype: np.dtype
+    ) -> Batched:
         """The first index of the maximum or minimum."""
-        length, shape = lane.shape[axis], (*lane.shape[:axis], 1, *lane.shape[axis + 1 :])
+        length, shape = batched.shape[axis], (*batched.shape[:axis], 1, *batched.shape[axis + 1 :])
         if length > _LONGEST_CHAIN:
-            best = self.fold(lax.max_p if name == "argmax" else lax.min_p, value_dtype, lane.store(), axis)
+            best = self.fold(lax.max_p if name == "argmax" else lax.min_p, value_dtype, batched.store(), axis)
             indices = constant(np.arange(length, dtype=dtype).reshape(-1, *[1] * (len(shape) - axis - 1)))
-            is_best = self.elementwise(lax.eq_p, [lane, best], bool)
+            is_best = self.elementwise(lax.eq_p, [batched, best], bool)
             hits = self.elementwise(lax.select_n_p, [is_best, constant(length, dtype), indices], dtype)
             return self.fold(lax.min_p, dtype, hits, axis)
-        rows = [lane.store(above=2 * _REPEATABLE).row(axis - len(shape), at) for at in range(length)]
+        rows = [batched.store(above=2 * _REPEATABLE).row(axis - len(shape), at) for at in range(length)]
         best, index = rows[0], constant(0, dtype)
         with self.one_loop():
             for at, rival in enumerate(rows[1:], start=1):
@@ -298,7 +324,7 @@ class Layout:
                     loses = self.elementwise(lax.le_p, pair, bool)
                     is_number = self.elementwise(lax.eq_p, [best, best], bool)
                     wins = self.elementwise(lax.gt_p, [is_number, loses], bool)
-                best = Lane(self.elementwise(lax.select_n_p, [wins, best, rival], value_dtype).value)
+                best = Batched(self.elementwise(lax.select_n_p, [wins, best, rival], value_dtype).value)
                 index = self.elementwise(lax.select_n_p, [wins, index, constant(at, dtype)], dtype)
         return index.spread(shape, index.frames)
 
@@ -309,119 +335,130 @@ class Layout:
         yield
         self._in_one_loop = before
 
-    def reduce(self, equation: Any, inputs: list[Lane]) -> list[Lane]:
+    def reduce(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
         """A `lax.reduce` of vectors."""
-        vectors = [lane.store(above=_REPEATABLE) for lane in inputs[: len(equation.outvars)]]
+        vectors = [batched.store(above=_REPEATABLE) for batched in inputs[: len(equation.outvars)]]
         shape, axes = vectors[0].shape, tuple(equation.params["dimensions"])
         if (len(shape), axes) != (1, (0,)) or not 0 < shape[0] <= _LONGEST_CHAIN:
             return self.by_vmap(equation, inputs)
-        rows = [[lane.part(0, at).reshaped(()) for lane in vectors] for at in range(shape[0])]
+        rows = [[batched.part(0, at).reshaped(()) for batched in vectors] for at in range(shape[0])]
         rows = rows if self.trusted else [inputs[len(vectors) :], *rows]
         with self.one_loop():
             return reduce(lambda so_far, row: self.run(equation.params["jaxpr"], [*so_far, *row]), rows)
 
-    def window(self, lane: Lane, starts: Sequence[Lane], shape: Sequence[int], dtypes: Sequence[Any]) -> Lane:
+    def window(
+        self, batched: Batched, starts: Sequence[Batched], shape: Sequence[int], dtypes: Sequence[DTypeLike]
+    ) -> Batched:
         """A slice. Where its start differs between frames, each frame selects among all the slices."""
         for axis, (start, size) in enumerate(zip(starts, shape, strict=True)):
-            last = lane.shape[axis] - size
+            last = batched.shape[axis] - size
             if last and start.is_constant:
-                lane = lane.part(axis, int(np.clip(start.value[0], 0, last)), size)
+                batched = batched.part(axis, int(np.clip(start.value[0], 0, last)), size)
             elif last:
-                picked = lane.store(above=_REPEATABLE).part(axis, 0, size)
+                picked = batched.store(above=_REPEATABLE).part(axis, 0, size)
                 start = start.store(above=1)
                 for at in range(1, last + 1):
                     reached = self.elementwise(lax.ge_p, [start, constant(at, dtypes[1 + axis])], bool)
                     picked = self.elementwise(
-                        lax.select_n_p, [reached, picked, lane.part(axis, at, size)], dtypes[0]
+                        lax.select_n_p, [reached, picked, batched.part(axis, at, size)], dtypes[0]
                     )
-                lane = picked
-        return lane
+                batched = picked
+        return batched
 
-    def join(self, lanes: Sequence[Lane], axis: int) -> Lane:
-        frames = max(lane.frames for lane in lanes)
-        values = [lane.spread(lane.shape, frames).value for lane in lanes]
+    def join(self, batched_values: Sequence[Batched], axis: int) -> Batched:
+        frames = max(batched.frames for batched in batched_values)
+        values = [batched.spread(batched.shape, frames).value for batched in batched_values]
         if all(isinstance(value, np.ndarray) for value in values):
-            return Lane(np.concatenate(values, axis))
-        return Lane(lax.concatenate(values, axis), 1).store()
+            return Batched(np.concatenate(values, axis))
+        return Batched(lax.concatenate(values, axis), 1).store()
 
-    def by_vmap(self, equation: Any, inputs: Sequence[Lane]) -> list[Lane]:
-        def bind(*operands: Any) -> list[Any]:
+    def by_vmap(self, equation: JaxprEqn, inputs: Sequence[Batched]) -> list[Batched]:
+        _log.debug("Fallback to vmap for one operation: no rule takes this %s.", equation.primitive.name)
+
+        def bind(*operands: Array) -> list[Array]:
             outputs = equation.primitive.bind(*operands, **equation.params)
             return list(outputs) if equation.primitive.multiple_results else [outputs]
 
-        return [Lane(output, 1).store() for output in by_vmap(bind, *(lane.store().value for lane in inputs))]
+        return [
+            Batched(output, 1).store()
+            for output in by_vmap(bind, *(batched.store().value for batched in inputs))
+        ]
 
-    def cond(self, equation: Any, inputs: list[Lane]) -> list[Lane]:
+    def cond(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
         index, *operands = inputs
         branches = equation.params["branches"]
         if index.is_constant:
             return self.run(branches[np.clip(index.value[0], 0, len(branches) - 1)], operands)
         if index.frames > 1:
             return self.by_vmap(equation, inputs)
-        frames = max(lane.store().frames for lane in inputs)
+        frames = max(batched.store().frames for batched in inputs)
 
-        def take(branch: Any) -> list[Any]:
-            return _values(self.run(branch, [Lane(lane.value) for lane in operands]), frames)
+        def take(branch: ClosedJaxpr) -> list[Array]:
+            return _values(self.run(branch, [Batched(batched.value) for batched in operands]), frames)
 
         return [
-            Lane(value)
+            Batched(value)
             for value in lax.switch(index.value[0], [partial(take, branch) for branch in branches])
         ]
 
-    def scan(self, equation: Any, inputs: list[Lane]) -> list[Lane]:
+    def scan(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
         body, length = equation.params["jaxpr"], equation.params["length"]
-        fixed, start, rows = parts_of_scan(equation, [lane.store() for lane in inputs])
-        frames = max((lane.frames for lane in inputs), default=1)
+        fixed, start, rows = parts_of_scan(equation, [batched.store() for batched in inputs])
+        frames = max((batched.frames for batched in inputs), default=1)
         may_stop = self._may_stop
         self._may_stop = False
         carried, stacks = _values(start, frames), _values(rows, 1)
 
-        def visit(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-            outputs = self.run(body, [*map(Lane, (*(lane.value for lane in fixed), *carry, *row))])
+        def visit(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
+            outputs = self.run(body, [*map(Batched, (*(batched.value for batched in fixed), *carry, *row))])
             return _values(outputs[: len(carry)], frames), _values(outputs[len(carry) :], 1)
 
-        def goes_on(loop: tuple[Any, list[Any]]) -> Any:
+        def goes_on(loop: tuple[PyTree, list[Array]]) -> PyTree:
             parts = loop[1][0].reshape(gcd(frames, 16), -1)  # XLA's own reduction is slow past 32 numbers
             return (loop[0] < length) & ~lax.reduce_and(store(reduce(operator.and_, parts)), (0,))
 
-        def advance(loop: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
+        def advance(loop: tuple[PyTree, list[Array]]) -> tuple[PyTree, list[Array]]:
             return loop[0] + 1, visit(loop[1], entry(stacks, loop[0]))[0]
 
         if may_stop:
-            return [*map(Lane, lax.while_loop(goes_on, advance, (np.int32(0), carried))[1])]
+            return [*map(Batched, lax.while_loop(goes_on, advance, (np.int32(0), carried))[1])]
         carried, stacked = lax.scan(visit, carried, stacks, length, equation.params["reverse"])
-        return [*map(Lane, (*carried, *stacked))]
+        return [*map(Batched, (*carried, *stacked))]
 
 
-def parts_of_scan(equation: Any, inputs: list[Lane]) -> tuple[list[Lane], list[Lane], list[Lane]]:
+def parts_of_scan(
+    equation: JaxprEqn, inputs: list[Batched]
+) -> tuple[list[Batched], list[Batched], list[Batched]]:
     """Its constants, its carry and the arrays that it runs along, told apart by their axes."""
     body = equation.params["jaxpr"].jaxpr
 
-    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+    def unstacked(outer: Sequence[PyTree], inner: Sequence[PyTree]) -> int:
         return sum(first.aval.ndim == second.aval.ndim for first, second in zip(outer, inner, strict=True))
 
     whole, carried = unstacked(equation.invars, body.invars), unstacked(equation.outvars, body.outvars)
     return inputs[: whole - carried], inputs[whole - carried : whole], inputs[whole:]
 
 
-def _values(lanes: Sequence[Lane], frames: int) -> list[Any]:
-    values = [lane.store().spread(lane.shape, max(frames, lane.frames)).value for lane in lanes]
+def _values(batched_values: Sequence[Batched], frames: int) -> list[Array]:
+    values = [
+        batched.store().spread(batched.shape, max(frames, batched.frames)).value for batched in batched_values
+    ]
     return [as_array(value, value.shape) for value in values]
 
 
-def trace_frame(function: Callable[..., Any], arguments: Any) -> tuple[Any, Any]:
+def trace_frame(function: Callable[..., PyTree], arguments: PyTree) -> tuple[ClosedJaxpr, PyTree]:
     """The function's program for one frame, and the structure of its result."""
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), arguments)
     closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*one)
     return closed, jax.tree.structure(shapes)
 
 
-def is_pure(closed: Any) -> bool:
+def is_pure(closed: ClosedJaxpr) -> bool:
     """Whether the order of its operations is free: it neither prints nor writes to a `Ref`."""
     return not any(equation.effects for equation in equations_of(closed.jaxpr))
 
 
-def by_vmap(function: Callable[..., Any], *arguments: Any) -> Any:
+def by_vmap(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """As `over_frames`, by JAX alone."""
     axes = jax.tree.map(lambda leaf: -1 if leaf.shape[-1] > 1 else None, arguments)
     squeezed = jax.tree.map(lambda leaf: leaf if leaf.shape[-1] > 1 else leaf[..., 0], arguments)
@@ -429,16 +466,20 @@ def by_vmap(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.vmap(function, axes, -1)(*squeezed) if frames > 1 else shared(function(*squeezed))
 
 
-def over_frames(function: Callable[..., Any], *arguments: Any, trusted: bool = True) -> Any:
-    """`function` of each frame. Every array, given or returned, has a last axis of frames or of length 1."""
+def over_frames(function: Callable[..., PyTree], *arguments: PyTree, trusted: bool = True) -> PyTree:
+    """Apply `function` to each frame. Every array, given or returned, has a last axis of frames or of 1."""
     closed, structure = trace_frame(function, arguments)
-    if is_pure(closed):
-        with suppress(Exception):  # `vmap` then runs it, or says what is wrong
-            outputs = Layout(trusted).run(closed, [Lane(leaf) for leaf in jax.tree.leaves(arguments)])
-            return jax.tree.unflatten(structure, _values(outputs, 1))
-    return by_vmap(function, *arguments)
+    if not is_pure(closed):
+        _log.info("Fallback to vmap: the function prints, or writes to a Ref.")
+        return by_vmap(function, *arguments)
+    try:
+        outputs = Layout(trusted).run(closed, [Batched(leaf) for leaf in jax.tree.leaves(arguments)])
+        return jax.tree.unflatten(structure, _values(outputs, 1))
+    except Exception as error:  # `vmap` then runs it, or says what is wrong
+        _log.warning("Fallback to vmap, which is slower, as the frames could not be put last: %r", error)
+        return by_vmap(function, *arguments)
 
 
-def shared(tree: Any) -> Any:
+def shared(tree: PyTree) -> PyTree:
     """Arrays that hold for all frames, as `over_frames` takes them."""
     return jax.tree.map(lambda leaf: leaf[..., None], tree)

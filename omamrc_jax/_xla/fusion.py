@@ -10,8 +10,8 @@ operations are counted first, and the caller times what was compiled.
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, reduce
 from typing import Any
@@ -20,9 +20,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import JaxprEqn, Primitive
+from jax.typing import DTypeLike
+from jaxtyping import Array, PyTree
 
-from .frames_last import Layout, folds, is_pure, parts_of_scan, trace_frame
-from .values import Lane, constant
+from .frames_last import Layout, Params, folds, is_pure, parts_of_scan, trace_frame, types_of
+from .values import Batched, constant
+
+_log = logging.getLogger(__name__)
 
 MOST_OPERATIONS = 3000
 SLOWEST_FRAME = 1e-6  # seconds; so many operations take a tenth of that in SIMD lanes
@@ -38,7 +43,7 @@ class _Step:
 
     make: Callable[..., Any]
     operands: Sequence[Any]  # steps, and NumPy scalars
-    dtype: Any
+    dtype: DTypeLike
     varies: bool  # between frames
     value: Any = None
 
@@ -51,44 +56,46 @@ def _varies(entry: Any) -> bool:
     return not _is_constant(entry) and entry.varies
 
 
-def _entries(lane: Lane) -> Any:
+def _entries(batched: Batched) -> Any:
     """As an array of objects, each a NumPy scalar or a step."""
-    if not lane.is_constant:
-        return lane.value
-    entries = np.empty(lane.value.shape, object)
+    if not batched.is_constant:
+        return batched.value
+    entries = np.empty(batched.value.shape, object)
     for index in np.ndindex(entries.shape):
-        entries[index] = lane.value[index]
+        entries[index] = batched.value[index]
     return entries
 
 
 class _Unrolled(Layout):
     """The equations up to the last `store` in the function's own body keep their arrays."""
 
-    def __init__(self, trusted: bool, equations: Sequence[Any]) -> None:
+    def __init__(self, trusted: bool, equations: Sequence[JaxprEqn]) -> None:
         super().__init__(trusted)
         stores = [at for at, each in enumerate(equations, 1) if each.primitive.name == "optimization_barrier"]
         self._staged = set(map(id, equations[: max(stores, default=0)]))
         self._steps: dict[Any, _Step] = {}
 
-    def unrolled(self, lane: Lane) -> Lane:
-        if isinstance(lane.value, np.ndarray):
-            return lane
-        array = lane.store().value
-        entries, varies = np.empty((*lane.shape, 1), object), lane.frames > 1
-        rows = cache(lambda: lax.unstack(array.reshape((-1, lane.frames) if varies else -1)))
+    def unrolled(self, batched: Batched) -> Batched:
+        if isinstance(batched.value, np.ndarray):
+            return batched
+        array = batched.store().value
+        entries, varies = np.empty((*batched.shape, 1), object), batched.frames > 1
+        rows = cache(lambda: lax.unstack(array.reshape((-1, batched.frames) if varies else -1)))
         for at in range(entries.size):
             step = _Step(lambda at=at: rows()[at], (), array.dtype, varies, array)
             entries.flat[at] = self._steps.setdefault((id(array), at), step)
-        return Lane(entries)
+        return Batched(entries)
 
-    def compute(self, primitive: Any, inputs: Sequence[Lane], dtype: Any, params: Any) -> Lane:
+    def compute(
+        self, primitive: Primitive, inputs: Sequence[Batched], dtype: DTypeLike, params: Params
+    ) -> Batched:
         columns = np.broadcast_arrays(*map(_entries, inputs))
         entries = np.empty(columns[0].shape, object)
         for index in np.ndindex(entries.shape):
             entries[index] = self._entry(primitive, [column[index] for column in columns], dtype, params)
-        return Lane(entries)
+        return Batched(entries)
 
-    def _entry(self, primitive: Any, operands: list[Any], dtype: Any, params: Any) -> Any:
+    def _entry(self, primitive: Primitive, operands: list[Any], dtype: DTypeLike, params: Params) -> Any:
         name, varies = primitive.name, any(map(_varies, operands))
         if all(map(_is_constant, operands)) and folds(name, operands, dtype):
             return self.elementwise(primitive, list(map(constant, operands)), dtype).value[0]
@@ -101,11 +108,10 @@ class _Unrolled(Layout):
                 return fixed if (name == "and") != bool(fixed) else other
         if name == "div" and varies and not _varies(operands[1]) and dtype == np.float32:
             return self._divide(*operands)
-        # XLA ends a loop at a costly operation.
-        if len(self._steps) > 3 * MOST_OPERATIONS or (
-            varies and name in ("div", "rem", "sqrt", "exp", "log")
-        ):
-            raise _Unfusable
+        if len(self._steps) > 3 * MOST_OPERATIONS:
+            raise _Unfusable("has far too many operations")
+        if varies and name in ("div", "rem", "sqrt", "exp", "log"):  # XLA ends a loop at a costly operation
+            raise _Unfusable(f"has {name}")
 
         def make(*values: Any) -> Any:
             shape = max(each.shape for each in values) if name == "select_n" else None
@@ -119,7 +125,7 @@ class _Unrolled(Layout):
     def _divide(self, vector: _Step, scalar: Any) -> Any:
         """A reciprocal and one fused Newton step round to the same quotient."""
 
-        def do(primitive: Any, *operands: Any) -> Any:
+        def do(primitive: Primitive, *operands: Any) -> Any:
             return self._entry(primitive, list(operands), bool if primitive is lax.eq_p else np.float32, {})
 
         inverse = do(lax.div_p, np.float32(1), scalar)
@@ -128,49 +134,52 @@ class _Unrolled(Layout):
         quotient = do(lax.add_p, rough, do(lax.mul_p, lack, inverse))
         return do(lax.select_n_p, do(lax.eq_p, quotient, quotient), rough, quotient)
 
-    def fold(self, primitive: Any, dtype: Any, lane: Lane, axis: int) -> Lane:
-        parts = [lane.part(axis, at) for at in range(lane.shape[axis])]
+    def fold(self, primitive: Primitive, dtype: DTypeLike, batched: Batched, axis: int) -> Batched:
+        parts = [batched.part(axis, at) for at in range(batched.shape[axis])]
         return reduce(lambda *pair: self.elementwise(primitive, pair, dtype), parts)
 
-    def join(self, lanes: Sequence[Lane], axis: int) -> Lane:
-        if all(lane.is_constant for lane in lanes):
-            return super().join(lanes, axis)
-        return Lane(np.concatenate([_entries(lane) for lane in lanes], axis))
+    def join(self, batched_values: Sequence[Batched], axis: int) -> Batched:
+        if all(batched.is_constant for batched in batched_values):
+            return super().join(batched_values, axis)
+        return Batched(np.concatenate([_entries(batched) for batched in batched_values], axis))
 
-    def apply(self, equation: Any, inputs: list[Lane]) -> list[Lane]:
-        def plain(lane: Lane, dtype: Any) -> Lane:
-            is_plain = not lane.is_constant and all(map(_is_constant, lane.value.flat))
-            return Lane(lane.value.astype(dtype)) if is_plain else lane
+    def apply(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
+        def plain(batched: Batched, dtype: DTypeLike) -> Batched:
+            is_plain = not batched.is_constant and all(map(_is_constant, batched.value.flat))
+            return Batched(batched.value.astype(dtype)) if is_plain else batched
 
         if id(equation) in self._staged:
             return Layout(self.trusted).apply(equation, inputs)
-        if any(each.aval.size > MOST_OPERATIONS for each in (*equation.invars, *equation.outvars)):
-            raise _Unfusable
+        if any(kind.size > MOST_OPERATIONS for kind in types_of((*equation.invars, *equation.outvars))):
+            raise _Unfusable("has too large an array")
         outputs = super().apply(equation, list(map(self.unrolled, inputs)))
-        return [plain(lane, name.aval.dtype) for lane, name in zip(outputs, equation.outvars, strict=True)]
+        return [
+            plain(batched, kind.dtype)
+            for batched, kind in zip(outputs, types_of(equation.outvars), strict=True)
+        ]
 
-    def by_vmap(self, equation: Any, inputs: Sequence[Lane]) -> list[Lane]:
+    def by_vmap(self, equation: JaxprEqn, inputs: Sequence[Batched]) -> list[Batched]:
         """Only a gather at fixed places is left. JAX does it on the entries' numbers, counted from 1."""
         if equation.primitive.name != "gather" or not inputs[1].is_constant:
-            raise _Unfusable
+            raise _Unfusable(f"has {equation.primitive.name}")
         table = np.arange(1, inputs[0].value.size + 1, dtype=np.int32).reshape(inputs[0].shape)
         with jax.ensure_compile_time_eval():
             params = equation.params | {"fill_value": 0}
             numbers = np.asarray(lax.gather_p.bind(table, inputs[1].value[..., 0], **params))
         if not numbers.all():
-            raise _Unfusable
-        return [Lane(inputs[0].value.reshape(-1)[numbers[..., None] - 1])]
+            raise _Unfusable("gathers outside an array")
+        return [Batched(inputs[0].value.reshape(-1)[numbers[..., None] - 1])]
 
-    def cond(self, equation: Any, inputs: list[Lane]) -> list[Lane]:
-        raise _Unfusable
+    def cond(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
+        raise _Unfusable("has a branch")
 
-    def scan(self, equation: Any, inputs: list[Lane]) -> list[Lane]:
+    def scan(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
         fixed, carry, rows = parts_of_scan(equation, inputs)
         if len(carry) < len(equation.outvars) or equation.params["length"] > MOST_OPERATIONS:
-            raise _Unfusable
+            raise _Unfusable("has a loop that stacks its results, or is too long")
         for at in range(equation.params["length"])[:: -1 if equation.params["reverse"] else 1]:
             carry = self.run(
-                equation.params["jaxpr"], [*fixed, *carry, *(Lane(lane.value[at]) for lane in rows)]
+                equation.params["jaxpr"], [*fixed, *carry, *(Batched(batched.value[at]) for batched in rows)]
             )
         return carry
 
@@ -182,23 +191,28 @@ class _Unrolled(Layout):
                 needed.update(each for each in step.operands if not _is_constant(each))
         steps = [step for step in self._steps.values() if step in needed]
         if sum(step.varies for step in steps) > MOST_OPERATIONS:
-            raise _Unfusable
+            raise _Unfusable(f"has over {MOST_OPERATIONS} operations")
         for step in steps:
             step.value = step.make(*(each if _is_constant(each) else each.value for each in step.operands))
         return result if _is_constant(result) else result.value
 
 
-def fused(function: Callable[..., Any], *arguments: Any, trusted: bool = True) -> Any | None:
-    """As `over_frames`, for a function that gives a single number a frame; None if it cannot be fused.
+def fused(function: Callable[..., PyTree], *arguments: PyTree, trusted: bool = True) -> Array | None:
+    """Do as `over_frames` in one loop, or give None if `function` cannot be fused.
 
-    One number, since XLA would compute the whole frame again for a second.
+    It must give a single number for a frame, since XLA would compute the whole frame again for a second.
     """
     closed, _ = trace_frame(function, arguments)
-    if [kind.size for kind in closed.out_avals] == [1] and is_pure(closed):
-        with suppress(Exception):  # whatever the cause, the function still runs unfused
-            layout = _Unrolled(trusted, closed.jaxpr.eqns)
-            # An argument may be a slice at a traced place, with which the loop would not be vectorised.
-            lanes = [Lane(leaf, cost=leaf.shape[-1] > 1) for leaf in jax.tree.leaves(arguments)]
-            [output] = layout.run(closed, lanes)
-            return jnp.reshape(layout.emit(layout.unrolled(output).value.flat[0]), (*output.shape, -1))
+    try:
+        if [kind.size for kind in closed.out_avals] != [1] or not is_pure(closed):
+            raise _Unfusable("gives more than one number, or has side effects")
+        layout = _Unrolled(trusted, closed.jaxpr.eqns)
+        # An argument may be a slice at a traced place, with which the loop would not be vectorised.
+        inputs = [Batched(leaf, cost=leaf.shape[-1] > 1) for leaf in jax.tree.leaves(arguments)]
+        [output] = layout.run(closed, inputs)
+        return jnp.reshape(layout.emit(layout.unrolled(output).value.flat[0]), (*output.shape, -1))
+    except _Unfusable as cause:
+        _log.info("A frame is not fused, as it %s.", cause)
+    except Exception as error:  # the function still runs unfused
+        _log.warning("Fallback to an unfused kernel, which is slower: %r", error)
     return None

@@ -1,26 +1,25 @@
-"""Loops in a compiled program, and where XLA must store what it computes."""
+"""This module writes the loops of a compiled kernel, and the arrays that they fill."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
+
+from .barrier import store
 
 Carry = TypeVar("Carry")
-Index: TypeAlias = Int[Array, "*width"]  # of one cell, or of all those in a pass
+Index: TypeAlias = Int[Array, "*width"]  # one index, or one for each entry of a wide iteration
 
 UNTIL_DONE = "until_done"
-_NOWHERE = np.int32(2**30)
+_NOWHERE = np.int32(2**30)  # an index at which a write is dropped
 
 
-def store(tree: Any) -> Any:
-    """Compute each array once, where XLA would repeat the work in each of its users."""
-    return jax.tree.map(jax.lax.optimization_barrier, tree)
+def entry(tree: PyTree, index: Int[Array, ""]) -> PyTree:
+    """Give `array[index]` of each array in `tree`."""
 
-
-def entry(tree: Any, index: Int[Array, ""]) -> Any:
     def of_leaf(leaf: Array) -> Array:
         return jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False, allow_negative_indices=False)
 
@@ -28,7 +27,7 @@ def entry(tree: Any, index: Int[Array, ""]) -> Any:
 
 
 def for_each_frame(value: Array, flag: Bool[Array, ""]) -> Array:
-    """A shared `value` that `vmap` takes to differ between frames, as any frame's own `flag` does.
+    """Make `vmap` take a shared `value` to differ between frames, as the frame's `flag` does.
 
     A `cond` on it then computes both branches, where a GPU would wait for the host. `over_frames` sees
     through it, and still skips a branch.
@@ -37,64 +36,73 @@ def for_each_frame(value: Array, flag: Bool[Array, ""]) -> Array:
 
 
 def repeat(
-    advance: Callable[[Carry, Int[Array, ""]], tuple[Bool[Array, ""], Carry]], carry: Carry, turns: range
+    advance: Callable[[Carry, Int[Array, ""]], tuple[Bool[Array, ""], Carry]], carry: Carry, steps: range
 ) -> Carry:
-    """A loop over `turns`, where `advance(carry, turn)` gives whether the carry is done, and the next one.
+    """Loop over `steps`, where `advance(carry, step)` gives whether the carry is done, and the next one.
 
     It must leave a carry that is done as it is. `over_frames` then stops once every frame is done.
     """
 
     def until_done(carry: Carry) -> Carry:
-        numbers: Any = np.arange(turns.start, turns.stop, dtype=np.int32)
-        start: Any = (np.False_, carry)
-        (_, carry), _ = jax.lax.scan(lambda loop, turn: (advance(loop[1], turn), None), start, numbers)
+        indices: PyTree = np.arange(steps.start, steps.stop, dtype=np.int32)
+        start: PyTree = (np.False_, carry)
+        (_, carry), _ = jax.lax.scan(lambda loop, step: (advance(loop[1], step), None), start, indices)
         return carry
 
-    return jax.jit(until_done)(carry) if turns else carry
+    return jax.jit(until_done)(carry) if steps else carry
 
 
-def over_cells(
-    body: Callable[[Int[Array, ""], Int[Array, ""], Any], Any],
-    start: Callable[[Any], Carry],
-    merge: Callable[[Carry, Index, Index, Any], Carry],
+def over_table(
+    body: Callable[[Int[Array, ""], Int[Array, ""], PyTree], PyTree],
+    start: Callable[[PyTree], Carry],
+    merge: Callable[[Carry, Index, Index, PyTree], Carry],
     columns: Int[Array, " rows"],
     width: int | None,
-    data: Any,
+    data: PyTree,
 ) -> Carry:
-    """`merge(carry, row, column, body(row, column, data[row]))` for each row's first `columns[row]` cells.
+    """Visit the entries of a table whose rows have different lengths, and merge their results.
 
-    `start` makes the carry from the shapes of a cell. `columns` never rises. With a `width`, each pass
-    takes that many cells as an array axis, and the rows in use all have the columns of the first.
+    Args:
+        body: Gives the result of one entry, from its row, its column and `data[row]`.
+        start: Makes the first carry from the shapes of one result.
+        merge: Gives the next carry from a carry, the rows and columns of some entries, and their results.
+        columns: The length of each row. It never rises from one row to the next.
+        width: The entries that one iteration takes as an array axis; then every row in use must be as
+            long as the first. None takes one entry at a time, with no such axis.
+        data: Arrays with a first axis of rows.
     """
-    body, rows = jax.jit(body), jnp.sum(columns > 0, dtype=jnp.int32)  # traced once, for shape and loop
-    carry, zero = start(jax.eval_shape(body, rows, rows, entry(data, rows))), jnp.int32(0)
+    body = jax.jit(body)  # so that it is traced once, for its shapes and for the loop
+    rows = jnp.sum(columns > 0, dtype=jnp.int32)
+    carry = start(jax.eval_shape(body, rows, rows, entry(data, rows)))
+    zero = jnp.int32(0)
 
     def one_row(row: Int[Array, ""], carry: Carry) -> Carry:
-        own = entry(data, row)
-        return jax.lax.fori_loop(
-            zero, entry(columns, row), lambda at, old: merge(old, row, at, body(row, at, own)), carry
-        )
+        row_data = entry(data, row)
+
+        def one_entry(column: Int[Array, ""], carry: Carry) -> Carry:
+            return merge(carry, row, column, body(row, column, row_data))
+
+        return jax.lax.fori_loop(zero, entry(columns, row), one_entry, carry)
 
     if width is None:
         return jax.lax.fori_loop(zero, rows, one_row, carry)
 
-    def one_pass(number: Int[Array, ""], carry: Carry) -> Carry:
-        column, row = jnp.divmod(number * width + jnp.arange(width, dtype=jnp.int32), rows)
-        places = (
-            jnp.where(column < columns[0], row, _NOWHERE),
-            jnp.where(column < columns[0], column, _NOWHERE),
-        )
-        return merge(carry, *places, jax.vmap(lambda row, at: body(row, at, entry(data, row)))(row, column))
+    def many_entries(iteration: Int[Array, ""], carry: Carry) -> Carry:
+        column, row = jnp.divmod(iteration * width + jnp.arange(width, dtype=jnp.int32), rows)
+        results = jax.vmap(lambda row, column: body(row, column, entry(data, row)))(row, column)
+        exists = column < columns[0]
+        return merge(carry, jnp.where(exists, row, _NOWHERE), jnp.where(exists, column, _NOWHERE), results)
 
-    return jax.lax.fori_loop(zero, (rows * columns[0] + width - 1) // width, one_pass, carry)
+    return jax.lax.fori_loop(zero, (rows * columns[0] + width - 1) // width, many_entries, carry)
 
 
-def zeros(cell: Any, *capacity: int) -> Any:
-    return jax.tree.map(lambda leaf: jnp.zeros((*capacity, *leaf.shape), leaf.dtype), cell)
+def zeros(shapes: PyTree, *capacity: int) -> PyTree:
+    """Give arrays of zeros that have the axes `capacity` before their `shapes`."""
+    return jax.tree.map(lambda leaf: jnp.zeros((*capacity, *leaf.shape), leaf.dtype), shapes)
 
 
-def put(stacked: Any, cells: Any, *index: Index) -> Any:
-    """`stacked[index] = cells`, in place."""
+def put(stacked: PyTree, parts: PyTree, *index: Index) -> PyTree:
+    """Set `stacked[index] = parts` in each array, in place."""
 
     def of_leaf(whole: Array, part: Array) -> Array:
         if index[0].ndim:
@@ -102,16 +110,15 @@ def put(stacked: Any, cells: Any, *index: Index) -> Any:
         corner = (*index, *[jnp.int32(0)] * part.ndim)
         return jax.lax.dynamic_update_slice(whole, jnp.expand_dims(store(part), range(len(index))), corner)
 
-    return jax.tree.map(of_leaf, stacked, cells)
+    return jax.tree.map(of_leaf, stacked, parts)
 
 
-def accumulate(combine: Any, totals: Array, cells: Array, index: Index) -> Array:
-    """`totals[index] = combine(totals[index], cells)`, by `jnp.add` or `jnp.maximum`, in a fixed order."""
+def accumulate(combine: Callable[[Array, Array], Array], totals: Array, parts: Array, index: Index) -> Array:
+    """Combine `parts` into `totals[index]`, by `jnp.add` or `jnp.maximum`, in a fixed order."""
     if not index.ndim:
-        return put(totals, combine(entry(totals, index), cells), index)
-    is_own = jnp.expand_dims(
-        index[:, None] == np.arange(len(totals), dtype=np.int32)[None], range(2, cells.ndim + 1)
-    )
+        return put(totals, combine(entry(totals, index), parts), index)
+    belongs = index[:, None] == np.arange(len(totals), dtype=np.int32)[None]
+    belongs = jnp.expand_dims(belongs, range(2, parts.ndim + 1))
     if combine is jnp.add:  # a scatter would add floats in any order on a GPU
-        return totals + jnp.where(is_own, cells[:, None], 0).sum(axis=0, dtype=totals.dtype)
-    return jnp.maximum(totals, jnp.where(is_own, cells[:, None], -jnp.inf).max(axis=0))
+        return totals + jnp.where(belongs, parts[:, None], 0).sum(axis=0, dtype=totals.dtype)
+    return jnp.maximum(totals, jnp.where(belongs, parts[:, None], -jnp.inf).max(axis=0))

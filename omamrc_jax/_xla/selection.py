@@ -1,70 +1,71 @@
-"""Gathering the frames that need work, so that they fill whole vectors."""
+"""This module plays frames a chunk at a time, and gathers those that need work so that they fill vectors."""
 
 from collections.abc import Callable
 from itertools import accumulate
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, Shaped, UInt32
+from jaxtyping import Array, Bool, Int, PyTree, Shaped, UInt32
 
-from .loops import store
+from .barrier import store
 
 Words: TypeAlias = UInt32[Array, "words frames"]
 
 _DENSE = 0.8  # the share of frames above which playing all is cheaper than gathering
 
 
-def take(leaf: Shaped[Array, "*rows frames"], frames: Int[Array, " chosen"]) -> Shaped[Array, "*rows chosen"]:
-    """From a flat array, as XLA would transpose any other twice."""
+def take(leaf: Shaped[Array, "*rows frames"], chosen: Int[Array, " chosen"]) -> Shaped[Array, "*rows chosen"]:
+    """Give `leaf[..., chosen]`. It gathers from a flat array, as XLA would transpose any other twice."""
     rows = np.arange(0, leaf.size, leaf.shape[-1], dtype=np.int32)[:, None]
-    taken = leaf.ravel().at[rows + frames[None]].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return taken.reshape(*leaf.shape[:-1], len(frames))
+    taken = leaf.ravel().at[rows + chosen[None]].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return taken.reshape(*leaf.shape[:-1], len(chosen))
 
 
-def _first_the_needed(needed: Bool[Array, " frames"]) -> tuple[Int[Array, " frames"], Int[Array, " frames"]]:
-    """The needed frames, padded with one of them, and each frame's place among them, counted from 1.
-
-    They are counted down the columns of a table, as XLA's own running sum is not vectorised.
-    """
-    within = store(jnp.stack([*accumulate(jnp.unstack(store(needed.astype(jnp.int32)).reshape(16, -1)))]))
-    rank = store(within + store(jnp.cumsum(within[-1], dtype=jnp.int32) - within[-1])[None]).ravel()
-    numbers = jnp.arange(len(needed), dtype=jnp.int32)
-    padding = jnp.full(len(needed), jnp.where(needed, numbers, 0).max())
-    return padding.at[jnp.where(needed, rank - 1, len(needed))].set(numbers, mode="drop"), rank
+def _running_count(flags: Bool[Array, " frames"]) -> Int[Array, " frames"]:
+    """Count the flags up to each frame, down a table's columns, as XLA's running sum is not vectorised."""
+    rows = jnp.unstack(store(flags.astype(jnp.int32)).reshape(16, -1))
+    within_column = store(jnp.stack([*accumulate(rows)]))
+    column_totals = within_column[-1]
+    before_column = store(jnp.cumsum(column_totals, dtype=jnp.int32) - column_totals)
+    return store(within_column + before_column[None]).ravel()
 
 
-def cut(tree: Any, index: Int[Array, ""], piece: int) -> Any:
-    return jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index * piece, piece, -1), tree)
+def chunk_of(tree: PyTree, index: Int[Array, ""], size: int) -> PyTree:
+    """Give chunk number `index` of each array's last axis."""
+    return jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index * size, size, -1), tree)
 
 
-def in_pieces(
-    play: Callable[[Int[Array, ""]], Words], frames: Int[Array, ""], words: Words, piece: int
+def fill_by_chunks(
+    play: Callable[[Int[Array, ""]], Words], frames: Int[Array, ""], words: Words, size: int
 ) -> Words:
-    """`words` with its first `frames` replaced by `play(0)`, `play(1)` and so on."""
+    """Replace the first `frames` of `words` by `play(0)`, `play(1)` and so on, each of this `size`."""
 
-    def play_piece(index: Int[Array, ""], words: Words) -> Words:
-        played = jnp.broadcast_to(store(play(index)), (len(words), piece))
-        return jax.lax.dynamic_update_slice_in_dim(words, played, index * piece, -1)
+    def play_chunk(index: Int[Array, ""], words: Words) -> Words:
+        played = jnp.broadcast_to(store(play(index)), (len(words), size))
+        return jax.lax.dynamic_update_slice_in_dim(words, played, index * size, -1)
 
-    return jax.lax.fori_loop(jnp.int32(0), (frames + piece - 1) // piece, play_piece, words)
+    return jax.lax.fori_loop(jnp.int32(0), (frames + size - 1) // size, play_chunk, words)
 
 
 def redo(
-    play: Callable[[Any], Words], inputs: Any, needed: Bool[Array, " frames"], words: Words, piece: int
+    play: Callable[[PyTree], Words], inputs: PyTree, needed: Bool[Array, " frames"], words: Words, size: int
 ) -> Words:
-    """Replace the words of the `needed` frames by those of `play`, a piece of the inputs at a time."""
+    """Replace the words of the `needed` frames by those of `play`, which takes chunks of `inputs`."""
     frames = len(needed)
-    order, rank = _first_the_needed(needed)
-    is_dense = rank[-1] > int(_DENSE * frames)
+    indices = jnp.arange(frames, dtype=jnp.int32)
+    counts = _running_count(needed)
+    padding = jnp.full(frames, jnp.where(needed, indices, 0).max())  # a needed frame, which is safe to play
+    needed_first = padding.at[jnp.where(needed, counts - 1, frames)].set(indices, mode="drop")
+    is_dense = counts[-1] > int(_DENSE * frames)
 
-    def play_piece(index: Int[Array, ""]) -> Words:
-        def gathered() -> Any:
-            return jax.tree.map(lambda leaf: take(leaf, cut(order, index, piece)), inputs)
+    def play_chunk(index: Int[Array, ""]) -> Words:
+        def gathered() -> PyTree:
+            return jax.tree.map(lambda leaf: take(leaf, chunk_of(needed_first, index, size)), inputs)
 
-        return play(jax.lax.cond(is_dense, lambda: cut(inputs, index, piece), gathered))
+        return play(jax.lax.cond(is_dense, lambda: chunk_of(inputs, index, size), gathered))
 
-    redone = in_pieces(play_piece, jnp.where(is_dense, frames, rank[-1]), words, piece)
-    places = jnp.where(is_dense, jnp.arange(frames, dtype=jnp.int32), jnp.maximum(rank - 1, 0))
+    redone = fill_by_chunks(play_chunk, jnp.where(is_dense, frames, counts[-1]), words, size)
+    places = jnp.where(is_dense, indices, jnp.maximum(counts - 1, 0))
     return jnp.where(needed[None], take(redone, places), words)

@@ -11,15 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .barrier import store
+
 
 @dataclass
-class Lane:
+class Batched:
     """The last axis has length 1 for a value that all frames share."""
 
     value: Any
     cost: int = 0  # the operations that XLA would repeat for each use
     # Computes one slice alone, from slices of the operands, so that the whole is never stored.
-    slicer: Callable[[int, int], Lane] | None = None
+    slicer: Callable[[int, int], Batched] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -33,43 +35,45 @@ class Lane:
     def is_constant(self) -> bool:
         return isinstance(self.value, np.ndarray) and self.value.dtype != object
 
-    def store(self, above: int = 0) -> Lane:
+    def store(self, above: int = 0) -> Batched:
         """Have XLA compute it once, in a loop of its own."""
         if self.cost > above:
-            self.value, self.cost, self.slicer = lax.optimization_barrier(self.value), 0, None
+            self.value, self.cost, self.slicer = store(self.value), 0, None
         return self
 
-    def view(self, rearrange: Callable[[Any, Any], Any]) -> Lane:
-        return Lane(rearrange(np if isinstance(self.value, np.ndarray) else jnp, self.value), self.cost)
+    def view(self, rearrange: Callable[[Any, Any], Any]) -> Batched:
+        return Batched(rearrange(np if isinstance(self.value, np.ndarray) else jnp, self.value), self.cost)
 
-    def part(self, axis: int, first: int, size: int = 1) -> Lane:
+    def part(self, axis: int, first: int, size: int = 1) -> Batched:
         if isinstance(self.value, np.ndarray):
-            return Lane(self.value[(slice(None),) * axis + (slice(first, first + size),)])
-        return Lane(lax.slice_in_dim(self.value, first, first + size, axis=axis), self.cost)
+            return Batched(self.value[(slice(None),) * axis + (slice(first, first + size),)])
+        return Batched(lax.slice_in_dim(self.value, first, first + size, axis=axis), self.cost)
 
-    def row(self, axis: int, at: int) -> Lane:
+    def row(self, axis: int, at: int) -> Batched:
         """One slice along `axis`, which counts from the end. Constant axes may shrink to 1."""
         if -axis > len(self.shape) or self.shape[axis] == 1:
             return self
         return self.slicer(axis, at) if self.slicer else self.part(axis + len(self.shape), at)
 
-    def reshaped(self, shape: Sequence[int]) -> Lane:
+    def reshaped(self, shape: Sequence[int]) -> Batched:
         return (
-            self if self.shape == tuple(shape) else Lane(self.value.reshape(*shape, self.frames), self.cost)
+            self
+            if self.shape == tuple(shape)
+            else Batched(self.value.reshape(*shape, self.frames), self.cost)
         )
 
-    def spread(self, shape: Sequence[int], frames: int) -> Lane:
+    def spread(self, shape: Sequence[int], frames: int) -> Batched:
         if self.value.shape == (*shape, frames):
             return self
         if isinstance(self.value, np.ndarray):
-            return Lane(np.broadcast_to(self.value, (*shape, frames)))
-        return Lane(as_array(self.value, (*shape, frames)), self.cost)
+            return Batched(np.broadcast_to(self.value, (*shape, frames)))
+        return Batched(as_array(self.value, (*shape, frames)), self.cost)
 
 
-def constant(value: Any, dtype: Any = None) -> Lane:
+def constant(value: Any, dtype: Any = None) -> Batched:
     if isinstance(value, jax.core.Tracer) or jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key):
-        return Lane(value[..., None])
-    return Lane(np.asarray(value, dtype)[..., None])
+        return Batched(value[..., None])
+    return Batched(np.asarray(value, dtype)[..., None])
 
 
 def as_array(value: Any, shape: tuple[int, ...]) -> Any:

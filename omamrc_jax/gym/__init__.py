@@ -27,7 +27,7 @@ from .._forks import is_forked
 from .._model.knowledge import Knowledge
 from .._scenario.scenario import Scenario
 from ._episodes import Episodes
-from ._subprocess import Elsewhere
+from ._subprocess import InSubprocess
 
 __all__ = ["OmamrcEnv", "OmamrcVectorEnv"]
 
@@ -46,7 +46,7 @@ class _Nodes(gymnasium.spaces.MultiDiscrete):
 
 def _episodes(*arguments: Any) -> Any:
     """Gymnasium's async mode forks its workers."""
-    return Elsewhere(Episodes, *arguments) if is_forked() else Episodes(*arguments)
+    return InSubprocess(Episodes, *arguments) if is_forked() else Episodes(*arguments)
 
 
 def _spaces(episodes: Episodes) -> tuple[gymnasium.Space, gymnasium.spaces.Discrete]:

@@ -11,7 +11,7 @@ from typing import Any
 import cloudpickle
 
 
-class Elsewhere:
+class InSubprocess:
     """Has the methods of `make(*arguments)`."""
 
     def __init__(self, make: Any, *arguments: Any) -> None:

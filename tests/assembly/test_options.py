@@ -12,7 +12,7 @@ from support import SMALL, draws_of, run
 
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembly import assemble
-from omamrc_jax._assembly.schemes import choice_of, play_rounds
+from omamrc_jax._assembly.rounds import choice_of, play_rounds
 from omamrc_jax._model.frame import phase_one
 from omamrc_jax._model.importance import tilt
 from omamrc_jax._model.information import Modulation
@@ -193,7 +193,7 @@ def test_every_other_pair_agrees_with_the_literal_reference(case):
     def nodes(draws):
         start = phase_one(network, setting, links.channel(network, setting, draws))
         return play_rounds(
-            choice_of(*assembly.players.values(), start), start, range(network.max_rounds)
+            choice_of(*assembly.schemes.values(), start), start, range(network.max_rounds)
         ).nodes
 
     if case["strategies"] in ("upper-bound", "learned"):  # no rule gives their very nodes

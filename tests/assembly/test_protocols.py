@@ -164,7 +164,7 @@ def test_real_numbers_depend_on_neither_workers_nor_interruptions(tmp_path, monk
 
 def test_real_sums_keep_their_precision_after_10_to_the_10_frames():
     assembly = assemble(omamrc.Scenario(**MEASURING))
-    counter, points = Counter(assembly.job()), assembly.points(np.arange(1), [[(1.0,)] * 2])
+    counter, points = Counter(assembly.workload()), assembly.points(np.arange(1), [[(1.0,)] * 2])
     little = counter.total(points, Stream.REPORT, 10**10, 10**10 + 10_000)
     much = type(little)(little.counts * 10**6, little.products * 10**6, little.peaks, little.origins)
     *_, (_, both) = counter.count(points, Stream.REPORT, 10**10, 10**10 + 10_000, much)

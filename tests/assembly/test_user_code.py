@@ -167,7 +167,7 @@ def hasty(frame, slots=0.5):
 def test_a_protocol_can_be_pickled(protocol):
     scenario = omamrc.Scenario(**PAIR | {"strategies": [protocol]})
     copied = pickle.loads(pickle.dumps(scenario))
-    assert assemble(copied).players == assemble(scenario).players
+    assert assemble(copied).schemes == assemble(scenario).schemes
 
 
 def test_a_pickled_environment_goes_on_as_the_original():

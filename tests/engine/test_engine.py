@@ -21,14 +21,6 @@ from omamrc_jax._statistics.tally import Tally
 from omamrc_jax._xla import cache, compilation, devices, frames_last
 
 
-@pytest.fixture
-def forgetful(monkeypatch):
-    """No kernel is kept, so each is built anew from whatever the test has changed."""
-    monkeypatch.setenv("OMAMRC_CACHE", "off")
-    monkeypatch.setattr(compilation, "_slot", lambda _: [])
-    monkeypatch.setattr(launches, "_agreed", set())
-
-
 def by_program(monkeypatch, program, **keys):
     monkeypatch.setenv("OMAMRC_PROGRAM", program)
     return run(**keys).rows
@@ -170,15 +162,15 @@ def test_a_small_frame_is_fused_and_gives_the_plain_counts(monkeypatch, forgetfu
 
 
 def test_a_fused_loop_that_turns_out_slow_is_compiled_again_unfused(monkeypatch, forgetful, cpu_program):
-    def noting(game, method, *others):
-        methods.append(method)
-        return programs.BlockPlayer(game, method, *others)
+    def noting(scorer, method, *others):
+        methods.append(method.fuses)
+        return programs.BlockPlay(scorer, method, *others)
 
     methods = []
-    monkeypatch.setattr(kernels, "BlockPlayer", noting)
+    monkeypatch.setattr(kernels, "BlockPlay", noting)
     monkeypatch.setattr(kernels, "SLOWEST_FRAME", 0)
     [row] = run(**ONE_LINK, snr_db=-100, frames=10).rows
-    assert (methods, row["common_outage"]) == (["fused lanes", "lanes"], 1)
+    assert (methods, row["common_outage"]) == ([True, False], 1)
 
 
 @jax.custom_vjp
@@ -252,7 +244,7 @@ import os, jax, omamrc_jax as omamrc
 from omamrc_jax._engine.launches import Launcher
 
 def noting(launcher, *arguments, launch=Launcher.launch):
-    used.update(device.id for device in launcher.group)
+    used.update(device.id for device in launcher.devices)
     return launch(launcher, *arguments)
 
 @omamrc.protocol
@@ -283,8 +275,8 @@ def test_the_default_device_is_used_and_several_devices_share_a_program(tmp_path
 
 def test_a_device_that_runs_out_of_memory_goes_on_in_halves(monkeypatch):
     def cramped(launcher, *arguments):
-        memories.append(launcher.shape.memory)
-        if launcher.shape.memory > memories[0] * room:
+        memories.append(launcher.sizes.memory)
+        if launcher.sizes.memory > memories[0] * room:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
         return launch(launcher, *arguments)
 
@@ -303,7 +295,7 @@ def test_a_device_that_runs_out_of_memory_goes_on_in_halves(monkeypatch):
 def test_totals_stay_exact_past_2_to_the_32_frames(monkeypatch, program):
     monkeypatch.setenv("OMAMRC_PROGRAM", program)
     assembly = assemble(omamrc.Scenario(**SMALL | {"snr_db": [-100, 0]}))
-    counter, points = Counter(assembly.job()), assembly.points(np.arange(2), [[(1.0, 1.0)]] * 2)
+    counter, points = Counter(assembly.workload()), assembly.points(np.arange(2), [[(1.0, 1.0)]] * 2)
 
     def next_frames(start):
         before = np.full((2, 5, 5), start)

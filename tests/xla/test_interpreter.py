@@ -1,7 +1,5 @@
 """Frames last, and fusion, against `jax.vmap`. Nothing here knows HARQ."""
 
-from contextlib import nullcontext
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -115,10 +113,7 @@ def seeds(quick, all_of_them):
 
 
 @pytest.mark.parametrize("seed", seeds(2, 30))
-def test_generated_functions_with_the_frames_last(monkeypatch, seed):
-    monkeypatch.setattr(
-        frames_last, "suppress", lambda *_: nullcontext()
-    )  # or a fault would fall back to vmap
+def test_generated_functions_with_the_frames_last(no_fallback, seed):
     function = generated(seed, len(FUSABLE + OTHERS), FUSABLE + OTHERS)
     chex.assert_trees_all_equal(by_lanes(function, inputs(seed)), by_jax(function, inputs(seed)))
 
@@ -130,7 +125,6 @@ def test_generated_functions_fused(monkeypatch, seed):
         return (numbers * np.random.default_rng(0).integers(1, 99, len(numbers))).sum()
 
     monkeypatch.setattr(fusion, "MOST_OPERATIONS", 10**4)
-    monkeypatch.setattr(fusion, "suppress", lambda *_: nullcontext())
     found = jax.jit(lambda *given: fusion.fused(digest, *given, trusted=False))(*inputs(seed))
     np.testing.assert_array_equal(found, by_jax(digest, inputs(seed)))
 

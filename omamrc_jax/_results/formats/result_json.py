@@ -170,7 +170,7 @@ def _with_stand_ins(value: Any) -> Any:
 
 def _point_counts(point: _Point, scenario: Scenario, whole: int) -> PointCounts:
     """A tally has so many `whole` features."""
-    players, reals = len(scenario.strategies), sum(map(len, point.reals))
+    schemes, reals = len(scenario.strategies), sum(map(len, point.reals))
     rows = whole + reals if scenario.sampling == "importance" else reals
     tallies = tuple(
         Tally(
@@ -181,17 +181,17 @@ def _point_counts(point: _Point, scenario: Scenario, whole: int) -> PointCounts:
         )
         for tally in point.tallies
     )
-    fits = len(point.rates) == len(point.frames) == players and all(
+    fits = len(point.rates) == len(point.frames) == schemes and all(
         len(rates) == scenario.sources if rates else frames == 0
         for rates, frames in zip(point.rates, point.frames, strict=True)
     )
     if (
         not fits
-        or len(point.reals) not in (0, players)
-        or len(point.traits) not in (0, players)
+        or len(point.reals) not in (0, schemes)
+        or len(point.traits) not in (0, schemes)
         or not all(
-            set(traits.probabilities) <= set(point.reals[player] if point.reals else ())
-            for player, traits in enumerate(point.traits)
+            set(traits.probabilities) <= set(point.reals[scheme] if point.reals else ())
+            for scheme, traits in enumerate(point.traits)
         )
         or set(point.frames) - {0} != {tally.frames for tally in tallies}
     ):

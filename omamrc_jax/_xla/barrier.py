@@ -1,0 +1,12 @@
+"""This module says where XLA must store what it computes."""
+
+from typing import TypeVar
+
+import jax
+
+Tree = TypeVar("Tree")
+
+
+def store(tree: Tree) -> Tree:
+    """Have each array computed once, where XLA would repeat the work in each operation that reads it."""
+    return jax.tree.map(jax.lax.optimization_barrier, tree)
