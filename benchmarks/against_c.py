@@ -44,7 +44,9 @@ class Work(NamedTuple):
         return omamrc.Scenario(strategies=[restated if name == "restated" else name], **keys)
 
 
-STRATEGIES, SOURCES, RELAYS = ("strategy1", "strategy2"), (1, 2, 3, 4, 5, 6, 8), (1, 3, 5, 8)
+STRATEGIES = ("strategy1", "strategy2")
+SOURCES = (1, 2, 3, 4, 5, 6, 8)
+RELAYS = (1, 3, 5, 8)
 GRID = [Work(name, M, L, max(3, L)) for name, L, M in product(STRATEGIES, RELAYS, SOURCES)]
 OTHERS = [
     *(Work(name, 3, 3, 3) for name in ("restated", "strategy3", "reference1", "upper-bound")),
@@ -66,7 +68,8 @@ def report(label: object, theirs: float, ours: float, compiling: str = "") -> fl
 def compare(program: Path, work: Work, seconds: float) -> float:
     scenario = work.scenario()
     compiling = timing.compile_seconds(scenario)
-    for_c, for_us = baseline.calibrate(program, scenario, seconds), timing.calibrate(scenario, seconds)
+    for_c = baseline.calibrate(program, scenario, seconds)
+    for_us = timing.calibrate(scenario, seconds)
     # In turns, so that a busy machine slows both.
     runs = [(baseline.speed(program, for_c), timing.speed_of(for_us)) for _ in range(REPEATS)]
     theirs, ours = map(median, zip(*runs, strict=True))

@@ -17,7 +17,8 @@ NEAREST = {
 
 
 def build(folder: str, architecture: str) -> Path:
-    program, source = Path(folder) / "frame_loop", Path(__file__).with_name("frame_loop.c")
+    program = Path(folder) / "frame_loop"
+    source = Path(__file__).with_name("frame_loop.c")
     flags = ["-O3", f"-march={architecture}", "-fopenmp"]
     try:
         subprocess.run(

@@ -49,7 +49,8 @@ def report(name: str, program: Any, card: str, passes: int) -> float:
     with tempfile.TemporaryDirectory() as dump:
         began = time.process_time()
         executable = program.compile({"xla_dump_to": dump})
-        seconds, spilled = time.process_time() - began, cards.spilled_bytes(Path(dump), card)
+        seconds = time.process_time() - began
+        spilled = cards.spilled_bytes(Path(dump), card)
     whole = cards.read(executable)
     [each_pass] = whole.waiting or [whole]
     total = (whole if whole.waiting else cards.Pass()).plus(each_pass, passes)
@@ -90,11 +91,10 @@ def host_ceiling(card: str, frames: int = 10**10) -> float:
 def main(card: str, fused: bool) -> None:
     if not cards.COMPILER.is_dir():
         raise click.ClickException("XLA's GPU compiler is missing; run: make .venv/cuda")
-    assembly, places = assemble(SCENARIO), np.arange(len(SCENARIO.snr_db))
-    workload, points = (
-        assembly.workload(),
-        assembly.points(places, [[(1.0,) * 3] * len(SCENARIO.strategies)] * len(places)),
-    )
+    assembly = assemble(SCENARIO)
+    places = np.arange(len(SCENARIO.snr_db))
+    workload = assembly.workload()
+    points = assembly.points(places, [[(1.0,) * 3] * len(SCENARIO.strategies)] * len(places))
     shape, recipes = cards.kernels(workload, points, card, np.inf if fused else 0)
     plain_vmap(card).compile()  # so that no row pays for starting the compiler
 
@@ -102,7 +102,8 @@ def main(card: str, fused: bool) -> None:
     print(
         f"{'kernel':<14}{'launches':>10}{'waits':>7}{'GB written':>12}{'bytes spilled':>15}{'compile s':>11}"
     )
-    plain, ours = report("plain vmap", plain_vmap(card), card, -(-CELLS // PLAIN_FRAMES)), 0.0
+    plain = report("plain vmap", plain_vmap(card), card, -(-CELLS // PLAIN_FRAMES))
+    ours = 0.0
     for build, description, _ in recipes:
         loop = Mock(wraps=kernels.over_table)
         with patch.object(kernels, "over_table", loop), patch.object(tallying, "over_table", loop):

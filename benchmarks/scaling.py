@@ -38,10 +38,8 @@ def sizes() -> None:
         scenario = omamrc.Scenario(
             strategies=name, sources=sources, relays=relays, max_rounds=rounds, snr_db=snr_db
         )
-        label, compiling = (
-            f"{name} ({sources},{relays},1) T_max {rounds}, {snr_db} dB",
-            timing.compile_seconds(scenario),
-        )
+        label = f"{name} ({sources},{relays},1) T_max {rounds}, {snr_db} dB"
+        compiling = timing.compile_seconds(scenario)
         print(
             f"{label:<58}{timing.speed_of(timing.calibrate(scenario, 2)):10.2g}{compiling:11.1f}", flush=True
         )

@@ -26,7 +26,8 @@ UNLIKE_C = ("lookahead", "learned")  # shown against C's search, which does othe
 def is_fused(work: Work) -> bool:
     """Whether the first function that plays a frame becomes one loop."""
     assembly = assemble(work.scenario())
-    workload, setting = assembly.workload(), jax.tree.map(lambda part: part[0], assembly.settings)
+    workload = assembly.workload()
+    setting = jax.tree.map(lambda part: part[0], assembly.settings)
     play = (
         workload.scorers[0].shortcuts[0].play if workload.scorers[0].shortcuts else workload.scorers[0].play
     )

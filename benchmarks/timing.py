@@ -68,7 +68,8 @@ def speed_of(scenario: omamrc.Scenario) -> float:
 
 def calibrate(scenario: omamrc.Scenario, seconds: float) -> omamrc.Scenario:
     """The scenario with enough frames to play for about `seconds`, after any tracing of a user's function."""
-    tracing, scenario = seconds_for(scenario.replace(frames=1)), scenario.replace(frames=4096)
+    tracing = seconds_for(scenario.replace(frames=1))
+    scenario = scenario.replace(frames=4096)
     while (taken := seconds_for(scenario) - tracing) < seconds / 5:
         scenario = scenario.replace(frames=scenario.frames * 4)
     return scenario.replace(frames=max(4096, round(scenario.frames * seconds / taken)))

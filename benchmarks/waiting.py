@@ -33,7 +33,8 @@ def report(what: str, seconds: float, against: str, theirs: float) -> None:
 
 def dense_sweeps(folder: Path) -> None:
     timing.compile_seconds(omamrc.Scenario())
-    dense, file = omamrc.Scenario(snr_db="-15:0.01:15", frames=256), folder / "dense.json"
+    dense = omamrc.Scenario(snr_db="-15:0.01:15", frames=256)
+    file = folder / "dense.json"
     default = partial(report, against="the default run", theirs=timing.seconds_for(omamrc.Scenario()))
     default("3,001 points of 256 frames", timing.seconds_for(dense))
     result = omamrc.simulate(dense)
@@ -57,7 +58,8 @@ def dense_sweeps(folder: Path) -> None:
 
 
 def start_up(folder: Path) -> None:
-    cache, bare = str(folder), [sys.executable, "-c", "import jax; jax.jit(lambda x: x + 1)(1.0)"]
+    cache = str(folder)
+    bare = [sys.executable, "-c", "import jax; jax.jit(lambda x: x + 1)(1.0)"]
     timing.command_seconds("run --frames 1", cache)
     pairs = [
         (timing.command_seconds("run --frames 1e4", cache), timing.process_seconds(bare)) for _ in range(7)

@@ -30,9 +30,11 @@ def parsed(argument: str, parse: Callable[..., Value], *values: Any) -> Value:
 
 def warn(message: str) -> None:
     """A `SimulationWarning` that points at the user's own line."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").startswith((f"{__package__}.", "pydantic")):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, SimulationWarning, stacklevel=level)
 
 

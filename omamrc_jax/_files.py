@@ -74,9 +74,11 @@ def read_text(path: PathLike) -> str:
     if encoding == "utf-8" and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     try:
-        text, kind = content.decode(encoding), str
+        text = content.decode(encoding)
+        kind = str
     except UnicodeDecodeError:
-        text, kind = content.decode("cp1252", errors="replace"), _Guessed
+        text = content.decode("cp1252", errors="replace")
+        kind = _Guessed
     if "\0" in text:
         raise InputError(f"{path}: is not a text file")
     return kind(text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"))

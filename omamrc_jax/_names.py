@@ -36,7 +36,8 @@ def _squeezed(text: str) -> str:
 
 def nearest(text: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown name. Another number makes another name, not a typo."""
-    by_spelling, typed = {_squeezed(option): option for option in known}, _squeezed(text)
+    by_spelling = {_squeezed(option): option for option in known}
+    typed = _squeezed(text)
     digits = re.findall(r"\d+", typed)
     alike = [option for option in by_spelling if not digits or re.findall(r"\d+", option) in (digits, [])]
     close = difflib.get_close_matches(typed, alike, n=1, cutoff=_LIKELY)

@@ -66,7 +66,8 @@ class Randomness:
 
     def settings(self, scenario: Scenario) -> Setting:
         """With a first axis of the scenario's SNRs. A user's samples bring their own path loss."""
-        table, rates = mean_snr(scenario), per_source(scenario, scenario.rates)
+        table = mean_snr(scenario)
+        rates = per_source(scenario, scenario.rates)
         parts = [np.tile(rates, (len(table), 1)), np.full(len(table), round_length(scenario))]
         parts += [np.minimum(table * self.samples.power, 1e38), table] if self.samples else [table]
         arrays: Any = [part.astype(np.float32) for part in parts]
@@ -111,7 +112,8 @@ class Assembly:
         return PointCounts(rates, (0,) * len(rates), reals=self.features.reals, traits=self.features.traits)
 
     def workload(self) -> Workload:
-        schemes, drawer = self.schemes.values(), self.randomness.drawer
+        schemes = self.schemes.values()
+        drawer = self.randomness.drawer
         return Workload(
             replace(drawer, has_random_bits=any(entry_of(scheme).is_random for scheme in schemes)),
             self.randomness.inputs,
@@ -198,7 +200,8 @@ class Assembler:
 
     def __init__(self, fingerprints: Collection[str] = ()) -> None:
         check_not_forked()
-        self._shipped, self._load = cache(lambda: shipped_policy(fingerprints)), cache(load_policy)
+        self._shipped = cache(lambda: shipped_policy(fingerprints))
+        self._load = cache(load_policy)
         self._made: dict[Hashable, Any] = {}
 
     def _once(self, identity: Hashable, make: Callable[[], Made]) -> Made:
@@ -219,7 +222,8 @@ class Assembler:
         return gaussian_information if law == Modulation() else law
 
     def _fading(self, scenario: Scenario) -> FadingLaw:
-        law, unused = scenario.fading, self_links(scenario.sources + scenario.relays, scenario.sources)
+        law = scenario.fading
+        unused = self_links(scenario.sources + scenario.relays, scenario.sources)
         if callable(law):
             return self._once(("fading", id(law), unused.shape), lambda: user_fading(law, unused))
         if scenario.rician_k is not None:
@@ -257,7 +261,8 @@ class Assembler:
 
     def randomness(self, scenario: Scenario) -> Randomness:
         """All but the strategies."""
-        harq, samples = cast(Harq, scenario.harq), self._samples(scenario)
+        harq = cast(Harq, scenario.harq)
+        samples = self._samples(scenario)
         if harq == "chase" and "alpha" in scenario.model_fields_set and scenario.alpha != 1:
             message = (
                 f"alpha = {scenario.alpha:g} is not used: a Chase round lasts a full slot, so alpha is 1"

@@ -22,7 +22,9 @@ def frame_cost(network: Network, scheme: Callable[..., Any]) -> int:
 
 def check_size(network: Network, name: str, scheme: Callable[..., Any]) -> None:
     """Raise `InputError` for a job that would not fit in memory, compile or end."""
-    sources, rounds, joint = network.sources, network.max_rounds, network.harq == "joint"
+    sources = network.sources
+    rounds = network.max_rounds
+    joint = network.harq == "joint"
     if joint and min(sources, rounds) > _MAX_EXPONENT:
         raise InputError(
             f"sources, max_rounds: joint decoding needs one of them at most {_MAX_EXPONENT}, "

@@ -63,7 +63,8 @@ def load_policy(path: PathLike) -> Policy:
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             check_version(path, archive["format_version"].item(), FORMAT_VERSION)
             weights = {name: archive[name].astype(np.float32) for name in WEIGHT_SHAPES}
-            horizon, trained_on = int(archive["horizon"].item()), json.loads(archive["trained_on"].item())
+            horizon = int(archive["horizon"].item())
+            trained_on = json.loads(archive["trained_on"].item())
             trust = float(archive["trust"].item()) if "trust" in archive else np.nan
         for name, shape in WEIGHT_SHAPES.items():
             if weights[name].shape != shape or not np.all(np.isfinite(weights[name])):
@@ -89,7 +90,8 @@ def check_fit(policy: Policy, scenario: Scenario) -> str | None:
     """How a policy's training differs from the scenario. It runs anyway, and that is a fair test of it."""
     if "sources" not in policy.trained_on:  # it was trained on all sorts of networks
         return None
-    now, then = as_data(scenario), as_data(Scenario()) | policy.trained_on
+    now = as_data(scenario)
+    then = as_data(Scenario()) | policy.trained_on
     if misfits := [f"{key} = {then[key]}, not {now[key]}" for key in _SIZE if then[key] != now[key]]:
         return f"was trained for {' and '.join(misfits)}; learned, or one trained here, may do better"
 

@@ -36,7 +36,8 @@ _WORTH_A_SHORTER_SEARCH = 200  # sequences
 
 def score_of(outcome: Outcome, max_rounds: int, reals: tuple[str, ...] = ()) -> Score:
     """In the order of `Features.maxima`, and then of `reals`."""
-    decoded, rounds = jnp.asarray(outcome.decoded), jnp.asarray(outcome.rounds)
+    decoded = jnp.asarray(outcome.decoded)
+    rounds = jnp.asarray(outcome.rounds)
     values: dict[str, PyTree] = {SLOTS: outcome.slots, **outcome.extras}
     if outcome.rates is not None:
         values[BITS] = jnp.where(decoded, outcome.rates, 0).sum()
@@ -63,7 +64,8 @@ class _FrameFunctions:
 
     def _start(self, setting: Setting, draws: Draws) -> State:
         """The links are stored, or XLA would take the logarithms again for each use."""
-        network, links = self.drawer.network, self.drawer.links
+        network = self.drawer.network
+        links = self.drawer.links
         is_slight = network.information is gaussian_information and not self.drawer.changing
         if links.blocklength:  # the densities come after the logarithms
             channel = store(links.channel(network, setting, draws))
@@ -93,7 +95,9 @@ class _FrameFunctions:
 
     def under_a_strategy(self, parameters: PyTree, setting: Setting, draws: Draws) -> Score:
         """The paper's protocol."""
-        start, scheme, entry = self._start(setting, draws), self.scheme, entry_of(self.scheme)
+        start = self._start(setting, draws)
+        scheme = self.scheme
+        entry = entry_of(self.scheme)
         if isinstance(scheme, UserFunction):
             scheme = scheme.bound(parameters)
         elif not (entry.plans_ahead or entry.foresees):
@@ -102,7 +106,8 @@ class _FrameFunctions:
         return self._score(play_rounds(choice_of(scheme, start), start, rounds, branches=entry.plans_ahead))
 
     def under_a_protocol(self, parameters: PyTree, setting: Setting, draws: Draws) -> Score:
-        start, scheme = self._start(setting, draws), cast(UserFunction, self.scheme)
+        start = self._start(setting, draws)
+        scheme = cast(UserFunction, self.scheme)
         network = start.network
         outcome = scheme.bound(parameters)(whole_frame(start, self.drawer.links, draws))
         return score_of(outcome, network.max_rounds, scheme.reals or ())
@@ -133,7 +138,8 @@ class _FrameFunctions:
     def after_shorter_search(self, _: PyTree, setting: Setting, draws: Draws) -> Score:
         """Where Strategy 1 decodes all, only a shorter sequence can do better, and ties do not show."""
         start = self._start(setting, draws)
-        most, everyone = start.network.max_rounds, jnp.ones(start.network.sources, bool)
+        most = start.network.max_rounds
+        everyone = jnp.ones(start.network.sources, bool)
         return score_of(Outcome(everyone, jnp.minimum(fewest_rounds(start, most - 1), most)), most)
 
     def after_one_round(self, _: PyTree, setting: Setting, draws: Draws) -> Score:

@@ -117,7 +117,8 @@ def _survey_slot(trace_digest: str) -> list[Survey]:
 
 def _trial_frames(drawer: Drawer) -> Frame:
     """Give fixed frames with the very shapes of the run's, at SNRs from −10 to 10 dB."""
-    network, links = drawer.network, drawer.links
+    network = drawer.network
+    links = drawer.links
     inputs = DrawInputs(np.zeros(4, np.uint32), np.float32(0.5), np.float32(0.5))
     draws = replace(drawer, has_random_bits=True).draw(inputs, 0, _TRIAL_FRAMES)
 
@@ -295,7 +296,8 @@ def _check_sample(
 
 def user_fading(law: Callable[..., PyTree], unused: Bool[np.ndarray, "M+L L+1"]) -> UserFunction:
     """`unused` marks each relay's link to itself, where the law may give anything."""
-    subject, shape = "fading: the function", (*unused.shape, GROUP)
+    subject = "fading: the function"
+    shape = (*unused.shape, GROUP)
     remedy = "draw with jax.random from the key it is given, or pass measured gains as channels"
     with jax.ensure_compile_time_eval():  # the caller may be under `jit`
         keys = [jax.random.key(seed, impl=GENERATOR) for seed in range(2)]
@@ -305,7 +307,8 @@ def user_fading(law: Callable[..., PyTree], unused: Bool[np.ndarray, "M+L L+1"])
     with jax.ensure_compile_time_eval():
         first, second = (np.asarray(trace(key)) for key in keys)
     _check_sample(subject, law, first, np.broadcast_to(~unused[..., None], shape))
-    first, second = first[~unused], second[~unused]
+    first = first[~unused]
+    second = second[~unused]
     # A link that differs between frames but not between keys, or a table with an entry for each frame.
     is_frozen = np.any((first == second).all(axis=-1) & (first != first[:, :1]).any(axis=-1))
     tables = constants(trace.jaxpr)

@@ -49,7 +49,8 @@ def _deliver(
     summary: object, out: Sequence[Path], save: Callable[[Path], object], *, always: bool = False
 ) -> None:
     """Write the files before any printing. If one cannot be written, the numbers still reach the screen."""
-    written, failures = [], []
+    written = []
+    failures = []
     for path in out:
         try:
             save(path)

@@ -54,7 +54,8 @@ class Command(click.Command):
             if isinstance(each, click.Option)
             for flag in each.opts
         }
-        rest, tidied = list(args), []
+        rest = list(args)
+        tidied = []
         while rest and rest[0] != "--":
             token = rest.pop(0)
             if not re.match(r"--?[^\W\d]", token):

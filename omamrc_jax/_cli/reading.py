@@ -42,7 +42,8 @@ def readings_table(
             return "outside the simulated range"
         return in_words(found[-1])
 
-    table, values = [], [None] if at is None else parsed("--at", parsing.numbers, at)
+    table = []
+    values = [None] if at is None else parsed("--at", parsing.numbers, at)
     # An extra belongs to some strategies alone.
     curves = [each for each in _curves(result) if any(metric in row for row in curve_rows(result, each))]
     for curve, value in product(curves or _curves(result), values):

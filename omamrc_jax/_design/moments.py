@@ -20,7 +20,8 @@ from .._xla.barrier import store
 
 _PER_DB = np.log(10) / 10
 # Where each product lies among the rows: of (1, lost rate, rounds), and of (1, outage).
-_THROUGHPUT, _OUTAGE = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]]), np.array([[0, 6], [6, 6]])
+_THROUGHPUT = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
+_OUTAGE = np.array([[0, 6], [6, 6]])
 
 
 def moment_sums(
@@ -70,7 +71,8 @@ class Moments:
         The half-width also allows for a few unseen frames that each move above·v by `jump`.
         """
         means = self.sums[:, places] / self.frames
-        plain, (once, twice) = means[..., 0], np.split(means[..., 1:], 2, axis=-1)
+        plain = means[..., 0]
+        (once, twice) = np.split(means[..., 1:], 2, axis=-1)
         length = plain[:, 0] @ below
         residual = above - (plain[:, 0] @ above / length)[:, None] * below  # bits − η·slots
         slope = np.einsum("pi,pil->pl", residual, once[:, 0]) / length[:, None]

@@ -23,7 +23,8 @@ from .._statistics.estimates import Estimate
 from .placement import Placement, Space, extent
 from .sensitivity import SlopeMeter
 
-_POSITIONS, _POWERS = "relay_positions", "power_db"
+_POSITIONS = "relay_positions"
+_POWERS = "power_db"
 _STEPS = 200
 _STEP_FRAMES = 2**16  # at an effort of 1
 _CHOOSING_FRAMES = 32 * _STEP_FRAMES
@@ -71,7 +72,8 @@ def _ascend(
         *np.array([_STRIDE * extent(space.scenario) if space.min_distance else 0, _STRIDE_DB])
     )
     optimiser = optax.adam(optax.cosine_decay_schedule(1.0, _STEPS), b1=0.8, b2=0.95, eps=1e-12)
-    update, state = jax.jit(optimiser.update), optimiser.init(jax.tree.map(np.float32, history[0]))
+    update = jax.jit(optimiser.update)
+    state = optimiser.init(jax.tree.map(np.float32, history[0]))
     with progress_bar(progress, "optimizing", _STEPS, unit=" steps") as bar:
         for step in range(_STEPS):
             layouts = history[-1]
@@ -106,7 +108,8 @@ def _compare(meter: SlopeMeter, given: Scenario, found: Scenario, frames: int) -
     tally = Counter(pair.workload()).total(
         Points([before, after], np.ones((2, 1), bool)), Stream.REPORT, 0, frames
     )
-    rates, alpha = np.array([per_source(given, given.rates)]), np.array([round_length(given)])
+    rates = np.array([per_source(given, given.rates)])
+    alpha = np.array([round_length(given)])
     old, new = (Measures(tally, pair.features, scheme, rates, alpha) for scheme in range(2))
     return [
         each.at(0) for each in (old.mean("throughput"), new.mean("throughput"), new.minus(old, "throughput"))
@@ -144,10 +147,12 @@ def optimize(
     meter = SlopeMeter(scenario, strategy, "optimize")
     history = _ascend(meter, space, starts, frames, progress)
 
-    ends, used = list(map(space.scenario_of, history[-1])), _STEPS * frames
+    ends = list(map(space.scenario_of, history[-1]))
+    used = _STEPS * frames
     reached = np.divide(*meter.measure(ends, Stream.DESIGN, used, used + _CHOOSING_FRAMES).totals())
     winner = int(np.argmax(reached >= (1 - _AS_GOOD) * reached.max()))
-    found, fresh = ends[winner], max(scenario.frames, _FEWEST_FRAMES)
+    found = ends[winner]
+    fresh = max(scenario.frames, _FEWEST_FRAMES)
     before, after, gain = _compare(meter, scenario, found, fresh)
     is_allowed = not space.min_distance or space.closest(space.given.relays) >= space.min_distance
     if gain.high < 0 and not is_allowed:
@@ -156,7 +161,9 @@ def optimize(
             "and every design found that keeps that distance is worse; lower it"
         )
     if gain.value <= 0 and is_allowed:
-        found, after, gain = scenario, before, Estimate(0.0, 0.0, 0.0)
+        found = scenario
+        after = before
+        gain = Estimate(0.0, 0.0, 0.0)
     path = (
         np.array([layouts[winner].relays for layouts in history])
         if space.min_distance and found is not scenario

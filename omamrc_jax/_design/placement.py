@@ -90,7 +90,8 @@ class Space:
 
     def starts(self, count: int, generator: np.random.Generator) -> list[Placement]:
         """The design given, then random ones with each relay between a source and the destination."""
-        layouts, scenario = [self.given], self.scenario
+        layouts = [self.given]
+        scenario = self.scenario
         for _ in range(count - 1):
             relays = self.given.relays
             if self.min_distance:
@@ -107,7 +108,8 @@ class Space:
 
     def gradient(self, layout: Placement, slopes: Float[np.ndarray, "M+L L+1"]) -> Placement:
         """From the slopes per dB of each link, by the chain rule."""
-        sources, by_relay = self.scenario.sources, np.zeros_like(layout.relays)
+        sources = self.scenario.sources
+        by_relay = np.zeros_like(layout.relays)
         if self.min_distance:
             square = np.pad(slopes, [(0, 1), (sources, 0)])  # between any two nodes, the destination last
             offsets, distances = self._offsets(layout.relays)
@@ -115,7 +117,8 @@ class Space:
             by_relay = (
                 -_DB * (self.scenario.path_loss_exponent or 0) * (pull[..., None] * offsets).sum(axis=1)
             )
-        linear, by_node = np.exp(layout.powers_db / _DB), slopes.sum(axis=1)
+        linear = np.exp(layout.powers_db / _DB)
+        by_node = slopes.sum(axis=1)
         return Placement(by_relay, (by_node - linear / linear.sum() * by_node.sum()) * self.moves_powers)
 
     def scenario_of(self, layout: Placement) -> Scenario:

@@ -101,7 +101,9 @@ def sensitivity(scenario: Scenario, strategy: str | None = None, *, progress: bo
         moments = meter.measure(
             [scenario], Stream.REPORT, 0, scenario.frames, lambda done: bar.update(done - bar.n)
         )
-    is_live, scale = meter.assembly.settings.mean_snr > 0, scenario.nakagami_m or 1  # its score is m·(g − 1)
+    # its score is m·(g − 1)
+    is_live = meter.assembly.settings.mean_snr > 0
+    scale = scenario.nakagami_m or 1
     arrays = {"snr_db": np.array(scenario.snr_db)}
     for metric, found in zip(METRICS, (moments.throughput_slopes(), moments.outage_slopes()), strict=True):
         slope, reach = np.where(is_live, scale * found.reshape(2, *is_live.shape), 0)

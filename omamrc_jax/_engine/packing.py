@@ -27,7 +27,8 @@ class Packing:
     @cached_property
     def _fields(self) -> list[tuple[int, int]]:
         """This lists the first bit and the width of the flag, and of each whole number."""
-        fields, end = [], 0
+        fields = []
+        end = 0
         for width in (max(1, most.bit_length()) for most in (1, *self.maxima)):
             first = end if end % 32 + width <= 32 else end + -end % 32  # no field straddles two words
             fields.append((first, width))

@@ -69,7 +69,8 @@ class LinkModel:
         unit_snr = self.unit_snr(setting, draws)
         snr = draws.gains * unit_snr[None]
         links = network.link(snr)
-        first, later = links[0], _rounds(links)
+        first = links[0]
+        later = _rounds(links)
         if self.csi == "perfect":
             told = later[:, :, -1]
         elif self.csi == "outdated":
@@ -81,7 +82,8 @@ class LinkModel:
         if self.blocklength and draws.packet_noise is not None:
             # The information densities I − √(V/n)·Z and α·I − √(α·V/n)·Z, the second divided by α.
             law = network.information if isinstance(network.information, Modulation) else Modulation()
-            spread, noise = jnp.sqrt(law.dispersion(snr) / self.blocklength), draws.packet_noise
+            spread = jnp.sqrt(law.dispersion(snr) / self.blocklength)
+            noise = draws.packet_noise
             first = jnp.maximum(first - spread[0] * noise[0], 0)
             later = jnp.maximum(later - _rounds(spread) / jnp.sqrt(setting.alpha) * _rounds(noise), 0)
         return Channel(first, later, told, draws.source_draws, draws.random_bits)

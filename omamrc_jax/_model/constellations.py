@@ -31,9 +31,13 @@ def information_moments(points: Complex[np.ndarray, " points"], snr: float) -> t
     weights = weights / np.sqrt(np.pi)
     levels = np.unique(points.real.round(12))
     if len(levels) ** 2 == len(points):  # a square grid is two independent real alphabets
-        points, noise, copies = levels, nodes, 2
+        points = levels
+        noise = nodes
+        copies = 2
     else:
-        noise, weights, copies = (nodes[:, None] + 1j * nodes).ravel(), np.kron(weights, weights), 1
+        noise = (nodes[:, None] + 1j * nodes).ravel()
+        weights = np.kron(weights, weights)
+        copies = 1
     offsets = np.sqrt(snr) * (points[:, None] - points)[..., None]
     likelihood_ratios = np.exp(np.abs(noise) ** 2 - np.abs(offsets + noise) ** 2)
     density = -np.log2(likelihood_ratios.mean(axis=1))

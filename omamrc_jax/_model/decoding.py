@@ -165,7 +165,8 @@ def decode(
     >>> decode([0.5, 0.75], [1, 1], [[True, True]], [0.7]).tolist()
     [False, False]
     """
-    first, gathered = jnp.asarray(first, jnp.float32), jnp.asarray(gathered, jnp.float32)
+    first = jnp.asarray(first, jnp.float32)
+    gathered = jnp.asarray(gathered, jnp.float32)
     check_shape("first", first.ndim == 1 and len(first) <= 32, "the shape (M,), with M up to 32", first)
     check_shape("gathered", gathered.ndim == 1, "the shape (t,), with a number for each round", gathered)
     rates = spread("rates", rates, first.shape, "(M,)")

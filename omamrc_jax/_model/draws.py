@@ -74,7 +74,8 @@ def _split(key_data: UInt32[Array, " 4"]) -> _Keys:
 def _by_group(draw: Callable[..., Any], keys: _Keys, *inputs: Any) -> Any:
     """`draw` of each group's keys and inputs, joined along the frames."""
     by_group = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], -1, GROUP), inputs)
-    drawn, frames = jax.vmap(draw, (0, *[-2] * len(inputs)))(keys, *by_group), len(keys.gains) * GROUP
+    drawn = jax.vmap(draw, (0, *[-2] * len(inputs)))(keys, *by_group)
+    frames = len(keys.gains) * GROUP
     return jax.tree.map(
         lambda leaf: jnp.moveaxis(store(leaf), 0, -2).reshape(*leaf.shape[1:-1], frames), drawn
     )
@@ -100,7 +101,8 @@ class Drawer:
     @property
     def size(self) -> int:
         """Roughly, in one frame's draws and links."""
-        network, varies = self.network, self.changing or self.links.blocklength
+        network = self.network
+        varies = self.changing or self.links.blocklength
         tables = (network.max_rounds + 1 if varies else 1) + self.importance + bool(self.links.shadowing_db)
         return network.nodes * ((network.relays + 1) * tables + network.max_rounds)
 
@@ -117,7 +119,8 @@ class Drawer:
     def _links(
         self, inputs: DrawInputs, frames: int, keys: _Keys, gains: Array | None = None
     ) -> dict[str, Any]:
-        rounds, shape = self.network.max_rounds, (self.network.nodes, self.network.relays + 1, frames)
+        rounds = self.network.max_rounds
+        shape = (self.network.nodes, self.network.relays + 1, frames)
         if gains is None:
             first = store(self.fading(keys.gains, shape).astype(jnp.float32))
             gains = first[None]
@@ -138,7 +141,8 @@ class Drawer:
         return drawn
 
     def _uniforms(self, keys: _Keys) -> dict[str, Any]:
-        network, words = self.network, (2, GROUP)
+        network = self.network
+        words = (2, GROUP)
         rounds = network.max_rounds * (network.harq != "joint")
         mixture = (network.nodes + 2, network.relays + 1)
         return {

@@ -68,7 +68,8 @@ def _random_words(
     """
     fold_in: Callable[..., PRNGKeyArray] = jax.random.fold_in
     if isinstance(key, SomeFrames):
-        (key, places, length), shape = key, shape[:-1]
+        (key, places, length) = key
+        shape = shape[:-1]
         rows = _numbered(shape, turn)[..., None]
         counters = rows * length + jnp.expand_dims(places, range(len(shape)))
         fold_in = jax.vmap(fold_in, (0 if key.ndim else None, 0))
@@ -117,10 +118,12 @@ def drifted(
         (word.astype(jnp.float32) + 0.5) * 2.0**-32 for word in _random_words(key, gain.shape, turn)
     )
     fresh = -np.float32(np.log(2)) * gaussian_information(-jnp.minimum(depth, 1 - 2.0**-24))  # −ln(1 − u)
-    kept, added = correlation**2 * gain, (1 - correlation) * (1 + correlation) * fresh
+    kept = correlation**2 * gain
+    added = (1 - correlation) * (1 + correlation) * fresh
     cross = 2 * jnp.sqrt(kept * added)
     if power is not None:
-        added, cross = added * power, cross * jnp.sqrt(power)
+        added = added * power
+        cross = cross * jnp.sqrt(power)
     return jnp.maximum(kept + added + cross * horner(_COSINE_SERIES, 2 * turning - 1), 0)
 
 

@@ -151,7 +151,8 @@ def step(
     running = ~state.done
     sends = running & (node >= 0) & (node < network.nodes)
     sender = node.astype(jnp.uint32)  # so that no index counts from the end
-    held, links = state.held[sender], state.now(state.channel.later)[sender]
+    held = state.held[sender]
+    links = state.now(state.channel.later)[sender]
     if coded is not None:
         held &= sets.from_flags(checked("coded", coded, bool, (network.sources,)))
     if information is not None:
@@ -160,7 +161,8 @@ def step(
                 "information: Chase combining adds SNRs, which follow from it for Gaussian inputs alone"
             )
         bits = checked("information", information, float, (network.relays + 1,))
-        sends, links = sends & (bits >= 0).all(), given_links(network, jnp.where(bits >= 0, bits, 0))
+        sends = sends & (bits >= 0).all()
+        links = given_links(network, jnp.where(bits >= 0, bits, 0))
     sent = jnp.where(sends, coded_set(state, held), EMPTY)
     this_round = sends & (np.arange(network.max_rounds, dtype=np.int32) == state.rounds)
     return replace(

@@ -47,10 +47,14 @@ def tilt(
 ) -> tuple[Draws, Float[Array, ""]]:
     """One frame's draws under the mixture, and the log of their likelihood ratio."""
     assert draws.mixture is not None
-    gains, mixture, faded_snr = draws.gains[0], draws.mixture, _faded_snr(network, setting)
+    gains = draws.gains[0]
+    mixture = draws.mixture
+    faded_snr = _faded_snr(network, setting)
     nodes, receivers = gains.shape
     sources = nodes - (receivers - 1)
-    coins, component_draw, source_draw = mixture[:nodes], mixture[nodes, 0], mixture[nodes + 1, 0]
+    coins = mixture[:nodes]
+    component_draw = mixture[nodes, 0]
+    source_draw = mixture[nodes + 1, 0]
 
     direct_chance = np.zeros(gains.shape, np.float32)
     direct_chance[:sources, -1] = min(0.5, 1.5 / sources)
@@ -72,7 +76,8 @@ def tilt(
         sigma = links.shadowing_spread
         shift = jnp.clip(jnp.log(setting.mean_snr / faded_snr) / sigma, 0, sigma)
         shadowing = draws.shadowing - jnp.where(faded, shift, 0)
-        draws, ratio = draws._replace(shadowing=shadowing), -shift * (shadowing + shift / 2)
+        draws = draws._replace(shadowing=shadowing)
+        ratio = -shift * (shadowing + shift / 2)
     means = jnp.clip(faded_snr / links.unit_snr(setting, draws), 1e-30, 1)  # 1 where the link is weak already
     gains = jnp.where(faded, gains * means, gains)
     ratio = jnp.maximum(ratio + gains * (1 - 1 / means) - jnp.log(means), -1e30)

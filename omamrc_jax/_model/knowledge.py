@@ -25,7 +25,8 @@ _NOBODY = (np.float32(-np.inf), np.float32(-np.inf), np.int32(0))
 
 
 def _ranks_higher(first: Rank, second: Rank) -> Rank:
-    (score, direct, node), (rival_score, rival_direct, rival) = first, second
+    (score, direct, node) = first
+    (rival_score, rival_direct, rival) = second
     wins_tie = (direct > rival_direct) | ((direct == rival_direct) & (node < rival))
     wins = (score > rival_score) | ((score == rival_score) & wins_tie)
     return jax.tree.map(partial(jax.lax.select, wins), first, second)
@@ -129,7 +130,8 @@ class Knowledge:
         members = jnp.asarray(members, bool)
         sources = self.network.sources
         check_shape("members", members.shape[-1:] == (sources,), f"a last axis of M = {sources}", members)
-        destination, wanted = self.destination, sets.from_flags(members)
+        destination = self.destination
+        wanted = sets.from_flags(members)
         if isinstance(destination, PerSource):
             surplus = sets.total(jnp.minimum(destination.bits(destination.gathered) - self.rates, 0), wanted)
         else:

@@ -68,7 +68,8 @@ class Frame:
 
 def whole_frame(start: State, links: LinkModel, draws: Draws) -> Frame:
     """Give a protocol's view of the frame that `draws` make, and whose phase 1 left `start`."""
-    network, channel = start.network, start.channel
+    network = start.network
+    channel = start.channel
     shape = (network.max_rounds + 1, *channel.first.shape)
     snr = jnp.broadcast_to(draws.gains * links.unit_snr(start.setting, draws)[None], shape)
     later = jnp.broadcast_to(channel.later, (network.max_rounds, *channel.first.shape))

@@ -107,7 +107,8 @@ class Chart:
     ratio_to: str | None
 
     def __post_init__(self) -> None:
-        self.metric, self.x = _checked_metric(self.rows, self.metric), x_column(self.rows, self.x)
+        self.metric = _checked_metric(self.rows, self.metric)
+        self.x = x_column(self.rows, self.x)
         self.series = split(self.rows, self.x, self.metric)
         kinds = joint_kinds(("", kind_of(each.column, self.kinds) or Kind.REAL) for each in self.series)
         self._kind = kinds.get("", Kind.REAL)
@@ -129,7 +130,8 @@ class Chart:
         )
 
     def _points(self, series: Series, column: str | None = None) -> Points:
-        column, rows = column or series.column, [row for row in series.rows if self.x in row]
+        column = column or series.column
+        rows = [row for row in series.rows if self.x in row]
         x = [self._positions.index(row[self.x]) if self._is_named else row[self.x] for row in rows]
         table = np.array(
             [x, *([row.get(f"{column}{end}", np.nan) for row in rows] for end in ("", "_low", "_high"))],

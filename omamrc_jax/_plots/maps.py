@@ -77,7 +77,8 @@ def map_design(design: Design, ax: Axes | None) -> Figure:
 
     figure = ax.figure.figure if ax else Picture(figsize=(WIDTH, 3.1), layout="constrained")
     axes = ax or figure.subplots()
-    sources, relays = flat(scenario.source_positions), flat(scenario.relay_positions)
+    sources = flat(scenario.source_positions)
+    relays = flat(scenario.relay_positions)
     marks = [
         ("Sources", sources, "s", COLOURS[0]),
         ("Destination", flat(scenario.destination_position), "D", "black"),

@@ -117,10 +117,13 @@ def split(rows: Sequence[Row], x: str, metric: str) -> list[Series]:
     groups: dict[tuple[Any, ...], dict[str, list[Row]]] = {}
     for row in rows:
         groups.setdefault(tuple(map(row.get, others)), {}).setdefault(row["strategy"], []).append(row)
-    strategies, is_grouped = _values(rows, "strategy"), len(groups) > 1 or "curve" in others
+    strategies = _values(rows, "strategy")
+    is_grouped = len(groups) > 1 or "curve" in others
     names_strategies = not is_grouped or any(len(group) > 1 for group in groups.values())
 
-    curves, places, is_alone = [], [], not is_grouped and len(strategies) == 1
+    curves = []
+    places = []
+    is_alone = not is_grouped and len(strategies) == 1
     for family, (values, group) in enumerate(groups.items()):
         parts = [
             _part(column, value) for column, value in zip(others, values, strict=True) if value is not None

@@ -107,7 +107,8 @@ def _save(figure: Figure, target: Any, **options: Any) -> None:
 
 
 def write_figure(figure: Figure, path: PathLike) -> None:
-    content, kind = io.BytesIO(), Path(path).suffix[1:].lower()
+    content = io.BytesIO()
+    kind = Path(path).suffix[1:].lower()
     _save(figure, content, format=kind, dpi=300)
     with replacing(path) as stream:
         stream.write(

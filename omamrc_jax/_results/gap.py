@@ -19,7 +19,8 @@ def _against_the_best(
 
 def _share(gain: Values, gap: Estimate, residual: Estimate) -> Estimate:
     """The share is off by the residual over the true gap, which may be as small as `gap.low`."""
-    share, least = gain / gap.value, np.maximum(gap.low, 0)
+    share = gain / gap.value
+    least = np.maximum(gap.low, 0)
     return Estimate(
         share,
         share + np.minimum(residual.low, -1e-300) / least,
@@ -41,9 +42,12 @@ def gap_closed(record: Record, scheme: int) -> tuple[Estimate, dict[int, Estimat
     ]
 
     per_point: dict[int, Estimate] = {}
-    groups, gains, gaps = [], 0.0, np.zeros(3)
+    groups = []
+    gains = 0.0
+    gaps = np.zeros(3)
     for where, each in measures(record.grid, schemes, among):
-        tally, (ours, top, *others) = each[0].tally, (own.linearised("normalized_throughput") for own in each)
+        tally = each[0].tally
+        (ours, top, *others) = (own.linearised("normalized_throughput") for own in each)
         gain = ours.value - np.max([rival.value for rival in others], axis=0)
         gap = Estimate(*np.min([interval(tally, top.minus(rival)) for rival in others], axis=0))
         own = _share(gain, gap, _against_the_best(tally, ours, top, others, gain / gap.value))
@@ -52,7 +56,8 @@ def gap_closed(record: Record, scheme: int) -> tuple[Estimate, dict[int, Estimat
         }
         groups.append((tally, ours, top, others))
         # The points share their draws. Adding their errors is safe at any correlation.
-        gains, gaps = gains + gain.sum(), gaps + np.maximum(gap, 0).sum(axis=1)
+        gains = gains + gain.sum()
+        gaps = gaps + np.maximum(gap, 0).sum(axis=1)
     if gaps[0] <= 0:
         return Estimate(np.nan, np.nan, np.nan), per_point
     residual = sum(np.sum(_against_the_best(*group, gains / gaps[0]), axis=1) for group in groups)

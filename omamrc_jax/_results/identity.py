@@ -39,7 +39,8 @@ def _brief(value: Any, most: int = 60) -> str:
 
 def differences(there: Record, here: Record, ignored: Collection[str]) -> dict[str, str]:
     """Each key that differs, with the words that say how."""
-    then, now = _identity(there), _identity(here)
+    then = _identity(there)
+    now = _identity(here)
     ignored = [*ignored, *(f"{CONTENT}{name}" for name in incomparable(there, here))]
     return {
         key: f"{key} is {_brief(then.get(key))} there and {_brief(now.get(key))} here"

@@ -29,7 +29,9 @@ from .._statistics.estimates import (
 from .._statistics.tally import Tally
 
 METRICS = ("throughput", "normalized_throughput", "mean_rounds")
-SLOTS, BITS = "slots", "bits"  # a protocol's own frame length, and the rate that it delivered
+# a protocol's own frame length, and the rate that it delivered
+SLOTS = "slots"
+BITS = "bits"
 _ENOUGH_EVENTS = 10
 
 
@@ -50,7 +52,8 @@ class Features(NamedTuple):
     @property
     def maxima(self) -> dict[str, int]:
         """A scheme's whole numbers in order, each with its greatest value."""
-        sources, rounds = [f"s{source + 1}" for source in range(self.sources)], self.max_rounds
+        sources = [f"s{source + 1}" for source in range(self.sources)]
+        rounds = self.max_rounds
         nodes = [*sources, *(f"r{relay + 1}" for relay in range(self.relays))]
         usual = {"mean_rounds": rounds, "common_outage": 1} | {f"outage_{source}": 1 for source in sources}
         details = {f"rounds_{used}": 1 for used in range(rounds + 1)} | {
@@ -88,7 +91,8 @@ class Measures:
     @cached_property
     def real(self) -> dict[str, Quantity]:
         """Give each real feature. All that is known of its range is what the frames showed."""
-        peaks, origins = self.tally.peaks, self.tally.origins
+        peaks = self.tally.peaks
+        origins = self.tally.origins
         if peaks is None:
             return {}
         return {

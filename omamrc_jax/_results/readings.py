@@ -62,7 +62,8 @@ def band_of(rows: Sequence[Row], metric: str, kinds: Kinds, adapts: bool) -> Ban
         advice = f"; pick one with select({keys[0]}=...)" if keys else ""
         raise InputError(f"{rows[0]['strategy']} has several rows at one SNR{advice}")
     table = table[np.argsort(table[:, 0])]
-    (snr_db, value, low, high), rates = table.T[:4], table[:, 4:]
+    (snr_db, value, low, high) = table.T[:4]
+    rates = table[:, 4:]
     regime = np.cumsum(np.diff(rates, axis=0, prepend=rates[:1]).any(axis=1)) * adapts
     is_chance = (kind_of(metric, kinds) or Kind.REAL).is_chance
     ceiling = np.full(len(table), 1 if is_chance or metric == "normalized_throughput" else np.nan)

@@ -19,7 +19,9 @@ from .._statistics.tally import Tally
 from .columns import Kind, Row, joint_kinds, with_interval
 from .measures import Features, Measures
 
-STRATEGY, PROTOCOL = "strategy ", "protocol "  # one of these starts the name of a scheme's fingerprint
+# one of these starts the name of a scheme's fingerprint
+STRATEGY = "strategy "
+PROTOCOL = "protocol "
 
 _SHORTFALLS: dict[str, str] = {"shortfall": "throughput", "normalized_shortfall": "normalized_throughput"}
 
@@ -82,8 +84,10 @@ def measures(
         if tally := grid[at].counts.shared(*schemes):
             groups.setdefault((kinds[at], grid[at].counts.reals, grid[at].counts.traits), {})[at] = tally
     for ((features, _), reals, traits), tallies in groups.items():
-        own, tally = [grid[at] for at in tallies], stacked(*tallies.values())
-        alpha, features = np.array(_of_each(own, round_length)), features._replace(reals=reals, traits=traits)
+        own = [grid[at] for at in tallies]
+        tally = stacked(*tallies.values())
+        alpha = np.array(_of_each(own, round_length))
+        features = features._replace(reals=reals, traits=traits)
         rates = [np.array([point.counts.rates[scheme] for point in own]) for scheme in schemes]
         yield (
             list(tallies),
@@ -159,8 +163,10 @@ class Record:
         ]
 
     def _rows_of(self, scheme: int, stacked: Callable[..., Tally]) -> list[Row]:
-        names, grid = list(self.scenario.strategies), self.grid
-        rows, verdicts = [{"strategy": names[scheme]} | point.place for point in grid], []
+        names = list(self.scenario.strategies)
+        grid = self.grid
+        rows = [{"strategy": names[scheme]} | point.place for point in grid]
+        verdicts = []
         for where, [own] in measures(grid, [scheme], None, stacked):
             some = [grid[at] for at in where]
             columns = own.columns(

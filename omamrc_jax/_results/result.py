@@ -211,7 +211,8 @@ def _agrees(row: Row, chosen: Mapping[str, Any]) -> bool:
 
 
 def _narrowed(record: Record, chosen: Mapping[str, Any]) -> Record | None:
-    scenario, grid = record.scenario, record.scenario.vary or {}
+    scenario = record.scenario
+    grid = record.scenario.vary or {}
     if not set(chosen) <= {"strategy", "snr_db", *grid}:  # chosen by a column that the user added
         return None
     if "strategy" in chosen:

@@ -24,7 +24,8 @@ class Trace(NamedTuple):
             raise InputError(f"frame: must be below {len(self.rounds)}, got {frame}")
         if self.rounds[frame] < 0:
             return "The strategy named a node that does not exist."
-        held, sources = np.asarray(self.decoding_sets[frame]), self.decoded.shape[1]
+        held = np.asarray(self.decoding_sets[frame])
+        sources = self.decoded.shape[1]
         names = [f"s{source + 1}" for source in range(sources)]
         names += [f"r{relay + 1}" for relay in range(held.shape[1] - sources - 1)] + ["the destination"]
 
@@ -35,7 +36,8 @@ class Trace(NamedTuple):
         lines += [f"  {names[node]} decodes {listed(held[0, node])}" for node in range(sources, len(names))]
         rounds = int(self.rounds[frame])
         for past in range(rounds):
-            sender, news = names[self.nodes[frame, past]], held[past + 1] & ~held[past]
+            sender = names[self.nodes[frame, past]]
+            news = held[past + 1] & ~held[past]
             lines.append(f"Round {past + 1}: {sender} sends redundancy on {listed(self.coded[frame, past])}.")
             lines += [
                 f"  {names[node]} decodes {listed(news[node])} and now has {listed(held[past + 1, node])}"

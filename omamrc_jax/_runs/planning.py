@@ -41,7 +41,8 @@ class Planner:
 
     def choose(self) -> list[tuple[Rates | None, ...]]:
         """At each point, each scheme's best rates, or None where no choice keeps within `max_outage`."""
-        plan, schemes = self.plan, range(len(self.assembly.schemes))
+        plan = self.plan
+        schemes = range(len(self.assembly.schemes))
         if plan.is_exhaustive:
             candidates = list(product(*plan.choices)) if plan.per_source else plan.common_rates()
             tables = self.merits(candidates, schemes, plan.frames)
@@ -57,7 +58,8 @@ class Planner:
         self, candidates: Sequence[Rates], schemes: Sequence[int], frames: int
     ) -> list[list[dict[Rates, Merit]]]:
         """For each scheme and point."""
-        tried, everyone = [*candidates] * len(self.places), range(len(self.assembly.schemes))
+        tried = [*candidates] * len(self.places)
+        everyone = range(len(self.assembly.schemes))
         rates = [[own if scheme in schemes else None for scheme in everyone] for own in tried]
         points = self.assembly.points(np.repeat(self.places, len(candidates)), rates)
         tally = self.counter.total(points, Stream.PLANNING, 0, frames, lambda _: self.tick())
@@ -81,7 +83,8 @@ class Planner:
 
     def _best_response(self, scheme: int) -> dict[Rates, Merit]:
         """Climb from several starts on a share of the frames, then from the best ends on all."""
-        choices, generator = self.plan.choices, np.random.default_rng(0)
+        choices = self.plan.choices
+        generator = np.random.default_rng(0)
         scout = _Climber(self, scheme, max(1, self.plan.frames // _SCOUTING_SHARE))
         lowest, highest = (tuple(rates[end] for rates in choices) for end in (0, -1))
         starts = [scout.best_of([lowest, *self.plan.common_rates()]), lowest, highest]
@@ -98,7 +101,9 @@ class _Climber:
     """Coordinate ascent on one fixed set of frames, so that it always ends."""
 
     def __init__(self, planner: Planner, scheme: int, frames: int) -> None:
-        self._planner, self._scheme, self._frames = planner, scheme, frames
+        self._planner = planner
+        self._scheme = scheme
+        self._frames = frames
         self.merits: dict[Rates, Merit] = {}
 
     def best_of(self, candidates: Sequence[Rates]) -> Rates:

@@ -55,7 +55,8 @@ def _most_frames(network: Network, scheme: Scheme) -> int:
 
 
 def _batched(network: Network, scheme: Scheme, setting: Setting, inputs: tuple[PyTree, ...]) -> Trace:
-    play, most = partial(_play, network, scheme, setting), _most_frames(network, scheme)
+    play = partial(_play, network, scheme, setting)
+    most = _most_frames(network, scheme)
     if len(inputs[0]) <= most:
         return jax.vmap(play)(*inputs)
     return jax.lax.map(lambda frame: play(*frame), inputs, batch_size=most)
@@ -175,7 +176,8 @@ def replay(
             "strategy: a protocol plays its own rounds, so it has no trace; give simulate the channels"
         )
     assembly = assemble(scenario)
-    network, [(name, scheme)] = assembly.network, assembly.schemes.items()
+    network = assembly.network
+    [(name, scheme)] = assembly.schemes.items()
     setting = jax.tree.map(lambda part: part[0], assembly.settings)
     for key, value in traced.items():
         setting = setting._replace(

@@ -121,7 +121,8 @@ class Simulation:
                 single.frames,
                 single.precision,
             )
-            group, count = groups.setdefault(shared, _Group()), len(single.snr_db)
+            group = groups.setdefault(shared, _Group())
+            count = len(single.snr_db)
             group.places += range(len(self._points), len(self._points) + count)
             self._points += [
                 _Point(single, assembly, group, len(group.scenarios) + at) for at in range(count)
@@ -137,12 +138,15 @@ class Simulation:
             for name, parts in contents.items()
         }
         check_agreement(repr(fingerprints))
-        self.device, self.is_leader, self._checkpoint = devices.description(), devices.is_leader(), checkpoint
+        self.device = devices.description()
+        self.is_leader = devices.is_leader()
+        self._checkpoint = checkpoint
         self.record = Record(scenario, (), fingerprints, _versions() | {"device": self.device})
         if checkpoint is not None and saved:
             blanks = [point.assembly.blank(()) for point in self._points]
             self.record = resume(checkpoint, saved, self.record, blanks)
-        self._saved, self._next_save = self.record, time.monotonic()
+        self._saved = self.record
+        self._next_save = time.monotonic()
         self._saving = threading.RLock()  # a signal's handler may save in the middle of a save
         self.checkpoint_error: InputError | None = None
 
@@ -182,11 +186,13 @@ class Simulation:
 
     def save_checkpoint(self) -> None:
         with self._saving:
-            record, started = self.record, time.monotonic()
+            record = self.record
+            started = time.monotonic()
             if self._checkpoint is not None and record is not self._saved and self.is_leader:
                 try:
                     write_json(record, self._checkpoint, with_rows=False)
-                    self._saved, self.checkpoint_error = record, None
+                    self._saved = record
+                    self.checkpoint_error = None
                 except InputError as error:  # the counts in memory are worth more than the checkpoint
                     if self.checkpoint_error is None:
                         warn(f"{error}; the run goes on")
@@ -217,7 +223,8 @@ class Simulation:
                 else:
                     single, _, group, _ = waiting[0]
                     some = [point for point in waiting[: points_at_once(plan)] if point.scenario is single]
-                    sweep, places = group.sweep, [point.place for point in some]
+                    sweep = group.sweep
+                    places = [point.place for point in some]
                     chosen = Planner(
                         sweep.counter, sweep.assembly, plan, places, round_length(single), bar.refresh
                     ).choose()

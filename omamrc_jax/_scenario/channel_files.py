@@ -39,7 +39,9 @@ class _Reversed:
     """A dataset of a version 7.3 file, which has MATLAB's axes in reverse. It is read in pieces."""
 
     def __init__(self, path: Path, dataset: Any, kind: str) -> None:
-        self._path, self._name, self.shape = path, dataset.name, dataset.shape[::-1]
+        self._path = path
+        self._name = dataset.name
+        self.shape = dataset.shape[::-1]
         self._is_complex = dataset.dtype.names == ("real", "imag")
         self.dtype = np.dtype(complex if self._is_complex else dataset.dtype)
         if re.search("char|string|logical|bool", kind):

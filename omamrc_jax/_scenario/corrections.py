@@ -59,7 +59,8 @@ def as_toml_line(lines: Sequence[str]) -> str | None:
     entry = re.fullmatch(r"([\w.\- ]+?)\s*[=:]\s*(.*?)[\s;,]*", line)
     if not entry:
         return comment if comment and not line else None
-    key, value = entry[1].replace(" ", "_"), entry[2]
+    key = entry[1].replace(" ", "_")
+    value = entry[2]
     if not value:  # a YAML block
         block = re.match(r"(?:\s*- .*\n?)*", "\n".join(lines[1:]))
         entries = re.findall(r"- (.*)", block[0] if block else "")

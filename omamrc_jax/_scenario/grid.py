@@ -115,7 +115,8 @@ def _with_entry(name: str, whole: Any, places: list[tuple[str, str, int]], value
 def with_part(keys: Keys, name: str, value: Any) -> dict[str, Any]:
     """The key that a dotted name lies in, with that part changed."""
     key, indices = _split(name)
-    links, part = dict(keys.links or Links()), key.removeprefix("links.")
+    links = dict(keys.links or Links())
+    part = key.removeprefix("links.")
     whole = links[part] if part != key else getattr(keys, key)
     if whole is None:
         raise InputError(f"{name}: needs {key} itself, for the parts that do not vary")

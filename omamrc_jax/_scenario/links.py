@@ -61,7 +61,8 @@ def _table_from_geometry(
             raise InputError(f"{key}: every position needs the same 1, 2 or 3 coordinates")
         if not np.all(np.isfinite(positions)):
             raise InputError(f"{key}: coordinates must be finite")
-    senders, receivers = np.array([*sources, *relays]), np.array([*relays, destination])
+    senders = np.array([*sources, *relays])
+    receivers = np.array([*relays, destination])
     distances = np.linalg.norm(senders[:, None] - receivers, axis=-1)
     with np.errstate(divide="ignore"):
         table = _without_self_links(-10 * exponent * np.log10(distances), len(sources))

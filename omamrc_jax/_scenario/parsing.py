@@ -25,7 +25,8 @@ def plain(value: Any) -> Any:
 
 def single(value: Any) -> Any:
     """The entry of an array that holds only one, which is how MATLAB saves a number or a name."""
-    is_array, value = hasattr(value, "shape"), plain(value)
+    is_array = hasattr(value, "shape")
+    value = plain(value)
     while is_array and isinstance(value, list) and len(value) == 1:
         value = plain(value[0])
     return value
@@ -76,7 +77,8 @@ def _flattened(rows: Sequence[Any]) -> Sequence[Any]:
 
 def items(value: Any) -> list[Any]:
     """A list from a list, from a vector, from text with commas, or from a single item."""
-    is_array, value = hasattr(value, "shape"), plain(value)
+    is_array = hasattr(value, "shape")
+    value = plain(value)
     if isinstance(value, str):
         value = tidy(value).removeprefix("[").removesuffix("]").strip().removesuffix(",")
         value = [item.strip() for item in value.split(",")] if value else []
@@ -107,7 +109,8 @@ def _ends_on_its_stop(start: Decimal, step: Decimal, stop: Decimal) -> bool:
 def _range(text: str) -> list[float]:
     """`start:step:stop` or `start:stop`, with the stop included. Decimals keep 0:0.1:0.3 exact."""
     start, step, stop = _bounds(text)
-    steps, swapped = (stop - start) / step, (step - start) / stop if stop and text.count(":") == 2 else 0
+    steps = (stop - start) / step
+    swapped = (step - start) / stop if stop and text.count(":") == 2 else 0
     advice = f"; for steps of {stop} up to {step}, write {start}:{stop}:{step}" if swapped >= 1 else ""
     if steps < 0:
         raise ValueError(

@@ -31,7 +31,8 @@ class Samples:
         shapes = _shapes(keys)
         self._open = opener(keys.channels, shapes)
         self._unused = self_links(keys.sources + keys.relays, keys.sources)
-        array, links = self._open(), self._unused.shape
+        array = self._open()
+        links = self._unused.shape
         if array.dtype.kind not in "iufc":
             raise InputError(
                 f"channels: expected complex gains or real power gains, got {array.dtype} values"
@@ -67,9 +68,11 @@ class Samples:
 
     def surveyed(self) -> Self:
         """Check every gain, and find their `fingerprint` and each link's mean `power`."""
-        digest, step = hashlib.sha256(), max(1, _PIECE // (self.slots * self._unused.size))
+        digest = hashlib.sha256()
+        step = max(1, _PIECE // (self.slots * self._unused.size))
         medians = np.median(self._gains(slice(0, None, self.total // _FOR_A_MEDIAN | 1))[:, 0], axis=0)
-        self.power, series = np.zeros(self._unused.shape), BatchMeans(self.total, medians.size)
+        self.power = np.zeros(self._unused.shape)
+        series = BatchMeans(self.total, medians.size)
         for first in range(0, self.total, step):
             gains = self.read(first, step)
             faulty = ~((gains >= 0) & (gains < np.inf)).all(axis=(1, 2, 3))

@@ -117,7 +117,8 @@ def given_keys(scenario: Keys) -> dict[str, Any]:
 
 def overridden(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """`keys` with `changes`. A key that is changed stops being varied."""
-    keys, changes = standard_keys(keys), standard_keys(changes)
+    keys = standard_keys(keys)
+    changes = standard_keys(changes)
     if keys.get("vary"):
         keys["vary"] = {
             name: values for name, values in read_grid(keys["vary"]).items() if name not in changes

@@ -22,7 +22,8 @@ def greedy(state: State) -> Node:
 
 def is_optimal(start: State, greedy: State) -> Bool[Array, ""]:
     """Whether every optimal sequence provably ends as Strategy 1 did, told the truth, in `greedy`."""
-    network, finished = start.network, greedy.missing == EMPTY
+    network = start.network
+    finished = greedy.missing == EMPTY
     # Under joint decoding Strategy 1 finishes in one round whenever any node can.
     quick = finished & (greedy.rounds <= (2 if network.harq == "joint" else 1))
     if network.harq == "chase":
@@ -41,14 +42,16 @@ def soonest(start: State) -> Int[Array, " M"]:
 
     That is if every round went to it alone, and reached each receiver over the best link from its holders.
     """
-    sources, (rates, alpha, *_) = start.network.sources, start.setting
+    sources = start.network.sources
+    (rates, alpha, *_) = start.setting
     needed = rates * (1 - 1e-5)  # rounding must not hide a source that can be decoded
 
     def is_short(gathered: Float[Array, "M L+1"]) -> Int[Array, " M"]:
         return (gathered[:, -1] < needed).astype(jnp.int32)
 
     def one_round(so_far: tuple[Array, Array], round_: Int[Array, ""]) -> tuple[tuple[Array, Array], None]:
-        (gathered, rounds), links = so_far, replace(start, rounds=round_).now(start.channel.later)
+        (gathered, rounds) = so_far
+        links = replace(start, rounds=round_).now(start.channel.later)
         holds = gathered[:, :-1] >= needed[:, None]
         relayed = jnp.where(holds[:, :, None], links[None, sources:], 0).max(axis=1, initial=0)
         gathered += alpha * jnp.maximum(links[:sources], relayed)

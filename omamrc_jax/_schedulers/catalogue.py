@@ -44,7 +44,8 @@ def _group_limits(network: Network) -> Mapping[str, tuple[int, int]]:
     return {"sources": (network.sources, 12)} if network.harq == "joint" and network.max_rounds else {}
 
 
-BOUND, LEARNED = "upper-bound", "learned"
+BOUND = "upper-bound"
+LEARNED = "learned"
 POLICY = Entry(
     "Learned", "policy.Policy", costs.running_a_policy, largest_array=costs.size_of_a_policy, plans_ahead=True
 )

@@ -39,9 +39,14 @@ def _stack(shape: tuple[int, ...], *columns: Array) -> Float[Array, "features *s
 
 
 def features(known: Knowledge, horizon: int) -> PolicyInputs:
-    network, holds, links, rates = known.network, known.held, known.told, known.rates
-    sources, everyone = network.sources, sets.everyone(network.sources)
-    left, unit = known.max_rounds - known.round, rates.mean()
+    network = known.network
+    holds = known.held
+    links = known.told
+    rates = known.rates
+    sources = network.sources
+    everyone = sets.everyone(network.sources)
+    left = known.max_rounds - known.round
+    unit = rates.mean()
     count = sets.size(known.destination.decoded).astype(jnp.float32)
 
     def foresight(held: SourceSet, link: Scalar) -> tuple[Array, ...]:

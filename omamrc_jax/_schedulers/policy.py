@@ -20,7 +20,9 @@ from .strategies import strategy1, strategy2
 Weights: TypeAlias = dict[str, Any]
 
 _TYPICAL_GAIN = np.float32(np.exp(-np.euler_gamma))  # the geometric mean under Rayleigh fading
-_PAIR_WIDTH, _POOLED_WIDTH, _NODE_WIDTH = 16, 12, 32
+_PAIR_WIDTH = 16
+_POOLED_WIDTH = 12
+_NODE_WIDTH = 32
 _LAYERS = {
     "pair_in": (PAIR_FEATURES, _PAIR_WIDTH),
     "pair_out": (_PAIR_WIDTH, _POOLED_WIDTH),

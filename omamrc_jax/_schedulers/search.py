@@ -47,7 +47,8 @@ def _best(state: State, depth: int, rank: Callable[[Word, Word], Word]) -> Word:
 
     A sequence's merit is the sources that it decodes, plus the rounds that it leaves unused.
     """
-    network, (rates, alpha, *_) = state.network, state.setting
+    network = state.network
+    (rates, alpha, *_) = state.setting
 
     def best_below(state: State, round_: int, number: Word, unused: Int[Array, ""]) -> Word:
         state = replace(state, rounds=jnp.int32(round_))
@@ -62,7 +63,8 @@ def _best(state: State, depth: int, rank: Callable[[Word, Word], Word]) -> Word:
             return rank((sets.size(decoded, network.sources) + unused).astype(jnp.uint32), number)
 
         numbers = number * np.uint32(network.nodes) + np.arange(network.nodes, dtype=np.uint32)
-        links, sources = state.now(state.channel.later), network.sources
+        links = state.now(state.channel.later)
+        sources = network.sources
         if round_ == depth - 1:  # the widest level; taken apart, what the sources hold is a constant
             own = jax.vmap(branch)(sets.singletons(sources), links[:sources], numbers[:sources])
             relayed = jax.vmap(branch)(state.receivers.decoded[:-1], links[sources:], numbers[sources:])
@@ -80,7 +82,9 @@ def search(state: State) -> Int[Array, " T_max"]:
     Ties go to the sequence that comes last in a random order, which is a uniform choice and lets
     one maximum carry the merit, the tie-break and the sequence itself.
     """
-    nodes, max_rounds, random_bits = state.network.nodes, state.network.max_rounds, state.channel.random_bits
+    nodes = state.network.nodes
+    max_rounds = state.network.max_rounds
+    random_bits = state.channel.random_bits
     if max_rounds == 0:
         return jnp.zeros(0, jnp.int32)
     best = _best(state, max_rounds, lambda merit, number: merit << _BITS | _shuffle(number, random_bits))

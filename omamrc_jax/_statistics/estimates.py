@@ -68,7 +68,8 @@ def ratio(tally: Tally, above: Quantity, below: Quantity = ONE, maxima: Values =
     means = tally.sums[:, 0].T / tally.frames
     held = np.minimum(means.T, maxima).T
     top, bottom = (sum(weight * held[at] for at, weight in each.weights.items()) for each in (above, below))
-    value, used = top / bottom, [at for at in {**above.weights, **below.weights} if at]
+    value = top / bottom
+    used = [at for at in {**above.weights, **below.weights} if at]
     slopes = {at: (above.weights.get(at, 0) - value * below.weights.get(at, 0)) / bottom for at in used}
     slopes[0] = -sum(slope * means[at] for at, slope in slopes.items())
     return Linearised(
@@ -93,7 +94,8 @@ def interval(tally: Tally, estimate: Linearised) -> Estimate:
 
     def reach(jump: Values) -> Values:
         size = np.where(jump > 0, jump, 1) * (_LARGEST_WEIGHT if tally.is_weighted else 1)
-        linear, quadratic = Z**2 * np.maximum(size - spread / size, -size), frames + Z**2
+        linear = Z**2 * np.maximum(size - spread / size, -size)
+        quadratic = frames + Z**2
         return (jump > 0) * (linear + np.sqrt(linear**2 + 4 * quadratic * Z**2 * spread)) / (2 * quadratic)
 
     return Estimate(
@@ -105,10 +107,12 @@ def _proportion(events: Int[np.ndarray, " rows"], frames: Int[np.ndarray, " rows
     """Jeffreys' interval, with Brown, Cai and DasGupta's correction at the two ends."""
     from scipy.special import betaincinv  # slow to import
 
-    is_common, fewer = 2 * events > frames, np.minimum(events, frames - events)
+    is_common = 2 * events > frames
+    fewer = np.minimum(events, frames - events)
     cases, places = np.unique(fewer + 1j * (frames - fewer), return_inverse=True)  # many rows are alike
     low, high = betaincinv(cases.real + 0.5, cases.imag + 0.5, [[_TAIL], [1 - _TAIL]])[:, places]
-    low[fewer <= 1], high[fewer == 0] = 0, [_unseen(count) for count in frames[fewer == 0].tolist()]
+    low[fewer <= 1] = 0
+    high[fewer == 0] = [_unseen(count) for count in frames[fewer == 0].tolist()]
     return Estimate(events / frames, np.where(is_common, 1 - high, low), np.where(is_common, 1 - low, high))
 
 
@@ -125,21 +129,25 @@ def _events(tally: Tally, feature: int) -> Int[np.ndarray, " rows"]:
     if not tally.is_weighted:
         return np.rint(tally.sums[:, 0, feature]).astype(np.int64)
     # The weights hide the count, and all that matters then is whether it is none, some or all.
-    least, most = -tally.peaks[:, 0, real], tally.peaks[:, 1, real]
+    least = -tally.peaks[:, 0, real]
+    most = tally.peaks[:, 1, real]
     return np.select([most == 0, least == 1], [0, tally.frames], 1)
 
 
 def chance(tally: Tally, feature: int) -> Estimate:
     """The mean of a feature that is 0 or 1."""
-    frames, events = tally.frames, _events(tally, feature)
+    frames = tally.frames
+    events = _events(tally, feature)
     plain = _proportion(events, frames)
     if not tally.is_weighted:
         return plain
-    mean, square = tally.sums[:, 0, feature] / frames, tally.sums[:, feature, feature] / frames
+    mean = tally.sums[:, 0, feature] / frames
+    square = tally.sums[:, feature, feature] / frames
     with np.errstate(all="ignore"):  # symmetric in the logarithm, since sums of weights are skewed
         factor = np.where(mean**2 > 0, np.exp(Z * np.sqrt(np.maximum(square / mean**2 - 1, 0) / frames)), 1)
     # The weights have mean 1, so where it always happens, what is left is the chance that it does not.
-    never, always = (0, 0, _LARGEST_WEIGHT * plain.high), (1, 1 - _LARGEST_WEIGHT * (1 - plain.low), 1)
+    never = (0, 0, _LARGEST_WEIGHT * plain.high)
+    always = (1, 1 - _LARGEST_WEIGHT * (1 - plain.low), 1)
     ends = zip(never, always, (mean, mean / factor, mean * factor), strict=True)
     return Estimate(
         *(np.select([events == 0, events == frames], special, usual) for *special, usual in ends)

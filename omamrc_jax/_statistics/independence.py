@@ -13,8 +13,10 @@ class BatchMeans:
     """Watches several series of flags, a piece at a time and in order."""
 
     def __init__(self, length: int, series: int) -> None:
-        self._length, self._seen = length, 0
-        self._sizes, self._sums = np.zeros(_BATCHES[-1]), np.zeros((_BATCHES[-1], series))
+        self._length = length
+        self._seen = 0
+        self._sizes = np.zeros(_BATCHES[-1])
+        self._sums = np.zeros((_BATCHES[-1], series))
 
     def add(self, flags: Bool[np.ndarray, "samples series"]) -> None:
         numbers = np.arange(self._seen, self._seen + len(flags)) * _BATCHES[-1] // self._length
@@ -27,7 +29,8 @@ class BatchMeans:
         """By how much a mean's variance exceeds that of independent samples; 1 unless it surely differs."""
         from scipy.special import chdtr, chdtrc  # slow to import
 
-        share, found = self._sums.sum(axis=0) / self._length, [1.0]
+        share = self._sums.sum(axis=0) / self._length
+        found = [1.0]
         for count in _BATCHES:
             sizes = self._sizes.reshape(count, -1).sum(axis=1)[:, None]
             usable = np.minimum(share, 1 - share) * sizes.min() >= _FEWEST_EVENTS

@@ -40,7 +40,8 @@ def _with_rivals(scenario: Scenario, policy: Policy) -> Scenario:
 def evaluation(scenario: Scenario, policy: Policy) -> str:
     """A table of the policy beside the paper's strategies, and the gap that it closes."""
     scenario = _with_rivals(scenario, policy)
-    result, adapts = simulate(scenario), scenario.rate_choices is not None
+    result = simulate(scenario)
+    adapts = scenario.rate_choices is not None
     # Normalized throughputs compare only at the same rates.
     metric = "throughput" if adapts else "normalized_throughput"
 

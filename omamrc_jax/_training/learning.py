@@ -77,7 +77,8 @@ def _newest(capacity: int, *leaves: np.ndarray) -> np.ndarray:
 
 def learn(networks: Sequence[TrainingNetwork], policy: Policy, effort: float, seed: int) -> Iterator[Weights]:
     """Yields the weights after each iteration."""
-    generator, iterations = np.random.default_rng(seed), iterations_for(effort)
+    generator = np.random.default_rng(seed)
+    iterations = iterations_for(effort)
     all_rollouts = [Rollouts(training.randomness, policy) for training in networks]
     sizes = [training.randomness.drawer.network for training in networks]
     shares = np.array([training.share for training in networks]) / sum(
@@ -117,7 +118,8 @@ def learn(networks: Sequence[TrainingNetwork], policy: Policy, effort: float, se
             fresh = devices.in_order(lambda task: task(), tasks, devices.threads())
             if kept := [each for each in (*fresh, memory.get(index)) if each and len(each.regrets)]:
                 memory[index] = jax.tree.map(partial(_newest, int(capacity * shares[index])), *kept)
-        sharpness, filled = np.float32(iteration >= iterations / 3), list(memory)
+        sharpness = np.float32(iteration >= iterations / 3)
+        filled = list(memory)
         for index in (
             generator.choice(filled, visits, p=shares[filled] / shares[filled].sum()) if filled else ()
         ):

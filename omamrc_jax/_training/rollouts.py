@@ -141,7 +141,9 @@ class Rollouts:
         final = self._advanced(weights, tries, round_ + 1, network.max_rounds)
 
         # A round costs η·α sources, with η the policy's own normalized throughput on these frames.
-        is_chosen, lost, alpha = chosen[frame_of_try] == nodes, _missing(final), float(setting.alpha)
+        is_chosen = chosen[frame_of_try] == nodes
+        lost = _missing(final)
+        alpha = float(setting.alpha)
         rounds = (states.rounds.sum() + (final.rounds[is_chosen] - round_).sum()) / self.frames
         throughput = (network.sources - lost[is_chosen].sum() / self.frames) / (
             network.sources + alpha * rounds

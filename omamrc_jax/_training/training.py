@@ -46,7 +46,8 @@ def _untrained(foresight: Foresight, trained_on: dict[str, Any], seed: int, effo
 
 
 def _fitted(policy: Policy, networks: Sequence[TrainingNetwork], progress: bool) -> Policy:
-    seed, effort = policy.trained_on["seed"], policy.trained_on["effort"]
+    seed = policy.trained_on["seed"]
+    effort = policy.trained_on["effort"]
     with progress_bar(progress, "training", iterations_for(effort), unit=" iterations") as bar:
         for weights in learn(networks, policy, effort, seed):
             policy = Policy(weights, policy.foresight, policy.trained_on)
@@ -107,7 +108,8 @@ def _equal_links(network: Network, snr_db: Any) -> np.ndarray:
 
 def _random_setting(network: Network, generator: np.random.Generator) -> Setting:
     """Equal or unequal rates and links, at an SNR where the direct links often fail."""
-    sources, uniform = network.sources, generator.uniform
+    sources = network.sources
+    uniform = generator.uniform
     rates = np.exp(uniform(np.log(0.5), np.log(3)) + generator.choice([0, 0.5]) * uniform(-1, 1, sources))
     links_db = generator.choice([0, uniform(0, 6), uniform(2, 8)]) * generator.normal(
         size=(network.nodes, network.relays + 1)

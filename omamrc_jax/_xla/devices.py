@@ -54,9 +54,11 @@ def threads() -> int:
 
 
 def description() -> str:
-    count, kind = len(local()), local()[0].device_kind
+    count = len(local())
+    kind = local()[0].device_kind
     if platform() == "cpu":
-        count, kind = threads(), processor().get("model name", "core")
+        count = threads()
+        kind = processor().get("model name", "core")
     return f"{platform()} ({count} x {kind})"
 
 
@@ -85,7 +87,8 @@ def is_out_of_memory(error: Exception) -> bool:
 
 def in_order(work: Callable[[Item], Value], items: Iterable[Item], threads: int) -> Iterator[Value]:
     """`map` on several threads, never far ahead of its reader, and in the reader's JAX context."""
-    settings, pool = jax.config.values, ThreadPoolExecutor(threads)
+    settings = jax.config.values
+    pool = ThreadPoolExecutor(threads)
     waiting: deque[Future[Value]] = deque()
 
     def in_context(item: Item) -> Value:

@@ -173,7 +173,8 @@ class Layout:
         return [read(name) for name in jaxpr.outvars]
 
     def apply(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
-        name, params = equation.primitive.name, equation.params
+        name = equation.primitive.name
+        params = equation.params
         if name in _CALLS:
             return self.call(params[_CALLS[name]], params.get("name"), inputs)
         if not has_rule(equation):
@@ -196,7 +197,8 @@ class Layout:
         return self.by_vmap(equation, inputs) if output is None else [output]
 
     def call(self, closed: ClosedJaxpr, name: str | None, inputs: list[Batched]) -> list[Batched]:
-        before, self._may_stop = self._may_stop, name == UNTIL_DONE
+        before = self._may_stop
+        self._may_stop = name == UNTIL_DONE
         with self.one_loop() if _is_formula(closed) else nullcontext():
             outputs = self.run(closed, inputs)
         self._may_stop = before
@@ -206,7 +208,8 @@ class Layout:
         self, name: str, params: Params, inputs: list[Batched], types: Sequence[ShapedArray]
     ) -> Batched | None:
         """The operations that move or combine the entries of a frame's arrays."""
-        shape, dtype = types[0].shape, types[0].dtype
+        shape = types[0].shape
+        dtype = types[0].dtype
         match name:
             case "iota":
                 return constant(np.indices(shape, dtype)[params["dimension"]])
@@ -306,7 +309,8 @@ class Layout:
         self, batched: Batched, axis: int, name: str, dtype: DTypeLike, value_dtype: np.dtype
     ) -> Batched:
         """The first index of the maximum or minimum."""
-        length, shape = batched.shape[axis], (*batched.shape[:axis], 1, *batched.shape[axis + 1 :])
+        length = batched.shape[axis]
+        shape = (*batched.shape[:axis], 1, *batched.shape[axis + 1 :])
         if length > _LONGEST_CHAIN:
             best = self.fold(lax.max_p if name == "argmax" else lax.min_p, value_dtype, batched.store(), axis)
             indices = constant(np.arange(length, dtype=dtype).reshape(-1, *[1] * (len(shape) - axis - 1)))
@@ -314,7 +318,8 @@ class Layout:
             hits = self.elementwise(lax.select_n_p, [is_best, constant(length, dtype), indices], dtype)
             return self.fold(lax.min_p, dtype, hits, axis)
         rows = [batched.store(above=2 * _REPEATABLE).row(axis - len(shape), at) for at in range(length)]
-        best, index = rows[0], constant(0, dtype)
+        best = rows[0]
+        index = constant(0, dtype)
         with self.one_loop():
             for at, rival in enumerate(rows[1:], start=1):
                 pair = [rival, best] if name == "argmax" else [best, rival]
@@ -331,14 +336,16 @@ class Layout:
     @contextmanager
     def one_loop(self) -> Iterator[None]:
         """Store nothing that is computed in here."""
-        before, self._in_one_loop = self._in_one_loop, True
+        before = self._in_one_loop
+        self._in_one_loop = True
         yield
         self._in_one_loop = before
 
     def reduce(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
         """A `lax.reduce` of vectors."""
         vectors = [batched.store(above=_REPEATABLE) for batched in inputs[: len(equation.outvars)]]
-        shape, axes = vectors[0].shape, tuple(equation.params["dimensions"])
+        shape = vectors[0].shape
+        axes = tuple(equation.params["dimensions"])
         if (len(shape), axes) != (1, (0,)) or not 0 < shape[0] <= _LONGEST_CHAIN:
             return self.by_vmap(equation, inputs)
         rows = [[batched.part(0, at).reshaped(()) for batched in vectors] for at in range(shape[0])]
@@ -402,12 +409,14 @@ class Layout:
         ]
 
     def scan(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
-        body, length = equation.params["jaxpr"], equation.params["length"]
+        body = equation.params["jaxpr"]
+        length = equation.params["length"]
         fixed, start, rows = parts_of_scan(equation, [batched.store() for batched in inputs])
         frames = max((batched.frames for batched in inputs), default=1)
         may_stop = self._may_stop
         self._may_stop = False
-        carried, stacks = _values(start, frames), _values(rows, 1)
+        carried = _values(start, frames)
+        stacks = _values(rows, 1)
 
         def visit(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
             outputs = self.run(body, [*map(Batched, (*(batched.value for batched in fixed), *carry, *row))])
@@ -435,7 +444,8 @@ def parts_of_scan(
     def unstacked(outer: Sequence[PyTree], inner: Sequence[PyTree]) -> int:
         return sum(first.aval.ndim == second.aval.ndim for first, second in zip(outer, inner, strict=True))
 
-    whole, carried = unstacked(equation.invars, body.invars), unstacked(equation.outvars, body.outvars)
+    whole = unstacked(equation.invars, body.invars)
+    carried = unstacked(equation.outvars, body.outvars)
     return inputs[: whole - carried], inputs[whole - carried : whole], inputs[whole:]
 
 

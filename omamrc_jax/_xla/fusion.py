@@ -79,7 +79,8 @@ class _Unrolled(Layout):
         if isinstance(batched.value, np.ndarray):
             return batched
         array = batched.store().value
-        entries, varies = np.empty((*batched.shape, 1), object), batched.frames > 1
+        entries = np.empty((*batched.shape, 1), object)
+        varies = batched.frames > 1
         rows = cache(lambda: lax.unstack(array.reshape((-1, batched.frames) if varies else -1)))
         for at in range(entries.size):
             step = _Step(lambda at=at: rows()[at], (), array.dtype, varies, array)
@@ -96,7 +97,8 @@ class _Unrolled(Layout):
         return Batched(entries)
 
     def _entry(self, primitive: Primitive, operands: list[Any], dtype: DTypeLike, params: Params) -> Any:
-        name, varies = primitive.name, any(map(_varies, operands))
+        name = primitive.name
+        varies = any(map(_varies, operands))
         if all(map(_is_constant, operands)) and folds(name, operands, dtype):
             return self.elementwise(primitive, list(map(constant, operands)), dtype).value[0]
         if name == "select_n" and _is_constant(operands[0]):

@@ -38,7 +38,9 @@ class Batched:
     def store(self, above: int = 0) -> Batched:
         """Have XLA compute it once, in a loop of its own."""
         if self.cost > above:
-            self.value, self.cost, self.slicer = store(self.value), 0, None
+            self.value = store(self.value)
+            self.cost = 0
+            self.slicer = None
         return self
 
     def view(self, rearrange: Callable[[Any, Any], Any]) -> Batched:

@@ -107,7 +107,8 @@ class OmamrcVectorEnv(gymnasium.vector.VectorEnv):
         eta: float = 0.5,
         render_mode: None = None,
     ) -> None:
-        self.num_envs, self._episodes = num_envs, _episodes(scenario, eta, num_envs, True)
+        self.num_envs = num_envs
+        self._episodes = _episodes(scenario, eta, num_envs, True)
         self.single_observation_space, self.single_action_space = _spaces(self._episodes)
         self.observation_space = gymnasium.vector.utils.batch_space(self.single_observation_space, num_envs)
         self.action_space = _Nodes(np.full(num_envs, self._episodes.masks().shape[1]))

@@ -64,9 +64,13 @@ class Episodes:
             raise InputError(f"eta: expected a normalized throughput, at least 0, got {eta!r}")
         self._arguments = (scenario, eta, count, restarts)
         self._assembly = assemble(scenario.replace(strategies="strategy1", compare_to=None, sampling="plain"))
-        self.network, self._rates = self._assembly.network, per_source(scenario, scenario.rates)
-        self._eta, self._count, self._restarts = float(eta), count, restarts
-        self._reset, self._restart = jax.jit(self._started), jax.jit(self._restarted)
+        self.network = self._assembly.network
+        self._rates = per_source(scenario, scenario.rates)
+        self._eta = float(eta)
+        self._count = count
+        self._restarts = restarts
+        self._reset = jax.jit(self._started)
+        self._restart = jax.jit(self._restarted)
         self._step = jax.jit(self._stepped)
         self._carry: _Carry | None = None
         self._masks = np.ones((count, self.network.nodes), bool)
@@ -85,7 +89,8 @@ class Episodes:
 
     def bounds(self) -> dict[str, tuple[float, float, tuple[int, ...]]]:
         """Each observation's least value, greatest value and shape."""
-        network, shapes = self.network, jax.eval_shape(self._started, jax.random.key(0))[1][0]
+        network = self.network
+        shapes = jax.eval_shape(self._started, jax.random.key(0))[1][0]
         ranges = {
             **dict.fromkeys(("direct", "mean_information"), (0, _MOST_BITS)),
             "surplus": (-max(self._rates), 0),
@@ -96,7 +101,8 @@ class Episodes:
         return {name: (*ranges.get(name, (0, 1)), part.shape[1:]) for name, part in shapes.items()}
 
     def _fresh(self, key: PRNGKeyArray) -> State:
-        randomness, settings = self._assembly.randomness, self._assembly.settings
+        randomness = self._assembly.randomness
+        settings = self._assembly.settings
         draw_key, point_key = jax.random.split(key)
 
         def start(draws: Draws, point: Int[Array, ""]) -> State:
@@ -109,7 +115,8 @@ class Episodes:
         return jax.vmap(start)(draw_frames(draw_key, randomness, self._count), points)
 
     def _outputs(self, states: State) -> tuple[Any, Any, Bool[Array, "frames M+L"]]:
-        known, decoded = states.known, states.decoded
+        known = states.known
+        decoded = states.decoded
         bits = jnp.where(decoded, known.rates, 0).sum(axis=1)
         info = {"rounds": states.rounds, "decoded": decoded.sum(axis=1), "bits": bits}
         return (
@@ -131,13 +138,16 @@ class Episodes:
         return _Carry(fresh.key, states, carry.ended & ~which), self._outputs(states)
 
     def _stepped(self, carry: _Carry, nodes: Int[Array, " frames"]) -> tuple[_Carry, Any]:
-        (key, fresh_key), before, was_over = jax.random.split(carry.key), carry.states, carry.ended
+        (key, fresh_key) = jax.random.split(carry.key)
+        before = carry.states
+        was_over = carry.ended
         states = jax.vmap(step)(before, nodes)
         cost = self._eta * states.setting.alpha * (states.rounds - before.rounds).astype(jnp.float32)
         rewards = jnp.where(states.done & ~was_over, states.decoded.sum(axis=1, dtype=jnp.float32), 0) - cost
         ended = states.done
         if self._restarts:
-            states, ended = _choose(was_over, self._fresh(fresh_key), states), ended & ~was_over
+            states = _choose(was_over, self._fresh(fresh_key), states)
+            ended = ended & ~was_over
         return _Carry(key, states, ended), (*self._outputs(states), rewards, ended)
 
     def _running(self) -> _Carry:

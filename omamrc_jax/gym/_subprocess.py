@@ -35,9 +35,12 @@ class InSubprocess:
 
 
 def serve() -> None:
-    answers, sys.stdout, served = sys.stdout.buffer, sys.stderr, None
+    answers = sys.stdout.buffer
+    sys.stdout = sys.stderr
+    served = None
     while sys.stdin.buffer.peek():  # type: ignore[union-attr]
-        (what, *arguments), answer = pickle.load(sys.stdin.buffer), None
+        (what, *arguments) = pickle.load(sys.stdin.buffer)
+        answer = None
         try:
             if served is None:
                 served = what(*arguments)

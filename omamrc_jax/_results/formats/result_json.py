@@ -170,7 +170,8 @@ def _with_stand_ins(value: Any) -> Any:
 
 def _point_counts(point: _Point, scenario: Scenario, whole: int) -> PointCounts:
     """A tally has so many `whole` features."""
-    schemes, reals = len(scenario.strategies), sum(map(len, point.reals))
+    schemes = len(scenario.strategies)
+    reals = sum(map(len, point.reals))
     rows = whole + reals if scenario.sampling == "importance" else reals
     tallies = tuple(
         Tally(

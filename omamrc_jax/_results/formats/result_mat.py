@@ -14,8 +14,13 @@ from ..record import Record
 from .result_csv import table_version
 
 # Data types and array classes, as "MAT-File Format" (MathWorks) numbers them.
-_INT8, _INT32, _UINT32, _MATRIX, _UTF16 = 1, 5, 6, 14, 17
-_CELL, _CHAR = 1, 4
+_INT8 = 1
+_INT32 = 5
+_UINT32 = 6
+_MATRIX = 14
+_UTF16 = 17
+_CELL = 1
+_CHAR = 4
 
 
 def _element(kind: int, data: bytes) -> bytes:

@@ -34,7 +34,8 @@ def _parse_toml(text: str, path: PathLike) -> dict[str, Any]:
         lines = text.rstrip("\n").split("\n")[int(place[1]) - 1 if place else -1 :] or [""]
         if lines[0].strip() == "---":  # YAML's first line
             lines = [line for line in lines[1:] if line.strip()] or lines
-        typed, meant = lines[0].strip(), as_toml_line(lines)
+        typed = lines[0].strip()
+        meant = as_toml_line(lines)
         advice = f"; write: {meant}" if meant and meant != typed else ""
         if '"' in advice and not re.search("[\"']", typed):
             advice = f"; text and ranges need quotes{advice}"
@@ -52,7 +53,8 @@ def _with_files(value: Any, locate: Callable[[str], str]) -> Any:
 
 def load_scenario(path: PathLike, /, **overrides: Any) -> Scenario:
     """Read `path`, a TOML scenario or the scenario of a JSON result; `overrides` replace its keys."""
-    text, overrides = read_text(path), standard_keys(overrides)
+    text = read_text(path)
+    overrides = standard_keys(overrides)
     if Path(path).suffix.lower() == ".json":
         document = parse_document(text, path)
         keys = {key: value for key, value in document.given_keys.items() if key not in overrides}
