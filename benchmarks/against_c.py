@@ -21,7 +21,7 @@ import omamrc_jax as omamrc
 
 @omamrc.protocol
 def restated(frame: Any) -> omamrc.Outcome:
-    """The paper's frame under Strategy 1, as a user's protocol."""
+    """Play the paper's frame under Strategy 1, as a user's protocol."""
     state = frame.state
     for _ in range(frame.max_rounds):
         state = omamrc.step(state, omamrc.strategy1(state.known))
@@ -77,7 +77,7 @@ def compare(program: Path, work: Work, seconds: float) -> float:
 
 
 def compare_the_command(program: Path, seconds: float, cache: str) -> None:
-    """A long run with a full cache, start-up included."""
+    """Time a long run with a full cache, start-up included."""
     scenario = timing.calibrate(THROUGH_THE_COMMAND.scenario(), seconds)
     line = f"run --strategies {THROUGH_THE_COMMAND.strategy} --frames"
     timing.command_seconds(f"{line} 1", cache)

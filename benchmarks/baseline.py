@@ -1,4 +1,4 @@
-"""Building and timing the C baseline, frame_loop.c."""
+"""This module builds and times the C baseline, frame_loop.c."""
 
 import os
 import subprocess
@@ -30,7 +30,7 @@ def build(folder: str, architecture: str) -> Path:
 
 
 def speed(program: Path, scenario: omamrc.Scenario) -> float:
-    """Frames a second, by its own clock."""
+    """Give the frames a second, by its own clock."""
     network = (scenario.sources, scenario.relays, scenario.max_rounds, scenario.alpha, scenario.rates[0])
     [name] = scenario.strategies
     command = (program, NEAREST.get(name, name), *network, scenario.frames, *scenario.snr_db)
@@ -39,9 +39,10 @@ def speed(program: Path, scenario: omamrc.Scenario) -> float:
 
 
 def calibrate(program: Path, scenario: omamrc.Scenario, seconds: float) -> omamrc.Scenario:
-    """The scenario with frames for about `seconds`, in whole shares for every core."""
+    """Give the scenario frames for about `seconds`, in whole shares for every core."""
     frames = 8 * (os.cpu_count() or 1)
-    for share in (0.1, 1):
-        wanted = speed(program, scenario.replace(frames=frames)) * share * seconds / len(scenario.snr_db)
-        frames *= max(1, round(wanted / frames))
+    for share in (0.02, 0.1, 1):
+        # The best of two, or a slow start of its threads would leave the baseline too few frames.
+        fastest = max(speed(program, scenario.replace(frames=frames)) for _ in range(2))
+        frames *= max(1, round(fastest * share * seconds / len(scenario.snr_db) / frames))
     return scenario.replace(frames=frames)

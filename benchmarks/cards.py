@@ -132,7 +132,7 @@ def spilled_bytes(dump: Path, name: str) -> int:
 
 @contextmanager
 def in_place_of_a_run(name: str, compiled: Callable[..., Any]) -> Iterator[None]:
-    """The gpu program, sized for this card, with `compiled` to turn its recipes into kernels."""
+    """Size the gpu program for this card, with `compiled` to turn its recipes into kernels."""
     from omamrc_jax._engine import launches
     from omamrc_jax._xla import devices
 

@@ -45,7 +45,7 @@ def plain_vmap(card: str) -> Any:
 
 
 def report(name: str, program: Any, card: str, passes: int) -> float:
-    """`passes` are those of its loop, or its calls if it has none. Gives the CPU seconds of compiling."""
+    """Print a row, and give the CPU seconds of compiling."""
     with tempfile.TemporaryDirectory() as dump:
         began = time.process_time()
         executable = program.compile({"xla_dump_to": dump})

@@ -1,4 +1,4 @@
-"""Timing `simulate` and the command, with compilation apart."""
+"""This module times `simulate` and the command, with compilation apart."""
 
 import os
 import platform
@@ -18,14 +18,14 @@ warnings.simplefilter("ignore", omamrc.SimulationWarning)  # the estimates are n
 
 
 def hold_to_avx2() -> bool:
-    """What most laptops have. It must come before JAX's first computation, and only applies to x86."""
+    """Hold JAX to what most x86 laptops have. It must come before the first computation."""
     if is_x86 := platform.machine().lower() in ("x86_64", "amd64"):
         os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_max_isa=AVX2"
     return is_x86
 
 
 def start_up() -> str:
-    """Starts JAX, so that no row pays for that, and describes the setting."""
+    """Start JAX, so that no row pays for that, and describe the setting."""
     from omamrc_jax._xla import devices
 
     omamrc.simulate(omamrc.Scenario(max_rounds=0, frames=1, strategies="strategy2"), progress=False)
@@ -49,7 +49,7 @@ def process_seconds(
     output: int | None = subprocess.DEVNULL,
     folder: Path | None = None,
 ) -> float:
-    """From the start of the process to its end."""
+    """Time a process from its start to its end."""
     variables = os.environ | {"OMAMRC_CACHE": cache}
     return seconds_of(lambda: subprocess.run(command, check=True, stdout=output, env=variables, cwd=folder))
 
@@ -67,9 +67,10 @@ def speed_of(scenario: omamrc.Scenario) -> float:
 
 
 def calibrate(scenario: omamrc.Scenario, seconds: float) -> omamrc.Scenario:
-    """The scenario with enough frames to play for about `seconds`, after any tracing of a user's function."""
-    tracing = seconds_for(scenario.replace(frames=1))
+    """Give the scenario enough frames for about `seconds`, after any tracing of a user's function."""
+    tracing = min(seconds_for(scenario.replace(frames=1)) for _ in range(2))
     scenario = scenario.replace(frames=4096)
-    while (taken := seconds_for(scenario) - tracing) < seconds / 5:
+    # Each size is timed twice, or one busy moment would end the search early.
+    while (taken := min(seconds_for(scenario) for _ in range(2)) - tracing) < seconds / 5:
         scenario = scenario.replace(frames=scenario.frames * 4)
     return scenario.replace(frames=max(4096, round(scenario.frames * seconds / taken)))

@@ -26,19 +26,19 @@ BATCH = 64
 
 
 def messages(sources: int, relays: int) -> tuple[Int[np.ndarray, " messages"], Int[np.ndarray, " messages"]]:
-    """The sender and the set of every possible round: each source itself, then each relay's 2^M sets."""
+    """List the sender and the set of every possible round: each source itself, then each relay's 2^M sets."""
     relay, members = np.divmod(np.arange(relays << sources), 1 << sources)
     return np.r_[:sources, sources + relay], np.r_[1 << np.arange(sources), members]
 
 
 def set_number(flags: Array) -> Int[Array, "..."]:
-    """The row of `subset_matrix` that holds these flags."""
+    """Give the row of `subset_matrix` that holds these flags."""
     return jnp.asarray(sum(flags[..., at].astype(jnp.int32) << at for at in range(flags.shape[-1])))
 
 
 @partial(jax.jit, static_argnums=1)
 def sets_learnt(links: Float[Array, "samples M+L"], sources: int) -> Int[Array, "samples messages messages"]:
-    """A relay's sets after phase 1, after one message and after a second, as three digits in base 2^M."""
+    """Sample a relay's sets after phase 1, after one message and after a second, as three digits in base 2^M."""
     senders, members = (jnp.asarray(part) for part in messages(sources, links.shape[1] - sources))
 
     def history(links: Array, first: Array, second: Array) -> Array:
@@ -67,7 +67,7 @@ def learning_table(
 def plan(
     known: omamrc.Knowledge, tables: Float[Array, "L S0 first second S1 S2"], price: float
 ) -> tuple[Float[Array, " M+L"], Float[Array, "M+L M+L *sets"]]:
-    """The mean score of each first node, and of each second node given the first and the relays' new sets."""
+    """Give the mean score of each first node, and of each second node given the first and the relays' new sets."""
     sources, relays = len(known.rates), len(tables)
     count, (senders, members) = 1 << sources, messages(sources, relays)
     held = set_number(known.holds[sources:])
@@ -118,7 +118,7 @@ def plan(
 @jax.jit
 @partial(jax.vmap, in_axes=(0, None, None))
 def play(information: Float[Array, "M+L L+1"], tables: Array, price: float) -> Int[Array, " 2"]:
-    """The sources decoded and the rounds used."""
+    """Give the sources decoded and the rounds used."""
     state = omamrc.start(information, RATE, ALPHA, max_rounds=3)
     first_scores, second_scores = plan(state.known, tables, price)
     state = omamrc.step(state, first_scores.argmax())

@@ -45,7 +45,7 @@ def sending_together(frame: Any) -> omamrc.Outcome:
 
 @omamrc.protocol
 def picking_the_subset(frame: Any) -> omamrc.Outcome:
-    """The destination asks a node for just the largest set of sources that its round would deliver."""
+    """Ask a node for just the largest set of sources that its round would deliver."""
     state, sets = frame.state, omamrc.subset_matrix(len(frame.rates))
     for _ in range(frame.max_rounds):
         known = state.known
@@ -78,7 +78,7 @@ def rates_for_each_frame(frame: Any) -> omamrc.Outcome:
 
 @omamrc.protocol
 def with_delays(frame: Any) -> omamrc.Outcome:
-    """The paper's frame under Strategy 1, with the slots until each source is decoded or the frame ends."""
+    """Play Strategy 1, and count the slots until each source is decoded or the frame ends."""
     state, delays = frame.state, jnp.arange(1.0, len(frame.rates) + 1)
     for round_ in range(1, frame.max_rounds + 1):
         delays = jnp.where(state.decoded, delays, len(delays) + frame.alpha * round_)

@@ -1,15 +1,23 @@
-"""The error and the warning that the package addresses to its user."""
+"""This module defines the errors and the warning that the package addresses to its user."""
 
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 Value = TypeVar("Value")
 
 
 class InputError(ValueError):
-    """Bad input. The message is one line that names the key or file, and the cause."""
+    """This is raised for bad input. Its message is one line that names the key or file, and the cause.
+
+    Examples:
+        >>> try:
+        ...     omamrc.Scenario(alpha=-1)
+        ... except omamrc.InputError as error:
+        ...     print(error)
+        alpha: must be positive, got -1
+    """
 
 
 class ShapeError(InputError, AssertionError):
@@ -17,11 +25,19 @@ class ShapeError(InputError, AssertionError):
 
 
 class SimulationWarning(UserWarning):
-    """The run goes on, but a number may not mean what its reader expects."""
+    """This warns that a number may not mean what its reader expects. The run goes on.
+
+    Examples:
+        This turns every such warning into an error, for the code inside the block.
+
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=omamrc.SimulationWarning):
+        ...     scenario = omamrc.Scenario(snr_db="0:5:10")
+    """
 
 
-def parsed(argument: str, parse: Callable[..., Value], *values: Any) -> Value:
-    """`parse(*values)`, with its `ValueError` as an `InputError` that names the argument."""
+def parsed(argument: str, parse: Callable[..., Value], *values: object) -> Value:
+    """Give `parse(*values)`, and turn its `ValueError` into an `InputError` that names the argument."""
     try:
         return parse(*values)
     except ValueError as error:
@@ -29,7 +45,7 @@ def parsed(argument: str, parse: Callable[..., Value], *values: Any) -> Value:
 
 
 def warn(message: str) -> None:
-    """A `SimulationWarning` that points at the user's own line."""
+    """Issue a `SimulationWarning` that points at the user's own line."""
     frame = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith((f"{__package__}.", "pydantic")):

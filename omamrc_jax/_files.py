@@ -1,4 +1,4 @@
-"""Reading text as people save it, and writing files whole or not at all."""
+"""This module reads text as people save it, and writes files whole or not at all."""
 
 import codecs
 import errno
@@ -37,13 +37,13 @@ def _discard(scratch: Path) -> None:
 
 
 def discard_scratch_files() -> None:
-    """For a process that is about to exit in the middle of a write."""
+    """Delete the unfinished files of a process that is about to exit in the middle of a write."""
     for scratch in list(_scratch_files):
         _discard(scratch)
 
 
 def expanded(path: PathLike) -> Path:
-    """`~` as the home folder. A name such as `~tmp.csv`, where no such user exists, stays as it is."""
+    """Read `~` as the home folder. A name such as `~tmp.csv`, where no such user exists, stays as it is."""
     return Path(os.path.expanduser(path))
 
 
@@ -59,7 +59,7 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 class _Guessed(str):
-    """Text that is not Unicode, read as Western European."""
+    """This is text that was not Unicode, and that was read as Western European."""
 
 
 def check_names(text: str, path: PathLike, names: object) -> None:
@@ -86,7 +86,7 @@ def read_text(path: PathLike) -> str:
 
 @contextmanager
 def _beside(path: PathLike) -> Iterator[tuple[Path, Path]]:
-    """The real target and a scratch name next to it, which is gone afterwards."""
+    """Give the real target and a scratch name next to it, which is gone afterwards."""
     target = Path(os.path.realpath(expanded(path)))
     scratch = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
     _scratch_files.add(scratch)
@@ -100,7 +100,7 @@ def _beside(path: PathLike) -> Iterator[tuple[Path, Path]]:
 
 @contextmanager
 def replacing(path: PathLike, *, or_beside: bool = True) -> Iterator[BinaryIO]:
-    """A stream whose content takes the place of `path` only once it is safely on disk.
+    """Give a stream whose content takes the place of `path` only once it is safely on disk.
 
     If another program holds `path`, as Excel does on Windows, the content goes beside it, with a warning.
     """

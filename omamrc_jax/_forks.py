@@ -1,4 +1,7 @@
-"""JAX's threads do not survive a fork, and the child would wait for them for ever."""
+"""This module notices a fork.
+
+JAX's threads do not survive one, and the child would wait for them for ever.
+"""
 
 import os
 import sys

@@ -1,11 +1,13 @@
-"""Names as people type them, and the one they probably meant. Faults raise `ValueError`."""
+"""This module reads names as people type them, and finds the one that they meant.
+
+Faults raise `ValueError`.
+"""
 
 import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from functools import lru_cache, partial
-from typing import Any
 
 MODULATIONS = ("gaussian", "bpsk", "qpsk", "8psk", "16qam", "64qam", "256qam")
 MODULATION_ALIASES = {"4qam": "qpsk", "4psk": "qpsk", "2psk": "bpsk"}
@@ -22,8 +24,8 @@ def tidy(text: str) -> str:
     return "".join(plain).translate(_DASHES).replace("\u200b", "").strip()
 
 
-def brief(value: Any) -> str:
-    """A value for a message, on one short line."""
+def brief(value: object) -> str:
+    """Show a value for a message, on one short line."""
     text = " ".join(repr(value).split())
     return text if len(text) <= 60 else f"{text[:44]}..{text[-14:]}"
 
@@ -35,7 +37,7 @@ def _squeezed(text: str) -> str:
 
 
 def nearest(text: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name. Another number makes another name, not a typo."""
+    """Give the end of a message about an unknown name. Another number makes another name, not a typo."""
     by_spelling = {_squeezed(option): option for option in known}
     typed = _squeezed(text)
     digits = re.findall(r"\d+", typed)
@@ -51,14 +53,14 @@ def nearest(text: str, known: Iterable[str]) -> str:
 
 
 def match(text: str, known: Iterable[str], aliases: Mapping[str, str] | None = None) -> str | None:
-    """The known name that `text` spells, whatever its case, spaces, hyphens and underscores."""
+    """Give the known name that `text` spells, whatever its case, spaces, hyphens and underscores."""
     spellings = {option: option for option in known} | dict(aliases or {})
     if text in spellings:
         return spellings[text]
     return next((meant for option, meant in spellings.items() if _squeezed(option) == _squeezed(text)), None)
 
 
-def resolve(value: Any, known: Iterable[str], aliases: Mapping[str, str] | None = None) -> str:
+def resolve(value: object, known: Iterable[str], aliases: Mapping[str, str] | None = None) -> str:
     if not isinstance(value, str):
         raise ValueError(f"expected a name, got {brief(value)}; choose from {', '.join(known)}")
     found = match(value, known, aliases)
@@ -67,14 +69,14 @@ def resolve(value: Any, known: Iterable[str], aliases: Mapping[str, str] | None 
     return found
 
 
-def function_name(function: Any) -> str:
+def function_name(function: object) -> str:
     if isinstance(function, partial) and not hasattr(function, "__name__"):
         return getattr(function.func, "__name__", type(function).__name__)
     return getattr(function, "__name__", type(function).__name__)
 
 
-def is_protocol(function: Any) -> bool:
-    """Whether `@protocol` marked it, the function that it is a partial of, or its `__call__`."""
+def is_protocol(function: object) -> bool:
+    """Say whether `@protocol` marked a function, the one that it is a partial of, or its `__call__`."""
     marked = (function, getattr(function, "__call__", None))  # noqa: B004
     return any(getattr(each, "is_protocol", False) is True for each in marked) or (
         isinstance(function, partial) and is_protocol(function.func)

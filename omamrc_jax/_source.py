@@ -1,4 +1,4 @@
-"""Whether the package's files are provably the code that this process has loaded.
+"""This module decides whether the package's files are provably the code that this process has loaded.
 
 The package imports this module before any other, so the first look at the files comes before they load.
 """

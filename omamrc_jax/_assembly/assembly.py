@@ -1,4 +1,4 @@
-"""From a scenario's names and decibels to the engine's functions and ratios."""
+"""This module turns a scenario's names and decibels into the engine's functions and ratios."""
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -42,16 +42,24 @@ _WORTH_SKIPPING = 0.15  # the share of frames that end in phase 1, at the best p
 
 @dataclass(frozen=True)
 class Randomness:
-    """Where a run's frames come from."""
+    """This says where a run's frames come from.
+
+    Attributes:
+        drawer: The fixed facts about the draws, which a kernel is compiled for.
+        seed: The seed of all draws.
+        time_correlation: The correlation ρ of a gain from one round to the next.
+        csi_correlation: The correlation of a noisy estimate with the true gain.
+        samples: A user's own gains, which take the place of the fading.
+    """
 
     drawer: Drawer
     seed: int
     time_correlation: float = 1.0
     csi_correlation: float = 1.0
-    samples: Samples | None = None  # in place of the fading
+    samples: Samples | None = None
 
     def inputs(self, stream: int, first: int = 0, count: int = 0, room: int = 0) -> DrawInputs:
-        """For `count` frames from number `first`, in arrays that have `room` for more."""
+        """Give the drawer's inputs for `count` frames from index `first`, in arrays with `room` for more."""
         inputs = DrawInputs(
             first_key(self.seed, stream, first),
             np.float32(self.time_correlation),
@@ -65,7 +73,7 @@ class Randomness:
         return inputs._replace(samples=gains, sample_power=samples.power.astype(np.float32))
 
     def settings(self, scenario: Scenario) -> Setting:
-        """With a first axis of the scenario's SNRs. A user's samples bring their own path loss."""
+        """Give the setting at each of the scenario's SNRs. A user's samples bring their own path loss."""
         table = mean_snr(scenario)
         rates = per_source(scenario, scenario.rates)
         parts = [np.tile(rates, (len(table), 1)), np.full(len(table), round_length(scenario))]
@@ -76,12 +84,20 @@ class Randomness:
 
 @dataclass(frozen=True)
 class Assembly:
-    """Of a single run."""
+    """An assembly is all that the engine needs for a single run, which has no varied keys.
+
+    Attributes:
+        randomness: Where its frames come from.
+        features: What is tallied of each frame.
+        schemes: The strategies and protocols, by the names that their rows carry.
+        settings: The rates, α and average SNRs, with a first axis of points.
+        plan: How link adaptation chooses the rates; None if they are given.
+    """
 
     randomness: Randomness
     features: Features
     schemes: dict[str, Scheme]
-    settings: Setting  # with a first axis of points
+    settings: Setting
     plan: RatePlan | None
 
     @property
@@ -90,7 +106,7 @@ class Assembly:
 
     @property
     def contents(self) -> dict[str, UserFunction | Policy | Samples]:
-        """The parts that the scenario's text does not pin down. Each has a `fingerprint`."""
+        """These are the parts that the scenario's text does not pin down. Each has a `fingerprint`."""
         kinds = {
             name: PROTOCOL if _is_protocol(scheme) else STRATEGY for name, scheme in self.schemes.items()
         }
@@ -103,7 +119,7 @@ class Assembly:
 
     @property
     def _skips_frames(self) -> bool:
-        """Whether the frames that end in phase 1 are left out, which a protocol may not allow."""
+        """This says whether the frames that end in phase 1 are left out, which a protocol may not allow."""
         has_protocols = any(map(_is_protocol, self.schemes.values()))
         return has_thresholds(self.randomness.drawer, self.features.details) and not has_protocols
 
@@ -126,7 +142,7 @@ class Assembly:
         )
 
     def points(self, places: Int[np.ndarray, " points"], rates: Sequence[Sequence[Rates | None]]) -> Points:
-        """The settings at these `places`, with each scheme's `rates` there; None for one that sits it out."""
+        """Give the points at these `places`, with each scheme's `rates` there; None means that it rests."""
         idle = (1.0,) * self.network.sources
         playing = np.array([[chosen is not None for chosen in row] for row in rates])
         table = np.array([[chosen or idle for chosen in row] for row in rates], np.float32)
@@ -192,7 +208,7 @@ def _is_protocol(scheme: Scheme) -> bool:
 
 
 class Assembler:
-    """Checks all that needs the strategies or JAX, without starting any work.
+    """An assembler checks all that needs the strategies or JAX, and starts no work.
 
     The runs of a grid get the same objects for the same functions and files, so they can share kernels.
     `fingerprints` are those of a checkpoint, which may have begun with earlier weights of `learned`.
@@ -260,7 +276,7 @@ class Assembler:
         return scheme
 
     def randomness(self, scenario: Scenario) -> Randomness:
-        """All but the strategies."""
+        """Check and give all of a single run but its strategies."""
         harq = cast(Harq, scenario.harq)
         samples = self._samples(scenario)
         if harq == "chase" and "alpha" in scenario.model_fields_set and scenario.alpha != 1:

@@ -1,4 +1,4 @@
-"""Where in a user's code a fault lies, and whether that code changes from call to call."""
+"""This module finds where in a user's code a fault lies, and which generators that code can reach."""
 
 import inspect
 import pickle
@@ -44,7 +44,7 @@ def code_of(function: Any) -> CodeType | None:
     return getattr(function, "__code__", None) or getattr(type(function).__call__, "__code__", None)
 
 
-def place_of(function: Any, error: BaseException | None = None) -> str:
+def place_of(function: object, error: BaseException | None = None) -> str:
     """Give " (file, line n)": the user's last line that led to `error`, or else where `function` starts."""
     code = code_of(function)
     places = [(code.co_filename, code.co_firstlineno)] if code else []
@@ -69,14 +69,14 @@ def _reachable(value: Any, depth: int = 4) -> Iterator[Any]:
         yield from _reachable(item, depth - 1)
 
 
-def generator_states(function: Any) -> bytes:
+def generator_states(function: object) -> bytes:
     """Give the states of NumPy's and Python's generators that `function` can reach."""
     found = [each for each in _reachable(function) if isinstance(each, _GENERATORS)]
     stateful = [each for each in found if not isinstance(each, random.SystemRandom)]
     return pickle.dumps((random.getstate(), np.random.get_state(), stateful))
 
 
-def makes_a_generator(function: Any) -> bool:
+def makes_a_generator(function: object) -> bool:
     """Say whether the code of `function` seems to take fresh entropy from outside JAX."""
     for each in _reachable(function):
         names = each.__code__.co_names if inspect.isfunction(each) else ()

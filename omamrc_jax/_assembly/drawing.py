@@ -1,4 +1,4 @@
-"""Drawing a scenario's channels from a user's own key."""
+"""This module draws a scenario's channels from a user's own key."""
 
 from functools import partial
 
@@ -26,7 +26,7 @@ def _groups(frames: int) -> int:
 
 
 def draw_frames(key: PRNGKeyArray, randomness: Randomness, frames: int) -> Draws:
-    """With the frames first."""
+    """Give the draws of so many frames, with the frames on the first axis."""
     inputs = randomness.inputs(Stream.REPORT, 0, frames, _groups(frames) * GROUP)
     with jax.disable_jit(False):
         return _drawn(key, randomness.drawer, inputs, frames)
@@ -35,14 +35,23 @@ def draw_frames(key: PRNGKeyArray, randomness: Randomness, frames: int) -> Draws
 def draw_information(
     key: PRNGKeyArray, scenario: Scenario, frames: int
 ) -> Float[Array, "points frames *slots M+L L+1"]:
-    """The mutual information of every link, in bits per channel use, at each of the scenario's SNRs.
+    """Draw the mutual information of every link, at each of a scenario's SNRs, which share the same fading.
 
-    All SNRs share the same fading. Where that changes within a frame, an axis of T_max + 1 follows
-    the frames: phase 1, then each round. The draws come from `key`; with `channels`, they are the first
-    samples. Under `jit`, `scenario` and `frames` are static.
+    Args:
+        key: A JAX random key. With `channels`, the first samples are taken instead.
+        scenario: The links, the fading and the modulation. Under `jit` it is static.
+        frames: The number of frames. Under `jit` it is static.
 
-    >>> draw_information(jax.random.key(0), Scenario(snr_db="0,10"), 5).shape
-    (2, 5, 6, 4)
+    Returns:
+        Bits per channel use, of shape (SNR points, frames, M+L, L+1). Where the fading changes within a
+        frame, an axis of T_max + 1 follows the frames: phase 1, then each round.
+
+    Raises:
+        InputError: If the scenario varies a key, or has short packets, for which one table cannot stand.
+
+    Examples:
+        >>> omamrc.draw_information(jax.random.key(0), omamrc.Scenario(snr_db="0,10"), 5).shape
+        (2, 5, 6, 4)
     """
     check_is_single(scenario, "draw_information")
     frames = parsed("frames", parsing.whole_number, frames)

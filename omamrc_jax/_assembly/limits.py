@@ -1,7 +1,6 @@
-"""What a frame costs, and the sizes past which a job is refused."""
+"""This module estimates what a frame costs, and refuses a network that is too large."""
 
 from collections.abc import Callable
-from typing import Any
 
 from .._errors import InputError
 from .._model.network import Network
@@ -15,12 +14,12 @@ def _decoding_cost(network: Network) -> int:
     return (network.relays + 1) * (20 * network.nodes + network.max_rounds * network.decode_cost)
 
 
-def frame_cost(network: Network, scheme: Callable[..., Any]) -> int:
-    """Rough arithmetic operations in a frame that uses all its rounds."""
+def frame_cost(network: Network, scheme: Callable[..., object]) -> int:
+    """Estimate the arithmetic operations in a frame that uses all its rounds."""
     return _decoding_cost(network) + entry_of(scheme).cost(network)
 
 
-def check_size(network: Network, name: str, scheme: Callable[..., Any]) -> None:
+def check_size(network: Network, name: str, scheme: Callable[..., object]) -> None:
     """Raise `InputError` for a job that would not fit in memory, compile or end."""
     sources = network.sources
     rounds = network.max_rounds

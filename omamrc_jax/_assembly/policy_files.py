@@ -1,4 +1,4 @@
-"""Policies on disk: NumPy arrays and a JSON description, never a pickle."""
+"""This module keeps policies on disk, as NumPy arrays and a JSON description and never as a pickle."""
 
 import io
 import json
@@ -40,7 +40,20 @@ _HARMLESS = {
 
 
 def save_policy(policy: Policy, path: PathLike) -> None:
-    """Write `policy` to the `.npz` file `path`, whose name then goes wherever a strategy's does."""
+    """Write a trained policy, whose file's name then goes wherever a strategy's does.
+
+    Args:
+        policy: What `train` returned.
+        path: A `.npz` file.
+
+    Raises:
+        InputError: If `policy` is none, or the file cannot be written.
+
+    Examples:
+        >>> omamrc.save_policy(omamrc.train(omamrc.Scenario(max_rounds=1)), "policy.npz")
+        >>> list(omamrc.Scenario(strategies="strategy1,policy.npz").strategies)
+        ['strategy1', 'policy']
+    """
     if not isinstance(policy, Policy):
         raise InputError(f"policy: expected what train returns, got {type(policy).__name__}")
     check_writable(path, (".npz",))
@@ -79,7 +92,7 @@ def load_policy(path: PathLike) -> Policy:
 
 
 def shipped_policy(fingerprints: Collection[str] = ()) -> Policy:
-    """`learned`: today's weights, or those of an earlier release that one of the `fingerprints` names."""
+    """Give `learned`, with the weights of an earlier release if one of the `fingerprints` names them."""
     earlier = map(load_policy, _DATA.glob("learned_v*.npz")) if fingerprints else ()
     return next((each for each in earlier if each.fingerprint in fingerprints), None) or load_policy(
         _DATA / "learned.npz"
@@ -87,7 +100,7 @@ def shipped_policy(fingerprints: Collection[str] = ()) -> Policy:
 
 
 def check_fit(policy: Policy, scenario: Scenario) -> str | None:
-    """How a policy's training differs from the scenario. It runs anyway, and that is a fair test of it."""
+    """Say how a policy's training differs from the scenario, or give None if it does not."""
     if "sources" not in policy.trained_on:  # it was trained on all sorts of networks
         return None
     now = as_data(scenario)

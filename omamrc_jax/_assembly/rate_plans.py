@@ -1,4 +1,4 @@
-"""The rates among which link adaptation chooses, and how it searches them."""
+"""This module lists the rates among which link adaptation chooses, and says how it searches them."""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +17,17 @@ _MAX_COMBINATIONS = 100_000
 
 @dataclass(frozen=True)
 class RatePlan:
-    choices: tuple[Rates, ...]  # for each source, rising
+    """A plan says how link adaptation chooses the rates at one point.
+
+    Attributes:
+        choices: The rates on offer to each source, in rising order.
+        per_source: Whether each source gets its own rate.
+        search: The scenario's `rate_search`.
+        max_outage: The limit on each source's outage, if there is one.
+        frames: The frames on which the rates are compared.
+    """
+
+    choices: tuple[Rates, ...]
     per_source: bool
     search: str
     max_outage: tuple[float, ...] | None

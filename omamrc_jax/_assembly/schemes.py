@@ -1,4 +1,4 @@
-"""A strategy or a protocol as the engine's `Game`: one function from a frame's draws to its score."""
+"""This module turns a strategy or a protocol into a `Scorer`, which scores one frame's draws."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ _WORTH_A_SHORTER_SEARCH = 200  # sequences
 
 
 def score_of(outcome: Outcome, max_rounds: int, reals: tuple[str, ...] = ()) -> Score:
-    """In the order of `Features.maxima`, and then of `reals`."""
+    """Give the score of an outcome, in the order of `Features.maxima` and then of `reals`."""
     decoded = jnp.asarray(outcome.decoded)
     rounds = jnp.asarray(outcome.rounds)
     values: dict[str, PyTree] = {SLOTS: outcome.slots, **outcome.extras}
@@ -56,14 +56,14 @@ def _has_no_outage(whole: Int[Array, "whole frames"]) -> Bool[Array, " frames"]:
 
 @dataclass(frozen=True)
 class _FrameFunctions:
-    """The functions of one scheme's frames. Each takes its parameters, a setting and a frame's draws."""
+    """These are the functions that score one scheme's frames, each a `FrameFunction`."""
 
     drawer: Drawer
     details: bool
     scheme: Scheme
 
     def _start(self, setting: Setting, draws: Draws) -> State:
-        """The links are stored, or XLA would take the logarithms again for each use."""
+        """Play phase 1. The links are stored, or XLA would take their logarithms again for each use."""
         network = self.drawer.network
         links = self.drawer.links
         is_slight = network.information is gaussian_information and not self.drawer.changing
@@ -94,7 +94,7 @@ class _FrameFunctions:
         return score if flag is None else score._replace(flag=flag)
 
     def under_a_strategy(self, parameters: PyTree, setting: Setting, draws: Draws) -> Score:
-        """The paper's protocol."""
+        """Play the paper's protocol, with the strategy as its scheduler."""
         start = self._start(setting, draws)
         scheme = self.scheme
         entry = entry_of(self.scheme)
@@ -115,7 +115,7 @@ class _FrameFunctions:
     # Shortcuts, each true of the paper's protocol alone.
 
     def after_phase_one(self, _: PyTree, setting: Setting, draws: Draws) -> Score:
-        """No round is played once the destination has every source, which its own links decide."""
+        """Settle the frames that need no round, from the destination's own links alone."""
 
         def direct(table: PyTree) -> PyTree:
             return table if table is None else table[..., : self.drawer.network.sources, -1:]
@@ -130,20 +130,20 @@ class _FrameFunctions:
         return self._score(start, ~start.done)
 
     def after_greedy(self, _: PyTree, setting: Setting, draws: Draws) -> Score:
-        """The search can do no better than Strategy 1 where that meets a bound."""
+        """Settle the search by Strategy 1, wherever that meets a bound on all schedules."""
         start = self._start(setting, draws)
         final = play_rounds(greedy, start, range(start.network.max_rounds))
         return self._score(final, ~is_optimal(start, final))
 
     def after_shorter_search(self, _: PyTree, setting: Setting, draws: Draws) -> Score:
-        """Where Strategy 1 decodes all, only a shorter sequence can do better, and ties do not show."""
+        """Search one round less where Strategy 1 decodes all, as only a shorter sequence can beat it."""
         start = self._start(setting, draws)
         most = start.network.max_rounds
         everyone = jnp.ones(start.network.sources, bool)
         return score_of(Outcome(everyone, jnp.minimum(fewest_rounds(start, most - 1), most)), most)
 
     def after_one_round(self, _: PyTree, setting: Setting, draws: Draws) -> Score:
-        """A policy ends the frame in one round if any node can, and no schedule helps a hopeless frame."""
+        """Settle a policy's frames that one round can end, and those that no schedule can help."""
         start = self._start(setting, draws)
         state = step(start, greedy(start))
         is_open = state.missing != EMPTY
@@ -169,7 +169,7 @@ class _FrameFunctions:
 
 
 def has_thresholds(drawer: Drawer, details: bool) -> bool:
-    """Whether a gain on each direct link surely ends a frame in phase 1, with a score of zeros."""
+    """Say whether a gain on each direct link surely ends a frame in phase 1, with a score of zeros."""
     is_plain = drawer.network.information is gaussian_information and not drawer.links.blocklength
     return drawer.can_skip and is_plain and not drawer.links.shadowing_db and not details
 

@@ -1,4 +1,4 @@
-"""Signs that the randomness of a user's function is not what the intervals assume."""
+"""This module looks for signs that the randomness of a user's function is not what the intervals assume."""
 
 from collections.abc import Callable, Sequence
 from enum import Flag, auto
@@ -22,7 +22,7 @@ _SURELY = 6  # standard errors
 
 
 class Origin(Flag):
-    """The randomness that a value depends on."""
+    """This is the randomness that a value depends on."""
 
     NONE = 0
     KEY = auto()  # the key that the function was given
@@ -66,7 +66,7 @@ def randomness_of(jaxpr: Jaxpr, is_key: Sequence[bool]) -> Origin:
 
 
 class Survey(NamedTuple):
-    """What a sample of a fading law shows.
+    """This is what a sample of a fading law shows.
 
     Attributes:
         inflation: The variance of a mean over its frames, as a multiple of that for independent frames.

@@ -1,4 +1,4 @@
-"""What tracing a user's function tells of it: a fingerprint, and whether one trace serves all frames."""
+"""This module traces a user's function, and checks that one trace can serve all frames."""
 
 import hashlib
 import re
@@ -36,7 +36,7 @@ _trace_numbers = count()
 
 @dataclass(frozen=True, eq=False)
 class Traced:
-    """What a user's function did when it was traced. Kernels play this, and never the function."""
+    """This is what a user's function did when it was traced. Kernels play it, and never the function."""
 
     jaxpr: ClosedJaxpr
     structure: PyTree  # of its result
@@ -48,7 +48,7 @@ class Traced:
 
 
 def constants(part: PyTree) -> Iterator[np.ndarray]:
-    """The arrays that a traced function closes over, which its text leaves out."""
+    """Give the arrays that a traced function closes over, which its text leaves out."""
     if isinstance(part, tuple | list):
         for item in part:
             yield from constants(item)
@@ -120,7 +120,7 @@ def steady_trace(
 
 
 def host_calls(traced: Traced) -> set[str]:
-    """The primitives through which it leaves the compiled program."""
+    """Name the primitives through which a traced function leaves the compiled program."""
     names = {equation.primitive.name for equation in equations_of(traced.jaxpr.jaxpr)}
     return {name for name in names if re.search("callback|debug|ffi|custom_call", name)}
 

@@ -1,4 +1,4 @@
-"""A user's own strategy, protocol, fading law or information law: traced once, checked and fingerprinted."""
+"""This module traces, checks and fingerprints a user's strategy, protocol, fading law or information law."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -150,7 +150,10 @@ def _as_traced(given: Frame | Knowledge) -> Frame | Knowledge:
 
 
 def _node(strategy: Callable[..., PyTree], known: Knowledge) -> Node:
-    """A frame that has ended is shown as one that lacks every source, so some node is always useful."""
+    """Call a strategy, and check its node.
+
+    A frame that has ended is shown as one that lacks every source, so some node is always useful.
+    """
     decoded = known.destination.decoded
     shown = replace(
         known.destination, decoded=jnp.where(decoded == everyone(known.network.sources), EMPTY, decoded)
@@ -295,7 +298,7 @@ def _check_sample(
 
 
 def user_fading(law: Callable[..., PyTree], unused: Bool[np.ndarray, "M+L L+1"]) -> UserFunction:
-    """`unused` marks each relay's link to itself, where the law may give anything."""
+    """Check a user's fading law. It may give anything on the `unused` links, from a relay to itself."""
     subject = "fading: the function"
     shape = (*unused.shape, GROUP)
     remedy = "draw with jax.random from the key it is given, or pass measured gains as channels"

@@ -1,1 +1,1 @@
-"""The command line."""
+"""This folder holds the command line."""

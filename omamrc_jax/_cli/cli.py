@@ -1,4 +1,4 @@
-"""The `omamrc` command: its flags, and how it reports. `commands` does the work."""
+"""This module defines the flags of the `omamrc` command, and how it reports. `commands` does the work."""
 
 import gc
 import os
@@ -20,7 +20,7 @@ _SETTINGS = {"help_option_names": ["-h", "--help"], "max_content_width": 110}
 
 
 def _commands() -> Any:
-    """Imported late, since JAX takes longer to load than `--help` may."""
+    """Import the commands, late, since JAX takes longer to load than `--help` may."""
     return in_background(lambda: import_module(".commands", __package__))
 
 
@@ -67,7 +67,7 @@ def run(
     coordinator: str | None,
     num_processes: int | None,
     process_id: int | None,
-    **flags: Any,
+    **flags: object,
 ) -> None:
     """Simulate a scenario, and print or save the result.
 
@@ -103,7 +103,7 @@ def plot(results: tuple[Path, ...], out: tuple[Path, ...], metric: str, x: str |
 )
 @click.option("--diversity", is_flag=True, help="Give the diversity order.")
 @click.option("--between", metavar="DB,DB", help="The two SNRs of the diversity order.  [the top 5 dB]")
-def read(result: Path, **flags: Any) -> None:
+def read(result: Path, **flags: object) -> None:
     """Read SNRs, gains in dB and diversity orders off a result."""
     in_background(partial(_commands().read, result, **flags))
 
@@ -133,7 +133,7 @@ def figures(frames: str, out: Path) -> None:
 )
 @scenario_flags
 @_cache_flag
-def train(scenario: Path | None, out: Path, effort: str, any_network: bool, **flags: Any) -> None:
+def train(scenario: Path | None, out: Path, effort: str, any_network: bool, **flags: object) -> None:
     """Train a scheduler for a scenario, and evaluate it on other frames.
 
     --frames sets the size of the evaluation.
@@ -148,7 +148,7 @@ def train(scenario: Path | None, out: Path, effort: str, any_network: bool, **fl
 @click.option("--metric", default="throughput", show_default=True, help="Of the heat map; or common_outage.")
 @scenario_flags
 @_cache_flag
-def sensitivity(scenario: Path | None, out: tuple[Path, ...], metric: str, **flags: Any) -> None:
+def sensitivity(scenario: Path | None, out: tuple[Path, ...], metric: str, **flags: object) -> None:
     """Measure how much each link matters to the first strategy."""
     in_background(partial(_commands().measure_slopes, scenario, flags, out, metric))
 
@@ -176,7 +176,7 @@ def optimize(
     min_distance: str | None,
     starts: int,
     effort: str,
-    **flags: Any,
+    **flags: object,
 ) -> None:
     """Place the relays and share the power for the most throughput.
 
@@ -192,7 +192,7 @@ def optimize(
 
 
 def run_command() -> int:
-    """Gives the exit status."""
+    """Run the command that the arguments name, and give its exit status."""
     warnings.showwarning = lambda message, *_, **__: output.one_line("warning", message)
     try:
         omamrc.main(standalone_mode=False)

@@ -1,4 +1,4 @@
-"""What each command does, once its flags are parsed."""
+"""This module does the work of each command, once its flags are parsed."""
 
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The table that `omamrc read` prints."""
+"""This module makes the table that `omamrc read` prints."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,7 +15,7 @@ from .._statistics.estimates import Estimate
 
 
 def _curves(result: Result) -> list[dict[str, Any]]:
-    """Each strategy at each combination of the varied values."""
+    """Give each strategy at each combination of the varied values."""
     columns = telling_columns(result.rows)
     groups: dict[tuple[Any, ...], dict[str, None]] = {}
     for row in result.rows:
@@ -34,7 +34,7 @@ def readings_table(
     misses: list[OutOfRange] = []
     found: list[Estimate] = []
 
-    def cell(read: Callable[..., Estimate], *arguments: Any) -> str:
+    def cell(read: Callable[..., Estimate], *arguments: object) -> str:
         try:
             found.append(read(*arguments))
         except OutOfRange as error:

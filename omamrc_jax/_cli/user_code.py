@@ -1,4 +1,4 @@
-"""`--strategies mine.py:name`: the one place where a file of the user's is run as code."""
+"""This module loads `--strategies mine.py:name`. It is the one place where a user's file is run as code."""
 
 import re
 import sys
@@ -19,14 +19,17 @@ from .._schedulers.catalogue import BUILT_IN
 
 
 class _FromSource(SourceFileLoader):
-    """A loader that ignores bytecode, which Python cannot tell from a file replaced by `cp -p`."""
+    """This loader ignores bytecode, which may be that of a file that `cp -p` has replaced."""
 
     def get_code(self, fullname: str) -> CodeType:
         return self.source_to_code(self.get_data(self.path), self.path)
 
 
 class _Folder:
-    """A folder of a user's files. One is open at a time, so each has its own neighbours, such as `params`."""
+    """This is a folder of a user's files.
+
+    One is open at a time, so each has its own `params` and the like.
+    """
 
     _open: ClassVar["_Folder | None"] = None
 
@@ -93,11 +96,11 @@ class _Folder:
             raise InputError(f"strategies: {place}: {type(error).__name__}: {first_line(error)}") from error
         return module
 
-    def inside(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def inside(self, function: Callable[..., object]) -> Callable[..., Any]:
         """Give `function` with this folder open at each call, for the imports in its body."""
 
         @wraps(function)
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: object) -> Any:
             self.open()
             return function(*arguments)
 

@@ -1,8 +1,7 @@
-"""Gradient ascent on the throughput, over the relays' positions and the nodes' powers."""
+"""This module climbs the throughput by gradient ascent, over the relays' positions and the nodes' powers."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -35,7 +34,7 @@ _AS_GOOD = 5e-4  # within this share of the best, the climb from the design give
 _FEWEST_FRAMES = 2**16  # of the final comparison
 
 
-def _space(scenario: Scenario, over: Any, min_distance: Any) -> Space:
+def _space(scenario: Scenario, over: object, min_distance: object) -> Space:
     parts = {
         parsed("over", names.resolve, part, (_POSITIONS, _POWERS, "both"))
         for part in parsed("over", parsing.items, over)
@@ -65,7 +64,7 @@ def _space(scenario: Scenario, over: Any, min_distance: Any) -> Space:
 def _ascend(
     meter: SlopeMeter, space: Space, starts: int, frames: int, progress: bool
 ) -> list[list[Placement]]:
-    """The design of each start after each step. Every step has fresh frames."""
+    """Give the design of each start after each step. Every step has fresh frames."""
     generator = np.random.default_rng(space.scenario.seed)
     history = [space.starts(starts, generator)]
     strides = Placement(
@@ -99,7 +98,7 @@ def _ascend(
 
 
 def _compare(meter: SlopeMeter, given: Scenario, found: Scenario, frames: int) -> list[Estimate]:
-    """Before, after and the paired gain, as of two schemes that each have their own links."""
+    """Give the throughput before and after, and their paired difference, on the same frames."""
     [scheme], [before], [after] = (
         meter.assembly.schemes.values(),
         *(meter.points([each]).settings for each in (given, found)),
@@ -127,17 +126,29 @@ def optimize(
     progress: bool = True,
     report: Callable[[Design], object] | None = print,
 ) -> Scenario:
-    """The scenario with the `relay_positions`, the `power_db`, or both that give the most throughput.
+    """Find the relay positions, the powers, or both, that give the most throughput.
 
-    `scenario` has one SNR, `over` names what may change, and `strategy` is by default its first. There
-    are `starts` climbs, the first from the design given. `progress` shows a bar.
+    Args:
+        scenario: The design to start from, at one SNR.
+        over: `relay_positions`, `power_db`, or `both`. The sum of the linear powers stays fixed.
+        strategy: The strategy to design for; by default the scenario's first.
+        min_distance: The least distance from a relay to any other node. By default it is a tenth of the
+            sources' mean distance to the destination, or the present least distance if that is smaller.
+        starts: The number of climbs. The first begins at the design given, and the others at random.
+        effort: Scales the frames of each step.
+        progress: Whether to show a progress bar.
+        report: Is called with the design, which prints as a comparison and which `plot` draws as a map.
 
-    The sum of the linear powers stays fixed, and each relay stays
-    `min_distance` from every other node: by default a tenth of the sources' mean distance to the
-    destination. `effort` scales the frames of each step. If nothing better is found, the scenario
-    given is returned.
+    Returns:
+        The best scenario found, or the one given if none is better.
 
-    `report` gets the outcome, which prints as a comparison on fresh frames and which `plot` draws as a map.
+    Raises:
+        InputError: If an argument is wrong, or the scenario's slopes would be biased.
+
+    Examples:
+        >>> scenario = omamrc.Scenario(M=1, L=1, snr_db=0, strategies="strategy2", frames=1e4)
+        >>> len(omamrc.optimize(scenario, "power_db", effort=0.01, report=None).power_db)
+        2
     """
     check_is_single(scenario, "optimize")
     space = _space(scenario, over, min_distance)

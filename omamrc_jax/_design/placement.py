@@ -1,4 +1,4 @@
-"""What a design may change: relay positions kept apart, and powers of a fixed sum."""
+"""This module says what a design may change: relay positions, kept apart, and powers of a fixed sum."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,14 +17,14 @@ _MARGIN = 1.001  # so that rounding keeps the distance
 
 
 class Placement(NamedTuple):
-    """One design, or the slope of the throughput in it."""
+    """This is one design, or the slope of the throughput in each part of one."""
 
     relays: Float[np.ndarray, "L coordinates"]
     powers_db: Float[np.ndarray, " M+L"]
 
 
 def extent(scenario: Scenario) -> float:
-    """The mean distance from a source to the destination."""
+    """Give the mean distance from a source to the destination."""
     return float(
         np.linalg.norm(
             np.subtract(scenario.source_positions or 0, scenario.destination_position or 1), axis=-1
@@ -34,8 +34,16 @@ def extent(scenario: Scenario) -> float:
 
 @dataclass(frozen=True)
 class Space:
+    """A space is the set of designs that a search may visit.
+
+    Attributes:
+        scenario: The design that was given.
+        min_distance: The least distance from a relay to any other node; None if the relays stay.
+        moves_powers: Whether the powers may change.
+    """
+
     scenario: Scenario
-    min_distance: float | None  # None if the relays stay
+    min_distance: float | None
     moves_powers: bool
 
     @property
@@ -46,7 +54,7 @@ class Space:
     def _offsets(
         self, relays: Float[np.ndarray, "L coordinates"]
     ) -> tuple[np.ndarray, Float[np.ndarray, "L M+L+1"]]:
-        """From each node, and then the destination, to each relay; a relay is infinitely far from itself."""
+        """Give each relay's offset and distance from each node and the destination; from itself, infinite."""
         scenario = self.scenario
         offsets = relays[:, None] - np.array(
             [*(scenario.source_positions or ()), *relays, scenario.destination_position]
@@ -60,7 +68,7 @@ class Space:
     def _apart(
         self, relays: Float[np.ndarray, "L coordinates"], generator: np.random.Generator
     ) -> np.ndarray:
-        """The relays, pushed away from whatever is too near."""
+        """Push the relays away from whatever is too near."""
         wanted = (self.min_distance or 0) * _MARGIN
         for push in range(_PUSHES):
             offsets, distances = self._offsets(relays)
@@ -77,7 +85,7 @@ class Space:
         raise InputError(f"min_distance: the relays could not be placed {self.min_distance:g} apart")
 
     def allowed(self, layout: Placement, generator: np.random.Generator) -> Placement:
-        """The nearby design that keeps the distances and the sum of the powers."""
+        """Give the nearby design that keeps the distances and the sum of the powers."""
         relays, powers = (np.asarray(part, float) for part in layout)
         if not self.moves_powers:
             return Placement(self._apart(relays, generator), self.given.powers_db)
@@ -89,7 +97,7 @@ class Space:
         )
 
     def starts(self, count: int, generator: np.random.Generator) -> list[Placement]:
-        """The design given, then random ones with each relay between a source and the destination."""
+        """Give the design given, then random ones with each relay between a source and the destination."""
         layouts = [self.given]
         scenario = self.scenario
         for _ in range(count - 1):
@@ -107,7 +115,7 @@ class Space:
         return [self.allowed(layout, generator) for layout in layouts]
 
     def gradient(self, layout: Placement, slopes: Float[np.ndarray, "M+L L+1"]) -> Placement:
-        """From the slopes per dB of each link, by the chain rule."""
+        """Turn the slopes per dB of each link into slopes in the design, by the chain rule."""
         sources = self.scenario.sources
         by_relay = np.zeros_like(layout.relays)
         if self.min_distance:

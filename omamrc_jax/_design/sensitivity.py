@@ -1,4 +1,4 @@
-"""How much each link matters: slopes in the links' average SNRs."""
+"""This module measures how much each link matters, as slopes in the links' average SNRs."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,7 +21,7 @@ from .moments import Moments, moment_sums
 
 
 def _check_unbiased(scenario: Scenario) -> None:
-    """The formula needs a link's average SNR to act only through the law of that link's one gain."""
+    """Refuse a scenario in which a link's average SNR acts other than through that link's one gain."""
     reasons = {
         "fading: slopes need rayleigh or nakagami fading, whose score is known": scenario.fading
         not in ("rayleigh", "nakagami"),
@@ -39,7 +39,7 @@ def _check_unbiased(scenario: Scenario) -> None:
 
 
 class SlopeMeter:
-    """Measures one strategy's slopes, on the scenario's network with any average SNRs."""
+    """This measures one strategy's slopes, on the scenario's network with any average SNRs."""
 
     def __init__(self, scenario: Scenario, strategy: str | None, purpose: str) -> None:
         check_is_single(scenario, purpose)
@@ -78,7 +78,7 @@ class SlopeMeter:
         stop: int,
         tick: Callable[[int], object] = bool,
     ) -> Moments:
-        """All designs on the same frames."""
+        """Add up the moments of all `designs` on the same frames."""
         sums: Any = self._counter.total(self.points(designs), stream, start, stop, tick).products
         return Moments(
             sums,
@@ -89,11 +89,24 @@ class SlopeMeter:
 
 
 def sensitivity(scenario: Scenario, strategy: str | None = None, *, progress: bool = True) -> Slopes:
-    """The slope of the throughput and of the common outage in each link's average SNR, per dB.
+    """Measure the slopes of the throughput and of the common outage in each link's average SNR, per dB.
 
-    Gives a dict of arrays of shape (SNR points, M+L, L+1): `throughput` and `common_outage`, each also
-    with `_low` and `_high`, its 95% interval. `strategy` is by default the first of
-    `scenario`. `progress` shows a bar.
+    Args:
+        scenario: The network and its SNRs.
+        strategy: The strategy to measure; by default the scenario's first.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A dict of arrays of shape (SNR points, M+L, L+1): `throughput` and `common_outage`, each also with
+        `_low` and `_high`, the ends of its 95% interval. It prints as a table, and `plot` draws it.
+
+    Raises:
+        InputError: If the scenario or the strategy would bias the slopes.
+
+    Examples:
+        >>> scenario = omamrc.Scenario(M=1, L=0, T_max=0, strategies="strategy2", snr_db="0:5:30", frames=1e4)
+        >>> omamrc.sensitivity(scenario)["throughput"].shape
+        (7, 1, 1)
     """
     meter = SlopeMeter(scenario, strategy, "sensitivity")
     total = scenario.frames * len(scenario.snr_db)
@@ -101,9 +114,8 @@ def sensitivity(scenario: Scenario, strategy: str | None = None, *, progress: bo
         moments = meter.measure(
             [scenario], Stream.REPORT, 0, scenario.frames, lambda done: bar.update(done - bar.n)
         )
-    # its score is m·(g − 1)
     is_live = meter.assembly.settings.mean_snr > 0
-    scale = scenario.nakagami_m or 1
+    scale = scenario.nakagami_m or 1  # its score is m·(g − 1)
     arrays = {"snr_db": np.array(scenario.snr_db)}
     for metric, found in zip(METRICS, (moments.throughput_slopes(), moments.outage_slopes()), strict=True):
         slope, reach = np.where(is_live, scale * found.reshape(2, *is_live.shape), 0)

@@ -1,1 +1,1 @@
-"""The model of one frame, as pure JAX functions: no I/O, no batches, no devices."""
+"""This folder is the model of one frame, as pure JAX functions with no files and no devices."""

@@ -1,4 +1,4 @@
-"""Checks of the arrays that a user passes to the model's functions."""
+"""This module checks the arrays that a user passes to the model's functions."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from .._errors import ShapeError
 _KINDS = {bool: ("b", "?", "boolean"), int: ("iu", "i4", "integer"), float: ("biufV", "f4", "real number")}
 
 
-def checked(name: str, value: Any, kind: type, shape: tuple[int, ...], axes: str = "") -> Array:
+def checked(name: str, value: object, kind: type, shape: tuple[int, ...], axes: str = "") -> Array:
     """Give `value` as an array of `bool`, `int` or `float` of this shape, whose `axes` a message may name."""
     kinds, dtype, wanted = _KINDS[kind]
     try:
@@ -24,7 +24,7 @@ def checked(name: str, value: Any, kind: type, shape: tuple[int, ...], axes: str
     raise ShapeError(f"{name}: expected {expected}, got {found}")
 
 
-def spread(name: str, value: Any, shape: tuple[int, ...], axes: str = "") -> Array:
+def spread(name: str, value: object, shape: tuple[int, ...], axes: str = "") -> Array:
     """Give `value` as floats of this shape, where one number may stand for all."""
     try:
         return jnp.broadcast_to(jnp.asarray(value, jnp.float32), shape)

@@ -1,4 +1,4 @@
-"""A frame's links: what each transmission brings, and what the scheduler is told beforehand."""
+"""This module makes a frame's links: what each transmission brings, and what the scheduler is told of it."""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
@@ -19,7 +19,7 @@ _MOST_SNR = 1e33  # so that float32 holds it when faded
 
 
 class Channel(NamedTuple):
-    """All that is random in a frame. An axis of rounds has length 1 if its entry never changes."""
+    """This is all that is random in a frame. An axis of rounds has length 1 if its entry never changes."""
 
     first: Float[Array, "M+L L+1"]  # phase 1, in which only the sources send
     later: Float[Array, "rounds M+L L+1"]  # a round brings α times this
@@ -29,7 +29,7 @@ class Channel(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """What is drawn for a frame, whatever its SNR."""
+    """This is what is drawn for a frame, whatever its SNR."""
 
     gains: Float[Array, "slots M+L L+1"]  # |h|² in phase 1, then in each round if it changes
     source_draws: Float[Array, " rounds"]
@@ -42,7 +42,7 @@ class Draws(NamedTuple):
 
 @dataclass(frozen=True)
 class LinkModel:
-    """How draws become links: the scheduler's channel knowledge, short packets and shadowing."""
+    """This is how draws become links: the scheduler's channel knowledge, short packets and shadowing."""
 
     csi: Csi = "perfect"
     blocklength: int | None = None
@@ -50,16 +50,16 @@ class LinkModel:
 
     @property
     def tells_truth(self) -> bool:
-        """Whether the scheduler knows what each node's round would bring the destination."""
+        """This says whether the scheduler knows what each node's round would bring the destination."""
         return self.csi == "perfect" and not self.blocklength
 
     @property
     def shadowing_spread(self) -> np.float32:
-        """The standard deviation of the logarithm of a link's shadowing."""
+        """This is the standard deviation of the logarithm of a link's shadowing."""
         return np.float32(self.shadowing_db * np.log(10) / 10)
 
     def unit_snr(self, setting: Setting, draws: Draws) -> Float[Array, "M+L L+1"]:
-        """Each link's SNR in this frame at a gain of 1."""
+        """Give each link's SNR in this frame at a gain of 1."""
         snr = setting.mean_snr if setting.unit_snr is None else setting.unit_snr
         if draws.shadowing is None:
             return snr
@@ -94,14 +94,14 @@ def _rounds(slots: Float[Array, "slots ..."]) -> Float[Array, "rounds ..."]:
 
 
 def _gaussian_snr(information: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """2^I − 1, exact at whole numbers of bits."""
+    """Give 2^I − 1, which is exact at whole numbers of bits."""
     whole, part = jnp.divmod(jnp.minimum(information, 100), 1)
     scale = jax.lax.bitcast_convert_type((whole.astype(jnp.int32) + 127) << 23, jnp.float32)
     return scale * jnp.expm1(part * np.float32(np.log(2))) + (scale - 1)
 
 
 def given_links(network: Network, bits: Float[Array, "*links"]) -> Float[Array, "*links"]:
-    """The links that carry these mutual informations. Chase combining assumes Gaussian inputs."""
+    """Give the links that carry these mutual informations. Chase combining assumes Gaussian inputs."""
     return _gaussian_snr(bits) if network.harq == "chase" else jnp.minimum(bits, _MOST_BITS)
 
 
@@ -112,7 +112,7 @@ def given_channel(
     source_draws: Float[Array, " T_max"],
     random_bits: UInt32[Array, " 2"],
 ) -> Channel:
-    """The channel of a user's own mutual informations."""
+    """Give the channel of a user's own mutual informations."""
     if information.ndim == 3:
         wanted = f"the shape (T_max+1, M+L, L+1), with T_max+1 = {network.max_rounds + 1}"
         check_shape("information", len(information) == network.max_rounds + 1, wanted, information)

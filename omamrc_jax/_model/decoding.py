@@ -1,4 +1,4 @@
-"""What a receiver b remembers, and what it decodes from that.
+"""This module says what a receiver b remembers, and what it decodes from that.
 
 The paper's inequalities (`eq:reduced_mac2` in its source) come to one argmax. Each set X of sources
 has a surplus
@@ -29,24 +29,24 @@ Rates: TypeAlias = Float[Array, " M"]
 
 
 def _phase_one(first: Float[Array, " M"], rates: Rates) -> tuple[SourceSet, Float[Array, " M"]]:
-    """The sources with R ≤ I, and I − R for the others."""
+    """Give the sources with R ≤ I, and I − R for the others."""
     return sets.from_flags(first >= rates), jnp.minimum(first - rates, 0)
 
 
 def _worth(gain: Scalar, coded: SourceSet, decoded: SourceSet, rates: Rates) -> Scalar:
-    """A round on known sources is worth nothing, and none is worth more than all sources need."""
+    """Cap a round's gain. One on known sources is worth nothing, and none more than all sources need."""
     return jnp.where(sets.within(coded, decoded), 0, jnp.minimum(gain, 2 * rates.sum()))
 
 
 def _largest_first(members: int) -> UInt32[np.ndarray, " 2^members"]:
-    """Every set before its subsets. Maximisers are closed under union, so `argmax` finds the largest."""
+    """List every set before its subsets, so that `argmax` finds the largest maximiser."""
     return sets.subsets(members)[::-1]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class OverSources:
-    """Joint decoding that keeps f for each of the 2^M sets of sources."""
+    """This is joint decoding that keeps f for each of the 2^M sets of sources."""
 
     decoded: SourceSet
     table: Float[Array, " 2^M"]  # entry U holds f(all but U)
@@ -60,7 +60,7 @@ class OverSources:
         return self.table[~members & np.uint32(len(self.table) - 1)]
 
     def gather(self, coded: SourceSet, gain: Scalar, rates: Rates) -> OverSources:
-        """A round adds α·I to every superset of the sources that it carries."""
+        """Add a round's α·I to every superset of the sources that it carries."""
         supersets = sets.within(coded, _largest_first(len(rates)))
         return replace(
             self, table=self.table + jnp.where(supersets, _worth(gain, coded, self.decoded, rates), 0)
@@ -77,7 +77,7 @@ class OverSources:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class OverRounds:
-    """Joint decoding that tries the 2^t unions of the coded sets, for many sources and few rounds."""
+    """This is joint decoding that tries the 2^t unions of the coded sets, for many sources and few rounds."""
 
     decoded: SourceSet
     margins: Float[Array, " M"]
@@ -115,7 +115,7 @@ class OverRounds:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PerSource:
-    """Decoding of each source by itself, for rounds that carry one source.
+    """This is decoding of each source by itself, for rounds that carry one source.
 
     `gathered` adds up information (incremental redundancy) or SNR (Chase combining), and `bits`
     turns such a sum into information.
@@ -139,7 +139,7 @@ Receiver: TypeAlias = OverSources | OverRounds | PerSource
 
 
 def prefers_rounds(sources: int, rounds: int) -> bool:
-    """Whether the 2^t unions of rounds are cheaper to try than the 2^M sets of sources."""
+    """Say whether the 2^t unions of rounds are cheaper to try than the 2^M sets of sources."""
     return sources > max(rounds, 4)
 
 
@@ -155,15 +155,25 @@ def decode(
     coded: Bool[ArrayLike, "t M"],
     gathered: Float[ArrayLike, " t"],
 ) -> Bool[Array, " M"]:
-    """The sources that one receiver decodes: the largest maximiser of the surplus f.
+    """Give the sources that one receiver decodes, which are the largest maximiser of its surplus.
 
-    `first` is its information from each source in phase 1, and `rates` the sources' rates, in bits per
-    channel use. Round l carried the sources `coded[l]` and brought it `gathered[l]` = α·I.
+    Args:
+        first: The receiver's information from each source in phase 1, in bits per channel use.
+        rates: The rate R of each source, in the same unit.
+        coded: For each round heard, the sources that it carried.
+        gathered: For each round heard, the information α·I that it brought.
 
-    >>> decode([0.5, 0.75], [1, 1], [[True, True]], [0.75]).tolist()
-    [True, True]
-    >>> decode([0.5, 0.75], [1, 1], [[True, True]], [0.7]).tolist()
-    [False, False]
+    Returns:
+        A boolean for each source.
+
+    Raises:
+        InputError: If an argument has the wrong shape.
+
+    Examples:
+        >>> omamrc.decode([0.5, 0.75], [1, 1], [[True, True]], [0.75]).tolist()
+        [True, True]
+        >>> omamrc.decode([0.5, 0.75], [1, 1], [[True, True]], [0.7]).tolist()
+        [False, False]
     """
     first = jnp.asarray(first, jnp.float32)
     gathered = jnp.asarray(gathered, jnp.float32)

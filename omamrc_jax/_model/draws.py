@@ -1,4 +1,4 @@
-"""Random numbers as a function of the seed and the frame's number, and of nothing else."""
+"""This module draws random numbers as a function of the seed and the frame's number, and of nothing else."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from .._xla.barrier import store
 from .channel import Draws, LinkModel
@@ -23,7 +23,7 @@ GENERATOR = "threefry4x32"  # named, so that JAX's default does not matter
 
 
 class Stream(IntEnum):
-    """Disjoint supplies of frames, so that nothing is judged on the frames that chose it."""
+    """These are disjoint supplies of frames, so that nothing is judged on the frames that chose it."""
 
     REPORT = 0
     PLANNING = 1
@@ -32,7 +32,7 @@ class Stream(IntEnum):
 
 
 class DrawInputs(NamedTuple):
-    """What the draws of some frames follow from. Changing them compiles nothing."""
+    """This is what the draws of some frames follow from. Changing them compiles nothing."""
 
     first_key: UInt32[Any, " 4"]  # of the first group; the others count on from it
     time_correlation: Float[Any, ""]
@@ -42,7 +42,7 @@ class DrawInputs(NamedTuple):
 
 
 def first_key(seed: int, stream: int, first_frame: int) -> UInt32[np.ndarray, " 4"]:
-    """A group's 128-bit key: the seed, then the group's number and the stream."""
+    """Give a group's 128-bit key: the seed, then the group's number and the stream."""
     return np.array([seed, first_frame // GROUP + (stream << 56)], "<u8").view("<u4").astype(np.uint32)
 
 
@@ -54,16 +54,17 @@ def _group_keys(
 
 
 class _Keys(NamedTuple):
-    """A group's keys. New ones go at the end, so that a seed keeps drawing the same channels."""
+    """This is a group's keys. New ones go at the end, so that a seed keeps drawing the same channels."""
 
-    gains: Any
-    sources: Any
-    random_bits: Any
-    mixture: Any
-    drift: Any
-    estimates: Any
-    packets: Any
-    shadowing: Any
+    # Each is an array of keys, or a `SomeFrames`.
+    gains: PyTree
+    sources: PyTree
+    random_bits: PyTree
+    mixture: PyTree
+    drift: PyTree
+    estimates: PyTree
+    packets: PyTree
+    shadowing: PyTree
 
 
 @jax.vmap
@@ -71,8 +72,8 @@ def _split(key_data: UInt32[Array, " 4"]) -> _Keys:
     return _Keys(*split(jax.random.wrap_key_data(key_data, impl=GENERATOR), len(_Keys._fields)))
 
 
-def _by_group(draw: Callable[..., Any], keys: _Keys, *inputs: Any) -> Any:
-    """`draw` of each group's keys and inputs, joined along the frames."""
+def _by_group(draw: Callable[..., object], keys: _Keys, *inputs: object) -> PyTree:
+    """Apply `draw` to each group's keys and inputs, and join the results along the frames."""
     by_group = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], -1, GROUP), inputs)
     drawn = jax.vmap(draw, (0, *[-2] * len(inputs)))(keys, *by_group)
     frames = len(keys.gains) * GROUP
@@ -83,7 +84,7 @@ def _by_group(draw: Callable[..., Any], keys: _Keys, *inputs: Any) -> Any:
 
 @dataclass(frozen=True)
 class Drawer:
-    """Draws frames, on the last axis of each array. The shapes of `Draws` are written here alone."""
+    """A drawer draws frames, on the last axis of each array. The shapes of `Draws` are written here alone."""
 
     network: Network
     links: LinkModel = LinkModel()
@@ -95,12 +96,12 @@ class Drawer:
 
     @property
     def outline(self) -> Drawer:
-        """The plainest whose draws have the same shapes."""
+        """This is the plainest drawer whose draws have the same shapes."""
         return replace(self, fading=rayleigh, has_samples=False, has_random_bits=False)
 
     @property
     def size(self) -> int:
-        """Roughly, in one frame's draws and links."""
+        """This is a rough count of the entries in one frame's draws and links."""
         network = self.network
         varies = self.changing or self.links.blocklength
         tables = (network.max_rounds + 1 if varies else 1) + self.importance + bool(self.links.shadowing_db)
@@ -108,17 +109,17 @@ class Drawer:
 
     @property
     def can_skip(self) -> bool:
-        """Under Rayleigh fading a frame's links follow from its number alone, so frames can be left out."""
+        """This says whether a frame's links follow from its number alone, as under Rayleigh fading."""
         return self.fading is rayleigh and not self.importance and not self.has_samples
 
     @property
     def skips_cheaply(self) -> bool:
-        """Whether the frames left out cost nothing. Their uniform numbers cannot be left out."""
+        """This says whether the frames left out cost nothing. Their uniform numbers cannot be left out."""
         return self.can_skip and not self.has_random_bits and self.network.harq == "joint"
 
     def _links(
         self, inputs: DrawInputs, frames: int, keys: _Keys, gains: Array | None = None
-    ) -> dict[str, Any]:
+    ) -> dict[str, PyTree]:
         rounds = self.network.max_rounds
         shape = (self.network.nodes, self.network.relays + 1, frames)
         if gains is None:
@@ -140,7 +141,7 @@ class Drawer:
             drawn["shadowing"] = 2**0.5 * complex_normal(keys.shadowing, shape)[0]
         return drawn
 
-    def _uniforms(self, keys: _Keys) -> dict[str, Any]:
+    def _uniforms(self, keys: _Keys) -> dict[str, PyTree]:
         network = self.network
         words = (2, GROUP)
         rounds = network.max_rounds * (network.harq != "joint")
@@ -161,7 +162,7 @@ class Drawer:
         return Draws(**links, **_by_group(self._uniforms, keys))
 
     def draw(self, inputs: DrawInputs, first: Int[Array, ""] | int, frames: int) -> Draws:
-        """So many `frames`, from number `first` of the inputs."""
+        """Draw so many `frames`, from number `first` of the inputs."""
         samples = jax.tree.map(
             lambda gains: jax.lax.dynamic_slice_in_dim(gains, first, frames, -1), inputs.samples
         )
@@ -170,7 +171,7 @@ class Drawer:
     def subset_drawer(
         self, inputs: DrawInputs, frames: int, take: Callable[..., Array]
     ) -> Callable[[Array], Draws]:
-        """Draws any of the first `frames`, given their numbers. `take` gathers along the last axis."""
+        """Give a function that draws any of the first `frames`. `take` gathers along the last axis."""
         keys = _split(_group_keys(inputs.first_key, 0, frames))
         uniforms = _by_group(
             self._uniforms, jax.tree.map(lambda each: each[:1], keys) if self.skips_cheaply else keys
@@ -189,7 +190,7 @@ class Drawer:
         return draw
 
     def deciding_gains(self, inputs: DrawInputs, frames: int) -> Float[Array, "M frames"]:
-        """The sources' gains to the destination in phase 1, which alone decide whether it is enough."""
+        """Give the sources' gains to the destination in phase 1, which alone decide whether it is enough."""
         receivers = self.network.relays + 1
         places = np.arange(GROUP, dtype=np.uint32) + np.uint32((receivers - 1) * GROUP)
 

@@ -1,4 +1,4 @@
-"""Fading laws: samplers of the power gain |h|², each of mean 1, and how a gain changes in time."""
+"""This module holds the fading laws, which draw power gains |h|² of mean 1, and their change in time."""
 
 import math
 from collections.abc import Callable
@@ -25,7 +25,13 @@ _COSINE_SERIES = np.array(
 
 
 def split(key: PRNGKeyArray, count: int) -> list[PRNGKeyArray]:
-    """New keys from the key's random bits. JAX 0.10's own split of threefry4x32 outlasts a draw 20 times."""
+    """Make new keys from a key's random bits.
+
+    JAX 0.10's own split of threefry4x32 outlasts a draw 20 times.
+
+    Returns:
+        So many keys.
+    """
     words = jax.random.bits(key, (count * jax.random.key_data(key).size,), jnp.uint32)
     # Stored, or every draw would work out its key again.
     words = store(words).reshape(count, -1)
@@ -35,10 +41,13 @@ def split(key: PRNGKeyArray, count: int) -> list[PRNGKeyArray]:
 def exponential_from_bits(
     high: UInt32[Array, "*shape"], low: UInt32[Array, "*shape"]
 ) -> Float[Array, "*shape"]:
-    """An exponential variate from 64 random bits, with both tails resolved down to 2^-65.
+    """Give an exponential variate from 64 random bits, with both tails resolved down to 2^-65.
 
     The top bit picks a tail, and the rest give the probability beyond the variate, so float32
     keeps its full relative precision there. A float32 uniform would stop at 2^-23.
+
+    Returns:
+        One variate for each pair of words.
     """
     fine = (low.astype(jnp.float32) + 0.5) * 2.0**-32
     tail = ((high & np.uint32(2**31 - 1)).astype(jnp.float32) + fine) * 2.0**-32
@@ -48,7 +57,7 @@ def exponential_from_bits(
 
 
 class SomeFrames(NamedTuple):
-    """In place of a key: draw some entries of a last axis of this `length`, with one key or a key each."""
+    """This stands in place of a key, to draw only some entries of a last axis of this `length`."""
 
     keys: PRNGKeyArray
     places: UInt32[Array | np.ndarray, " picks"]
@@ -62,9 +71,12 @@ def _numbered(shape: tuple[int, ...], turn: UInt32[Array, ""] | int) -> UInt32[A
 def _random_words(
     key: PRNGKeyArray | SomeFrames, shape: tuple[int, ...], turn: UInt32[Array, ""] | int = 0
 ) -> tuple[UInt32[Array, "*shape"], ...]:
-    """Folding in a counter yields 64 bits from one pass of the cipher; `bits` would take two.
+    """Draw 64 bits for each entry by folding in a counter, which takes one pass of the cipher.
 
     Each `turn` gives other words.
+
+    Returns:
+        The high words and the low words.
     """
     fold_in: Callable[..., PRNGKeyArray] = jax.random.fold_in
     if isinstance(key, SomeFrames):
@@ -87,16 +99,24 @@ def _exponentials(key: PRNGKeyArray | SomeFrames, shape: tuple[int, ...]) -> Flo
 
 
 def rayleigh(key: PRNGKeyArray | SomeFrames, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
-    """Power gains of Rayleigh fading, exponential of mean 1, from a JAX `key` and in any `shape`.
+    """Draw power gains |h|² of Rayleigh fading, which are exponential with mean 1.
 
-    >>> rayleigh(jax.random.key(0), (6, 4)).shape
-    (6, 4)
+    Args:
+        key: A JAX random key.
+        shape: The shape of the result.
+
+    Returns:
+        Independent gains, with both tails resolved down to a chance of 2^-65.
+
+    Examples:
+        >>> omamrc.rayleigh(jax.random.key(0), (6, 4)).shape
+        (6, 4)
     """
     return _exponentials(key, (shape,) if isinstance(shape, int) else tuple(shape))
 
 
 def complex_normal(key: PRNGKeyArray | SomeFrames, shape: tuple[int, ...]) -> Phasor:
-    """Circular Gaussian gains of unit power."""
+    """Draw circular Gaussian gains of unit power."""
     real, imaginary = (
         ((word >> 9).astype(jnp.float32) + 0.5) * 2.0**-22 - 1 for word in _random_words(key, shape)
     )
@@ -110,9 +130,12 @@ def drifted(
     turn: UInt32[Array, ""] | int = 0,
     power: Float[Array, "*shape"] | None = None,
 ) -> Float[Array, "*shape"]:
-    """|ρ·h + √(1−ρ²)·w|² from |h|²: the next round's power gain, or a noisy estimate of this one.
+    """Give |ρ·h + √(1−ρ²)·w|² from |h|²: the next round's power gain, or a noisy estimate of this one.
 
     w has the mean `power` of h, by default 1. It is circular, so only its power and its angle to h are drawn.
+
+    Returns:
+        The new power gains.
     """
     depth, turning = (
         (word.astype(jnp.float32) + 0.5) * 2.0**-32 for word in _random_words(key, gain.shape, turn)
@@ -135,9 +158,12 @@ def later_gains(
     rounds: int,
     correlation: Scalar,
 ) -> Float[Array, "rounds *shape"]:
-    """The power gains in each round, after the `first` that `law` drew from `first_key`.
+    """Give the power gains in each round, after the `first` that `law` drew from `first_key`.
 
     Under Rayleigh and Rician fading the scattered part drifts. Other laws are drawn afresh.
+
+    Returns:
+        The gains, with a first axis of rounds.
     """
     shape = first.shape
     if law is rayleigh:
@@ -162,12 +188,12 @@ def later_gains(
 
 @dataclass(frozen=True)
 class Rician:
-    """A line of sight that carries `k` times the scattered power."""
+    """This law has a line of sight that carries `k` times the scattered power."""
 
     k: float
 
     def scattering(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        """The scattered part's length, and half its angle from the point opposite the line of sight."""
+        """Give the scattered part's length, and half its angle from the point opposite the line of sight."""
         power_key, phase_key = split(key, 2)
         angle = jax.random.uniform(phase_key, shape, jnp.float32, 0, np.pi / 2)
         return jnp.sqrt(rayleigh(power_key, shape)), angle
@@ -181,7 +207,7 @@ class Rician:
 
 @dataclass(frozen=True)
 class Nakagami:
-    """Gamma-distributed power of shape `m`."""
+    """This law has a gamma-distributed power of shape `m`."""
 
     m: float
 
@@ -193,7 +219,7 @@ class Nakagami:
 
 
 def _gamma(key: PRNGKeyArray, order: float, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
-    """Marsaglia and Tsang's rejection method, on whole arrays; `jax.random.gamma` is serial on CPU."""
+    """Draw by Marsaglia and Tsang's method on whole arrays, as `jax.random.gamma` is serial on a CPU."""
     offset = order - 1 / 3
 
     def attempt(carry: tuple[PRNGKeyArray, Array]) -> tuple[PRNGKeyArray, Array]:

@@ -1,4 +1,4 @@
-"""One frame: phase 1, then scheduled rounds. The rules of the protocol live here, once."""
+"""This module plays one frame: phase 1, then scheduled rounds. The rules of the protocol live here, once."""
 
 from __future__ import annotations
 
@@ -27,9 +27,19 @@ INVALID = -1  # in `rounds`, once a node was scheduled that does not exist
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class State:
-    """A frame between rounds, as a pytree. Read `known`, `done`, `rounds` and `decoded`.
+    """A state is one frame between two rounds. It is a pytree, which `start` makes and `step` advances.
 
-    After a node that does not exist, the frame is done, `rounds` is −1 and nothing is decoded.
+    Read its `known`, `done`, `rounds` and `decoded`. Its other fields are the model's own storage, and hold
+    what no scheduler may see.
+
+    Attributes:
+        rounds: The rounds played. After a node that does not exist it is −1, the frame is done, and
+            nothing is decoded.
+
+    Examples:
+        >>> state = omamrc.start([[0.75]], rates=1)
+        >>> bool(state.done), int(state.rounds), state.decoded.tolist()
+        (False, 0, [False])
     """
 
     rounds: Int[Array, ""]
@@ -51,16 +61,17 @@ class State:
 
     @property
     def decoded(self) -> Bool[Array, " M"]:
-        """The destination's decoding set."""
+        """This is the destination's decoding set."""
         return ~sets.to_flags(self.missing, self.network.sources) & (self.rounds != INVALID)[..., None]
 
     @property
     def done(self) -> Bool[Array, ""]:
+        """This says whether the frame has ended."""
         return (self.missing == EMPTY) | (self.rounds == self.network.max_rounds) | (self.rounds == INVALID)
 
     @property
     def held(self) -> UInt32[Array, " M+L"]:
-        """Each node's decoding set. A source holds itself."""
+        """This is each node's decoding set. A source holds itself."""
         return jnp.concatenate([sets.singletons(self.network.sources), self.receivers.decoded[:-1]])
 
     @property
@@ -74,7 +85,7 @@ class State:
 
     @property
     def known(self) -> Knowledge:
-        """What the destination knows before the next round."""
+        """This is what the destination knows before the next round."""
         if self.rounds.ndim:  # a batch of frames, outside the `vmap` that made it
             return jax.vmap(lambda state: state.known)(self)
         return Knowledge(
@@ -91,14 +102,14 @@ class State:
         )
 
     def now(self, per_round: Array) -> Array:
-        """The entry for the coming round, of an array with one for each round or one for all."""
+        """Give the entry for the coming round, of an array with one for each round or one for all."""
         return (
             per_round[0] if len(per_round) == 1 else per_round[jnp.minimum(self.rounds, len(per_round) - 1)]
         )
 
 
 def phase_one(network: Network, setting: Setting, channel: Channel) -> State:
-    """Each source transmits once, and every receiver listens."""
+    """Play phase 1, in which each source transmits once and every receiver listens."""
     rounds = network.max_rounds
     return State(
         rounds=jnp.int32(0),
@@ -113,7 +124,7 @@ def phase_one(network: Network, setting: Setting, channel: Channel) -> State:
 
 
 def coded_set(state: State, held: SourceSet) -> SourceSet:
-    """What a node sends redundancy on: all it holds, or one source of those that are missing."""
+    """Give what a node sends redundancy on: all that it holds, or one source of those that are missing."""
     if state.network.harq == "joint":
         return held
     uniform = state.now(state.channel.source_draws)
@@ -121,7 +132,7 @@ def coded_set(state: State, held: SourceSet) -> SourceSet:
 
 
 def broadcast(state: State, coded: SourceSet, links: Float[Array, " L+1"]) -> Receiver:
-    """Every receiver after it has heard a round on `coded` over its link."""
+    """Give every receiver after it has heard a round on `coded` over its link."""
     rates, alpha, *_ = state.setting
     return jax.vmap(lambda receiver, link: receiver.hear(coded, alpha * link, rates))(state.receivers, links)
 
@@ -133,15 +144,25 @@ def step(
     coded: Bool[ArrayLike, " M"] | None = None,
     information: Float[ArrayLike, " L+1"] | None = None,
 ) -> State:
-    """The `state` after one round in which `node` transmits. A frame that has ended stays as it is.
+    """Play one round in which `node` transmits. A frame that has ended stays as it is.
 
-    With `coded`, the node sends only these of the sources that it holds. `information` is what each
-    receiver's link carries, in bits per channel use, in place of the node's own links. An entry of it
-    that is negative or NaN ends the frame as a node that does not exist would.
+    Args:
+        state: The frame before the round.
+        node: The sender. Sources are 0 to M−1, and the relays follow.
+        coded: A boolean for each source. The node then sends only these, of the sources that it holds.
+        information: What each receiver's link carries, in bits per channel use, in place of the node's
+            own links. A negative or NaN entry ends the frame as a node that does not exist would.
 
-    >>> state = step(start([[0.75]], rates=1, alpha=0.5), 0)
-    >>> bool(state.done), int(state.rounds), state.decoded.tolist()
-    (True, 1, [True])
+    Returns:
+        The frame after the round.
+
+    Raises:
+        InputError: If an argument has the wrong shape, or cannot be used with the frame's options.
+
+    Examples:
+        >>> state = omamrc.step(omamrc.start([[0.75]], rates=1, alpha=0.5), 0)
+        >>> bool(state.done), int(state.rounds), state.decoded.tolist()
+        (True, 1, [True])
     """
     network = state.network
     check_shape("state", state.rounds.ndim == 0, "one frame, so use jax.vmap for many", state.rounds)
@@ -176,7 +197,7 @@ def step(
 
 
 def play_round(choose: Callable[[State], Node], state: State, round_: Int[Array, ""]) -> State:
-    """Round `round_` of a frame. Frames that go on are all at that round, so they can share its number."""
+    """Play round `round_`. Frames that go on are all at that round, so they can share its number."""
     running = replace(state, rounds=round_)
     after = step(running, choose(running))
     is_invalid = (state.rounds == INVALID) | (after.rounds == INVALID)
@@ -194,14 +215,29 @@ def start(
     mean_snr: Float[ArrayLike, "M+L L+1"] = 1.0,
     key: PRNGKeyArray | None = None,
 ) -> State:
-    """One frame after phase 1. Use `jax.vmap` for many.
+    """Play phase 1 of one frame, in which each source transmits once. Use `jax.vmap` for many frames.
 
-    `information[a, b]` is the mutual information from node a to receiver b, in bits per channel
-    use. With a leading axis, entry 0 is phase 1 and entry t is round t. `rates`, `alpha`, `max_rounds`
-    and `harq` are the scenario's keys of those names. `told` is what the
-    scheduler hears of the direct links before each round, by default the truth, and `mean_snr` the
-    linear average SNRs that it is told. `key` gives `known.key`, and the source that a
-    `single-user` or `chase` round carries; give each frame its own if you use those.
+    Args:
+        information: Entry [a, b] is the mutual information from node a to receiver b, in bits per channel
+            use. With a leading axis, entry 0 is phase 1 and entry t is round t.
+        rates: The rate R of each source, or one for all.
+        alpha: The length α of a round, as a share of a first transmission.
+        max_rounds: The most rounds, T_max.
+        harq: The type of retransmission, as in a scenario.
+        told: What the scheduler hears of the direct links before each round; by default the truth.
+        mean_snr: The linear average SNRs that the scheduler is told.
+        key: Gives `known.key`, and the source that a `single-user` or `chase` round carries. Give each
+            frame its own if you use those.
+
+    Returns:
+        The frame after phase 1.
+
+    Raises:
+        InputError: If an argument has the wrong shape, or `harq` is unknown or needs a `key`.
+
+    Examples:
+        >>> omamrc.start([[1.5], [0.5]], rates=1).decoded.tolist()
+        [True, False]
     """
     if harq not in get_args(Harq):
         raise InputError(f"harq: expected one of {', '.join(get_args(Harq))}, got {harq!r}")

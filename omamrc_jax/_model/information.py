@@ -1,4 +1,4 @@
-"""Mutual information of a link, in bits per channel use, from its instantaneous SNR."""
+"""This module gives the mutual information of a link, in bits per channel use, from its SNR."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -38,13 +38,7 @@ def horner(coefficients: Coefficients, x: Float[Array, "*shape"]) -> Float[Array
 @jax.custom_jvp
 @jax.jit
 def gaussian_information(snr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """I = log2(1 + snr) bits per channel use, for Gaussian inputs and a linear SNR.
-
-    The relative error is under 3e-7 at any SNR. The series is several times faster than `jnp.log1p`.
-
-    >>> gaussian_information(jnp.array([0.0, 1.0, 3.0])).tolist()
-    [0.0, 1.0, 2.0]
-    """
+    """Give I = log2(1 + snr) within 3e-7 of its size, by a series that is faster than `jnp.log1p`."""
     snr = jnp.asarray(snr, jnp.float32)
     # 1 + snr = 2^exponent · (1 + x), with 1 + x between √½ and √2.
     bits = jax.lax.bitcast_convert_type(1 + snr, jnp.int32)
@@ -60,7 +54,7 @@ gaussian_information.defjvps(lambda change, _, snr: change / (1 + snr) * np.floa
 
 @dataclass(frozen=True)
 class _Fit:
-    """A constellation's curves as polynomials in the Gaussian capacity c, up to saturation."""
+    """This is a constellation's curves as polynomials in the Gaussian capacity c, up to saturation."""
 
     bits: float
     saturation: float  # the c beyond which I is within 1e-6 of `bits`
@@ -89,7 +83,7 @@ def _fit(modulation: str) -> _Fit:
 
 @dataclass(frozen=True)
 class Modulation:
-    """The mutual information of an input alphabet, less an optional finite-length back-off.
+    """This is the mutual information of an input alphabet, less an optional finite-length back-off.
 
     The back-off is the normal approximation √(V/n)·Q⁻¹(ε), with V the alphabet's dispersion.
     """
@@ -111,7 +105,7 @@ class Modulation:
         return jnp.maximum(information - back_off * jnp.sqrt(self.dispersion(snr)), 0)
 
     def dispersion(self, snr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """V, the variance of the information density, in bits² per channel use."""
+        """Give V, the variance of the information density, in bits² per channel use."""
         if self.name == "gaussian":
             share = snr / (1 + snr)
             return share * (2 - share) * np.float32(np.log2(np.e) ** 2)
@@ -122,13 +116,21 @@ class Modulation:
 def mutual_information(
     snr: Float[ArrayLike, "*shape"], modulation: str = "gaussian"
 ) -> Float[Array, "*shape"]:
-    """Bits per channel use at a linear SNR: log2(1 + snr), or those of an alphabet such as "16qam".
+    """Give the mutual information of a link, in bits per channel use. It can be differentiated in both modes.
 
-    `snr` may have any shape, and `modulation` takes the scenario's names. A negative SNR, as a value in
-    dB may be, gives NaN. It can be differentiated in both modes.
+    Args:
+        snr: Linear SNRs, in any shape. A negative one, as a value in dB may be, gives NaN.
+        modulation: "gaussian" for log2(1 + snr), or an alphabet such as "16qam".
 
-    >>> mutual_information([0.0, 1.0, 3.0]).tolist()
-    [0.0, 1.0, 2.0]
+    Returns:
+        An array of the shape of `snr`.
+
+    Raises:
+        InputError: If the modulation is unknown.
+
+    Examples:
+        >>> omamrc.mutual_information([0.0, 1.0, 3.0]).tolist()
+        [0.0, 1.0, 2.0]
     """
     law = Modulation(
         parsed("modulation", names.resolve, modulation, names.MODULATIONS, names.MODULATION_ALIASES)

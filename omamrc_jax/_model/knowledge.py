@@ -1,4 +1,4 @@
-"""What the destination knows when it schedules: the whole input of a strategy."""
+"""This module holds what the destination knows when it schedules, which is the whole input of a strategy."""
 
 from __future__ import annotations
 
@@ -35,14 +35,23 @@ def _ranks_higher(first: Rank, second: Rank) -> Rank:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Knowledge:
-    """One frame as the destination sees it before a round.
+    """This is one frame as the destination sees it before a round, and the whole input of a strategy.
 
     Nodes are numbered sources first (0..M−1), then relays. Receivers are the relays, then the
     destination. The fading of links that end at a relay is not in here, so no strategy can use it.
+
+    Attributes:
+        round: The number of rounds played so far.
+        past_nodes: The node of each round, and −1 for those to come.
+
+    Examples:
+        >>> known = omamrc.start([[2, 0.75], [0, 0.25]]).known  # one source, and a relay that has it
+        >>> known.direct.tolist(), known.holds.tolist()
+        ([0.75, 0.25], [[True], [True]])
     """
 
-    round: Int[Array, ""]  # the number of rounds played so far
-    past_nodes: Int[Array, " T_max"]  # the node of each round, and −1 for those to come
+    round: Int[Array, ""]
+    past_nodes: Int[Array, " T_max"]
 
     # The model's own storage. Strategies read it through the properties below, which are stable.
     network: Network = field(metadata={"static": True})
@@ -58,27 +67,27 @@ class Knowledge:
 
     @property
     def direct(self) -> Float[Array, " M+L"]:
-        """I[a,d] in the coming round, in bits per channel use, as far as the scheduler is told it."""
+        """This is I[a,d] in the coming round, in bits per channel use, as the scheduler is told it."""
         return self.network.bits(self.told)
 
     @property
     def holds(self) -> Bool[Array, "M+L M"]:
-        """Each node's decoding set. A source holds itself."""
+        """This is each node's decoding set. A source holds itself."""
         return sets.to_flags(self.held, self.network.sources)
 
     @property
     def decoded(self) -> Bool[Array, " M"]:
-        """The destination's decoding set."""
+        """This is the destination's decoding set."""
         return sets.to_flags(self.destination.decoded, self.network.sources)
 
     @property
     def useful(self) -> Bool[Array, " M+L"]:
-        """Whether each node holds a source that the destination lacks."""
+        """This says whether each node holds a source that the destination lacks."""
         return ~sets.within(self.held, self.destination.decoded)
 
     @property
     def decoded_after(self) -> Float[Array, " M+L"]:
-        """How many sources the destination would have after each node's transmission.
+        """This is how many sources the destination would have after each node's transmission.
 
         Where a round carries one source drawn at random, this is the mean over that draw.
         """
@@ -91,42 +100,53 @@ class Knowledge:
 
     @property
     def max_rounds(self) -> int:
+        """This is the most rounds in a frame, T_max."""
         return self.network.max_rounds
 
     @property
     def harq(self) -> Harq:
+        """This is the type of retransmission."""
         return self.network.harq
 
     @property
     def past_coded(self) -> Bool[Array, "T_max M"]:
-        """The sources that each round carried."""
+        """This is the sources that each round carried."""
         return sets.to_flags(self.coded_before, self.network.sources)
 
     @property
     def past_holds(self) -> Bool[Array, "T_max M+L M"]:
-        """`holds` as it was before each round played, and False for the rounds to come."""
+        """This is `holds` as it was before each round played, and False for the rounds to come."""
         return sets.to_flags(self.held_before, self.network.sources)
 
     @property
     def key(self) -> PRNGKeyArray:
-        """A fresh random key for each round of each frame."""
+        """This is a fresh random key for each round of each frame."""
         return jax.random.fold_in(jax.random.wrap_key_data(self.random_bits, impl="threefry2x32"), self.round)
 
     @property
     def rates(self) -> Float[Array, " M"]:
+        """These are the rates R of the sources, in bits per channel use."""
         return self.setting.rates
 
     @property
     def alpha(self) -> Scalar:
+        """This is the length α of a round, as a share of a first transmission."""
         return self.setting.alpha
 
     @property
     def mean_snr(self) -> Float[Array, "M+L L+1"]:
-        """Each link's average SNR as a ratio (not in dB), after any SNR gap."""
+        """This is each link's average SNR as a ratio (not in dB), after any SNR gap."""
         return self.setting.mean_snr
 
     def surplus(self, members: Bool[Array, "*sets M"]) -> Float[Array, "*sets"]:
-        """The destination's surplus f(X) − f(decoded) for each set X, in bits; −∞ unless X ⊇ decoded."""
+        """Give the destination's surplus f(X) − f(decoded) for sets X of sources, in bits per channel use.
+
+        Args:
+            members: A boolean for each source, on the last axis.
+
+        Returns:
+            A number for each set. It is −∞ unless the set holds all that is decoded.
+        """
         members = jnp.asarray(members, bool)
         sources = self.network.sources
         check_shape("members", members.shape[-1:] == (sources,), f"a last axis of M = {sources}", members)
@@ -139,9 +159,14 @@ class Knowledge:
         return jnp.where(sets.within(destination.decoded, wanted), surplus, -jnp.inf)
 
     def after_round(self, value: Callable[[Bool[Array, " M"], Scalar], Scalar]) -> Float[Array, " M+L"]:
-        """For each node, `value(coded, gain)`: of the sources it would send, and the bits that would add.
+        """Evaluate a function of what each node's round would bring.
 
-        Where a round carries one source drawn at random, this is the mean over that draw.
+        Args:
+            value: A function of the sources that a node would send, and of the information that would add.
+
+        Returns:
+            Its value for each node. Where a round carries one source drawn at random, it is the mean over
+            that draw.
         """
 
         def of_link(coded: SourceSet, link: Scalar) -> Scalar:
@@ -154,10 +179,17 @@ class Knowledge:
         return self._over_nodes(of_link)
 
     def best(self, scores: Float[Array, " M+L"], among: Bool[Array, " M+L"] | None = None) -> Node:
-        """The useful node of highest score; ties go to the highest I[a,d], then the lowest index.
+        """Choose the node of highest score. Ties go to the highest I[a,d], and then to the lowest index.
 
-        `among` names other candidates than the useful nodes. A candidate's NaN score gives −1,
-        which the simulator reports as an error.
+        Args:
+            scores: A number for each node.
+            among: A boolean for each node, which names the candidates; by default the useful nodes.
+
+        Returns:
+            The node, or −1 if a candidate's score is NaN, which the simulator reports as an error.
+
+        Raises:
+            InputError: If an argument has the wrong shape.
         """
         shape = (self.network.nodes,)
         scores = checked("scores", scores, float, shape, "(M+L,)")

@@ -1,4 +1,4 @@
-"""The fixed shape of a frame (`Network`) and the numbers that a sweep varies (`Setting`)."""
+"""This module holds the fixed shape of a frame (`Network`), and what a sweep varies (`Setting`)."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ Harq: TypeAlias = Literal["joint", "single-user", "chase"]
 
 
 class Setting(NamedTuple):
-    """Traced values, so that changing them compiles nothing."""
+    """These are traced values, so that changing them compiles nothing."""
 
     rates: Rates
     alpha: Scalar
@@ -25,7 +25,7 @@ class Setting(NamedTuple):
 
 @dataclass(frozen=True)
 class Network:
-    """Compile-time facts about a frame.
+    """These are compile-time facts about a frame.
 
     A *link* is what a receiver adds up: mutual information, or the SNR under Chase combining.
     """
@@ -42,7 +42,7 @@ class Network:
 
     @property
     def decode_size(self) -> int:
-        """The numbers that one decode compares."""
+        """This is the numbers that one decode compares."""
         if self.harq != "joint":
             return self.sources
         if prefers_rounds(self.sources, self.max_rounds):
@@ -51,7 +51,7 @@ class Network:
 
     @property
     def decode_cost(self) -> int:
-        """Rough arithmetic operations in one decode."""
+        """This is a rough count of the arithmetic operations in one decode."""
         if self.harq != "joint":
             return 6 * self.sources + 20
         if prefers_rounds(self.sources, self.max_rounds):
@@ -66,7 +66,7 @@ class Network:
         return self.information(link) if self.harq == "chase" else link
 
     def listen(self, first: Float[Array, " M"], rates: Rates) -> Receiver:
-        """A receiver after phase 1, given its links from the sources."""
+        """Give a receiver after phase 1, given its links from the sources."""
         if self.harq == "joint":
             return joint_receiver(first, rates, self.max_rounds)
         return PerSource.start(first, rates, self.bits)

@@ -1,4 +1,4 @@
-"""A protocol of your own: the `Frame` that it is given, and the `Outcome` that it returns."""
+"""This module holds what a protocol of your own needs: the `Frame` that it gets, and its `Outcome`."""
 
 import sys
 from collections.abc import Callable, Mapping
@@ -19,12 +19,19 @@ from .sets import Scalar
 
 
 class Outcome(NamedTuple):
-    """How one frame ended. The throughput is E[Σ rates·decoded] / E[slots].
+    """An outcome says how one frame ended. The throughput is E[Σ rates·decoded] / E[slots].
 
-    `decoded` has a boolean for each source, at the destination, and `rounds` is an integer from 0 to
-    T_max. `slots` is the frame's length, by default M + α·rounds. `rates` is what each message is worth,
-    by default the scenario's. `extras` maps names to real numbers, whose means get the columns `name`,
-    `name_low` and `name_high`.
+    Attributes:
+        decoded: A boolean for each source, at the destination.
+        rounds: An integer from 0 to T_max.
+        slots: The frame's length; by default M + α·rounds.
+        rates: What each message is worth; by default the scenario's rates.
+        extras: Names and numbers, whose means get the columns `name`, `name_low` and `name_high`.
+            A boolean is a probability.
+
+    Examples:
+        >>> omamrc.Outcome([True, False], rounds=3, extras={"gave_up": False}).rounds
+        3
     """
 
     decoded: Bool[ArrayLike, " M"]
@@ -44,7 +51,7 @@ class Frame:
     information: Float[Array, "T_max+1 M+L L+1"]  # in bits per channel use
 
     def bits(self, snr: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-        """The mutual information at a linear SNR, under the scenario's modulation."""
+        """Give the mutual information at a linear SNR, under the scenario's modulation."""
         return self.state.network.information(jnp.asarray(snr, jnp.float32))
 
     @property
@@ -61,7 +68,7 @@ class Frame:
 
     @property
     def key(self) -> PRNGKeyArray:
-        """The frame's own random key, apart from each round's `known.key`."""
+        """This is the frame's own random key, apart from each round's `known.key`."""
         key = jax.random.wrap_key_data(self.state.channel.random_bits, impl="threefry2x32")
         return jax.random.fold_in(key, 2**31 - 1)
 
@@ -77,14 +84,21 @@ def whole_frame(start: State, links: LinkModel, draws: Draws) -> Frame:
 
 
 def protocol(function: Callable[..., Outcome]) -> Callable[..., Outcome]:
-    """Mark `function`, from one frame to its `Outcome`, so that it can stand in `strategies`.
+    """Mark a function from one frame to its `Outcome`, so that it can stand in `strategies`.
 
-    The frame has the `state` after phase 1, each link's `snr` and `information` in every slot, `bits(snr)`,
-    `rates`, `alpha`, `max_rounds` and a random `key`. `function` may be a pytree, such as a `Partial`.
+    Args:
+        function: Takes a frame after phase 1. It may be a pytree, such as a `jax.tree_util.Partial`.
 
-    >>> @protocol
-    ... def phase_one_alone(frame):
-    ...     return Outcome(frame.state.decoded, rounds=0)
+    Returns:
+        The same function, marked as a protocol.
+
+    Raises:
+        InputError: If `function` cannot be called.
+
+    Examples:
+        >>> @omamrc.protocol
+        ... def phase_one_alone(frame):
+        ...     return omamrc.Outcome(frame.state.decoded, rounds=0)
     """
     if not callable(function) or isinstance(function, type):
         raise InputError(f"protocol: expected a function of a frame, got {type(function).__name__}")
@@ -107,13 +121,13 @@ def _bearer_of_name(function: Callable[..., Outcome]) -> object:
 
 
 class _Marked:
-    """A protocol made from a function that keeps its own name, and that pickle must therefore mark again."""
+    """This protocol leaves its function its own name, so a pickle holds that and marks it again."""
 
     def __init__(self, function: Callable[..., Outcome]) -> None:
         update_wrapper(self, function)
         self._function = function
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> Outcome:
+    def __call__(self, *arguments: object, **keywords: object) -> Outcome:
         return self._function(*arguments, **keywords)
 
     def __reduce__(self) -> str | tuple[Any, ...]:
@@ -122,7 +136,7 @@ class _Marked:
         return protocol, (self._function,)
 
 
-def _call(function: Callable[..., Outcome], *arguments: Any, **keywords: Any) -> Outcome:
+def _call(function: Callable[..., Outcome], *arguments: object, **keywords: object) -> Outcome:
     return function(*arguments, **keywords)
 
 

@@ -1,4 +1,4 @@
-"""Sets of sources as 32-bit masks: bit s stands for source s."""
+"""This module keeps sets of sources as 32-bit masks, in which bit s stands for source s."""
 
 from typing import Any, TypeAlias
 
@@ -26,16 +26,23 @@ def subsets(sources: int) -> UInt32[np.ndarray, " 2^M"]:
 
 
 def subset_matrix(sources: int) -> Bool[Array, "2^M M"]:
-    """Every set of so many `sources`, as a row of flags. Row k holds the bits of k.
+    """List every set of sources.
 
-    >>> subset_matrix(2).astype(int).tolist()
-    [[0, 0], [1, 0], [0, 1], [1, 1]]
+    Args:
+        sources: The number of sources, M.
+
+    Returns:
+        2^M rows of M booleans. Row k holds the bits of k.
+
+    Examples:
+        >>> omamrc.subset_matrix(2).astype(int).tolist()
+        [[0, 0], [1, 0], [0, 1], [1, 1]]
     """
     return jnp.asarray(subsets(sources)[:, None] & singletons(sources) != 0)
 
 
 def size(members: SourceSet, sources: int = 32) -> Int[Array, "*sets"]:
-    """For a few `sources`, Legendre's x − ⌊x/2⌋ − ⌊x/4⌋ − … is the cheaper count of bits."""
+    """Count the members. For a few `sources`, Legendre's x − ⌊x/2⌋ − ⌊x/4⌋ − … is the cheaper way."""
     if sources <= 4:
         return jnp.asarray(members - sum(members >> shift for shift in range(1, sources))).astype(jnp.int32)
     return jax.lax.population_count(members).astype(jnp.int32)
@@ -59,13 +66,13 @@ def from_flags(flags: Bool[Array, "*sets M"]) -> UInt32[Array, "*sets"]:
 
 
 def total(values: Float[Array, " M"], members: SourceSet) -> Float[Array, "*sets"]:
-    """Σ values[s] over the members of each set."""
+    """Give Σ values[s] over the members of each set."""
     flags = to_flags(members, len(values))
     return jnp.where(flags, jnp.broadcast_to(values, flags.shape), 0).sum(axis=-1)
 
 
 def draw_member(members: SourceSet, uniform: Scalar, sources: int) -> SourceSet:
-    """The member of rank ⌊uniform · size⌋ as a singleton; empty if there is none."""
+    """Give the member of rank ⌊uniform · size⌋ as a singleton; empty if there is none."""
     count = size(members)
     rank = jnp.minimum((uniform * count.astype(jnp.float32)).astype(jnp.int32), count - 1)
     below = size(members & (singletons(sources) - np.uint32(1)))

@@ -1,4 +1,4 @@
-"""Drawing columns against the SNR or a varied key, with their intervals."""
+"""This module draws columns against the SNR or a varied key, with their intervals."""
 
 import os
 import re
@@ -65,7 +65,7 @@ def _checked_metric(rows: Sequence[Row], metric: str) -> str:
 
 
 def _draw(axes: Axes, points: Points, look: dict[str, Any], stagger: int = 0) -> Line2D:
-    """An absent number leaves a gap, and so does a zero on a log axis."""
+    """Draw one curve and its band. An absent number leaves a gap, and so does a zero on a log axis."""
     x, value, low, high = points
     if axes.get_yscale() == "log":
         value, low, high = (np.where(value > 0, numbers, np.nan) for numbers in (value, low, high))
@@ -90,14 +90,23 @@ def _draw(axes: Axes, points: Points, look: dict[str, Any], stagger: int = 0) ->
 
 
 def _span(labels: list[str]) -> str:
-    """'R = 1' up to 'R = 3' as 'R = 1 to 3'."""
+    """Join the labels from 'R = 1' up to 'R = 3' as 'R = 1 to 3'."""
     shared = os.path.commonprefix([labels[0], labels[-1]]).rfind(" ") + 1
     return f"{labels[0]} to {labels[-1][shared:]}" if labels[1:] else labels[0]
 
 
 @dataclass
 class Chart:
-    """One metric of some rows. Its faults show on construction, before anything is drawn."""
+    """A chart is one metric of some rows. Its faults show on construction, before anything is drawn.
+
+    Attributes:
+        rows: The rows to draw.
+        kinds: The kinds of the columns that a user has added.
+        metric: The column on the vertical axis, or the stem of several.
+        x: The column on the horizontal axis; None picks one.
+        dotted: Rows to draw faintly behind the others.
+        ratio_to: The label of the curve that a lower panel divides by, if any.
+    """
 
     rows: Sequence[Row]
     kinds: Kinds
@@ -144,7 +153,7 @@ class Chart:
         return series.look | ({"linestyle": ""} if self._is_named else {})
 
     def draw(self, axes: Axes, x_label: str | None, guides: Sequence[float]) -> list[tuple[Line2D, str]]:
-        """The main panel. Returns the entries of its legend."""
+        """Draw the main panel, and give the entries of its legend."""
         is_log = self._kind.is_logarithmic
         axes.set(
             ylabel=_label(self.metric), yscale="log" if is_log else "linear", xlabel=x_label or _label(self.x)
@@ -182,7 +191,7 @@ class Chart:
             axes.locator_params("x", integer=True)
 
     def _draw_guide(self, axes: Axes, order: float) -> None:
-        """A line of this diversity order, just above the end of the curve that comes nearest to it."""
+        """Draw a line of this diversity order, just above the end of the curve that comes nearest to it."""
         curves = [points[:2, points[1] > 0] for points in map(self._points, self.series)]
         if (
             self.x != "snr_db"
@@ -203,7 +212,7 @@ class Chart:
         )
 
     def _draw_ratios(self, axes: Axes, reference: Series) -> None:
-        """The intervals are conservative: each end against the reference's other end."""
+        """Draw each curve over `reference`. To be safe, each end of a band is set against its other end."""
         base = {x: ends for x, *ends in self._points(reference).T}
         axes.set_ylabel(f"Ratio to\n{reference.label}", parse_math=False)
         for at, each in enumerate(self.series):
@@ -231,7 +240,7 @@ class Chart:
             _draw(axes, points, self._look(each), at)
 
     def figure(self, x_label: str | None, guides: Sequence[float]) -> Figure:
-        """With a lower panel of ratios if asked, or of shortfalls where strategies are all that differs."""
+        """Draw the whole figure, with a lower panel of ratios if asked, or else of any shortfalls."""
         shortfall = _SHORTFALLS.get(self.metric, ("",))[0]
         is_plain = len(self.series) == len({row["strategy"] for row in self.rows})
         compared = [

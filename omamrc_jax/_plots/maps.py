@@ -1,4 +1,4 @@
-"""Figures that are not curves: the slopes as a heat map, and a design's nodes on a map."""
+"""This module draws the figures that are not curves: the slopes as a heat map, and a design on a map."""
 
 import numpy as np
 from jaxtyping import Float
@@ -17,7 +17,7 @@ _MOST_LABELLED = 6  # receivers
 
 
 def map_slopes(slopes: Slopes, metric: str, ax: Axes | None) -> Figure:
-    """A panel for each SNR, or for a few of them. A slope whose interval holds 0 is in brackets."""
+    """Draw a panel for each SNR, or for a few of them. A slope whose interval holds 0 is in brackets."""
     metric = parsed("metric", names.resolve, metric, METRICS)
     points = len(slopes["snr_db"])
     if ax and points > 1:
@@ -49,7 +49,7 @@ def map_slopes(slopes: Slopes, metric: str, ax: Axes | None) -> Figure:
 def _label_node(
     axes: Axes, text: str, place: Float[np.ndarray, " 2"], nodes: Float[np.ndarray, "N 2"]
 ) -> None:
-    """Above or below it, and to one side if need be: away from the nearest nodes."""
+    """Put a label above or below a node, and to one side if need be, away from the nearest nodes."""
     offsets = place - nodes
     right, up = (offsets / np.maximum(np.hypot(*offsets.T), 1e-9)[:, None] ** 3).sum(axis=0)
     is_inside = nodes[:, 0].min() < place[0] < nodes[:, 0].max()
@@ -66,7 +66,7 @@ def _label_node(
 
 
 def map_design(design: Design, ax: Axes | None) -> Figure:
-    """Seen from above. Each node is labelled with its power, if the powers were changed."""
+    """Draw the nodes as seen from above, each labelled with its power if the powers were changed."""
     scenario = design.scenario
     if scenario.source_positions is None:
         raise InputError("results: this design has no positions to draw")

@@ -1,4 +1,4 @@
-"""`plot`: the one way to a figure, of results, slopes or a design."""
+"""This module holds `plot`, the one way to a figure of results, slopes or a design."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -36,17 +36,30 @@ def plot(
     guides: Sequence[float] = (),
     ax: Axes | None = None,
 ) -> Figure:
-    """Draw the column `metric` with its 95% band, and write each `out`: PNG, PDF, SVG, EPS or CSV.
+    """Draw one column with its 95% band. Slopes give a heat map, and a design gives a map of the nodes.
 
-    `results` is a result or its path, a list of them, or a mapping from labels to them. `x` is the SNR
-    if that varies, else the varied key with the most values; other keys get a curve for each value.
-    `x_label` names that axis. Outages are on a log axis, and `guides` adds lines of those diversity orders.
+    Args:
+        results: A result or its path, a list of them, a mapping from labels to them, the slopes from
+            `sensitivity`, or the design that `optimize` reports.
+        *out: Files to write: PNG, PDF, SVG, EPS, or CSV for the rows that are drawn.
+        metric: The column to draw. Probabilities get a log axis.
+        x: The column on the horizontal axis. By default it is the SNR if that varies, and else the varied
+            key with the most values. Other keys get a curve for each value.
+        x_label: The title of that axis.
+        dotted: Labels and results to draw as faint curves. Their rows go to `NAME_dotted.csv`.
+        ratio_to: The label of a curve. The lower panel then shows ratios to it, in place of shortfalls.
+        guides: Diversity orders, each drawn as a line of that slope.
+        ax: Your own matplotlib axes, on which the main panel is then drawn.
 
-    One sweep of several strategies gets a lower panel of shortfalls, and `ratio_to` puts there the
-    ratios to the curve of that label. `dotted` adds faint curves, whose rows go to `NAME_dotted.csv`.
-    `ax` draws the main panel on your own axes.
+    Returns:
+        The matplotlib figure.
 
-    The slopes from `sensitivity` give a heat map, and a design from `optimize` a map of the nodes.
+    Raises:
+        InputError: If a column does not exist or has nothing to draw, or a file cannot be written.
+
+    Examples:
+        >>> scenario = omamrc.Scenario(M=1, L=0, T_max=0, strategies="strategy2", snr_db="0:5:30", frames=1e4)
+        >>> figure = omamrc.plot(omamrc.simulate(scenario), "outage.pdf", metric="common_outage")
     """
     for path in out:
         check_writable(path, FIGURE_SUFFIXES if isinstance(results, Design) else (*FIGURE_SUFFIXES, ".csv"))

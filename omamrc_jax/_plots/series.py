@@ -1,4 +1,4 @@
-"""Splitting results into the curves of a figure."""
+"""This module splits results into the curves of a figure."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -37,7 +37,7 @@ def title(strategy: str) -> str:
     return BUILT_IN[strategy].title if strategy in BUILT_IN else strategy
 
 
-def gathered(results: Any) -> Result:
+def gathered(results: object) -> Result:
     """Give one result for a result, a path, or a list or mapping of these, with their labels in `curve`."""
     if isinstance(results, Result | str | os.PathLike) or not isinstance(results, Iterable):
         return as_result(results)
@@ -70,7 +70,7 @@ def _values(rows: Sequence[Row], column: str) -> list[Any]:
 
 
 def x_column(rows: Sequence[Row], x: str | None) -> str:
-    """By default the SNR if it varies, else the key with the most values."""
+    """Give the column that `x` names. By default it is the SNR if that varies, else the longest key."""
     keys = [column for column in ("snr_db", *telling_columns(rows)) if column != "curve"]
     if x is None:
         return (
@@ -85,7 +85,7 @@ def x_column(rows: Sequence[Row], x: str | None) -> str:
         raise InputError(f"x: no column is named {names.brief(x)}; {names.nearest(str(x), keys)}") from None
 
 
-def _part(column: str, value: Any) -> str:
+def _part(column: str, value: object) -> str:
     if column == "snr_db":
         return f"{float(shown(value, column)):g} dB"
     is_name = (
@@ -98,7 +98,7 @@ def _part(column: str, value: Any) -> str:
 
 
 def _columns(rows: Sequence[Row], metric: str) -> dict[str, str]:
-    """Each column to draw, with its label."""
+    """Give each column to draw, with its label."""
     header = header_of(rows)
     stems = {} if metric in header else FAMILIES.get(metric, {f"{metric}_s": "Source {}"})
     found = {
@@ -111,7 +111,7 @@ def _columns(rows: Sequence[Row], metric: str) -> dict[str, str]:
 
 
 def split(rows: Sequence[Row], x: str, metric: str) -> list[Series]:
-    """A curve for each strategy, and for each value of every other column that tells rows apart."""
+    """Give a curve for each strategy, and for each value of every other column that tells rows apart."""
     others = [column for column in (*telling_columns(rows), "snr_db") if column != x]
     others = [column for column in others if column == "curve" or len(_values(rows, column)) > 1]
     groups: dict[tuple[Any, ...], dict[str, list[Row]]] = {}
@@ -128,18 +128,18 @@ def split(rows: Sequence[Row], x: str, metric: str) -> list[Series]:
         parts = [
             _part(column, value) for column, value in zip(others, values, strict=True) if value is not None
         ]
-        for strategy, own in group.items():
+        for strategy, its_rows in group.items():
             label = [*parts, *[title(strategy)] * names_strategies]
-            if len(_values(own, x)) < len(own):
+            if len(_values(its_rows, x)) < len(its_rows):
                 warn(f"{', '.join(label)} has repeated rows at one {x}; all are drawn on one curve")
             member = strategies.index(strategy)
-            for rank, (column, name) in enumerate(_columns(own, metric).items()):
+            for rank, (column, name) in enumerate(_columns(its_rows, metric).items()):
                 if name and not is_alone:
                     places.append((rank, family * len(strategies) + member))
                 else:
                     places.append((family, member) if is_grouped and names_strategies else (len(places),) * 2)
                 parts_shown = [name] if name and is_alone else filter(None, [*label, name])
-                curves.append((", ".join(parts_shown), own, column))
+                curves.append((", ".join(parts_shown), its_rows, column))
     if len(curves) > MOST_LOOKS:
         raise InputError(
             f"results: {len(curves)} curves cannot be told apart; draw at most {MOST_LOOKS}, with select"

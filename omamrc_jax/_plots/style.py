@@ -1,4 +1,4 @@
-"""The look of every figure: one column wide, and legible in grey."""
+"""This module sets the look of every figure, which is one column wide and legible in grey."""
 
 import io
 import re
@@ -36,9 +36,9 @@ MOST_LOOKS = len(COLOURS) * len(_MARKERS)
 
 
 class Picture(Figure):
-    """A figure that a notebook shows, though pyplot knows nothing of it."""
+    """This is a figure that a notebook shows, though pyplot knows nothing of it."""
 
-    def savefig(self, fname: Any, **options: Any) -> None:
+    def savefig(self, fname: object, **options: object) -> None:
         _save(self, fname, **options)
 
     def _repr_png_(self) -> bytes:
@@ -48,7 +48,7 @@ class Picture(Figure):
 
 
 def looks(places: Sequence[tuple[int, int]]) -> Iterator[dict[str, Any]]:
-    """For each (family, member), the family's colour and the member's dashes. No two look alike."""
+    """Give each (family, member) the family's colour and the member's dashes. No two look alike."""
     taken: set[tuple[str, str]] = set()
     for family, member in places:
         shifts = product(range(family, family + len(COLOURS)), range(member, member + len(_MARKERS)))
@@ -59,7 +59,7 @@ def looks(places: Sequence[tuple[int, int]]) -> Iterator[dict[str, Any]]:
 
 
 def legend_columns(labels: Sequence[str]) -> int:
-    """One row if it fits. Otherwise the labels run down the columns."""
+    """Count the legend's columns, so that it has one row if that fits."""
     longest = max(map(len, labels))
     if sum(len(label) + 8 for label in labels) <= 60:
         return len(labels)
@@ -67,7 +67,7 @@ def legend_columns(labels: Sequence[str]) -> int:
 
 
 def add_legend(owner: Any, entries: Sequence[tuple[Any, str]]) -> None:
-    """Above a figure, or within axes."""
+    """Put a legend above a figure, or within axes."""
     handles, labels = zip(*entries, strict=True)
     above = {
         "loc": "outside upper center",
@@ -84,7 +84,7 @@ def add_legend(owner: Any, entries: Sequence[tuple[Any, str]]) -> None:
 
 
 def _save(figure: Figure, target: Any, **options: Any) -> None:
-    """With fonts that publishers take, and undated, so that the same numbers give the same file."""
+    """Save with fonts that publishers take, and with no date, so that the same numbers give the same file."""
     kind = options.get("format") or Path(str(target)).suffix[1:].lower()
     if undated := {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(kind):
         options["metadata"] = undated | (options.get("metadata") or {})

@@ -1,1 +1,1 @@
-"""Rows, readings, result files and plots."""
+"""This folder turns tallies into rows, and takes readings off them."""

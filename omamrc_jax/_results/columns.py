@@ -1,4 +1,4 @@
-"""The columns of a result: their names, their order, and which of them tell rows apart."""
+"""This module declares the columns of a result: their names, their kinds, and which tell rows apart."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,7 +20,7 @@ ENDS = ("", "_low", "_high")  # of the columns of a value and its interval
 
 
 class Kind(StrEnum):
-    """What a column holds. That decides how it is read, checked and drawn."""
+    """A kind says what a column holds, and so how it is read, checked and drawn."""
 
     TEXT = "text"
     COUNT = "count"
@@ -111,18 +111,18 @@ def as_curve(rows: Sequence[Row]) -> Curve:
 
 
 def numbered(columns: Iterable[str], stem: str) -> list[str]:
-    """Columns such as rate_s1, rate_s2, .. in the order of their numbers."""
+    """Give columns such as rate_s1, rate_s2 and so on, in the order of their numbers."""
     found = [column for column in columns if re.fullmatch(rf"{stem}\d+", column)]
     return sorted(found, key=lambda column: int(column.removeprefix(stem)))
 
 
 def is_varied(column: str) -> bool:
-    """Whether the column holds the values of a varied key."""
+    """Say whether the column holds the values of a varied key."""
     return column.split(".")[0] in (*HELP, K_IN_DB) and column not in ("snr_db", "frames", "compare_to")
 
 
 def telling_columns(rows: Sequence[Row]) -> list[str]:
-    """Those that tell apart the rows of one strategy and SNR."""
+    """Give the columns that tell apart the rows of one strategy and SNR."""
     header = header_of(rows)
     telling = ["curve"] * ("curve" in header) + [column for column in header if is_varied(column)]
 

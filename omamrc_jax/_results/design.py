@@ -1,4 +1,4 @@
-"""What `optimize` reports."""
+"""This module holds the report of `optimize`."""
 
 from dataclasses import dataclass
 
@@ -13,17 +13,29 @@ from .table import in_words
 
 @dataclass(frozen=True)
 class Design:
-    """It prints as a report, and `plot` draws it as a map. Throughputs are on frames that chose nothing."""
+    """A design is what `optimize` found. It prints as a report, and `plot` draws it as a map.
+
+    Attributes:
+        given: The scenario that the search began with.
+        scenario: The best one found, or `given` itself if none was better.
+        strategy: The name of the strategy that it was designed for.
+        frames: The frames behind the throughputs below. The search saw none of them.
+        before: The throughput of `given`.
+        after: The throughput of `scenario`.
+        gain: Their paired difference.
+        min_distance: The least distance from a relay to any other node; None if the relays stayed.
+        path: The relays' positions at each step of the climb that won.
+    """
 
     given: Scenario
-    scenario: Scenario  # `given` itself if nothing better was found
+    scenario: Scenario
     strategy: str
     frames: int
     before: Estimate
     after: Estimate
-    gain: Estimate  # paired
-    min_distance: float | None  # between a relay and any other node
-    path: Float[np.ndarray, "steps L coordinates"] | None  # of the relays, from the start that won
+    gain: Estimate
+    min_distance: float | None
+    path: Float[np.ndarray, "steps L coordinates"] | None
 
     def __str__(self) -> str:
         lines = [

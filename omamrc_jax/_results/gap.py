@@ -1,4 +1,4 @@
-"""How much of the gap between the paper's strategies and the upper bound a scheduler closes."""
+"""This module measures how much of the gap from the paper's strategies to the upper bound a scheme closes."""
 
 import numpy as np
 
@@ -12,13 +12,13 @@ from .record import Record, measures
 def _against_the_best(
     tally: Tally, ours: Linearised, top: Linearised, rivals: list[Linearised], share: Values
 ) -> Estimate:
-    """(ours − best) − share·(bound − best). Any rival may be the best, so each end is the worst of them."""
+    """Estimate (ours − best) − share·(bound − best), with each end from the worst of the rivals."""
     each = [interval(tally, ours.minus(top, share).minus(rival, 1 - share)) for rival in rivals]
     return Estimate(*np.where(np.less_equal(share, 1), np.min(each, axis=0), np.max(each, axis=0)))
 
 
 def _share(gain: Values, gap: Estimate, residual: Estimate) -> Estimate:
-    """The share is off by the residual over the true gap, which may be as small as `gap.low`."""
+    """Estimate the share, which is off by the residual over the true gap; that may be as low as `gap.low`."""
     share = gain / gap.value
     least = np.maximum(gap.low, 0)
     return Estimate(
@@ -30,7 +30,7 @@ def _share(gain: Values, gap: Estimate, residual: Estimate) -> Estimate:
 
 @np.errstate(all="ignore")
 def gap_closed(record: Record, scheme: int) -> tuple[Estimate, dict[int, Estimate]]:
-    """Σ(ours − best) / Σ(bound − best) over the sweep, and that ratio at each point with a clear gap."""
+    """Give Σ(ours − best) / Σ(bound − best) over the sweep, and at each point that has a clear gap."""
     strategies = list(record.scenario.strategies.values())
     rivals = [index for index, strategy in enumerate(strategies) if strategy in PAPERS_OWN]
     if not rivals or BOUND not in strategies:
@@ -47,12 +47,12 @@ def gap_closed(record: Record, scheme: int) -> tuple[Estimate, dict[int, Estimat
     gaps = np.zeros(3)
     for where, each in measures(record.grid, schemes, among):
         tally = each[0].tally
-        (ours, top, *others) = (own.linearised("normalized_throughput") for own in each)
+        (ours, top, *others) = (measured.linearised("normalized_throughput") for measured in each)
         gain = ours.value - np.max([rival.value for rival in others], axis=0)
         gap = Estimate(*np.min([interval(tally, top.minus(rival)) for rival in others], axis=0))
-        own = _share(gain, gap, _against_the_best(tally, ours, top, others, gain / gap.value))
+        share = _share(gain, gap, _against_the_best(tally, ours, top, others, gain / gap.value))
         per_point |= {
-            where[at]: own.at(at) for at in np.flatnonzero((gap.low > gap.value / 2) & (gap.value > 0))
+            where[at]: share.at(at) for at in np.flatnonzero((gap.low > gap.value / 2) & (gap.value > 0))
         }
         groups.append((tally, ours, top, others))
         # The points share their draws. Adding their errors is safe at any correlation.

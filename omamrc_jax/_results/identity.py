@@ -1,4 +1,4 @@
-"""Whether two records are of the same experiment, so that their counts may be added."""
+"""This module decides whether two records are of the same experiment, so that their counts may be added."""
 
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
@@ -28,7 +28,7 @@ def _identity(record: Record) -> dict[str, Any]:
     return keys | {f"{CONTENT}{name}": digest for name, digest in record.fingerprints.items()}
 
 
-def _brief(value: Any, most: int = 60) -> str:
+def _brief(value: object, most: int = 60) -> str:
     text = (
         ",".join(_brief(item, most) for item in value)
         if isinstance(value, list)
@@ -38,7 +38,7 @@ def _brief(value: Any, most: int = 60) -> str:
 
 
 def differences(there: Record, here: Record, ignored: Collection[str]) -> dict[str, str]:
-    """Each key that differs, with the words that say how."""
+    """Give each key that differs, with the words that say how."""
     then = _identity(there)
     now = _identity(here)
     ignored = [*ignored, *(f"{CONTENT}{name}" for name in incomparable(there, here))]
@@ -88,7 +88,7 @@ def warn_of_callbacks(subject: str, record: Record) -> None:
 
 
 def joint_versions(all_versions: Iterable[Mapping[str, str]]) -> dict[str, str]:
-    """The counts stay valid across versions, but only one set repeats them exactly, so all are kept."""
+    """Join lists of versions. All are kept, since only the same ones repeat the counts exactly."""
     seen: dict[str, dict[str, None]] = {}
     for versions in all_versions:
         for name, listed in versions.items():

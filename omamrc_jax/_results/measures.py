@@ -1,4 +1,4 @@
-"""What is measured: where each feature lies in a tally, and the estimates that follow from them.
+"""This module says where each feature lies in a tally, and makes the estimates that follow from them.
 
 A new metric is a method of `Measures`, and a line in its `columns`.
 """
@@ -29,14 +29,23 @@ from .._statistics.estimates import (
 from .._statistics.tally import Tally
 
 METRICS = ("throughput", "normalized_throughput", "mean_rounds")
-# a protocol's own frame length, and the rate that it delivered
+# These name a protocol's own frame length, and the rate that it delivered.
 SLOTS = "slots"
 BITS = "bits"
 _ENOUGH_EVENTS = 10
 
 
 class Features(NamedTuple):
-    """After the 1, a tally has each scheme's whole numbers, and then each scheme's real ones."""
+    """This lays out a tally: the 1, each scheme's whole numbers, and then each scheme's real ones.
+
+    Attributes:
+        sources: M.
+        relays: L.
+        max_rounds: T_max.
+        details: Whether the rounds used and each node's transmissions are counted too.
+        reals: The names of each scheme's real numbers, if any scheme has some.
+        traits: Each scheme's traits, if any scheme has some.
+    """
 
     sources: int
     relays: int
@@ -51,7 +60,7 @@ class Features(NamedTuple):
 
     @property
     def maxima(self) -> dict[str, int]:
-        """A scheme's whole numbers in order, each with its greatest value."""
+        """These are a scheme's whole numbers in order, each with its greatest value."""
         sources = [f"s{source + 1}" for source in range(self.sources)]
         rounds = self.max_rounds
         nodes = [*sources, *(f"r{relay + 1}" for relay in range(self.relays))]
@@ -62,13 +71,21 @@ class Features(NamedTuple):
         return usual | details if self.details else usual
 
     def size(self, schemes: int) -> int:
-        """Of a tally's whole numbers."""
+        """Count the whole features of a tally of so many schemes, with the 1."""
         return 1 + schemes * len(self.maxima)
 
 
 @dataclass(frozen=True)
 class Measures:
-    """One scheme's share of the tallies of some rows."""
+    """This makes one scheme's estimates, for several rows at once.
+
+    Attributes:
+        tally: The tally of all schemes, with a first axis of rows.
+        features: Its layout.
+        scheme: The index of this scheme.
+        rates: The scheme's rates in each row.
+        alpha: The length of a round in each row.
+    """
 
     tally: Tally
     features: Features
@@ -78,19 +95,19 @@ class Measures:
 
     @cached_property
     def whole(self) -> dict[str, int]:
-        """Each whole feature's place."""
+        """This gives the place in the tally of each of the scheme's whole features."""
         return {name: at for at, name in enumerate(self.features.maxima, self.features.size(self.scheme))}
 
     @cached_property
     def _real_places(self) -> dict[str, int]:
-        """Give the place of each of this scheme's real features among those of all schemes."""
+        """This is the place of each of this scheme's real features among those of all schemes."""
         reals = self.features.reals
         before = sum(map(len, reals[: self.scheme]))
         return {name: at for at, name in enumerate(reals[self.scheme] if reals else (), before)}
 
     @cached_property
     def real(self) -> dict[str, Quantity]:
-        """Give each real feature. All that is known of its range is what the frames showed."""
+        """This is each real feature. All that is known of its range is what the frames showed."""
         peaks = self.tally.peaks
         origins = self.tally.origins
         if peaks is None:
@@ -110,7 +127,7 @@ class Measures:
 
     @property
     def _probabilities(self) -> dict[str, int]:
-        """Give the place in the tally of each outage, and of each boolean extra."""
+        """This is the place in the tally of each outage, and of each boolean extra."""
         whole = self.tally.counts.shape[-1]
         return self.outages | {name: whole + self._real_places[name] for name in self._traits.probabilities}
 
@@ -138,8 +155,8 @@ class Measures:
     def _slots(self) -> Quantity:
         sources = self.features.sources
         longest = sources + self.alpha * self.features.max_rounds
-        if own := self.real.get(SLOTS):
-            return own._replace(least=np.minimum(own.least, sources), most=np.maximum(own.most, longest))
+        if real := self.real.get(SLOTS):
+            return real._replace(least=np.minimum(real.least, sources), most=np.maximum(real.most, longest))
         return Quantity({self.whole["mean_rounds"]: self.alpha, 0: sources}, sources, longest)
 
     def _parts(self, metric: str) -> tuple[Quantity, Quantity]:
@@ -152,13 +169,13 @@ class Measures:
     def linearised(self, metric: str) -> Linearised:
         if metric not in self.real:
             return self._ratio(*self._parts(metric))
-        own = self.real[metric]
+        real = self.real[metric]
         if metric in self._traits.probabilities:
-            return self._ratio(own._replace(least=0, most=1))
+            return self._ratio(real._replace(least=0, most=1))
         # An unseen frame may lie as far off as those seen lie apart. If they agree, their size is the scale.
-        size = np.where(own.most == 0, 1, np.abs(own.most))
-        span = np.where(own.most > own.least, own.most - own.least, size)
-        return self._ratio(own)._replace(down=span, up=span)
+        size = np.where(real.most == 0, 1, np.abs(real.most))
+        span = np.where(real.most > real.least, real.most - real.least, size)
+        return self._ratio(real)._replace(down=span, up=span)
 
     def _bounded(self, above: Quantity, below: Quantity = ONE) -> Estimate:
         # A range that was only seen is no true bound.
@@ -171,13 +188,13 @@ class Measures:
         return self._bounded(*self._parts(metric))
 
     def minus(self, other: Measures, metric: str) -> Estimate:
-        """Paired, as both have the same tally."""
+        """Estimate this scheme's metric less another's. They are paired, as both have the same tally."""
         if other.scheme == self.scheme:
             return Estimate(*np.zeros((3, len(self.alpha))))
         return interval(self.tally, self.linearised(metric).minus(other.linearised(metric)))
 
     def _energy_per_bit(self, powers: Float[np.ndarray, "M+L rows"]) -> Estimate:
-        """NaN if nothing is delivered. Its inverse is bounded, so the interval is that of the inverse."""
+        """Estimate the energy per bit through its inverse, which is bounded. It is NaN if no bit arrives."""
         first = sum(powers[: self.features.sources])
         rounds = {
             at: self.alpha * power for at, power in zip(self.named("sends_").values(), powers, strict=True)
@@ -195,7 +212,7 @@ class Measures:
             )
 
     def columns(self, powers: Float[np.ndarray, "rows M+L"]) -> dict[str, Estimate | Values]:
-        """Each column, in order. `powers` are the nodes' linear ones."""
+        """Give each column, in order. `powers` are the nodes' linear ones."""
         columns: dict[str, Estimate | Values] = {"frames": self.tally.frames}
         columns |= {metric: self.mean(metric) for metric in METRICS}
         chances = {
@@ -229,13 +246,13 @@ class Measures:
         )
 
     def has_converged(self, precision: Values) -> Bool[np.ndarray, " rows"]:
-        """Whether the throughput is within `precision`, with both setbacks and successes seen."""
+        """Say whether the throughput is within `precision`, with both setbacks and successes seen."""
         rounds, failures, *outages = self.tally.counts[
             :, 0, [self.whole["mean_rounds"], *self.outages.values()]
         ].T
         setbacks = np.maximum(failures, rounds / max(self.features.max_rounds, 1))
-        for own in (self.real[name] for name in (SLOTS, BITS) if name in self.real):
-            setbacks = np.where(own.most > own.least, np.inf, setbacks)  # it varies with no setback
+        for real in (self.real[name] for name in (SLOTS, BITS) if name in self.real):
+            setbacks = np.where(real.most > real.least, np.inf, setbacks)  # it varies with no setback
         successes = len(outages) * self.tally.frames - sum(outages)
         value, low, high = self.mean("throughput")
         return (np.minimum(setbacks, successes) >= _ENOUGH_EVENTS) & (

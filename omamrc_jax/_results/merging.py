@@ -1,4 +1,4 @@
-"""Pooling results that differ only in their seed and their number of frames."""
+"""This module pools results that differ only in their seed and their number of frames."""
 
 import os
 from collections.abc import Iterable
@@ -34,7 +34,22 @@ def _check(name: str, record: Record, first_name: str, first: Record) -> None:
 
 
 def merge(results: Iterable[Result | PathLike]) -> Result:
-    """Pool `results`, or their JSON files, that differ only in `seed` and `frames`."""
+    """Pool results that differ only in `seed` and `frames`.
+
+    Args:
+        results: The results, or the paths of their JSON files.
+
+    Returns:
+        One result that counts all their frames.
+
+    Raises:
+        InputError: If two share a seed, differ in another key or in their chosen rates, or lack raw counts.
+
+    Examples:
+        >>> scenario = omamrc.Scenario(M=1, L=0, T_max=0, strategies="strategy2", snr_db="0:5:30", frames=1e4)
+        >>> omamrc.merge(omamrc.simulate(scenario.replace(seed=seed)) for seed in (1, 2)).rows[0]["frames"]
+        20000
+    """
     records: list[tuple[str, Record]] = []
     seeds: dict[int, str] = {}
     for number, item in enumerate(

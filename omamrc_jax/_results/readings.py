@@ -1,4 +1,4 @@
-"""Numbers read off a curve: the SNR at which it reaches a value, and its slope.
+"""This module reads numbers off a curve: the SNR at which it reaches a value, and its slope.
 
 The points of a curve share their draws, so every interval here adds up the worst cases. That holds
 at any correlation.
@@ -22,11 +22,11 @@ Points = Float[np.ndarray, " points"]
 
 
 class OutOfRange(InputError):
-    """The simulated SNRs do not hold the answer."""
+    """This is raised when the simulated SNRs do not hold the answer."""
 
 
 class Band(NamedTuple):
-    """One column of one curve, by rising SNR."""
+    """A band is one column of one curve with its interval, by rising SNR."""
 
     title: str
     snr_db: Points
@@ -39,7 +39,7 @@ class Band(NamedTuple):
 
 
 def band_of(rows: Sequence[Row], metric: str, kinds: Kinds, adapts: bool) -> Band:
-    """`adapts` says that the rates may have been chosen at each point."""
+    """Give the band of `metric`. `adapts` says that the rates may have been chosen at each point."""
     columns = header_of(rows)
     metric = parsed(
         "metric",
@@ -74,7 +74,7 @@ def band_of(rows: Sequence[Row], metric: str, kinds: Kinds, adapts: bool) -> Ban
 
 @np.errstate(all="ignore")
 def _crossings(band: Band, curve: Points, target: float, rising: int, direction: int = 1) -> list[float]:
-    """Where `curve` first reaches `target`, going up or down the SNRs, and how far off that may be.
+    """Find where `curve` first reaches `target`, going up or down the SNRs, and where else that may be.
 
     The estimate is by the parabolas through a third point. Fading makes a curve log-concave, and its
     distance from its ceiling too, so the truth lies between the chords of those two logarithms.
@@ -105,7 +105,7 @@ def _crossings(band: Band, curve: Points, target: float, rising: int, direction:
 
 
 def snr_for(band: Band, target: float) -> Estimate:
-    """An end of the interval that lies outside the simulated SNRs is infinite."""
+    """Estimate the SNR at which a band reaches `target`. An end outside the simulated SNRs is infinite."""
     if len(band.snr_db) < 2 or not band.value.min() <= target <= band.value.max():
         spans = "has fewer than two SNRs"
         if len(band.snr_db) > 1:
@@ -135,7 +135,7 @@ def difference(first: Estimate, second: Estimate) -> Estimate:
 
 
 def top_span(band: Band) -> tuple[float, float]:
-    """The highest few dB over which an outage is known well."""
+    """Give the highest few dB over which an outage is known well."""
     clear = band.snr_db[(band.high < _ENOUGH_FOR_A_SLOPE * band.low) & (band.value < 1)]
     if len(clear) < 2:
         raise OutOfRange(
@@ -146,7 +146,7 @@ def top_span(band: Band) -> tuple[float, float]:
 
 
 def diversity_order(band: Band, between: Sequence[float] | None) -> Estimate:
-    """The fall of log10(outage) per 10 dB."""
+    """Give the fall of log10(outage) per 10 dB."""
     if not band.is_chance:
         raise InputError(f"metric: a diversity order needs an outage or a boolean extra, not {band.title}")
     between = top_span(band) if between is None else between

@@ -1,11 +1,11 @@
-"""The raw outcome of a run, from which every row follows."""
+"""This module holds the raw counts of a run, and makes every row from them."""
 
 import gc
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,16 +19,18 @@ from .._statistics.tally import Tally
 from .columns import Kind, Row, joint_kinds, with_interval
 from .measures import Features, Measures
 
-# one of these starts the name of a scheme's fingerprint
+# One of these starts the name of a scheme's fingerprint.
 STRATEGY = "strategy "
 PROTOCOL = "protocol "
+
+Value = TypeVar("Value")
 
 _SHORTFALLS: dict[str, str] = {"shortfall": "throughput", "normalized_shortfall": "normalized_throughput"}
 
 
 @contextmanager
 def uncollected() -> Iterator[None]:
-    """Dense sweeps make millions of objects and no garbage, which Python would seek again and again."""
+    """Pause the garbage collector, as dense sweeps make millions of objects and no garbage."""
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -39,7 +41,7 @@ def uncollected() -> Iterator[None]:
 
 
 def places(scenario: Scenario) -> list[tuple[Scenario, Row]]:
-    """Each point of the grid, with the SNR changing fastest: its single run, and the columns that name it."""
+    """Give each point of the grid, the SNR changing fastest, as its single run and its naming columns."""
     return [
         (single, {"snr_db": snr_db} | columns)
         for columns, single in variants(scenario)
@@ -48,7 +50,13 @@ def places(scenario: Scenario) -> list[tuple[Scenario, Row]]:
 
 
 class GridPoint(NamedTuple):
-    """One point of the grid, with its counts."""
+    """This is one point of a run's grid of SNRs and varied keys.
+
+    Attributes:
+        scenario: The single run that it belongs to.
+        place: The columns that name it.
+        counts: All that is known of it.
+    """
 
     scenario: Scenario
     place: Row
@@ -58,13 +66,17 @@ class GridPoint(NamedTuple):
 Cell = GridPoint  # the name in the pickles of earlier releases
 
 
-def _of_each(grid: Sequence[GridPoint], value: Any) -> list[Any]:
-    """`value` of each point's scenario, which many grid share."""
+def _of_each(grid: Sequence[GridPoint], value: Callable[[Scenario], Value]) -> list[Value]:
+    """Give `value` of each point's scenario, with one call for all the points that share it."""
     found = {
         key: value(scenario)
         for key, scenario in {id(point.scenario): point.scenario for point in grid}.items()
     }
     return [found[id(point.scenario)] for point in grid]
+
+
+def _linear_powers(scenario: Scenario) -> list[float]:
+    return [10 ** (power_db / 10) for power_db in powers_db(scenario).tolist()]
 
 
 def _stacked(*tallies: Tally) -> Tally:
@@ -77,18 +89,18 @@ def measures(
     among: Iterable[int] | None = None,
     stacked: Callable[..., Tally] = _stacked,
 ) -> Iterator[tuple[list[int], list[Measures]]]:
-    """For each group of like grid: their places, and each scheme on the frames that all played."""
-    groups: dict[Any, dict[int, Tally]] = {}
+    """Group like points, and give each group's places and each scheme's measures on the shared frames."""
+    groups: dict[tuple, dict[int, Tally]] = {}
     kinds = _of_each(grid, lambda scenario: (Features.of(scenario), scenario.sampling))
     for at in range(len(grid)) if among is None else among:
         if tally := grid[at].counts.shared(*schemes):
             groups.setdefault((kinds[at], grid[at].counts.reals, grid[at].counts.traits), {})[at] = tally
     for ((features, _), reals, traits), tallies in groups.items():
-        own = [grid[at] for at in tallies]
+        alike = [grid[at] for at in tallies]
         tally = stacked(*tallies.values())
-        alpha = np.array(_of_each(own, round_length))
+        alpha = np.array(_of_each(alike, round_length))
         features = features._replace(reals=reals, traits=traits)
-        rates = [np.array([point.counts.rates[scheme] for point in own]) for scheme in schemes]
+        rates = [np.array([point.counts.rates[scheme] for point in alike]) for scheme in schemes]
         yield (
             list(tallies),
             [Measures(tally, features, *each, alpha) for each in zip(schemes, rates, strict=True)],
@@ -111,16 +123,27 @@ def _fill(rows: Iterable[Row], columns: dict[str, Any]) -> None:
 
 @dataclass(frozen=True)
 class Record:
+    """A record is all that a JSON result or a checkpoint keeps.
+
+    Attributes:
+        scenario: What was run.
+        points: The counts of the grid's first points, as far as their rates are settled.
+        fingerprints: A digest of each function, policy and set of samples, by its name.
+        versions: The versions of the software, and the device.
+        merged_seeds: The seeds of the runs that were pooled, if several were.
+        selected: The strategies that `select` kept, if it left any out.
+    """
+
     scenario: Scenario
-    points: tuple[PointCounts, ...]  # the first of the grid's points, whose rates are settled
+    points: tuple[PointCounts, ...]
     fingerprints: dict[str, str]
     versions: dict[str, str]
     merged_seeds: tuple[int, ...] = ()
-    selected: tuple[str, ...] = ()  # the strategies that `select` kept, if it left any out
+    selected: tuple[str, ...] = ()
 
     @property
     def kinds(self) -> dict[str, Kind]:
-        """Give the kind of each extra."""
+        """This is the kind of each extra."""
         layouts = dict.fromkeys((point.reals, point.traits) for point in self.points if point.reals)
         return joint_kinds(
             (name, Kind.PROBABILITY if traits and name in traits[scheme].probabilities else Kind.REAL)
@@ -140,7 +163,7 @@ class Record:
         return any(name.startswith(PROTOCOL) for name in self.fingerprints)
 
     def differences(self, first: int, second: int, metric: str) -> dict[int, Estimate]:
-        """First less second, at each point where both played."""
+        """Estimate the first scheme's metric less the second's, at each point where both played."""
         return {
             at: Estimate(*ends)
             for where, (ours, theirs) in measures(self.grid, [first, second])
@@ -149,7 +172,7 @@ class Record:
 
     @uncollected()
     def rows(self) -> list[Row]:
-        """A point that no frame has reached has none."""
+        """Give a row for each scheme and point, but for those that no frame has reached."""
         return [dict(row) for row in self._rows]
 
     @cached_property
@@ -163,49 +186,56 @@ class Record:
         ]
 
     def _rows_of(self, scheme: int, stacked: Callable[..., Tally]) -> list[Row]:
-        names = list(self.scenario.strategies)
-        grid = self.grid
-        rows = [{"strategy": names[scheme]} | point.place for point in grid]
+        """Make one scheme's rows. The order in which they are filled is the order of the columns."""
+        name = list(self.scenario.strategies)[scheme]
+        rows = [{"strategy": name} | point.place for point in self.grid]
         verdicts = []
-        for where, [own] in measures(grid, [scheme], None, stacked):
-            some = [grid[at] for at in where]
-            columns = own.columns(
-                np.array(
-                    _of_each(some, lambda scenario: [10 ** (db / 10) for db in powers_db(scenario).tolist()])
-                )
-            )
+        for where, [measured] in measures(self.grid, [scheme], None, stacked):
+            points = [self.grid[at] for at in where]
+            columns = measured.columns(np.array(_of_each(points, _linear_powers)))
             _fill((rows[at] for at in where), columns)
-            verdicts.append((where, self._verdicts(some, own, columns)))
-        baselines = _of_each(grid, baseline) if len(names) > 1 else []
-        for name in dict.fromkeys(baselines):
-            among = [at for at, own in enumerate(baselines) if own == name and "throughput" in rows[at]]
-            for at in among:
-                rows[at]["compare_to"] = name
-            for where, (theirs, own) in measures(grid, [names.index(name), scheme], among, stacked):
-                _fill(
-                    (rows[at] for at in where),
-                    {name: theirs.minus(own, metric) for name, metric in _SHORTFALLS.items()},
-                )
+            verdicts.append((where, self._verdicts(points, measured, columns)))
+        if len(self.scenario.strategies) > 1:
+            self._fill_shortfalls(rows, scheme, stacked)
         for where, columns in verdicts:
             _fill((rows[at] for at in where), columns)
-        for row in (row for row, point in zip(rows, grid, strict=True) if point.counts.rates[scheme] is None):
-            row |= {"frames": 0, "stopped": "infeasible", "status": "infeasible"}
+        for row, point in zip(rows, self.grid, strict=True):
+            if point.counts.rates[scheme] is None:
+                row |= {"frames": 0, "stopped": "infeasible", "status": "infeasible"}
         return [row for row in rows if "status" in row]
 
-    def _verdicts(self, grid: Sequence[GridPoint], own: Measures, columns: dict[str, Any]) -> dict[str, Any]:
-        """The columns `stopped` and `status`."""
-        is_whole = own.tally.frames >= [point.scenario.frames for point in grid]
+    def _fill_shortfalls(self, rows: Sequence[Row], scheme: int, stacked: Callable[..., Tally]) -> None:
+        """Add to one scheme's rows how far it falls short of the strategy that it is compared to."""
+        baselines = _of_each(self.grid, baseline)
+        for name in dict.fromkeys(baselines):
+            among = [at for at, each in enumerate(baselines) if each == name and "throughput" in rows[at]]
+            for at in among:
+                rows[at]["compare_to"] = name
+            pair = [list(self.scenario.strategies).index(name), scheme]
+            for where, (theirs, ours) in measures(self.grid, pair, among, stacked):
+                shortfalls = {column: theirs.minus(ours, metric) for column, metric in _SHORTFALLS.items()}
+                _fill((rows[at] for at in where), shortfalls)
+
+    def _verdicts(
+        self, grid: Sequence[GridPoint], measured: Measures, columns: dict[str, Any]
+    ) -> dict[str, Any]:
+        """Give the columns `stopped` and `status`."""
+        is_whole = measured.tally.frames >= [point.scenario.frames for point in grid]
         stopped = np.where(is_whole, "frames", "interrupted")
         if (precision := np.array([point.scenario.precision or 0 for point in grid])).any():
             at_a_check = (
-                is_whole | bool(self.merged_seeds) | list(map(is_milestone, own.tally.frames.tolist()))
+                is_whole | bool(self.merged_seeds) | list(map(is_milestone, measured.tally.frames.tolist()))
             )
             stopped = np.where(
-                at_a_check & (precision > 0) & own.has_converged(precision), "precision", stopped
+                at_a_check & (precision > 0) & measured.has_converged(precision), "precision", stopped
             )
         limits = _of_each(grid, lambda scenario: per_source(scenario, scenario.max_outage or (1.0,)))
-        is_over = (np.transpose([columns[name].low for name in own.named("outage_")]) > limits).any(axis=1)
+        is_over = (np.transpose([columns[name].low for name in measured.named("outage_")]) > limits).any(
+            axis=1
+        )
         return {
             "stopped": stopped,
-            "status": np.select([is_over, own.has_reliable_weights()], ["over-limit", "ok"], "unreliable"),
+            "status": np.select(
+                [is_over, measured.has_reliable_weights()], ["over-limit", "ok"], "unreliable"
+            ),
         }

@@ -1,4 +1,4 @@
-"""What a run returns: its rows, its curves, and what can be read off them."""
+"""This module holds what a run returns: its rows, its curves, and what can be read off them."""
 
 from __future__ import annotations
 
@@ -36,10 +36,19 @@ CurveName: TypeAlias = "str | Mapping[str, Any] | Result"
 
 
 class Result:
-    """Made by `simulate`, `merge` and `load_result`. It shows as a table.
+    """A result is what `simulate`, `merge` and `load_result` give. It prints as a table.
 
-    `rows` has a dict per strategy and point, with the CSV's columns, so `pandas.DataFrame(result.rows)`
-    works. A number that was not measured is absent from its row.
+    The examples of its methods use the `result` that is made below.
+
+    Attributes:
+        rows: A dict for each strategy and point, with the CSV's columns, so `pandas.DataFrame(result.rows)`
+            works. A number that was not measured is absent from its row.
+
+    Examples:
+        >>> scenario = omamrc.Scenario(M=1, L=0, T_max=0, strategies="strategy2", snr_db="0:5:30", frames=1e4)
+        >>> result = omamrc.simulate(scenario)
+        >>> len(result.rows)
+        7
     """
 
     _kinds: Kinds = {}  # an earlier release's pickle has none
@@ -53,31 +62,70 @@ class Result:
 
     @property
     def scenario(self) -> Scenario | None:
-        """None for a result read from CSV."""
+        """This is the scenario that was run, or None for a result read from CSV."""
         return self._record.scenario if self._record else None
 
     @property
     def strategies(self) -> list[str]:
+        """These are the names of the strategies, in the order of the rows."""
         return list(dict.fromkeys(row["strategy"] for row in self.rows))
 
     def curve(self, strategy: CurveName) -> Curve:
-        """Each column of the rows of `strategy` as an array; NaN stands for an absent number."""
+        """Give each column of one curve as an array.
+
+        Args:
+            strategy: A strategy's name, or any curve as `gain_db` takes it.
+
+        Returns:
+            An array for each column. NaN stands for an absent number.
+
+        Raises:
+            InputError: If there is no such curve.
+
+        Examples:
+            >>> result.curve("strategy2")["snr_db"][:2].tolist()
+            [0.0, 5.0]
+        """
         return as_curve(curve_rows(self, strategy))
 
-    def select(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Result:
-        """Give the rows of one strategy, or at given values of varied keys or of `snr_db`.
+    def select(self, values: Mapping[str, object] | None = None, /, **more: object) -> Result:
+        """Keep the rows of one strategy, or at given values of varied keys or of `snr_db`.
 
-        Name them as `more` keywords, or in the dict `values`.
+        Args:
+            values: Columns and their values, for names that are no Python keyword, such as "rates.2".
+            **more: More columns and their values.
+
+        Returns:
+            A result with only those rows.
+
+        Raises:
+            InputError: If no row has such a column or value.
+
+        Examples:
+            >>> len(result.select(strategy="strategy2", snr_db=10).rows)
+            1
         """
         chosen = dict(_column_and_value(self.rows, *pair) for pair in {**(values or {}), **more}.items())
         rows = [row for row in self.rows if _agrees(row, chosen)]
         return Result(rows, self._record and _narrowed(self._record, chosen), self._kinds)
 
     def difference(self, first: str, second: str, metric: str = "throughput") -> Curve:
-        """`first` less `second` on the same frames, with its paired 95% interval.
+        """Subtract one strategy's metric from another's on the same frames, with a paired 95% interval.
 
-        The keys are `snr_db`, any varied keys, `difference`, `difference_low` and `difference_high`.
-        `metric` is `throughput`, `normalized_throughput`, `mean_rounds`, or an extra that both have.
+        Args:
+            first: The name of a strategy.
+            second: The name of the strategy to subtract.
+            metric: `throughput`, `normalized_throughput`, `mean_rounds`, or an extra that both have.
+
+        Returns:
+            Arrays named `snr_db`, each varied key, `difference`, `difference_low` and `difference_high`.
+
+        Raises:
+            InputError: If a name is unknown, or the result was read from CSV and so has no raw counts.
+
+        Examples:
+            >>> float(result.difference("strategy2", "strategy2")["difference"][0])
+            0.0
         """
         record = record_of(self, "a paired difference")
         pair = _scheme(record, first), _scheme(record, second)
@@ -87,28 +135,68 @@ class Result:
         return _along_the_grid(record, "difference", record.differences(*pair, measure))
 
     def gap_closed(self, strategy: str) -> tuple[Estimate, Curve]:
-        """The share of the gap from the best of Strategies 1 to 3 to the upper bound that `strategy` closes.
+        """Give the share of the gap, from the best of Strategies 1 to 3 to the upper bound, that is closed.
 
-        Gives (value, low, high) for the whole sweep, and the curve `gap_closed`, with `_low` and
-        `_high`, over the points where the gap is clearly above 0. In normalized throughput.
+        Args:
+            strategy: The name of the strategy that closes it, in normalized throughput.
+
+        Returns:
+            The share over the whole sweep as (value, low, high), and then the arrays `gap_closed`,
+            `gap_closed_low` and `gap_closed_high` over the points where the gap is clearly above 0.
+
+        Raises:
+            InputError: If the run lacks the upper bound, the paper's strategies or raw counts.
+
+        Examples:
+            >>> names = "strategy1,upper-bound,learned"
+            >>> three = omamrc.simulate(omamrc.Scenario(strategies=names, snr_db=0, frames=1e4))
+            >>> three.gap_closed("learned")[0].low > 0.5
+            True
         """
         record = record_of(self, "the gap closed")
         total, per_point = gap_closed(record, _scheme(record, strategy))
         return total, _along_the_grid(record, "gap_closed", per_point)
 
     def snr_for(self, strategy: CurveName, metric: str, value: float) -> Estimate:
-        """The SNR in dB at which the column `metric`, such as `throughput`, first reaches `value`.
+        """Give the SNR in dB at which a column first reaches a value.
 
-        `strategy` names a curve, as in `gain_db`. The interval also covers the error of interpolating. A
-        value outside the simulated range raises `InputError`, and an end that lies outside it is infinite.
+        Args:
+            strategy: A strategy's name, or any curve as `gain_db` takes it.
+            metric: A column that has an interval, such as `throughput`.
+            value: The value to reach.
+
+        Returns:
+            The SNR as (value, low, high). The interval also covers the error of interpolating, and an end
+            that lies outside the simulated SNRs is infinite.
+
+        Raises:
+            InputError: If the value lies outside the simulated range.
+
+        Examples:
+            >>> round(result.snr_for("strategy2", "common_outage", 0.1).value)
+            10
         """
         return readings.snr_for(band(self, strategy, metric), parsed("value", parsing.number, value))
 
     def gain_db(self, first: CurveName, second: CurveName, metric: str, value: float) -> Estimate:
-        """How many dB less `first` needs than `second` for `metric` to reach `value`; conservative.
+        """Give how many dB less one curve needs than another to reach a value.
 
-        Each is a strategy, or any curve of a varied result: "strategy1, relays=2", the same as a dict with
-        the key `strategy`, or what `select` gives. The strategy may be left out if there is only one.
+        Args:
+            first: A strategy's name, or any curve of a varied result: "strategy1, relays=2", the same as
+                a dict with the key `strategy`, or what `select` gives. An only strategy may be left out.
+            second: The curve to compare it with.
+            metric: A column that has an interval, such as `throughput`.
+            value: The value to reach.
+
+        Returns:
+            The gain as (value, low, high), with a conservative interval.
+
+        Raises:
+            InputError: If the value lies outside the simulated range of either curve.
+
+        Examples:
+            >>> result.gain_db("strategy2", "strategy2", "throughput", 0.5).value
+            0.0
         """
         ours, theirs = (self.snr_for(curve, metric, value) for curve in (first, second))
         is_itself = curve_rows(self, first) == curve_rows(self, second)
@@ -117,15 +205,39 @@ class Result:
     def diversity_order(
         self, strategy: CurveName, metric: str = "common_outage", between: Sequence[float] | str | None = None
     ) -> Estimate:
-        """The decades that the outage `metric` of `strategy` falls in 10 dB, `between` two simulated SNRs.
+        """Give the decades that a probability falls in 10 dB.
 
-        By default these are the highest SNR at which the outage is known well, and one 5 dB lower.
+        Args:
+            strategy: A strategy's name, or any curve as `gain_db` takes it.
+            metric: An outage, or a boolean extra.
+            between: Two simulated SNRs. By default they are the highest at which the probability is known
+                well, and one 5 dB lower.
+
+        Returns:
+            The slope as (value, low, high).
+
+        Raises:
+            InputError: If the metric is no probability, or was not seen at both SNRs.
+
+        Examples:
+            >>> round(result.diversity_order("strategy2").value)
+            1
         """
         ends = None if between is None else parsed("between", parsing.numbers, between)
         return readings.diversity_order(band(self, strategy, metric), ends)
 
     def save(self, path: PathLike) -> None:
-        """Write `path`, a `.csv`, `.json` or `.mat` file, whole or not at all."""
+        """Write the result, whole or not at all.
+
+        Args:
+            path: A `.csv`, `.json` or `.mat` file. Only JSON keeps the raw counts.
+
+        Raises:
+            InputError: If the file cannot be written.
+
+        Examples:
+            >>> result.save("result.json")
+        """
         check_writable(path, RESULT_SUFFIXES)
         match Path(path).suffix.lower():
             case ".csv":
@@ -178,7 +290,7 @@ def _column_and_value(rows: Sequence[Row], key: str, value: Any) -> tuple[str, A
 
 
 def curve_parts(result: Result, name: str | Mapping[str, Any]) -> dict[str, Any]:
-    """Of "strategy1, relays=2" and the like. A strategy's own name may hold commas too."""
+    """Split a name such as "strategy1, relays=2" into its columns. A strategy's name may hold commas."""
     if isinstance(name, Mapping):
         return dict(name)
     if not isinstance(name, str) or "=" not in name or name in result.strategies:
@@ -206,7 +318,7 @@ def band(result: Result, name: CurveName, metric: str) -> readings.Band:
     return readings.band_of(curve_rows(result, name), metric, kinds_of(result), adapts)
 
 
-def _agrees(row: Row, chosen: Mapping[str, Any]) -> bool:
+def _agrees(row: Row, chosen: Mapping[str, object]) -> bool:
     return all(row.get(column) == value for column, value in chosen.items())
 
 
@@ -263,7 +375,23 @@ def record_of(result: Result, purpose: str) -> Record:
 
 
 def load_result(path: PathLike) -> Result:
-    """Read `path`: a `.json` result, a checkpoint, or a `.csv` result."""
+    """Read a result.
+
+    Args:
+        path: A `.json` result, a checkpoint, or a `.csv` result, of this release or an earlier one.
+
+    Returns:
+        The result. One from CSV has no raw counts.
+
+    Raises:
+        InputError: If the file cannot be read, is damaged, or is of a later release.
+
+    Examples:
+        >>> scenario = omamrc.Scenario(M=1, L=0, T_max=0, strategies="strategy2", snr_db="0:5:30", frames=1e4)
+        >>> omamrc.simulate(scenario).save("result.csv")
+        >>> omamrc.load_result("result.csv").strategies
+        ['strategy2']
+    """
     if Path(path).suffix.lower() == ".mat":
         raise InputError(f"{path}: a .mat file is for MATLAB; load the .json or .csv result")
     text = read_text(path)
@@ -273,7 +401,7 @@ def load_result(path: PathLike) -> Result:
     return Result(rows, None, kinds)
 
 
-def as_result(item: Any) -> Result:
+def as_result(item: object) -> Result:
     if isinstance(item, str | os.PathLike):
         return load_result(item)
     if not isinstance(item, Result):

@@ -1,4 +1,4 @@
-"""What `replay` returns."""
+"""This module holds what `replay` returns."""
 
 from typing import Any, NamedTuple
 
@@ -9,17 +9,42 @@ from .._errors import InputError
 
 
 class Trace(NamedTuple):
-    """What happened in each frame. Nodes are numbered sources first, then relays."""
+    """A trace says what happened in each frame of a `replay`. Nodes are numbered sources first, then relays.
 
-    nodes: Int[Any, "frames T_max"]  # −1 once the frame has ended
-    rounds: Int[Any, " frames"]  # under `jit`, −1 where the strategy named a node that does not exist
-    decoded: Bool[Any, "frames M"]  # at the destination, in the end
-    coded: Bool[Any, "frames T_max M"]  # the sources that each round carried
-    # After phase 1 and after each round, for each node and then the destination.
+    Attributes:
+        nodes: The node of each round, and −1 once the frame has ended.
+        rounds: The rounds played. Under `jit`, it is −1 where the strategy named no valid node.
+        decoded: The destination's decoding set in the end.
+        coded: The sources that each round carried.
+        decoding_sets: The sets of each node and then the destination, after phase 1 and after each round.
+
+    Examples:
+        >>> omamrc.replay([[[0.75]]]).rounds.tolist()
+        [1]
+    """
+
+    nodes: Int[Any, "frames T_max"]
+    rounds: Int[Any, " frames"]
+    decoded: Bool[Any, "frames M"]
+    coded: Bool[Any, "frames T_max M"]
     decoding_sets: Bool[Any, "frames T_max+1 M+L+1 M"]
 
     def story(self, frame: int = 0) -> str:
-        """One frame told round by round, with sources s1.. and relays r1.. counted from 1."""
+        """Tell one frame round by round, with sources s1, s2, .. and relays r1, r2, .. counted from 1.
+
+        Args:
+            frame: The index of the frame.
+
+        Returns:
+            A few lines of text.
+
+        Raises:
+            InputError: If there is no such frame.
+
+        Examples:
+            >>> omamrc.replay([[[0.75]]]).story().splitlines()[-1]
+            'After 1 round the destination has every source.'
+        """
         if not -len(self.rounds) <= frame < len(self.rounds):
             raise InputError(f"frame: must be below {len(self.rounds)}, got {frame}")
         if self.rounds[frame] < 0:

@@ -1,4 +1,4 @@
-"""Resuming from a checkpoint, and refusing one that would mix two experiments."""
+"""This module resumes from a checkpoint, and refuses one that would mix two experiments."""
 
 import signal
 import threading
@@ -43,7 +43,7 @@ def _assumed_unit_power(saved: Record) -> bool:
 
 
 def resume(path: PathLike, saved: Record, fresh: Record, blanks: Sequence[PointCounts]) -> Record:
-    """`fresh` with the counts of `saved`. `blanks` says what the run measures at each point."""
+    """Give `fresh` with the counts of `saved`. `blanks` says what the run measures at each point."""
     if saved.merged_seeds:
         raise InputError(
             f"checkpoint: {path} is a merged result, which cannot be resumed; merge a new run into it"
@@ -71,7 +71,7 @@ def resume(path: PathLike, saved: Record, fresh: Record, blanks: Sequence[PointC
 
 @contextmanager
 def saved_on_sigterm(save: Callable[[], None]) -> Iterator[None]:
-    """SIGTERM first saves, and then does what it would have done. Only the main thread can listen for it."""
+    """Make SIGTERM save first, and then do what it would have done. It works in the main thread."""
     before = signal.getsignal(signal.SIGTERM)
     if threading.current_thread() is not threading.main_thread() or before in (None, signal.SIG_IGN):
         yield

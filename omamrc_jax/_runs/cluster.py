@@ -1,4 +1,4 @@
-"""Joining the processes of a run that spans several hosts."""
+"""This module joins the processes of a run that spans several hosts."""
 
 import os
 import socket
@@ -37,7 +37,10 @@ class Place(NamedTuple):
 
 
 def _launcher() -> tuple[str, ...]:
-    """Inside Slurm, `mpirun` starts a proxy on each host by `srun`, whose variables then count proxies."""
+    """Name the variables that describe this process's launcher.
+
+    Inside Slurm, `mpirun` starts a proxy on each host by `srun`, whose variables then count proxies.
+    """
     given = os.environ.get
     if given(_OPEN_MPI[1]):
         return _OPEN_MPI
@@ -81,7 +84,7 @@ def _from_the_launcher(coordinator: str | None) -> Place:
 
 
 def find_place(coordinator: str | None, processes: int | None, process_id: int | None) -> Place:
-    """From the flags. What they leave out comes from `srun` or `mpirun`."""
+    """Find this process's place from the flags. What they leave out comes from `srun` or `mpirun`."""
     if processes is None and process_id is None:
         place = _from_the_launcher(coordinator)
     elif coordinator is None or processes is None or process_id is None:
@@ -99,7 +102,10 @@ def find_place(coordinator: str | None, processes: int | None, process_id: int |
 
 
 def join(place: Place) -> None:
-    """JAX aborts the process when its own time runs out, so the caller gives up first, at `JOIN_SECONDS`."""
+    """Join the other processes.
+
+    JAX aborts when its time runs out, so the caller gives up at `JOIN_SECONDS`.
+    """
     host, _, port = (place.coordinator or "").rpartition(":")
     # JAX would listen on every interface, even for a run that stays on this machine.
     is_local = host in ("localhost", "[::1]") or host.startswith("127.")
@@ -119,7 +125,7 @@ def join(place: Place) -> None:
 
 
 def check_agreement(run: str) -> None:
-    """The processes add up their counts, so all must do the same run, in shares of the same size."""
+    """Refuse to go on unless all processes do the same run, in shares of the same size."""
     mine = np.array([devices.threads() * len(devices.local()), zlib.crc32(run.encode())], np.int64)
     sizes, digests = devices.gather(mine).T
     if len(set(sizes)) > 1:

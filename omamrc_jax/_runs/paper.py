@@ -1,4 +1,4 @@
-"""The paper's three results."""
+"""This module runs and draws the paper's three results."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,7 +13,7 @@ _ASYMMETRIC = Path(__file__).parents[1] / "_data" / "asymmetric.toml"
 
 
 def write_figures(folder: Path, frames: int | str) -> Iterator[list[Path]]:
-    """Yields each result's files once they are written."""
+    """Run each of the paper's results, and yield its files once they are written."""
     symmetric = Scenario(frames=frames)
     make_folder(folder)
     first, second, third = (

@@ -1,4 +1,4 @@
-"""Slow link adaptation: choosing rates on frames that are never reported."""
+"""This module does slow link adaptation: it chooses rates, on frames that are never reported."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -30,7 +30,16 @@ def points_at_once(plan: RatePlan) -> int:
 
 @dataclass(frozen=True)
 class Planner:
-    """Plans some points of an assembly, all at one `alpha`. `tick` is called after each step of counting."""
+    """A planner chooses the rates at some points of an assembly.
+
+    Attributes:
+        counter: Counts the frames.
+        assembly: What is played.
+        plan: The rates on offer, and how to search them.
+        places: The indices of the points.
+        alpha: The length of a round, which is the same at all of them.
+        tick: Is called after each launch.
+    """
 
     counter: Counter
     assembly: Assembly
@@ -40,7 +49,7 @@ class Planner:
     tick: Callable[[], object]
 
     def choose(self) -> list[tuple[Rates | None, ...]]:
-        """At each point, each scheme's best rates, or None where no choice keeps within `max_outage`."""
+        """Give each scheme's best rates at each point, or None where no choice keeps within `max_outage`."""
         plan = self.plan
         schemes = range(len(self.assembly.schemes))
         if plan.is_exhaustive:
@@ -57,24 +66,24 @@ class Planner:
     def merits(
         self, candidates: Sequence[Rates], schemes: Sequence[int], frames: int
     ) -> list[list[dict[Rates, Merit]]]:
-        """For each scheme and point."""
+        """Give the merit of each candidate, for each of these schemes and at each point."""
         tried = [*candidates] * len(self.places)
         everyone = range(len(self.assembly.schemes))
-        rates = [[own if scheme in schemes else None for scheme in everyone] for own in tried]
+        rates = [[candidate if scheme in schemes else None for scheme in everyone] for candidate in tried]
         points = self.assembly.points(np.repeat(self.places, len(candidates)), rates)
         tally = self.counter.total(points, Stream.PLANNING, 0, frames, lambda _: self.tick())
 
         def tables(scheme: int) -> list[dict[Rates, Merit]]:
-            own = Measures(
+            measured = Measures(
                 tally, self.assembly.features, scheme, np.array(tried), np.full(len(tried), self.alpha)
             )
             # The top of the interval must fit, so that the limit also holds on other frames.
-            limits = zip(own.named("outage_").values(), self.plan.max_outage or (), strict=False)
+            limits = zip(measured.named("outage_").values(), self.plan.max_outage or (), strict=False)
             excess = sum(
                 (np.log(np.maximum(chance(tally, at).high / limit, 1)) for at, limit in limits),
                 np.zeros(len(tried)),
             )
-            merits = np.stack([-excess, own.linearised("throughput").value], axis=1).reshape(
+            merits = np.stack([-excess, measured.linearised("throughput").value], axis=1).reshape(
                 -1, len(candidates), 2
             )
             return [dict(zip(candidates, map(tuple, point), strict=True)) for point in merits.tolist()]
@@ -98,7 +107,7 @@ class Planner:
 
 
 class _Climber:
-    """Coordinate ascent on one fixed set of frames, so that it always ends."""
+    """This climbs by coordinate ascent on one fixed set of frames, so that it always ends."""
 
     def __init__(self, planner: Planner, scheme: int, frames: int) -> None:
         self._planner = planner
@@ -113,7 +122,7 @@ class _Climber:
         return max(candidates, key=self.merits.__getitem__)
 
     def _moves(self, rates: Rates, sources: Iterable[int], stride: float) -> list[Rates]:
-        """`rates` itself, then all ways to move these sources by up to `stride` choices."""
+        """List `rates` itself, and then all ways to move these sources by up to `stride` choices."""
         options = [[rate] for rate in rates]
         for source in sources:
             choices = self._planner.plan.choices[source]

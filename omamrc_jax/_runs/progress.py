@@ -1,4 +1,4 @@
-"""Progress bars."""
+"""This module shows progress bars."""
 
 import sys
 from typing import Any
@@ -13,8 +13,8 @@ def _in_notebook() -> bool:
     return hasattr(ipython and ipython.get_ipython(), "kernel")
 
 
-def progress_bar(shown: bool, description: str, total: int, **options: Any) -> Any:
-    """On stderr if that is a terminal, and in a notebook, where it stays since it cannot be erased."""
+def progress_bar(shown: bool, description: str, total: int, **options: object) -> Any:
+    """Give a bar that shows on stderr if that is a terminal, or in a notebook, where it stays."""
     if not (shown and devices.is_leader()):
         options |= {"disable": True}
     elif _in_notebook():

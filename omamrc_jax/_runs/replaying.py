@@ -1,4 +1,4 @@
-"""Playing a user's own channels, frame by frame."""
+"""This module plays a user's own channels, and records what happens in each frame."""
 
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -110,7 +110,7 @@ def _checked(argument: str, values: PyTree, shape: tuple[int, ...], most: float 
 
 
 def _checked_information(information: PyTree) -> PyTree:
-    """As float32, with each relay's entry to itself set to 0."""
+    """Check a user's table, and give it as float32 with each relay's link to itself set to 0."""
     information = _as_floats("information", information)
     shape = information.shape
     if len(shape) not in (3, 4) or not 1 <= shape[-1] <= shape[-2]:
@@ -137,25 +137,36 @@ def replay(
     links: dict[str, object] | None = None,
     told: Float[ArrayLike, "frames T_max M+L"] | None = None,
 ) -> Trace:
-    """Play frames whose mutual informations are given, in bits per channel use.
+    """Play frames whose mutual informations are given, and record what happens in each.
 
-    `information[frame, a, b]` is the link from node a (sources, then relays) to receiver b (relays,
-    then the destination). With a second axis of T_max + 1, phase 1 and each round have their own.
-    `rates`, `alpha`, `max_rounds` and `harq` are the scenario's keys, and `strategy` is one of its
-    `strategies`. `told` is what the scheduler hears of the direct links before each round, by
-    default the truth.
+    It works under `jax.jit` and `jax.vmap` of `information`, `rates` and `alpha`, whose values then go
+    unchecked.
 
-    `seed` gives `known.key`, breaks the upper bound's ties, and draws the source that a
-    `single-user` or `chase` round carries, unless `source_draws` in [0, 1) gives its rank among the
-    candidates. `chase` assumes Gaussian inputs and α = 1. `snr_db` and `links` are the average SNRs
-    that the strategy is told; of the built-in ones, only learned policies read them.
+    Args:
+        information: Entry [frame, a, b] is the link from node a (sources, then relays) to receiver b
+            (relays, then the destination), in bits per channel use. With a second axis of T_max + 1,
+            phase 1 and each round have their own.
+        rates: The rate R of each source, or one for all.
+        alpha: The length α of a round.
+        max_rounds: The most rounds, T_max.
+        strategy: A name, a function or a policy file, as in a scenario's `strategies`.
+        harq: The type of retransmission. `chase` assumes Gaussian inputs and α = 1.
+        seed: Gives `known.key`, the upper bound's choice among ties, and the default `source_draws`.
+        source_draws: Numbers in [0, 1), which pick the source of a `single-user` or `chase` round.
+        snr_db: The average SNR that the strategy is told. Of ours, only learned policies read it.
+        links: The table of links that is added to `snr_db`, as in a scenario.
+        told: What the scheduler hears of the direct links before each round; by default the truth.
 
-    It works under `jax.jit` and `jax.vmap` of `information`, `rates` and `alpha`, whose values then
-    go unchecked. A frame in which the strategy names no valid node then has `rounds` = −1.
+    Returns:
+        The trace of every frame.
 
-    >>> trace = replay([[[0.75]]], rates=[1], alpha=0.5, max_rounds=3)
-    >>> trace.nodes.tolist(), trace.decoded.tolist()
-    ([[0, -1, -1]], [[True]])
+    Raises:
+        InputError: If an array has the wrong shape or a negative entry, or the strategy names no valid node.
+
+    Examples:
+        >>> trace = omamrc.replay([[[0.75]]], rates=[1], alpha=0.5, max_rounds=3)
+        >>> trace.nodes.tolist(), trace.decoded.tolist()
+        ([[0, -1, -1]], [[True]])
     """
     table = _checked_information(information)
     frames, *slots, nodes, receivers = table.shape

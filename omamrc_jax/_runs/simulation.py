@@ -1,4 +1,4 @@
-"""Running a scenario, with progress and checkpoints."""
+"""This module runs a scenario, with progress and checkpoints."""
 
 import platform
 import threading
@@ -60,8 +60,8 @@ def _versions() -> dict[str, str]:
     }
 
 
-class _Group:
-    """The runs of a grid that share their kernels and their draws."""
+class _SharedSweep:
+    """This gathers the single runs of a grid that share their kernels and their draws into one sweep."""
 
     def __init__(self) -> None:
         self.places: list[int] = []  # of its points, in the record
@@ -84,7 +84,7 @@ class _Group:
         return sum(self.scenarios[0].frames - frames for at in self.places for frames in points[at].frames)
 
     def run(self, points: tuple[PointCounts, ...]) -> Iterator[tuple[tuple[PointCounts, ...], int]]:
-        """After each step, all the record's points and the frames that this group may yet need."""
+        """Yield, after each launch, all the record's points and the frames that this sweep may yet need."""
         latest = list(points)
         for moved, left in self.sweep.run([points[at] for at in self.places]):
             for at, point in moved.items():
@@ -95,12 +95,12 @@ class _Group:
 class _Point(NamedTuple):
     scenario: Scenario  # its single run
     assembly: Assembly
-    group: _Group
-    place: int  # in its group
+    shared_sweep: _SharedSweep
+    place: int  # in its shared_sweep
 
 
 class Simulation:
-    """A run whose `record` is whole at every moment, so that another thread can save it."""
+    """A simulation is a run whose `record` is whole at every moment, so that another thread can save it."""
 
     def __init__(self, scenario: Scenario, checkpoint: PathLike | None = None) -> None:
         check_is_single(scenario)
@@ -110,7 +110,7 @@ class Simulation:
         singles = [variant.scenario for variant in variants(scenario)]
         assemblies = Assembler(saved.fingerprints.values() if saved else ()).grid(singles)
 
-        groups: dict[Any, _Group] = {}
+        sweeps: dict[Any, _SharedSweep] = {}
         self._points: list[_Point] = []
         contents: dict[str, list[Any]] = {}
         for single, assembly in zip(singles, assemblies, strict=True):
@@ -121,17 +121,18 @@ class Simulation:
                 single.frames,
                 single.precision,
             )
-            group = groups.setdefault(shared, _Group())
+            shared_sweep = sweeps.setdefault(shared, _SharedSweep())
             count = len(single.snr_db)
-            group.places += range(len(self._points), len(self._points) + count)
+            shared_sweep.places += range(len(self._points), len(self._points) + count)
             self._points += [
-                _Point(single, assembly, group, len(group.scenarios) + at) for at in range(count)
+                _Point(single, assembly, shared_sweep, len(shared_sweep.scenarios) + at)
+                for at in range(count)
             ]
-            group.scenarios += [single] * count
-            group.assemblies.append(assembly)
+            shared_sweep.scenarios += [single] * count
+            shared_sweep.assemblies.append(assembly)
             for name, part in assembly.contents.items():
                 contents.setdefault(name, []).append(part)
-        self._groups = list(groups.values())
+        self._sweeps = list(sweeps.values())
 
         fingerprints = {
             name: ",".join(dict.fromkeys(part.fingerprint for part in parts))
@@ -221,9 +222,9 @@ class Simulation:
                         (per_source(each, each.rates),) * len(each.strategies) for each, *_ in some
                     ]
                 else:
-                    single, _, group, _ = waiting[0]
+                    single, _, shared_sweep, _ = waiting[0]
                     some = [point for point in waiting[: points_at_once(plan)] if point.scenario is single]
-                    sweep = group.sweep
+                    sweep = shared_sweep.sweep
                     places = [point.place for point in some]
                     chosen = Planner(
                         sweep.counter, sweep.assembly, plan, places, round_length(single), bar.refresh
@@ -234,7 +235,7 @@ class Simulation:
 
     def _count(self, progress: bool) -> None:
         total = sum(single.frames * len(single.strategies) for single, *_ in self._points)
-        shares = [group.frames_left(self.record.points) for group in self._groups]
+        shares = [shared_sweep.frames_left(self.record.points) for shared_sweep in self._sweeps]
         done = total - sum(shares)
         with progress_bar(
             progress,
@@ -244,19 +245,33 @@ class Simulation:
             unit=" frames",
             unit_scale=True,
         ) as bar:
-            for group, share in zip(self._groups, shares, strict=True):
+            for shared_sweep, share in zip(self._sweeps, shares, strict=True):
                 done += share
-                for points, left in group.run(self.record.points) if share else ():
+                for points, left in shared_sweep.run(self.record.points) if share else ():
                     self._advance(points)
                     bar.update(done - left - bar.n)
                 bar.update(done - bar.n)
 
 
 def simulate(scenario: Scenario, *, checkpoint: PathLike | None = None, progress: bool = True) -> Result:
-    """Run `scenario`, with every strategy on the same draws.
+    """Run a scenario, with every strategy on the same draws.
 
-    With `checkpoint`, the counts are saved to that file as they grow, on Ctrl-C and on SIGTERM, and the
-    same call resumes from it. `progress` shows a bar, with the device, in a terminal or a notebook.
+    Args:
+        scenario: What to run.
+        checkpoint: A file to which the counts are saved as they grow, on Ctrl-C and on SIGTERM. The same
+            call resumes from it.
+        progress: Whether to show a progress bar, in a terminal or a notebook.
+
+    Returns:
+        A row for each strategy and point, with 95% intervals.
+
+    Raises:
+        InputError: If the run is too large, a function of yours is faulty, or the checkpoint is another's.
+
+    Examples:
+        >>> scenario = omamrc.Scenario(M=1, L=0, T_max=0, strategies="strategy2", snr_db="0:5:30", frames=1e4)
+        >>> round(omamrc.simulate(scenario).rows[0]["common_outage"], 1)  # 1 − exp(−1), at 0 dB
+        0.6
     """
     simulation = Simulation(scenario, checkpoint)
     with nullcontext() if checkpoint is None else saved_on_sigterm(simulation.save_checkpoint):

@@ -1,4 +1,4 @@
-"""Finding the samples in a NumPy, MATLAB or Octave file, and refusing to guess among several."""
+"""This module finds the samples in a NumPy, MATLAB or Octave file, and refuses to guess among several."""
 
 import gzip
 import io
@@ -21,8 +21,8 @@ _PREFERRED = "channels"
 _USUAL = ("h", "H")
 
 
-def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """Each array inside MATLAB's structs and cells, under the name that MATLAB would use."""
+def _flattened(name: str, value: object) -> Iterator[tuple[str, Any]]:
+    """Give each array inside MATLAB's structs and cells, under the name that MATLAB would use."""
     if not isinstance(value, np.ndarray):
         return
     if not value.dtype.names and value.dtype != object:
@@ -36,7 +36,7 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 class _Reversed:
-    """A dataset of a version 7.3 file, which has MATLAB's axes in reverse. It is read in pieces."""
+    """This is a dataset of an HDF5 file, which has MATLAB's axes in reverse. It is read in chunks."""
 
     def __init__(self, path: Path, dataset: Any, kind: str) -> None:
         self._path = path
@@ -54,8 +54,8 @@ class _Reversed:
         import h5py
 
         with h5py.File(self._path, "r") as file:
-            piece = file[self._name][..., frames].T
-        return piece["real"] + 1j * piece["imag"] if self._is_complex else piece
+            chunk = file[self._name][..., frames].T
+        return chunk["real"] + 1j * chunk["imag"] if self._is_complex else chunk
 
 
 def _from_hdf5(path: Path) -> dict[str, Any]:
@@ -147,7 +147,7 @@ def _variables(path: Path) -> Mapping[str, Any]:
 
 
 def _samples_among(source: str, variables: Mapping[str, Any], shapes: Collection[tuple[int, ...]]) -> Any:
-    """The one named `channels`, else the one that fits the network; of several, the one named h or H."""
+    """Pick the array named `channels`, else the one that fits the network; of several, h or H."""
     arrays = [
         name for name, array in variables.items() if array.dtype.kind in "iufc" and math.prod(array.shape) > 1
     ]
@@ -178,7 +178,7 @@ def _samples_among(source: str, variables: Mapping[str, Any], shapes: Collection
 
 
 def opener(source: str | HeldArray, shapes: Collection[tuple[int, ...]]) -> Callable[[], Any]:
-    """Gives the samples. A .npy file is mapped anew for each piece, so what was read leaves memory."""
+    """Give a function that opens the samples. A .npy file is mapped anew each time, to free what was read."""
     if isinstance(source, HeldArray):
         array = source.array if np.ma.isMaskedArray(source.array) else np.asarray(source.array)
         return lambda: array

@@ -1,4 +1,4 @@
-"""What was meant by a value or a line in MATLAB's or YAML's habits, written as we read it."""
+"""This module rewrites a value or a line that is in MATLAB's or YAML's habits, for a message to suggest."""
 
 import re
 import tomllib
@@ -10,7 +10,7 @@ _TOKEN = r"""'[^']*'|"[^"]*"|[^\s,]+"""
 
 
 def _number(text: str) -> str | None:
-    """.5, 1/2, 10^6 or 2*10^6 as a plain number."""
+    """Write .5, 1/2, 10^6 or 2*10^6 as a plain number."""
     power = re.fullmatch(rf"(?:({_NUMBER})\s*[*x×]\s*)?({_NUMBER})\s*(?:\^|\*\*)\s*\(?({_NUMBER})\)?", text)
     ratio = re.fullmatch(rf"({_NUMBER})(?:\s*/\s*({_NUMBER}))?", text)
     try:
@@ -29,7 +29,7 @@ def _range(text: str) -> str | None:
 
 
 def as_flag(text: str) -> str | None:
-    """Numbers in any of those habits, as a flag takes them."""
+    """Write numbers that are in any of those habits as a flag takes them."""
     whole = _range(text)
     parts = [whole] if whole else [_range(part) for part in re.split(r"[\s,;]+", text.strip("[]{}(); "))]
     return ",".join(filter(None, parts)) if all(parts) and len(text) < 200 else None
@@ -53,7 +53,7 @@ def _as_toml(text: str) -> str:
 
 
 def as_toml_line(lines: Sequence[str]) -> str | None:
-    """The first of `lines` as valid TOML, if its meaning is plain."""
+    """Give the first of `lines` as valid TOML, if its meaning is plain."""
     line, _, comment = re.sub(r"\s*(%|//|#)\s*", "\0", lines[0].strip(), count=1).partition("\0")
     comment = f"# {comment}" if comment else ""
     entry = re.fullmatch(r"([\w.\- ]+?)\s*[=:]\s*(.*?)[\s;,]*", line)

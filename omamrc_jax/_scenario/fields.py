@@ -1,4 +1,4 @@
-"""The types of scenario values: how each is parsed, and its bounds."""
+"""This module defines the types of a scenario's values: how each is parsed, and its bounds."""
 
 import math
 import os
@@ -22,9 +22,9 @@ Table: TypeAlias = tuple[tuple[float, ...], ...]
 
 
 def between(low: float, high: float) -> AfterValidator:
-    """Bounds on a number, or on each number of a list."""
+    """Give a validator that bounds a number, or each number of a list."""
 
-    def check(value: Any) -> Any:
+    def check(value: object) -> Any:
         for item in value if isinstance(value, tuple) else (value,):
             if item <= 0 < low:
                 raise ValueError(f"must be positive, got {item:g}")
@@ -49,8 +49,8 @@ def one_of(
     )
 
 
-def _table(value: Any) -> Table:
-    """Rows of numbers, from nested lists or from 'a,b; c,d'."""
+def _table(value: object) -> Table:
+    """Read rows of numbers, from nested lists or from 'a,b; c,d'."""
     value = parsing.plain(value)
     if isinstance(value, str):
         text = names.tidy(value).replace("],", ";").replace("),", ";")
@@ -60,7 +60,7 @@ def _table(value: Any) -> Table:
     return tuple(() if parsing.plain(row) in ([], ()) else parsing.numbers(row) for row in value)
 
 
-def _link_snrs(value: Any) -> float | tuple[float, ...] | Table:
+def _link_snrs(value: object) -> float | tuple[float, ...] | Table:
     value = parsing.single(value)
     if not isinstance(value, list | tuple):
         return parsing.number(value)
@@ -69,7 +69,7 @@ def _link_snrs(value: Any) -> float | tuple[float, ...] | Table:
     return tuple(map(parsing.number, value))
 
 
-def _strategy(item: Any) -> tuple[str, str | Function]:
+def _strategy(item: object) -> tuple[str, str | Function]:
     if isinstance(item, tuple | list) and len(item) == 2 and isinstance(item[0], str):
         if not item[0].strip() or not item[0].isprintable():
             raise ValueError(
@@ -91,8 +91,8 @@ def _strategy(item: Any) -> tuple[str, str | Function]:
     return name, name
 
 
-def _strategies(value: Any) -> dict[str, str | Function]:
-    """Each strategy under the name that its rows will carry."""
+def _strategies(value: object) -> dict[str, str | Function]:
+    """Give each strategy under the name that its rows will carry."""
     entries = [
         _strategy(item) for item in parsing.items(value.items() if isinstance(value, Mapping) else value)
     ]
@@ -106,7 +106,7 @@ def _strategies(value: Any) -> dict[str, str | Function]:
 
 @dataclass(frozen=True, eq=False)
 class HeldArray:
-    """A user's array in a scenario, which must compare and print without going through it."""
+    """This holds a user's array in a scenario, which must compare and print without going through it."""
 
     array: Any
 
@@ -120,7 +120,7 @@ class HeldArray:
         return id(self.array)
 
 
-def _channels(value: Any) -> str | HeldArray:
+def _channels(value: object) -> str | HeldArray:
     if isinstance(value, str | os.PathLike):
         return os.fspath(value)
     if isinstance(value, list | tuple):
@@ -132,7 +132,7 @@ def _channels(value: Any) -> str | HeldArray:
     return value if isinstance(value, HeldArray) else HeldArray(value)
 
 
-def _switch(value: Any) -> bool:
+def _switch(value: object) -> bool:
     text = str(parsing.single(value)).strip().lower().removesuffix(".0")
     if text not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
         raise ValueError(f"expected true or false, got {names.brief(value)}")

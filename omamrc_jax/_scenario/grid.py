@@ -1,4 +1,4 @@
-"""The key `vary`: reading it, and setting one combination of its values."""
+"""This module reads the key `vary`, and sets one combination of its values."""
 
 import os
 import re
@@ -28,7 +28,7 @@ _PARTS = {
 
 
 def _split(name: str) -> tuple[str, list[str]]:
-    """A dotted name's key or table of links, and its indices."""
+    """Give a dotted name's key or table of links, and its indices."""
     key, *indices = (part.strip() for part in name.split("."))
     key = key_name(key)
     if key == "links" and indices:
@@ -45,8 +45,8 @@ def standard_name(typed: str) -> str:
     return ".".join([key, *indices])
 
 
-def _settled(value: Any) -> Any:
-    """In Python's own types, with text that spells a number as that number."""
+def _settled(value: object) -> Any:
+    """Give a value in Python's own types, with text that spells a number as that number."""
     value = os.fspath(value) if isinstance(value, os.PathLike) else parsing.plain(value)
     if isinstance(value, list | tuple):
         return tuple(map(_settled, value))
@@ -58,7 +58,7 @@ def _settled(value: Any) -> Any:
     return value
 
 
-def _values(name: str, typed: Any) -> tuple[Any, ...]:
+def _values(name: str, typed: object) -> tuple[Any, ...]:
     try:
         if name == "channels":
             listed = parsing.items(typed) if isinstance(typed, str | list | tuple) else [typed]
@@ -76,7 +76,7 @@ def _values(name: str, typed: Any) -> tuple[Any, ...]:
     return tuple(values)
 
 
-def _entries(table: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _entries(table: object, prefix: str = "") -> Iterator[tuple[str, Any]]:
     if isinstance(table, Mapping):
         for key, value in table.items():  # TOML reads a dotted name as nested tables
             yield from (
@@ -92,13 +92,13 @@ def _entries(table: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
         yield key.strip(), values
 
 
-def read_grid(typed: Any) -> dict[str, tuple[Any, ...]]:
-    """From a table of key = values, or from texts such as "alpha=0.25,0.5"."""
+def read_grid(typed: object) -> dict[str, tuple[Any, ...]]:
+    """Read `vary` from a table of key = values, or from texts such as "alpha=0.25,0.5"."""
     table = last_of_each((standard_name(key), key, values) for key, values in _entries(typed))
     return {name: _values(name, values) for name, values in table.items()}
 
 
-def _with_entry(name: str, whole: Any, places: list[tuple[str, str, int]], value: Any) -> Any:
+def _with_entry(name: str, whole: object, places: list[tuple[str, str, int]], value: object) -> Any:
     if not places:
         return value
     (index, unit, count), *deeper = places
@@ -112,8 +112,8 @@ def _with_entry(name: str, whole: Any, places: list[tuple[str, str, int]], value
     return tuple(entries)
 
 
-def with_part(keys: Keys, name: str, value: Any) -> dict[str, Any]:
-    """The key that a dotted name lies in, with that part changed."""
+def with_part(keys: Keys, name: str, value: object) -> dict[str, Any]:
+    """Give the key that a dotted name lies in, with that part changed."""
     key, indices = _split(name)
     links = dict(keys.links or Links())
     part = key.removeprefix("links.")
@@ -129,7 +129,7 @@ def with_part(keys: Keys, name: str, value: Any) -> dict[str, Any]:
 
 
 def column_value(value: Any) -> float | str:
-    """A varied value as its column shows it: a number, or text without commas."""
+    """Give a varied value as its column shows it: a number, or text without commas."""
     if isinstance(value, Links):
         return " ".join(f"{key}={column_value(getattr(value, key))}" for key in Links.model_fields)
     if isinstance(value, tuple) and len(value) != 1:

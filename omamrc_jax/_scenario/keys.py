@@ -1,4 +1,4 @@
-"""Every scenario key, with its type, its default and its help. A new key is one entry here.
+"""This module declares every scenario key, with its type, its default and its help.
 
 Nothing in this file loads JAX or NumPy, so that `omamrc --help` is quick.
 """
@@ -31,14 +31,14 @@ from .fields import (
 Frames = Annotated[Whole, between(1, 10**15)]
 
 
-def _key(default: Any, meaning: str, shown: str | None = None) -> Any:
-    """`shown` words the default, where its value does not say it."""
+def _key(default: object, meaning: str, shown: str | None = None) -> Any:
+    """Declare a key. `shown` words its default, where the value does not say it."""
     shown = shown or (None if default is None else str(default).lower())
     return Field(default, description=f"{meaning}  [{shown}]" if shown else meaning, validate_default=True)
 
 
 class Links(BaseModel):
-    """Average SNRs in dB at `snr_db` = 0. Each is one number, or a table with a row per sender."""
+    """These are average SNRs in dB at `snr_db` = 0. Each is one number, or a table with a row per sender."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
@@ -150,7 +150,7 @@ def per_source(keys: Keys, values: tuple[float, ...]) -> tuple[float, ...]:
 
 
 def round_length(keys: Keys) -> float:
-    """α as simulated: a Chase round repeats a first transmission, so it lasts as long."""
+    """Give α as it is simulated. A Chase round repeats a first transmission, so it lasts as long."""
     return 1.0 if keys.harq == "chase" else keys.alpha
 
 

@@ -1,4 +1,4 @@
-"""The table of average link SNRs, from its four parts or from the nodes' positions."""
+"""This module makes the table of average link SNRs, from its four parts or from the nodes' positions."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ GEOMETRY = ("source_positions", "relay_positions", "destination_position", "path
 
 
 def self_links(nodes: int, sources: int) -> Bool[np.ndarray, "M+L L+1"]:
-    """The entries of a link table that lead from a relay to itself, and so mean nothing."""
+    """Mark the entries of a link table that lead from a relay to itself, and so mean nothing."""
     return np.eye(nodes, nodes - sources + 1, -sources, dtype=bool)
 
 
@@ -51,7 +51,7 @@ def _table_from_geometry(
     destination: Sequence[float],
     exponent: float,
 ) -> Float[np.ndarray, "M+L L+1"]:
-    """−10·exponent·log10(distance), so that `snr_db` is the SNR at a distance of 1."""
+    """Give −10·exponent·log10(distance), so that `snr_db` is the SNR at a distance of 1."""
     for key, positions in (
         ("destination_position", [destination]),
         ("source_positions", sources),
@@ -74,7 +74,7 @@ def _table_from_geometry(
 
 
 def path_gains_db(keys: Keys) -> Float[np.ndarray, "M+L L+1"]:
-    """Each link's average SNR at `snr_db` = 0 and unit power."""
+    """Give each link's average SNR at `snr_db` = 0 and unit power."""
     given = {key: getattr(keys, key) for key in GEOMETRY}
     if all(value is None for value in given.values()):
         return _table_from_parts(keys.links or Links(), keys.sources, keys.relays)
@@ -96,11 +96,11 @@ def powers_db(keys: Keys) -> Float[np.ndarray, " M+L"]:
 
 
 def link_table_db(keys: Keys) -> Float[np.ndarray, "M+L L+1"]:
-    """Each link's average SNR at `snr_db` = 0."""
+    """Give each link's average SNR at `snr_db` = 0."""
     with np.errstate(invalid="ignore"):
         return path_gains_db(keys) + powers_db(keys)[:, None]
 
 
 def mean_snr(keys: Keys) -> Float[np.ndarray, "points M+L L+1"]:
-    """As ratios, less the code's gap to capacity."""
+    """Give each link's average SNR at each point as a ratio, less the code's gap to capacity."""
     return 10 ** ((np.array(keys.snr_db)[:, None, None] + link_table_db(keys) - keys.snr_gap_db) / 10)

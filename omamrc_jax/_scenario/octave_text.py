@@ -1,4 +1,4 @@
-"""The arrays of a file in Octave's default text format, under the names that a MAT file would give."""
+"""This module reads the arrays of Octave's default text format, under the names that a MAT file gives."""
 
 import math
 import re
@@ -12,7 +12,7 @@ _NUMERIC = re.compile(r"(global )?(float |u?int\d+ |bool ?)?(complex )?(matrix|s
 
 
 class _Variable(NamedTuple):
-    """One `# name:` entry. The entries of a struct or a cell follow it as `children`."""
+    """This is one `# name:` entry. The entries of a struct or a cell follow it as `children`."""
 
     name: str
     kind: str

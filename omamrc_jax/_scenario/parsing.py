@@ -1,4 +1,4 @@
-"""Numbers, lists and ranges, as people type them. Faults raise `ValueError`."""
+"""This module reads numbers, lists and ranges as people type them. Faults raise `ValueError`."""
 
 import math
 import re
@@ -16,15 +16,15 @@ MAX_POINTS = 10_000
 _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
 
 
-def plain(value: Any) -> Any:
-    """The values of NumPy, JAX and pandas as Python's own."""
+def plain(value: object) -> Any:
+    """Give the values of NumPy, JAX and pandas as Python's own."""
     if hasattr(value, "to_numpy"):  # iterating over a DataFrame would give its column labels
         value = value.to_numpy()
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def single(value: Any) -> Any:
-    """The entry of an array that holds only one, which is how MATLAB saves a number or a name."""
+def single(value: object) -> Any:
+    """Give the entry of an array that holds only one, which is how MATLAB saves a number or a name."""
     is_array = hasattr(value, "shape")
     value = plain(value)
     while is_array and isinstance(value, list) and len(value) == 1:
@@ -32,7 +32,7 @@ def single(value: Any) -> Any:
     return value
 
 
-def _decimal(value: Any) -> Decimal:
+def _decimal(value: object) -> Decimal:
     value = single(value)
     if isinstance(value, bool) or not isinstance(value, int | float | str | Decimal):
         raise ValueError(f"expected a number, got {brief(value)}")
@@ -48,12 +48,12 @@ def _decimal(value: Any) -> Decimal:
     return parsed
 
 
-def number(value: Any) -> float:
+def number(value: object) -> float:
     return float(_decimal(value)) + 0.0  # no negative zero
 
 
-def whole_number(value: Any) -> int:
-    """Accepts 1e6."""
+def whole_number(value: object) -> int:
+    """Read a whole number, which may be written as 1e6."""
     parsed = _decimal(value)
     if not parsed.is_finite() or parsed.adjusted() > 40:
         raise ValueError(f"{value} is far too large")
@@ -62,12 +62,12 @@ def whole_number(value: Any) -> int:
     return int(parsed)
 
 
-def is_list(value: Any) -> bool:
+def is_list(value: object) -> bool:
     return isinstance(plain(value), list | tuple)
 
 
-def _flattened(rows: Sequence[Any]) -> Sequence[Any]:
-    """A row or column vector as a list."""
+def _flattened(rows: Sequence[object]) -> Sequence[Any]:
+    """Give a row or column vector as a list."""
     if len(rows) == 1 and is_list(rows[0]):
         return _flattened(plain(rows[0]))
     if rows and all(is_list(row) and len(plain(row)) == 1 for row in rows):
@@ -75,8 +75,8 @@ def _flattened(rows: Sequence[Any]) -> Sequence[Any]:
     return rows
 
 
-def items(value: Any) -> list[Any]:
-    """A list from a list, from a vector, from text with commas, or from a single item."""
+def items(value: object) -> list[Any]:
+    """Make a list from a list, from a vector, from text with commas, or from a single item."""
     is_array = hasattr(value, "shape")
     value = plain(value)
     if isinstance(value, str):
@@ -107,7 +107,7 @@ def _ends_on_its_stop(start: Decimal, step: Decimal, stop: Decimal) -> bool:
 
 
 def _range(text: str) -> list[float]:
-    """`start:step:stop` or `start:stop`, with the stop included. Decimals keep 0:0.1:0.3 exact."""
+    """Read `start:step:stop` or `start:stop`, with the stop included. Decimals keep 0:0.1:0.3 exact."""
     start, step, stop = _bounds(text)
     steps = (stop - start) / step
     swapped = (step - start) / stop if stop and text.count(":") == 2 else 0
@@ -125,8 +125,8 @@ def _range(text: str) -> list[float]:
     return [float(start + index * step) + 0.0 for index in range(count)]
 
 
-def _with_decimal_points(text: Any) -> str | None:
-    """The one range that `text` is if its commas are decimal ones, where that is the likelier reading."""
+def _with_decimal_points(text: object) -> str | None:
+    """Give the one range that `text` is with decimal commas, if that is the likelier reading."""
     if isinstance(text, str) and text.count(":") == 2 and _DECIMAL_COMMA.search(text):
         meant = _DECIMAL_COMMA.sub(".", text)
         with suppress(ValueError):
@@ -135,8 +135,8 @@ def _with_decimal_points(text: Any) -> str | None:
     return None
 
 
-def expand(value: Any) -> list[Any]:
-    """The items of a list, with each range written out."""
+def expand(value: object) -> list[Any]:
+    """Give the items of a list, with each range written out."""
     found: list[Any] = []
     meant = _with_decimal_points(value)
     advice = f"a comma separates items, so for decimals write {meant}"
@@ -152,12 +152,12 @@ def expand(value: Any) -> list[Any]:
     return found
 
 
-def numbers(value: Any) -> tuple[float, ...]:
-    """One number, a list, a range, or a list with ranges in it."""
+def numbers(value: object) -> tuple[float, ...]:
+    """Read one number, a list, a range, or a list with ranges in it."""
     return tuple(map(number, expand(_flattened(plain(value)) if is_list(value) else value)))
 
 
-def effort(value: Any) -> float:
+def effort(value: object) -> float:
     """Read the factor that scales the time of training or of a design."""
     factor = number(value)
     if not 0 < factor <= 1000:

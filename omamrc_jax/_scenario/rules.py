@@ -1,4 +1,7 @@
-"""Which keys go together. One that would be ignored is refused, as its writer expects it to count."""
+"""This module says which keys go together.
+
+One that would be ignored is refused, as its writer expects it to count.
+"""
 
 from .. import _names as names
 from .._errors import InputError
@@ -16,7 +19,7 @@ COMPANIONS = {
 
 
 def baseline(keys: Keys) -> str:
-    """The strategy that shortfalls are measured from."""
+    """Give the strategy that shortfalls are measured from."""
     known = list(keys.strategies)
     if keys.compare_to is None:
         return next((name for name in known if keys.strategies[name] == BOUND), known[0])
@@ -37,7 +40,7 @@ def _check_counts(keys: Keys) -> None:
 
 
 def _conflicts(keys: Keys) -> dict[str, object]:
-    """Each message, and whether it applies."""
+    """Give each message, and whether it applies."""
     changes = keys.time_correlation < 1
     weighted = keys.sampling == "importance"
     sampled = keys.channels is not None

@@ -1,4 +1,4 @@
-"""A user's own channel samples, checked and read in pieces."""
+"""This module checks a user's own channel samples, and reads them in chunks."""
 
 import hashlib
 import math
@@ -13,19 +13,22 @@ from .channel_files import opener
 from .keys import Keys
 from .links import self_links
 
-_PIECE = 2**22  # numbers read at a time
+_CHUNK = 2**22  # numbers read at a time
 _FOR_A_MEDIAN = 2001
 
 
 def _shapes(keys: Keys) -> dict[tuple[int, ...], tuple[int, ...]]:
-    """Each shape that a frame's samples may have, and the whole one. MATLAB drops last axes of length 1."""
+    """Give each shape that a frame's samples may have, and the whole one.
+
+    MATLAB drops last axes of length 1.
+    """
     links = (keys.sources + keys.relays, keys.relays + 1)
     wholes = ((keys.max_rounds + 1, *links), links)
     return {whole[:end]: whole for whole in wholes for end in range(4) if math.prod(whole[end:]) == 1}
 
 
 class Samples:
-    """Power gains, from complex gains h or real |h|². Rates are planned on the last ones."""
+    """These are power gains, from complex gains h or real |h|². Rates are planned on the last ones."""
 
     def __init__(self, keys: Keys) -> None:
         shapes = _shapes(keys)
@@ -58,18 +61,18 @@ class Samples:
         return self._gains(slice(first, first + count))
 
     def _gains(self, frames: slice) -> Float[np.ndarray, "frames slots M+L L+1"]:
-        """A masked entry becomes NaN, whatever lies under the mask."""
-        piece = self._open()[frames].reshape(-1, self.slots, *self._unused.shape)
-        values = np.ma.getdata(piece)
+        """Read the gains of some frames. A masked entry becomes NaN, whatever lies under the mask."""
+        chunk = self._open()[frames].reshape(-1, self.slots, *self._unused.shape)
+        values = np.ma.getdata(chunk)
         with np.errstate(all="ignore"):
             gains = np.abs(values.astype(complex)) ** 2 if np.iscomplexobj(values) else values
-            gains = np.where(np.ma.getmask(piece), np.nan, gains) if np.ma.is_masked(piece) else gains
+            gains = np.where(np.ma.getmask(chunk), np.nan, gains) if np.ma.is_masked(chunk) else gains
             return np.where(self._unused, 0, gains).astype(np.float32)
 
     def surveyed(self) -> Self:
         """Check every gain, and find their `fingerprint` and each link's mean `power`."""
         digest = hashlib.sha256()
-        step = max(1, _PIECE // (self.slots * self._unused.size))
+        step = max(1, _CHUNK // (self.slots * self._unused.size))
         medians = np.median(self._gains(slice(0, None, self.total // _FOR_A_MEDIAN | 1))[:, 0], axis=0)
         self.power = np.zeros(self._unused.shape)
         series = BatchMeans(self.total, medians.size)

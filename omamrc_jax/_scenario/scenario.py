@@ -1,4 +1,4 @@
-"""A scenario: everything that determines the numbers of a run."""
+"""This module defines a scenario, which is everything that determines the numbers of a run."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ else:
 
 class _Brief(_ModelType):
     def __dir__(cls) -> list[str]:
-        """Keeps pydantic's thirty methods out of `help(Scenario)`."""
+        """Keep pydantic's thirty methods out of `help(Scenario)`."""
         return ["replace"]
 
     # Pydantic sets its own on first use, with every validator spelt out.
@@ -43,16 +43,20 @@ class _Brief(_ModelType):
 
 
 class Scenario(Keys, metaclass=_Brief):
-    """The network, the sweep and the strategies.
+    """A scenario is the network, the sweep and the strategies: all that determines the numbers of a run.
 
-    The `keys` follow. Values may be given as they would be typed in a file or a flag.
-    Bad ones raise `InputError`.
+    Args:
+        **keys: Any of the attributes below. Values may be given as they would be typed in a file or a flag.
 
-    >>> Scenario(snr_db="0:5:10", frames=1e4, M=2)
-    Scenario(sources=2, snr_db=(0.0, 5.0, 10.0), frames=10000)
+    Raises:
+        InputError: If a key is unknown, a value is wrong, or two keys cannot be combined.
+
+    Examples:
+        >>> omamrc.Scenario(snr_db="0:5:10", frames=1e4, M=2)
+        Scenario(sources=2, snr_db=(0.0, 5.0, 10.0), frames=10000)
     """
 
-    def __init__(self, /, **keys: Any) -> None:
+    def __init__(self, /, **keys: object) -> None:
         _fill(self, _with_grid_read(standard_keys(keys)))
         if self.vary:
             variants(self)
@@ -61,19 +65,33 @@ class Scenario(Keys, metaclass=_Brief):
         if self.channels is not None and "frames" not in self.model_fields_set:
             self.__dict__["frames"] = count_samples(self)
 
-    def replace(self, /, **changes: Any) -> Scenario:
-        """A copy with these `changes` to its keys."""
+    def replace(self, /, **changes: object) -> Scenario:
+        """Make a changed copy. A key that is changed stops being varied.
+
+        Args:
+            **changes: The keys to change, and their values.
+
+        Returns:
+            The checked copy.
+
+        Raises:
+            InputError: As `Scenario` does.
+
+        Examples:
+            >>> omamrc.Scenario(relays=2).replace(seed=7)
+            Scenario(relays=2, seed=7)
+        """
         return Scenario(**overridden(given_keys(self), changes))
 
-    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Scenario:
-        """As `replace`. Pydantic's own would skip every check."""
+    def model_copy(self, *, update: Mapping[str, object] | None = None, deep: bool = False) -> Scenario:
+        """Do as `replace`, since pydantic's own method would skip every check."""
         return self.replace(**update or {})
 
-    def copy(self, *, update: Mapping[str, Any] | None = None, **_: Any) -> Scenario:
+    def copy(self, *, update: Mapping[str, object] | None = None, **_: object) -> Scenario:
         return self.model_copy(update=update)
 
     @classmethod
-    def model_construct(cls, _fields_set: set[str] | None = None, **keys: Any) -> Scenario:
+    def model_construct(cls, _fields_set: set[str] | None = None, **keys: object) -> Scenario:
         return cls(**keys)
 
     def __repr_args__(self) -> Iterator[tuple[str, Any]]:
@@ -85,12 +103,12 @@ class Scenario(Keys, metaclass=_Brief):
         return hash(json.dumps(as_data(self), sort_keys=True))
 
 
-Scenario.__doc__ = f"{inspect.cleandoc(Scenario.__doc__ or '')}\n\n" + "\n".join(
-    f"{key}: {text}" for key, text in HELP.items()
+Scenario.__doc__ = f"{inspect.cleandoc(Scenario.__doc__ or '')}\n\nAttributes:\n" + "\n".join(
+    f"    {key}: {text}" for key, text in HELP.items()
 )
 
 
-def _fill(model: Keys, keys: Mapping[str, Any]) -> Keys:
+def _fill(model: Keys, keys: Mapping[str, object]) -> Keys:
     """Parse each value by itself."""
     try:
         BaseModel.__init__(model, **keys)
@@ -115,8 +133,8 @@ def given_keys(scenario: Keys) -> dict[str, Any]:
     return {key: value for key, value in scenario if key in scenario.model_fields_set}
 
 
-def overridden(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """`keys` with `changes`. A key that is changed stops being varied."""
+def overridden(keys: Mapping[str, object], changes: Mapping[str, object]) -> dict[str, Any]:
+    """Give `keys` with `changes`. A key that is changed stops being varied."""
     keys = standard_keys(keys)
     changes = standard_keys(changes)
     if keys.get("vary"):
@@ -135,7 +153,7 @@ def check_is_single(scenario: Scenario, purpose: str | None = None) -> None:
 
 
 class Variant(NamedTuple):
-    """One combination of the varied values."""
+    """This is one combination of the varied values: the columns that name it, and its single run."""
 
     columns: dict[str, float | str]
     scenario: Scenario
@@ -156,7 +174,7 @@ def _variant(scenario: Scenario, values: dict[str, Any]) -> Variant:
 
 
 def variants(scenario: Scenario) -> list[Variant]:
-    """The single runs that a scenario stands for, with its last varied key changing fastest."""
+    """Give the single runs that a scenario stands for, with its last varied key changing fastest."""
     if not scenario.vary:
         return [Variant({}, scenario)]
     points = math.prod(map(len, scenario.vary.values())) * len(scenario.snr_db)
@@ -178,15 +196,15 @@ def variants(scenario: Scenario) -> list[Variant]:
     return list(found.values())
 
 
-def describe(values: Mapping[str, Any]) -> str:
+def describe(values: Mapping[str, object]) -> str:
     shown = {name: column_value(value) for name, value in values.items()}
     return ", ".join(
         f"{name} = {f'{value:.12g}' if isinstance(value, float) else value}" for name, value in shown.items()
     )
 
 
-def to_json(value: Any) -> Any:
-    """In JSON's types. A function or an array leaves only its name."""
+def to_json(value: object) -> Any:
+    """Give a value in JSON's types. A function or an array leaves only its name."""
     if isinstance(value, dict | Links):
         return {key: to_json(item) for key, item in dict(value).items()}
     if isinstance(value, tuple | list):
@@ -199,7 +217,7 @@ def to_json(value: Any) -> Any:
 
 
 def as_data(scenario: Scenario) -> dict[str, Any]:
-    """Every key, defaults included. `frames` is the number that runs."""
+    """Give every key, defaults included. `frames` is the number that runs."""
     data = to_json(dict(scenario))
     if not scenario.shadowing_db:  # so that earlier releases, which lack the key, open the file
         del data["shadowing_db"]

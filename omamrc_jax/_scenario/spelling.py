@@ -1,4 +1,4 @@
-"""The names of keys as people write them, the paper's symbols included."""
+"""This module reads the names of keys as people write them, the paper's symbols included."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -20,11 +20,11 @@ _AMBIGUOUS = {
 
 
 class UnclearKey(InputError):
-    """A name that could mean two things."""
+    """This is raised for a name that could mean two things."""
 
 
 def key_name(typed: str) -> str:
-    """The key that `typed` spells. `K_IN_DB` stays as it is."""
+    """Give the key that `typed` spells. `K_IN_DB` stays as it is."""
     if typed not in SYMBOLS and (doubt := names.match(typed, _AMBIGUOUS)):
         raise UnclearKey(f"{typed}: {_AMBIGUOUS[doubt]}")
     if found := names.match(typed, [*HELP, K_IN_DB], SYMBOLS | {"α": "alpha"}):
@@ -43,7 +43,7 @@ def link_name(typed: str) -> str:
 
 
 def last_of_each(entries: Iterable[tuple[str, str, Any]]) -> dict[str, Any]:
-    """The values of (name, as typed, value) by name, with a warning for a name that comes twice."""
+    """Give the values of (name, as typed, value) by name, with a warning for a name that comes twice."""
     found: dict[str, tuple[str, Any]] = {}
     for name, typed, value in entries:
         if name in found:
@@ -52,7 +52,7 @@ def last_of_each(entries: Iterable[tuple[str, str, Any]]) -> dict[str, Any]:
     return {name: value for name, (_, value) in found.items()}
 
 
-def _entry(typed: str, value: Any) -> tuple[str, str, Any]:
+def _entry(typed: str, value: object) -> tuple[str, str, Any]:
     name = key_name(typed)
     if name == "links" and isinstance(value, Mapping):
         value = last_of_each((link_name(str(part)), part, each) for part, each in value.items())
@@ -65,6 +65,6 @@ def _entry(typed: str, value: Any) -> tuple[str, str, Any]:
     )
 
 
-def standard_keys(typed: Mapping[str, Any]) -> dict[str, Any]:
-    """The same values under the keys' own names."""
+def standard_keys(typed: Mapping[str, object]) -> dict[str, Any]:
+    """Give the same values under the keys' own names."""
     return last_of_each(_entry(key, value) for key, value in typed.items())

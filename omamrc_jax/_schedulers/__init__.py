@@ -1,1 +1,1 @@
-"""Who transmits: the strategies, the search, look-ahead and the learned policy."""
+"""This folder decides who transmits: by the strategies, the search, look-ahead or the learned policy."""

@@ -1,12 +1,11 @@
-"""What no schedule can beat. Where Strategy 1 meets these bounds, the search has nothing to find."""
+"""This module bounds what any schedule can do. Where Strategy 1 meets a bound, no search is needed."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._model import sets
 from .._model.frame import State
@@ -16,12 +15,12 @@ from .strategies import strategy1
 
 
 def greedy(state: State) -> Node:
-    """Strategy 1, told what each round will really bring."""
+    """Give the node of Strategy 1 when it is told what the coming round will really bring."""
     return strategy1(replace(state.known, told=state.now(state.channel.later)[:, -1]))
 
 
 def is_optimal(start: State, greedy: State) -> Bool[Array, ""]:
-    """Whether every optimal sequence provably ends as Strategy 1 did, told the truth, in `greedy`."""
+    """Say whether every optimal sequence provably ends as Strategy 1 did, told the truth, in `greedy`."""
     network = start.network
     finished = greedy.missing == EMPTY
     # Under joint decoding Strategy 1 finishes in one round whenever any node can.
@@ -33,12 +32,12 @@ def is_optimal(start: State, greedy: State) -> Bool[Array, ""]:
 
 
 def may_gain(state: State, rounds: Int[Array, " M"]) -> Bool[Array, ""]:
-    """Whether some schedule might decode a source that is missing in `state`, given `soonest` rounds."""
+    """Say whether some schedule might decode a source that is missing in `state`, given `soonest` rounds."""
     return sets.meets(sets.from_flags(rounds <= state.network.max_rounds), state.missing)
 
 
 def soonest(start: State) -> Int[Array, " M"]:
-    """The rounds that each source needs at least; T_max + 1 if no schedule decodes it.
+    """Give the rounds that each source needs at least; T_max + 1 if no schedule decodes it.
 
     That is if every round went to it alone, and reached each receiver over the best link from its holders.
     """
@@ -58,5 +57,5 @@ def soonest(start: State) -> Int[Array, " M"]:
         return (gathered, rounds + is_short(gathered)), None
 
     first = start.channel.first[:sources]
-    rounds: Any = np.arange(start.network.max_rounds, dtype=np.int32)
+    rounds: PyTree = np.arange(start.network.max_rounds, dtype=np.int32)
     return jax.lax.scan(one_round, (first, is_short(first)), rounds)[0][1]

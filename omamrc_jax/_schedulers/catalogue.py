@@ -1,4 +1,4 @@
-"""The built-in strategies by name. A new one is a function and a line here.
+"""This module lists the built-in strategies by name. A new one is a function and a line here.
 
 Nothing in this file loads JAX, so that `omamrc --help` can list the names at once.
 """
@@ -18,14 +18,27 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Entry:
-    title: str  # in a figure's legend
-    place: str  # module.function, in this folder
+    """An entry describes one built-in strategy.
+
+    Attributes:
+        title: Its name in a figure's legend.
+        place: Its module and its function, in this folder.
+        cost: Estimates the operations that it spends on one frame.
+        limits: Gives, for each thing that it is limited in, what a network needs and what is allowed.
+        largest_array: Counts the entries of the largest array of one decision.
+        foresees: Whether it sees all the fading, and gives the nodes of all rounds after phase 1.
+        plans_ahead: Whether it looks past the coming round, which needs joint retransmissions.
+        is_random: Whether it needs `known.key`, which is only drawn then.
+    """
+
+    title: str
+    place: str
     cost: Callable[[Network], int] = lambda _: 0
-    limits: Callable[[Network], Mapping[str, tuple[int, int]]] = lambda _: {}  # what: (needed, allowed)
+    limits: Callable[[Network], Mapping[str, tuple[int, int]]] = lambda _: {}
     largest_array: Callable[[Network], int] = costs.size_of_decodes
-    foresees: bool = False  # it maps the state after phase 1, with all the fading, to every round's node
-    plans_ahead: bool = False  # past the coming round, which needs joint retransmissions
-    is_random: bool = False  # whether it needs `known.key`, which is only drawn then
+    foresees: bool = False
+    plans_ahead: bool = False
+    is_random: bool = False
 
     def load(self) -> Any:
         module, name = self.place.split(".")
@@ -85,12 +98,12 @@ PAPERS_FIVE = tuple(BUILT_IN)[:5]
 PAPERS_OWN = PAPERS_FIVE[:3]  # Strategies 1 to 3
 
 
-def name_of(scheme: Any) -> str | None:
+def name_of(scheme: object) -> str | None:
     return next((name for name, entry in BUILT_IN.items() if entry.load() is scheme), None)
 
 
-def entry_of(scheme: Any) -> Entry:
-    """A user's function is taken to cost little, and has no limits of its own."""
+def entry_of(scheme: object) -> Entry:
+    """Give the entry of a scheme. A user's function is taken to cost little, and has no limits."""
     if isinstance(scheme, POLICY.load()):
         return POLICY
     return BUILT_IN.get(name_of(scheme) or "", Entry("", "", is_random=True))

@@ -1,4 +1,4 @@
-"""Roughly, the operations and memory of scheduling a frame. They size the work, and refuse too much."""
+"""This module estimates the operations and memory of scheduling a frame, to size the work or refuse it."""
 
 from __future__ import annotations
 
@@ -10,13 +10,13 @@ if TYPE_CHECKING:
 
 LONGEST_HORIZON = 4
 PLANS_AT_ONCE = 256
-WIDEST_LEVEL = 2**13  # numbers a frame; a larger tree is searched one branch at a time
+WIDEST_LEVEL = 2**13  # entries a frame; a larger tree is searched one branch at a time
 _PLANNING_OPERATIONS = 100_000
 _POLICY_OPERATIONS = 10**9
 
 
 def plan_count(nodes: int, horizon: int) -> int:
-    """Plans of 1 to `horizon` rounds. A receiver ignores their order, so they are multisets."""
+    """Count the plans of 1 to `horizon` rounds. A receiver ignores their order, so they are multisets."""
     return comb(nodes + horizon, horizon) - 1
 
 
@@ -25,7 +25,7 @@ def _planning(network: Network, horizon: int) -> int:
 
 
 def horizon_for(network: Network) -> int:
-    """The most rounds that a policy's inputs can afford to plan."""
+    """Give the most rounds that a policy's inputs can afford to plan."""
     horizons = range(1, min(network.max_rounds, LONGEST_HORIZON) + 1)
     return max((h for h in horizons if _planning(network, h) <= _PLANNING_OPERATIONS), default=1)
 
@@ -57,7 +57,7 @@ def _scoring(network: Network) -> int:
 
 
 def can_score(network: Network) -> bool:
-    """Whether a policy's neural network is affordable. Its inputs grow with nodes × relays × decodes."""
+    """Say whether a policy's neural network is affordable. Its inputs grow with nodes × relays × decodes."""
     return _scoring(network) <= _POLICY_OPERATIONS
 
 
@@ -66,11 +66,11 @@ def running_a_policy(network: Network) -> int:
 
 
 def level_size(network: Network, depth: int) -> int:
-    """The numbers that a frame needs for the search's last `depth` levels at once."""
+    """Count the entries that a frame needs for the search's last `depth` levels at once."""
     return network.nodes**depth * (network.decode_size + 2)
 
 
-# The numbers in the largest array of one frame's decision.
+# These count the entries in the largest array of one frame's decision.
 
 
 def size_of_decodes(network: Network) -> int:

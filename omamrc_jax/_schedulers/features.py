@@ -1,4 +1,4 @@
-"""The inputs of a learned policy, all worked out from what the destination knows.
+"""This module works out the inputs of a learned policy, all from what the destination knows.
 
 Saved policies depend on these definitions, so a change here needs a new policy format.
 """
@@ -29,7 +29,7 @@ class PolicyInputs(NamedTuple):
 
 
 def _surplus_beyond(receiver: Receiver, subset: SourceSet) -> Scalar:
-    """How far the receiver is from also decoding `subset`, in bits; 0 once it has."""
+    """Say how far the receiver is from also decoding `subset`, in bits; 0 once it has."""
     assert not isinstance(receiver, PerSource)
     return receiver.surplus(receiver.decoded | subset) - receiver.surplus(receiver.decoded)
 
@@ -50,7 +50,7 @@ def features(known: Knowledge, horizon: int) -> PolicyInputs:
     count = sets.size(known.destination.decoded).astype(jnp.float32)
 
     def foresight(held: SourceSet, link: Scalar) -> tuple[Array, ...]:
-        """The destination after this node, and after each relay follows with what it has learnt."""
+        """Describe the destination after this node's round, and after each relay then follows."""
         after = known.destination.hear(held, known.alpha * link, rates)
 
         def followed(coded: SourceSet, link: Scalar, rounds: Array) -> Scalar:

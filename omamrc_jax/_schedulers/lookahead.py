@@ -1,4 +1,4 @@
-"""Planning the remaining rounds as if the relays learnt nothing more."""
+"""This module plans the remaining rounds as if the relays learnt nothing more."""
 
 from functools import partial
 from itertools import combinations_with_replacement
@@ -16,7 +16,7 @@ from .costs import PLANS_AT_ONCE
 
 
 def ending_value(known: Knowledge, destination: Receiver, rounds: Int[Array, ""] | int) -> Scalar:
-    """The sources decoded after `rounds` more rounds, plus the rounds saved if that is all of them."""
+    """Give the sources decoded after `rounds` more rounds, plus the rounds saved if that is all of them."""
     count = sets.size(destination.decoded)
     saved = known.max_rounds - known.round - rounds
     return jnp.where(count == known.network.sources, count + saved, count).astype(jnp.float32)
@@ -37,14 +37,14 @@ def _plans_of_length(known: Knowledge, length: int) -> Float[Array, " M+L"]:
     def best_of(some: Int[Array, "plans length"]) -> Float[Array, " M+L"]:
         return jax.vmap(value_to_members)(some).max(axis=0)
 
-    pieces = -(-len(plans) // PLANS_AT_ONCE)
-    if pieces == 1:
+    chunks = -(-len(plans) // PLANS_AT_ONCE)
+    if chunks == 1:
         return best_of(jnp.asarray(plans))
-    return jax.lax.map(best_of, np.resize(plans, (pieces, -(-len(plans) // pieces), length))).max(axis=0)
+    return jax.lax.map(best_of, np.resize(plans, (chunks, -(-len(plans) // chunks), length))).max(axis=0)
 
 
 def plan_values(known: Knowledge, horizon: int) -> Float[Array, " M+L"]:
-    """For each node, the `ending_value` of the best plan that uses it, within `horizon` rounds."""
+    """Give each node the `ending_value` of the best plan that uses it, within `horizon` rounds."""
     values = nothing = jnp.zeros(known.network.nodes, jnp.float32)
     for length in range(1, min(horizon, known.max_rounds) + 1):
         fits = known.round + length <= known.max_rounds
@@ -55,9 +55,19 @@ def plan_values(known: Knowledge, horizon: int) -> Float[Array, " M+L"]:
 
 
 def lookahead(known: Knowledge) -> Node:
-    """The strongest node of the best plan for all the remaining rounds, given what is `known`.
+    """Choose the strongest node of the best plan for all the remaining rounds.
 
     The best plan decodes every source in the fewest rounds, or else the most sources, with the
     decoding sets that the relays have now.
+
+    Args:
+        known: What the destination knows before the round.
+
+    Returns:
+        The number of the node that transmits.
+
+    Examples:
+        >>> int(omamrc.lookahead(omamrc.start([[2, 0.25], [0, 2]]).known))  # the relay
+        1
     """
     return known.best(plan_values(known, known.max_rounds))

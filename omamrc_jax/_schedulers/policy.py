@@ -1,4 +1,4 @@
-"""The learned scheduler: one small network, shared by all nodes and rounds, that scores each node."""
+"""This module holds the learned scheduler: one small neural network that scores each node in each round."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ WEIGHT_SHAPES = _LAYERS | {f"{name}_bias": shape[1:] for name, shape in _LAYERS.
 
 
 def untrained_weights(generator: np.random.Generator) -> Weights:
-    """They score every node 0, which leaves the look-ahead's choice."""
+    """Give weights that score every node 0, which leaves the look-ahead's choice."""
     weights = {name: np.zeros(shape, np.float32) for name, shape in WEIGHT_SHAPES.items()}
     for name, shape in _LAYERS.items():
         weights[name] += generator.normal(0, shape[0] ** -0.5 * (name != "score"), shape)
@@ -43,7 +43,7 @@ def untrained_weights(generator: np.random.Generator) -> Weights:
 
 
 def scores(weights: Weights, inputs: PolicyInputs) -> Float[Array, "M+L *frames"]:
-    """Each node's score. Frames may follow on the last axis, where the products run fastest."""
+    """Give each node's score. Frames may follow on the last axis, where the products run fastest."""
 
     def layer(name: str, values: Array) -> Array:
         columns = values.reshape(len(values), math.prod(values.shape[1:]))  # a plain product is the fastest
@@ -58,7 +58,7 @@ def scores(weights: Weights, inputs: PolicyInputs) -> Float[Array, "M+L *frames"
 
 
 class Foresight(NamedTuple):
-    """How a policy looks at a frame."""
+    """This says how a policy looks at a frame."""
 
     horizon: int  # the most rounds that it plans
     # The weight of what it is told, against the link's average; None if it is told the truth.
@@ -73,7 +73,10 @@ class Foresight(NamedTuple):
         return features(expected, horizon)._replace(candidates=known.useful)
 
     def open_rounds(self, max_rounds: int) -> int:
-        """Those that the network decides. In the last, Strategy 1 is optimal if it is told the truth."""
+        """Count the rounds that the neural network decides.
+
+        Told the truth, Strategy 1 is best in the last.
+        """
         return max_rounds - (self.trust is None)
 
     def decide(self, weights: Weights, known: Knowledge) -> Node:
@@ -91,7 +94,7 @@ class Foresight(NamedTuple):
 
 @dataclass(frozen=True)
 class Policy:
-    """A trained scheduler. It has the signature of any strategy, and goes wherever one does."""
+    """A policy is a trained scheduler. It has the signature of any strategy, and goes wherever one does."""
 
     weights: Weights = field(compare=False, repr=False)
     foresight: Foresight

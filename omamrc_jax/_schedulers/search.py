@@ -1,4 +1,4 @@
-"""The upper bound: an exhaustive search over the (M+L)^T_max sequences, with all fading known.
+"""This module finds the upper bound, by searching all (M+L)^T_max sequences with all the fading known.
 
 Each round adds an axis of M+L nodes, so a whole level of the tree is one array computation.
 """
@@ -29,7 +29,7 @@ def _mix(number: Word) -> Word:
 
 
 def _shuffle(number: Word, random_bits: UInt32[Array, " 2"]) -> Word:
-    """A random permutation of the sequence numbers, chosen by the frame's `random_bits`."""
+    """Apply the random permutation of the sequence numbers that the frame's `random_bits` choose."""
     first, second, third = map(np.uint32, _MULTIPLIERS)
     number = _mix(number * first + random_bits[0])
     number = _mix(number * second + random_bits[1])
@@ -43,9 +43,12 @@ def _unshuffle(number: Word, random_bits: UInt32[Array, " 2"]) -> Word:
 
 
 def _best(state: State, depth: int, rank: Callable[[Word, Word], Word]) -> Word:
-    """The greatest `rank(merit, number)` among the sequences of `depth` rounds.
+    """Give the greatest `rank(merit, number)` among the sequences of `depth` rounds.
 
     A sequence's merit is the sources that it decodes, plus the rounds that it leaves unused.
+
+    Returns:
+        That greatest rank.
     """
     network = state.network
     (rates, alpha, *_) = state.setting
@@ -66,9 +69,9 @@ def _best(state: State, depth: int, rank: Callable[[Word, Word], Word]) -> Word:
         links = state.now(state.channel.later)
         sources = network.sources
         if round_ == depth - 1:  # the widest level; taken apart, what the sources hold is a constant
-            own = jax.vmap(branch)(sets.singletons(sources), links[:sources], numbers[:sources])
+            from_sources = jax.vmap(branch)(sets.singletons(sources), links[:sources], numbers[:sources])
             relayed = jax.vmap(branch)(state.receivers.decoded[:-1], links[sources:], numbers[sources:])
-            return jnp.maximum(own.max(), relayed.max()) if network.relays else own.max()
+            return jnp.maximum(from_sources.max(), relayed.max()) if network.relays else from_sources.max()
         if level_size(network, depth - round_) > WIDEST_LEVEL:
             return jax.lax.map(lambda child: branch(*child), (state.held, links, numbers)).max()
         return jax.vmap(branch)(state.held, links, numbers).max()
@@ -77,10 +80,13 @@ def _best(state: State, depth: int, rank: Callable[[Word, Word], Word]) -> Word:
 
 
 def search(state: State) -> Int[Array, " T_max"]:
-    """A sequence that decodes all in the fewest rounds, or else decodes the most.
+    """Give a sequence that decodes all in the fewest rounds, or else decodes the most.
 
     Ties go to the sequence that comes last in a random order, which is a uniform choice and lets
     one maximum carry the merit, the tie-break and the sequence itself.
+
+    Returns:
+        The node of each round.
     """
     nodes = state.network.nodes
     max_rounds = state.network.max_rounds
@@ -93,15 +99,23 @@ def search(state: State) -> Int[Array, " T_max"]:
 
 
 def fewest_rounds(state: State, depth: int) -> Int[Array, ""]:
-    """In which some sequence decodes all; more than `depth` if none that short does."""
+    """Give the fewest rounds in which some sequence decodes all; over `depth` if none so short does."""
     return depth + state.network.sources - _best(state, depth, lambda merit, _: merit).astype(jnp.int32)
 
 
 def best_sequence(state: State, key: PRNGKeyArray) -> Int[Array, " T_max"]:
-    """The upper bound's node for each round, from the `state` that `start` gives.
+    """Give the upper bound's node for each round, by searching all sequences with all the fading known.
 
-    `key` picks among the best sequences. Stepping through all the nodes is safe: those after the
-    frame's end change nothing.
+    Args:
+        state: A frame after phase 1, as `start` gives it.
+        key: A JAX random key, which picks among the best sequences.
+
+    Returns:
+        T_max nodes. Stepping through all of them is safe, as those after the frame's end change nothing.
+
+    Examples:
+        >>> int(omamrc.best_sequence(omamrc.start([[2, 0.25], [0, 2]]), jax.random.key(0))[0])
+        1
     """
     random_bits = jax.random.bits(key, (2,), jnp.uint32)
     return search(replace(state, channel=state.channel._replace(random_bits=random_bits)))

@@ -1,1 +1,1 @@
-"""Tallies, intervals and pooling, over whole arrays of rows. Nothing here knows HARQ or JAX."""
+"""This folder holds tallies, intervals and pooling, over arrays of rows. It knows neither HARQ nor JAX."""

@@ -1,4 +1,4 @@
-"""All that is known of one point of a sweep."""
+"""This module keeps all that is known of one point of a sweep."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _GROWTH = 1.25
 
 
 class Traits(NamedTuple):
-    """What tracing a user's function showed, as far as the intervals depend on it.
+    """This is what tracing a user's function showed, as far as the intervals depend on it.
 
     Attributes:
         probabilities: The names of its real features that are only ever 0 or 1.
@@ -29,20 +29,28 @@ class Traits(NamedTuple):
 
 
 class PointCounts(NamedTuple):
-    """Schemes can stop at different numbers of frames.
+    """These are the counts of one point, whose schemes may stop at different numbers of frames.
 
-    The tally at each such number is kept, as it pairs the scheme that stopped there with those that
-    went on. For the same reason, runs of other seeds whose schemes stopped apart stay apart, in `pooled`.
+    The tally at each such number is kept, since it pairs the scheme that stopped there with the others.
+
+    Attributes:
+        rates: Each scheme's rates; None for one that does not play at this point.
+        frames: The frames that each scheme has played.
+        tallies: A tally for each distinct number in `frames`.
+        pooled: Runs of other seeds whose schemes stopped apart, and that therefore cannot be added.
+        reals: The names of each scheme's real features, if any scheme has some.
+        anchor: The counts before the last launch. A longer run goes on from these, since a block that
+            was cut short would change the rounding of real sums.
+        traits: Each scheme's traits, if any scheme has some.
     """
 
-    rates: tuple[Rates | None, ...]  # per scheme; None where it sits this point out
+    rates: tuple[Rates | None, ...]
     frames: tuple[int, ...]
     tallies: tuple[Tally, ...] = ()
     pooled: tuple[PointCounts, ...] = ()
-    reals: tuple[tuple[str, ...], ...] = ()  # the names of each scheme's real features, if any has some
-    # Before the last launch, whose partial block would change the rounding of real sums that go on from it.
+    reals: tuple[tuple[str, ...], ...] = ()
     anchor: PointCounts | None = None
-    traits: tuple[Traits, ...] = ()  # of each scheme, if any has some
+    traits: tuple[Traits, ...] = ()
 
     def aligned_with(self, other: PointCounts) -> PointCounts:
         """Give these counts with the real features in the order of `other`, and with its traits too."""
@@ -62,7 +70,7 @@ class PointCounts(NamedTuple):
         )
 
     def shared(self, *schemes: int) -> Tally | None:
-        """Of the frames that all these schemes have played, if there are any."""
+        """Give the tally of the frames that all these schemes have played, if there are any."""
         frames = min([self.frames[scheme] for scheme in schemes])
         if frames and len(self.tallies) == 1 and not self.pooled:  # as a dense sweep asks so often
             return self.tallies[0]
@@ -79,7 +87,7 @@ class PointCounts(NamedTuple):
 
 
 def pool(points: Sequence[PointCounts]) -> PointCounts:
-    """The same point of several runs, at the same rates, as one."""
+    """Pool the same point of several runs, at the same rates."""
     rates = points[0].rates
     model = points[0]._replace(traits=next((point.traits for point in points if point.traits), ()))
     points = [point.aligned_with(model) for point in points]
@@ -89,7 +97,7 @@ def pool(points: Sequence[PointCounts]) -> PointCounts:
         for run in (point, *point.pooled)
         if run.tallies
     ]
-    playing = tuple(own is not None for own in rates)
+    playing = tuple(given is not None for given in rates)
     is_even = [len(run.tallies) == 1 and tuple(map(bool, run.frames)) == playing for run in runs]
     even = [run.tallies[0] for run, flag in zip(runs, is_even, strict=True) if flag]
     uneven = tuple(run for run, flag in zip(runs, is_even, strict=True) if not flag)
@@ -100,7 +108,7 @@ def pool(points: Sequence[PointCounts]) -> PointCounts:
 
 
 def next_milestone(frames: int) -> int:
-    """Precision is only judged at these, so that neither devices nor interruptions move a stop."""
+    """Give the next count at which precision is judged. They are fixed, so nothing can move a stop."""
     milestone = _FIRST_MILESTONE
     while milestone <= frames:
         milestone = ceil(milestone * _GROWTH / _FIRST_MILESTONE) * _FIRST_MILESTONE

@@ -1,4 +1,4 @@
-"""Estimates and 95% intervals, for all the rows of a tally at once.
+"""This module makes estimates and 95% intervals, for all the rows of a tally at once.
 
 Sums are taken in order and never by BLAS, so neither the other rows nor the CPU can move a digit.
 """
@@ -23,6 +23,8 @@ _ENOUGH_EFFECTIVE_EVENTS = 100
 
 
 class Estimate(NamedTuple):
+    """An estimate is a `value`, and the `low` and `high` ends of its 95% interval."""
+
     value: Values
     low: Values
     high: Values
@@ -35,7 +37,13 @@ class Estimate(NamedTuple):
 
 
 class Quantity(NamedTuple):
-    """Of one frame: Σ weight·feature, where feature 0 is the 1. It lies between `least` and `most`."""
+    """A quantity is a linear function of one frame's features.
+
+    Attributes:
+        weights: The factor of each feature, by its place in the tally. Feature 0 is the 1.
+        least: The least value that a frame can have.
+        most: The greatest.
+    """
 
     weights: Mapping[int, Values]
     least: Values
@@ -46,11 +54,18 @@ ONE = Quantity({0: 1.0}, 1.0, 1.0)
 
 
 class Linearised(NamedTuple):
-    """An estimate, with each frame's first-order effect on it: Σ slope·feature, of mean 0."""
+    """This is an estimate with each frame's first-order effect on it, as the delta method needs.
+
+    Attributes:
+        value: The estimate.
+        slopes: The factor of each feature in a frame's effect, whose mean is 0.
+        down: The furthest that one frame's effect can lie below 0.
+        up: The furthest that it can lie above.
+    """
 
     value: Values
     slopes: Mapping[int, Values]
-    down: Values  # the furthest that one frame can pull it either way
+    down: Values
     up: Values
 
     def minus(self, other: Linearised, times: Values = 1) -> Linearised:
@@ -64,7 +79,7 @@ class Linearised(NamedTuple):
 
 
 def ratio(tally: Tally, above: Quantity, below: Quantity = ONE, maxima: Values = np.inf) -> Linearised:
-    """E[above] / E[below], for a positive `below`. Weighted means are held to the features' `maxima`."""
+    """Estimate E[above] / E[below], for a positive `below`. Weighted means are held to their `maxima`."""
     means = tally.sums[:, 0].T / tally.frames
     held = np.minimum(means.T, maxima).T
     top, bottom = (sum(weight * held[at] for at, weight in each.weights.items()) for each in (above, below))
@@ -81,7 +96,7 @@ def ratio(tally: Tally, above: Quantity, below: Quantity = ONE, maxima: Values =
 
 
 def interval(tally: Tally, estimate: Linearised) -> Estimate:
-    """The delta method, widened as Wilson's interval widens the normal one.
+    """Give the interval of the delta method, widened as Wilson's interval widens the normal one.
 
     Each end allows for frames of the most extreme kind that the sample missed. That keeps the
     coverage when events are few, and vanishes as 1/frames otherwise.
@@ -104,7 +119,7 @@ def interval(tally: Tally, estimate: Linearised) -> Estimate:
 
 
 def _proportion(events: Int[np.ndarray, " rows"], frames: Int[np.ndarray, " rows"]) -> Estimate:
-    """Jeffreys' interval, with Brown, Cai and DasGupta's correction at the two ends."""
+    """Give Jeffreys' interval, with Brown, Cai and DasGupta's correction at the two ends."""
     from scipy.special import betaincinv  # slow to import
 
     is_common = 2 * events > frames
@@ -117,7 +132,7 @@ def _proportion(events: Int[np.ndarray, " rows"], frames: Int[np.ndarray, " rows
 
 
 def _unseen(frames: int) -> float:
-    """The most that the chance may be of something that so many frames never showed."""
+    """Give the most that the chance may be of something that so many frames never showed."""
     return -math.expm1(math.log(_TAIL) / frames)
 
 
@@ -135,7 +150,7 @@ def _events(tally: Tally, feature: int) -> Int[np.ndarray, " rows"]:
 
 
 def chance(tally: Tally, feature: int) -> Estimate:
-    """The mean of a feature that is 0 or 1."""
+    """Estimate the mean of a feature that is 0 or 1."""
     frames = tally.frames
     events = _events(tally, feature)
     plain = _proportion(events, frames)

@@ -1,4 +1,4 @@
-"""Whether a long series of samples behaves as independent ones do, by the means of batches."""
+"""This module tests whether a long series of samples behaves as independent ones do, by batch means."""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -10,7 +10,7 @@ _WORTH_TELLING = 1.3  # a ratio of variances
 
 
 class BatchMeans:
-    """Watches several series of flags, a piece at a time and in order."""
+    """This watches several series of flags, a chunk at a time and in order."""
 
     def __init__(self, length: int, series: int) -> None:
         self._length = length
@@ -26,7 +26,7 @@ class BatchMeans:
         self._seen += len(flags)
 
     def inflation(self) -> float:
-        """By how much a mean's variance exceeds that of independent samples; 1 unless it surely differs."""
+        """Give a mean's variance as a multiple of that of independent samples; 1 unless it surely differs."""
         from scipy.special import chdtr, chdtrc  # slow to import
 
         share = self._sums.sum(axis=0) / self._length
@@ -35,9 +35,9 @@ class BatchMeans:
             sizes = self._sizes.reshape(count, -1).sum(axis=1)[:, None]
             usable = np.minimum(share, 1 - share) * sizes.min() >= _FEWEST_EVENTS
             sums = self._sums.reshape(count, len(self._sums) // count, -1).sum(axis=1)[:, usable]
-            own = share[usable]
+            chances = share[usable]
             squares: Float[np.ndarray, " series"] = (
-                (sums - sizes * own) ** 2 / (sizes * own * (1 - own))
+                (sums - sizes * chances) ** 2 / (sizes * chances * (1 - chances))
             ).sum(axis=0)
             # Batches that are too alike come from samples that repeat in a cycle.
             chance = np.minimum(chdtrc(count - 1, squares), chdtr(count - 1, squares + 1))

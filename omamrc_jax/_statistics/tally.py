@@ -1,4 +1,4 @@
-"""Sums of products of features over frames, from which every estimate and interval follows."""
+"""This module keeps the sums over frames from which every estimate and interval follows."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """The sum of x·xᵀ over frames, where x holds a frame's features; for one row or an array of rows.
+    """A tally is the sum of x·xᵀ over frames, where x holds a frame's features. It may have many rows.
 
     The first feature is 1, the whole numbers follow, and the real numbers come last. Each real number is
     measured from its origin, a typical value, so that a large offset costs its variance no digits. Under

@@ -1,4 +1,4 @@
-"""Judging a trained policy on frames that it has not seen."""
+"""This module judges a trained policy on frames that it has not seen."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ _DEAREST_RIVAL = 100  # times the policy's cost
 
 
 def _with_rivals(scenario: Scenario, policy: Policy) -> Scenario:
-    """The paper's strategies, as far as they are affordable."""
+    """Give the scenario of the policy and the paper's strategies, as far as those are affordable."""
     network = Assembler().randomness(scenario).drawer.network
     costs = {LEARNED: frame_cost(network, policy)}
     for name in PAPERS_FIVE:
@@ -38,7 +38,7 @@ def _with_rivals(scenario: Scenario, policy: Policy) -> Scenario:
 
 
 def evaluation(scenario: Scenario, policy: Policy) -> str:
-    """A table of the policy beside the paper's strategies, and the gap that it closes."""
+    """Give a table of the policy beside the paper's strategies, and the gap that it closes."""
     scenario = _with_rivals(scenario, policy)
     result = simulate(scenario)
     adapts = scenario.rate_choices is not None

@@ -1,4 +1,4 @@
-"""Policy iteration for the learned scheduler.
+"""This module fits the learned scheduler by policy iteration.
 
 Each iteration plays frames with the current policy, and fits the network to prefer the tries that
 scored best. The improvement spreads backwards from the last round.
@@ -8,13 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._assembly.assembly import Randomness
 from .._model.network import Setting
@@ -37,7 +37,7 @@ _LEARNING_RATE = 1e-2
 
 
 class TrainingNetwork(NamedTuple):
-    """One size of network to learn from."""
+    """This is one size of network to learn from."""
 
     randomness: Randomness
     draw_setting: Callable[[np.random.Generator], Setting]
@@ -49,7 +49,7 @@ def iterations_for(effort: float) -> int:
 
 
 def _loss(weights: Weights, batch: Examples, sharpness: Float[Array, ""]) -> Float[Array, ""]:
-    """From a convex loss that ranks the nodes by mean score, over to the expected regret itself."""
+    """Blend a convex loss, which ranks the nodes by mean score, into the expected regret by `sharpness`."""
     candidates = batch.inputs.candidates
     frames_last = store(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), batch.inputs))
     logits = jnp.where(candidates, scores(weights, frames_last).T, -1e9)
@@ -61,8 +61,8 @@ def _loss(weights: Weights, batch: Examples, sharpness: Float[Array, ""]) -> Flo
 
 
 @jax.numpy_dtype_promotion("standard")  # optax needs it, whatever the user has set
-def _fit(optimiser: Any, carry: Any, batches: Examples, sharpness: Float[Array, ""]) -> Any:
-    def step(carry: Any, batch: Examples) -> tuple[Any, None]:
+def _fit(optimiser: PyTree, carry: PyTree, batches: Examples, sharpness: Float[Array, ""]) -> PyTree:
+    def step(carry: PyTree, batch: Examples) -> tuple[PyTree, None]:
         weights, state = carry
         updates, state = optimiser.update(jax.grad(_loss)(weights, batch, sharpness), state, weights)
         return (optax.apply_updates(weights, updates), state), None
@@ -76,7 +76,7 @@ def _newest(capacity: int, *leaves: np.ndarray) -> np.ndarray:
 
 
 def learn(networks: Sequence[TrainingNetwork], policy: Policy, effort: float, seed: int) -> Iterator[Weights]:
-    """Yields the weights after each iteration."""
+    """Improve `policy`, and yield its weights after each iteration."""
     generator = np.random.default_rng(seed)
     iterations = iterations_for(effort)
     all_rollouts = [Rollouts(training.randomness, policy) for training in networks]

@@ -1,4 +1,4 @@
-"""Training examples: play frames up to a round, try every candidate there, and finish each try."""
+"""This module makes training examples: it plays to a round, tries each node, and finishes each try."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ def _without_setting(states: State) -> State:
 
 
 def _per_frame(change: Callable[..., PyTree], states: State, *others: State) -> State:
-    """`change` of every array but the setting, which all frames share."""
+    """Apply `change` to every array but the setting, which all frames share."""
     changed = jax.tree.map(change, *map(_without_setting, (states, *others)))
     return replace(changed, setting=states.setting)
 
@@ -51,12 +51,12 @@ def _take(states: State, frames: Int[np.ndarray, " chosen"]) -> State:
 
 
 def _missing(states: State) -> Int[np.ndarray, " frames"]:
-    """How many sources the destination lacks."""
+    """Count the sources that the destination lacks."""
     return states.network.sources - np.bitwise_count(states.receivers.decoded[-1]).astype(int)
 
 
 class Rollouts:
-    """The host keeps the frames, last in each array, and sends only the open ones to the device."""
+    """This plays rollouts. The host keeps the frames, and sends only the unfinished ones to the device."""
 
     def __init__(self, randomness: Randomness, policy: Policy) -> None:
         self._randomness = randomness
@@ -89,7 +89,7 @@ class Rollouts:
     def _seen(
         foresight: Foresight, weights: Weights, round_: Array, states: State
     ) -> tuple[PolicyInputs, Array]:
-        """The policy's inputs, and its own choice."""
+        """Give the policy's inputs, and its choice."""
         inputs = over_frames(
             lambda state: foresight.inputs(state.known), replace(states, rounds=round_[None])
         )
@@ -126,7 +126,7 @@ class Rollouts:
         return _take(_per_frame(lambda *both: np.concatenate(both, axis=-1), states, played), places)
 
     def examples(self, weights: Weights, setting: Setting, round_: int, number: int) -> Examples | None:
-        """Of block `number`, the frames in which the choice of node in that round makes a difference."""
+        """Give the frames of block `number` in which the choice of node in that round makes a difference."""
         network = self._randomness.drawer.network
         drawn = self._randomness.inputs(Stream.TRAINING, number * self.frames)
         states = self._advanced(weights, jax.device_get(self._start(setting, drawn)), 0, round_)

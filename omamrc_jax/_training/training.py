@@ -1,4 +1,4 @@
-"""Training a scheduler, for one scenario or for networks of every kind."""
+"""This module trains a scheduler, for one scenario or for networks of every kind."""
 
 import warnings
 from collections.abc import Sequence
@@ -32,7 +32,7 @@ _SIZES = [
 _PAPERS_SHARE = 0.33
 
 
-def _setting(*parts: Any) -> Setting:
+def _setting(*parts: object) -> Setting:
     arrays: Any = [np.asarray(part, np.float32) for part in parts]
     return Setting(*arrays)
 
@@ -56,17 +56,30 @@ def _fitted(policy: Policy, networks: Sequence[TrainingNetwork], progress: bool)
 
 
 def _trust(randomness: Randomness) -> float | None:
-    """The correlation of the power gain that the scheduler is told with the one that the round meets."""
+    """Give the correlation of the power gain that the scheduler is told with the one that the round meets."""
     correlations = {"outdated": randomness.time_correlation, "noisy": randomness.csi_correlation}
     links = randomness.drawer.links
     return None if links.tells_truth else correlations.get(links.csi, 1.0) ** 2
 
 
 def train(scenario: Scenario, *, effort: float | str = 1.0, progress: bool = True) -> Policy:
-    """Fit a scheduler to the network of `scenario`, over its SNR sweep.
+    """Fit a scheduler to one network, over its sweep of SNRs.
 
-    `effort` scales the time spent, and `progress` shows a bar.
-    The result is a strategy: put it in `strategies`, or write it with `save_policy`.
+    Args:
+        scenario: The network and its options.
+        effort: Scales the time spent, which is a few minutes at 1.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A strategy. Put it in `strategies`, or write it with `save_policy`.
+
+    Raises:
+        InputError: If the scenario has `channels` or `vary`, is too large, or leaves nothing to learn.
+
+    Examples:
+        >>> scenario = omamrc.Scenario(M=2, L=1, T_max=2, snr_db=0)
+        >>> list(scenario.replace(strategies=[omamrc.train(scenario, effort=1e-4)]).strategies)
+        ['policy']
     """
     check_is_single(scenario, "train")
     if scenario.channels is not None:
@@ -107,7 +120,7 @@ def _equal_links(network: Network, snr_db: Any) -> np.ndarray:
 
 
 def _random_setting(network: Network, generator: np.random.Generator) -> Setting:
-    """Equal or unequal rates and links, at an SNR where the direct links often fail."""
+    """Draw equal or unequal rates and links, at an SNR where the direct links often fail."""
     sources = network.sources
     uniform = generator.uniform
     rates = np.exp(uniform(np.log(0.5), np.log(3)) + generator.choice([0, 0.5]) * uniform(-1, 1, sources))
@@ -125,7 +138,7 @@ def _random_setting(network: Network, generator: np.random.Generator) -> Setting
 
 
 def train_for_any_network(*, effort: float | str = 1.0, seed: int = 0, progress: bool = True) -> Policy:
-    """What `learned` is: one policy fitted over random sizes, links, rates and α."""
+    """Fit one policy over random sizes, links, rates and α, as `learned` was."""
     paper = Network(3, 3, 3)
 
     def papers_setting(generator: np.random.Generator) -> Setting:

@@ -1,1 +1,1 @@
-"""XLA's habits: frames last, fusion, gathering, compiling and devices. Nothing here knows HARQ."""
+"""This folder keeps XLA's habits: frames last, fusion, gathering, compiling and devices. It knows no HARQ."""

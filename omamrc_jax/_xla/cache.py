@@ -1,4 +1,4 @@
-"""Compiled kernels on disk.
+"""This module keeps compiled kernels on disk.
 
 Each is one file, written whole and with no lock, so any number of jobs may share the folder.
 """
@@ -31,7 +31,7 @@ _INERT = ("log", "explain", "cache", "traceback", "disable_jit", "default_device
 
 
 def key_of(description: str, devices: Sequence[Device]) -> str:
-    """A digest of all that makes a kernel: its description, the software, JAX's settings and the hardware."""
+    """Give a digest of a kernel's description, the software, JAX's settings and the hardware."""
     settings = {
         name: value for name, value in jax.config.values.items() if not any(map(name.__contains__, _INERT))
     }

@@ -1,4 +1,4 @@
-"""Compiling kernels in the caller's JAX context, and keeping them in memory and on disk.
+"""This module compiles kernels in the caller's JAX context, and keeps them in memory and on disk.
 
 On disk, a kernel is filed under its lowered program, which every process lowers for itself. Only a
 kernel with no user's code is filed under its recipe, and so skips the tracing, and only while the
@@ -62,7 +62,7 @@ class Kernel(NamedTuple):
 
 
 class Recipe(NamedTuple):
-    """How to make a kernel: `build(*arguments)`. Its `repr` must say all that the kernel depends on."""
+    """A recipe makes a kernel by `build(*arguments)`. Its `repr` must say all that the kernel depends on."""
 
     build: Callable[..., Kernel]
     arguments: tuple[object, ...]
@@ -74,18 +74,18 @@ def array(dtype: DTypeLike, *shape: int) -> jax.ShapeDtypeStruct:
 
 
 def with_axes(tree: PyTree, *sizes: int) -> PyTree:
-    """The shapes of a stack of such trees; with no `sizes`, those of the tree itself."""
+    """Give the shapes of a stack of such trees; with no `sizes`, those of the tree itself."""
     return jax.tree.map(lambda leaf: array(leaf.dtype, *sizes, *leaf.shape), tree)
 
 
 def side_by_side(tree: PyTree, devices: int) -> PyTree:
-    """The shapes in which a compiled kernel takes its split arguments."""
+    """Give the shapes in which a compiled kernel takes its split arguments."""
     return jax.tree.map(lambda leaf: array(leaf.dtype, devices * prod(leaf.shape[:1]), *leaf.shape[1:]), tree)
 
 
 @cache
 def _options(platform: str) -> dict[str, str | int]:
-    """Tuning options. They only buy speed, so a JAX that refuses them runs on."""
+    """Give the tuning options. They only buy speed, so a JAX that refuses them runs on."""
     if platform != "cpu":
         return {}
     probe = jax.jit(jax.lax.optimization_barrier, compiler_options=_CPU_OPTIONS)
@@ -99,14 +99,14 @@ def _options(platform: str) -> dict[str, str | int]:
 
 
 def tuned_jit(function: Callable[..., PyTree], *, on_one_core: bool = True) -> Callable[..., PyTree]:
-    """`jax.jit` with the tuning options, even under JAX_DISABLE_JIT. It must be the outermost `jit`."""
+    """Apply `jax.jit` with the tuning options, even under JAX_DISABLE_JIT. It must be the outermost."""
     return jax.disable_jit(False)(
         jax.jit(function, compiler_options=_options(platform()) if on_one_core else None)
     )
 
 
 def shardings(devices: Sequence[Device]) -> tuple[PyTree, PyTree]:
-    """Of a kernel's split arguments, and of its common ones."""
+    """Give the sharding of a kernel's split argument, and that of its common one."""
     if len(devices) == 1:
         return (jax.sharding.make_single_device_sharding(devices[0]),) * 2
     mesh = Mesh(np.array(devices), "devices")
@@ -114,7 +114,7 @@ def shardings(devices: Sequence[Device]) -> tuple[PyTree, PyTree]:
 
 
 def lowered(kernel: Kernel, devices: Sequence[Device]) -> jax.stages.Lowered:
-    """One program for all the devices."""
+    """Lower a kernel once for all the devices."""
 
     @wraps(kernel.function)
     def function(split: PyTree, common: PyTree) -> PyTree:
@@ -151,7 +151,7 @@ def _described(recipe: Recipe) -> str:
 
 
 class _Pending:
-    """One kernel on its way from its recipe to its executable."""
+    """This is one kernel on its way from its recipe to its executable."""
 
     def __init__(
         self, recipe: Recipe, devices: Sequence[Device], source: str | None, folder: Path | None

@@ -1,4 +1,4 @@
-"""The cores, devices and processes that share a run."""
+"""This module finds the cores, devices and processes that share a run."""
 
 import os
 import re
@@ -32,7 +32,7 @@ _CONTEXTS = (
 
 
 def local() -> list[Device]:
-    """This process's devices, or those that `jax.default_device` names."""
+    """Give this process's devices, or the one that `jax.default_device` names."""
     chosen = jax.config.values["jax_default_device"]
     return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
@@ -42,7 +42,7 @@ def platform() -> str:
 
 
 def threads() -> int:
-    """That keep the devices busy.
+    """Count the threads that keep the devices busy.
 
     On a CPU they share one device, which works however JAX was started. There is one for each core
     that the affinity and any container's quota allow, or for each device that the user asked for.
@@ -64,7 +64,7 @@ def description() -> str:
 
 @cache
 def processor() -> dict[str, str]:
-    """The CPU's model and instructions; where the system does not list them, the host stands for them."""
+    """Give the CPU's model and instructions, or the host's name where the system does not list them."""
     with suppress(OSError):
         listed = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
         if found := dict(
@@ -75,7 +75,7 @@ def processor() -> dict[str, str]:
 
 
 def free_memory() -> int:
-    """In bytes, on the fullest device of any process."""
+    """Give the free bytes on the fullest device of any process."""
     stats = [device.memory_stats() or {} for device in local()]
     free = min(each.get("bytes_limit", _NOMINAL_MEMORY) - each.get("bytes_in_use", 0) for each in stats)
     return int(gather(np.array([free], np.int64)).min())
@@ -86,7 +86,7 @@ def is_out_of_memory(error: Exception) -> bool:
 
 
 def in_order(work: Callable[[Item], Value], items: Iterable[Item], threads: int) -> Iterator[Value]:
-    """`map` on several threads, never far ahead of its reader, and in the reader's JAX context."""
+    """Do as `map` on several threads, never far ahead of the reader, and in the reader's JAX context."""
     settings = jax.config.values
     pool = ThreadPoolExecutor(threads)
     waiting: deque[Future[Value]] = deque()
@@ -124,12 +124,12 @@ def in_chunks(
 
 
 def is_leader() -> bool:
-    """Whether this process is the one that prints and writes files."""
+    """Say whether this process is the one that prints and writes files."""
     return not jax.distributed.is_initialized() or jax.process_index() == 0
 
 
 def gather(local: Shaped[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "processes *shape"]:
-    """Every process's array, sent as bytes so that JAX does not narrow 64-bit numbers."""
+    """Give every process's array, sent as bytes so that JAX does not narrow 64-bit numbers."""
     if jax.process_count() == 1:
         return local[None]
     from jax.experimental import multihost_utils  # slow to import
@@ -139,7 +139,7 @@ def gather(local: Shaped[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "processes
 
 
 def from_leader(text: str) -> str:
-    """The leader's `text`, on every process."""
+    """Give the leader's `text`, on every process."""
     data = np.frombuffer(text.encode() or b"\0", np.uint8)
     lengths = gather(np.array([len(data)], np.int64))
     padded = np.pad(data, (0, lengths.max() - len(data)))

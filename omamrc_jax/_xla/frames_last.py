@@ -1,4 +1,4 @@
-"""Running a function of one frame on many, with the frames on the last axis of every array.
+"""This module runs a function of one frame on many, with the frames on the last axis of every array.
 
 `jax.vmap` gives the same values, but puts the frames first. XLA's inner loops then run over a few
 nodes or subsets, and it fills no SIMD lanes. So this walks the traced function and lays out each
@@ -116,7 +116,7 @@ def has_rule(equation: JaxprEqn) -> bool:
 
 
 def folds(name: str, operands: Sequence[Any], dtype: DTypeLike) -> bool:
-    """Whether NumPy gives what XLA would. They truncate a float that is out of range differently."""
+    """Say whether NumPy gives what XLA would. They truncate a float that is out of range differently."""
     truncates = (
         name == "convert_element_type" and operands[0].dtype.kind == "f" and np.dtype(dtype).kind in "iu"
     )
@@ -124,7 +124,7 @@ def folds(name: str, operands: Sequence[Any], dtype: DTypeLike) -> bool:
 
 
 def equations_of(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """Those of nested programs too."""
+    """Give the equations of a jaxpr, and those of the jaxprs nested in it."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
@@ -132,7 +132,7 @@ def equations_of(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 
 def _is_formula(closed: ClosedJaxpr) -> bool:
-    """A long function of single numbers, such as a series, which is best left in one loop."""
+    """Say whether a jaxpr is a long function of single numbers, such as a series, best left in one loop."""
     names = [equation.primitive.name for equation in equations_of(closed.jaxpr)]
     return (
         len(names) > 3 * _REPEATABLE
@@ -142,7 +142,10 @@ def _is_formula(closed: ClosedJaxpr) -> bool:
 
 
 class Layout:
-    """The rules. A `trusted` function meets no NaN, and starts each `lax.reduce` from an identity."""
+    """A layout holds the rule for each primitive.
+
+    A `trusted` function meets no NaN, and starts each `lax.reduce` from an identity.
+    """
 
     def __init__(self, trusted: bool) -> None:
         self.trusted = trusted
@@ -207,7 +210,7 @@ class Layout:
     def rearranged(
         self, name: str, params: Params, inputs: list[Batched], types: Sequence[ShapedArray]
     ) -> Batched | None:
-        """The operations that move or combine the entries of a frame's arrays."""
+        """Apply an operation that moves or combines the entries of a frame's arrays, if it has a rule."""
         shape = types[0].shape
         dtype = types[0].dtype
         match name:
@@ -284,7 +287,7 @@ class Layout:
         return Batched(value, 1 + sum(batched.cost for batched in inputs), slicer)
 
     def fold(self, primitive: Primitive, dtype: DTypeLike, batched: Batched, axis: int) -> Batched:
-        """A reduction as elementwise operations on slices, in passes that leave the axis shorter."""
+        """Reduce an axis by elementwise operations on slices, in steps that each leave it shorter."""
         while (length := batched.shape[axis]) > 1:
             if length <= 4 * _FOLD:
                 shape = (*batched.shape[:axis], 1, *batched.shape[axis + 1 :])
@@ -308,7 +311,7 @@ class Layout:
     def position(
         self, batched: Batched, axis: int, name: str, dtype: DTypeLike, value_dtype: np.dtype
     ) -> Batched:
-        """The first index of the maximum or minimum."""
+        """Give the first index of the maximum or minimum."""
         length = batched.shape[axis]
         shape = (*batched.shape[:axis], 1, *batched.shape[axis + 1 :])
         if length > _LONGEST_CHAIN:
@@ -342,7 +345,7 @@ class Layout:
         self._in_one_loop = before
 
     def reduce(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
-        """A `lax.reduce` of vectors."""
+        """Apply a `lax.reduce` of vectors."""
         vectors = [batched.store(above=_REPEATABLE) for batched in inputs[: len(equation.outvars)]]
         shape = vectors[0].shape
         axes = tuple(equation.params["dimensions"])
@@ -356,7 +359,7 @@ class Layout:
     def window(
         self, batched: Batched, starts: Sequence[Batched], shape: Sequence[int], dtypes: Sequence[DTypeLike]
     ) -> Batched:
-        """A slice. Where its start differs between frames, each frame selects among all the slices."""
+        """Take a slice. Where its start differs between frames, each frame selects among all the slices."""
         for axis, (start, size) in enumerate(zip(starts, shape, strict=True)):
             last = batched.shape[axis] - size
             if last and start.is_constant:
@@ -438,7 +441,7 @@ class Layout:
 def parts_of_scan(
     equation: JaxprEqn, inputs: list[Batched]
 ) -> tuple[list[Batched], list[Batched], list[Batched]]:
-    """Its constants, its carry and the arrays that it runs along, told apart by their axes."""
+    """Tell a scan's constants, its carry and the arrays that it runs along apart, by their axes."""
     body = equation.params["jaxpr"].jaxpr
 
     def unstacked(outer: Sequence[PyTree], inner: Sequence[PyTree]) -> int:
@@ -457,19 +460,19 @@ def _values(batched_values: Sequence[Batched], frames: int) -> list[Array]:
 
 
 def trace_frame(function: Callable[..., PyTree], arguments: PyTree) -> tuple[ClosedJaxpr, PyTree]:
-    """The function's program for one frame, and the structure of its result."""
+    """Give the function's jaxpr for one frame, and the structure of its result."""
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), arguments)
     closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*one)
     return closed, jax.tree.structure(shapes)
 
 
 def is_pure(closed: ClosedJaxpr) -> bool:
-    """Whether the order of its operations is free: it neither prints nor writes to a `Ref`."""
+    """Say whether a jaxpr's operations may run in any order, as it neither prints nor writes to a `Ref`."""
     return not any(equation.effects for equation in equations_of(closed.jaxpr))
 
 
 def by_vmap(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """As `over_frames`, by JAX alone."""
+    """Do as `over_frames`, by JAX alone."""
     axes = jax.tree.map(lambda leaf: -1 if leaf.shape[-1] > 1 else None, arguments)
     squeezed = jax.tree.map(lambda leaf: leaf if leaf.shape[-1] > 1 else leaf[..., 0], arguments)
     frames = max((leaf.shape[-1] for leaf in jax.tree.leaves(arguments)), default=1)
@@ -491,5 +494,5 @@ def over_frames(function: Callable[..., PyTree], *arguments: PyTree, trusted: bo
 
 
 def shared(tree: PyTree) -> PyTree:
-    """Arrays that hold for all frames, as `over_frames` takes them."""
+    """Mark arrays as the same in all frames, for `over_frames`."""
     return jax.tree.map(lambda leaf: leaf[..., None], tree)

@@ -1,4 +1,4 @@
-"""A whole small frame as one SIMD loop, for the last factor of two on the paper's networks.
+"""This module turns a whole small frame into one loop over frames.
 
 The function is traced, and every entry of its small arrays becomes a vector of frames. No array axis
 is left, so XLA keeps the frame in registers. The arithmetic is the same, operation for operation.
@@ -39,7 +39,7 @@ class _Unfusable(Exception):
 
 @dataclass(eq=False)
 class _Step:
-    """One number of a frame. Nothing is handed to JAX before all the steps are counted."""
+    """A step computes one number of a frame. Nothing is handed to JAX before all the steps are counted."""
 
     make: Callable[..., Any]
     operands: Sequence[Any]  # steps, and NumPy scalars
@@ -48,7 +48,7 @@ class _Step:
     value: Any = None
 
 
-def _is_constant(entry: Any) -> bool:
+def _is_constant(entry: object) -> bool:
     return isinstance(entry, np.generic)
 
 
@@ -57,7 +57,7 @@ def _varies(entry: Any) -> bool:
 
 
 def _entries(batched: Batched) -> Any:
-    """As an array of objects, each a NumPy scalar or a step."""
+    """Give a value as an array of objects, each a NumPy scalar or a step."""
     if not batched.is_constant:
         return batched.value
     entries = np.empty(batched.value.shape, object)
@@ -67,7 +67,10 @@ def _entries(batched: Batched) -> Any:
 
 
 class _Unrolled(Layout):
-    """The equations up to the last `store` in the function's own body keep their arrays."""
+    """This layout makes a step of each entry.
+
+    Equations up to the function's last `store` keep their arrays.
+    """
 
     def __init__(self, trusted: bool, equations: Sequence[JaxprEqn]) -> None:
         super().__init__(trusted)
@@ -124,10 +127,10 @@ class _Unrolled(Layout):
         identity = (name, np.dtype(dtype), params.get("y"), *given)
         return self._steps.setdefault(identity, _Step(make, operands, np.dtype(dtype), varies))
 
-    def _divide(self, vector: _Step, scalar: Any) -> Any:
-        """A reciprocal and one fused Newton step round to the same quotient."""
+    def _divide(self, vector: _Step, scalar: object) -> Any:
+        """Divide by a reciprocal and one fused Newton step, which round to the same quotient."""
 
-        def do(primitive: Primitive, *operands: Any) -> Any:
+        def do(primitive: Primitive, *operands: object) -> Any:
             return self._entry(primitive, list(operands), bool if primitive is lax.eq_p else np.float32, {})
 
         inverse = do(lax.div_p, np.float32(1), scalar)
@@ -161,7 +164,10 @@ class _Unrolled(Layout):
         ]
 
     def by_vmap(self, equation: JaxprEqn, inputs: Sequence[Batched]) -> list[Batched]:
-        """Only a gather at fixed places is left. JAX does it on the entries' numbers, counted from 1."""
+        """Apply a gather at fixed places, by gathering the entries' numbers.
+
+        Nothing else here can be fused.
+        """
         if equation.primitive.name != "gather" or not inputs[1].is_constant:
             raise _Unfusable(f"has {equation.primitive.name}")
         table = np.arange(1, inputs[0].value.size + 1, dtype=np.int32).reshape(inputs[0].shape)

@@ -1,4 +1,4 @@
-"""A value of many frames, with the frames on its last axis, and what it costs XLA to compute it again."""
+"""This module holds a value of many frames, and counts what it costs XLA to compute it again."""
 
 from __future__ import annotations
 
@@ -16,11 +16,16 @@ from .barrier import store
 
 @dataclass
 class Batched:
-    """The last axis has length 1 for a value that all frames share."""
+    """This is one of a frame's arrays, for many frames at once.
+
+    Attributes:
+        value: The array, with a last axis of frames, or of length 1 if all frames share it.
+        cost: The operations that XLA would repeat for each use of it.
+        slicer: Computes one slice alone, from slices of the operands, so that the whole is never stored.
+    """
 
     value: Any
-    cost: int = 0  # the operations that XLA would repeat for each use
-    # Computes one slice alone, from slices of the operands, so that the whole is never stored.
+    cost: int = 0
     slicer: Callable[[int, int], Batched] | None = None
 
     @property
@@ -52,7 +57,7 @@ class Batched:
         return Batched(lax.slice_in_dim(self.value, first, first + size, axis=axis), self.cost)
 
     def row(self, axis: int, at: int) -> Batched:
-        """One slice along `axis`, which counts from the end. Constant axes may shrink to 1."""
+        """Give one slice along `axis`, which counts from the end. Constant axes may shrink to 1."""
         if -axis > len(self.shape) or self.shape[axis] == 1:
             return self
         return self.slicer(axis, at) if self.slicer else self.part(axis + len(self.shape), at)

@@ -1,4 +1,4 @@
-"""A Gymnasium environment in which the agent is the destination's scheduler. It needs the extra `gym`.
+"""This module holds Gymnasium environments in which the agent is the scheduler. It needs the extra `gym`.
 
     gymnasium.make("omamrc_jax.gym:Omamrc-v0", scenario=scenario, eta=0.6)
     gymnasium.make_vec("omamrc_jax.gym:Omamrc-v0", num_envs=4096, scenario=scenario)
@@ -33,7 +33,7 @@ __all__ = ["OmamrcEnv", "OmamrcVectorEnv"]
 
 
 class _Node(gymnasium.spaces.Discrete):
-    """Samples under the booleans of `action_masks` too, where Gymnasium asks for int8."""
+    """This space also samples under the booleans of `action_masks`, where Gymnasium asks for int8."""
 
     def sample(self, mask: Any = None, probability: Any = None) -> Any:
         return super().sample(None if mask is None else np.asarray(mask, np.int8), probability)
@@ -45,7 +45,7 @@ class _Nodes(gymnasium.spaces.MultiDiscrete):
 
 
 def _episodes(*arguments: Any) -> Any:
-    """Gymnasium's async mode forks its workers."""
+    """Make the episodes, in a fresh process if this one was forked, as Gymnasium's async mode does."""
     return InSubprocess(Episodes, *arguments) if is_forked() else Episodes(*arguments)
 
 
@@ -60,12 +60,28 @@ def _seed(generator: np.random.Generator) -> np.ndarray:
     return generator.integers(2**32, size=2, dtype=np.uint32)
 
 
-def _first(tree: Any) -> Any:
+def _first(tree: object) -> Any:
     return jax.tree.map(lambda leaf: leaf[0], tree)
 
 
 class OmamrcEnv(gymnasium.Env):
-    """One frame at a time. Each episode takes one of the scenario's SNRs at random; the default is 0 dB."""
+    """This environment plays one frame at a time.
+
+    Args:
+        scenario: A scenario or its file; by default the paper's network at 0 dB. Each episode takes one of
+            its SNRs at random.
+        eta: The price η of a slot in the reward. Set it near the normalized throughput that you expect.
+        render_mode: Only None, as nothing is drawn.
+
+    Raises:
+        InputError: If the scenario has `channels`, `rate_choices`, `vary` or no rounds.
+
+    Examples:
+        >>> environment = OmamrcEnv(omamrc.Scenario(snr_db=100))
+        >>> observation, info = environment.reset(seed=0)
+        >>> environment.step(0)[1:3]  # phase 1 was enough
+        (3.0, True)
+    """
 
     def __init__(
         self, scenario: Scenario | PathLike | None = None, eta: float = 0.5, render_mode: None = None
@@ -76,27 +92,44 @@ class OmamrcEnv(gymnasium.Env):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        """Start a new frame, and give its observation and its `info`."""
         super().reset(seed=seed)
         return _first(self._episodes.reset(_seed(self.np_random)))
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Let the node `action` transmit, and give what Gymnasium's `step` gives."""
         if np.shape(action) != ():
             raise InputError(f"action: expected one node, got the shape {np.shape(action)}")
         observation, reward, ended, info = _first(self._episodes.step(np.asarray(action)[None]))
         return observation, float(reward), bool(ended), False, info
 
     def action_masks(self) -> np.ndarray:
-        """The useful nodes; all nodes where no decision is needed."""
+        """Mark the useful nodes, or all nodes where no decision is needed."""
         return self._episodes.masks()[0]
 
     @property
     def known(self) -> Knowledge:
-        """The input of any strategy, to play one through the environment."""
+        """This is the input of any strategy, with which one can be played through the environment."""
         return _first(self._episodes.known(is_forked()))
 
 
 class OmamrcVectorEnv(gymnasium.vector.VectorEnv):
-    """Many frames in one compiled call. The step after an episode's end starts the next."""
+    """This environment plays many frames in one compiled call. A step after an end starts anew.
+
+    Args:
+        num_envs: The number of frames.
+        scenario: A scenario or its file; by default the paper's network at 0 dB. Each episode takes one of
+            its SNRs at random.
+        eta: The price η of a slot in the reward. Set it near the normalized throughput that you expect.
+        render_mode: Only None, as nothing is drawn.
+
+    Raises:
+        InputError: If the scenario has `channels`, `rate_choices`, `vary` or no rounds.
+
+    Examples:
+        >>> OmamrcVectorEnv(8).reset(seed=0)[0]["direct"].shape
+        (8, 6)
+    """
 
     metadata = {"autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP, "render_modes": []}
 
@@ -113,13 +146,13 @@ class OmamrcVectorEnv(gymnasium.vector.VectorEnv):
         self.observation_space = gymnasium.vector.utils.batch_space(self.single_observation_space, num_envs)
         self.action_space = _Nodes(np.full(num_envs, self._episodes.masks().shape[1]))
 
-    def _marked(self, info: dict[str, Any], which: Any = True) -> dict[str, Any]:
+    def _marked(self, info: dict[str, Any], which: object = True) -> dict[str, Any]:
         return info | {f"_{name}": np.full(self.num_envs, which) for name in info}
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        """`options["reset_mask"]`, a boolean for each frame, restarts those alone."""
+        """Start new frames. `options["reset_mask"]`, a boolean for each, restarts only those marked."""
         which = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
         if which.shape != (self.num_envs,) or which.dtype != bool:
             raise InputError(
@@ -129,17 +162,18 @@ class OmamrcVectorEnv(gymnasium.vector.VectorEnv):
         observation, info = self._episodes.reset(_seed(self.np_random), which)
         return observation, self._marked(info, which)
 
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+    def step(self, actions: object) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        """Let one node transmit in each frame, and give what Gymnasium's `step` gives."""
         observation, rewards, ended, info = self._episodes.step(np.asarray(actions))
         return observation, rewards, ended, np.zeros_like(ended), self._marked(info)
 
     def action_masks(self) -> np.ndarray:
-        """For each frame, the useful nodes; all nodes where no decision is needed."""
+        """Mark the useful nodes of each frame, or all nodes where no decision is needed."""
         return self._episodes.masks()
 
     @property
     def known(self) -> Knowledge:
-        """With a first axis of frames, for `jax.vmap(strategy)`."""
+        """This is the input of any strategy, with a first axis of frames for `jax.vmap(strategy)`."""
         return self._episodes.known(is_forked())
 
 

@@ -1,12 +1,12 @@
-"""Frames as the episodes of reinforcement learning, without anything of Gymnasium's."""
+"""This module plays frames as the episodes of reinforcement learning, with nothing of Gymnasium's."""
 
 import os
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, UInt32
 
 from .._assembly.assembly import assemble
 from .._assembly.drawing import draw_frames
@@ -49,7 +49,10 @@ def _observe(known: Knowledge) -> dict[str, Array]:
 
 
 class Episodes:
-    """`count` frames side by side. With `restarts`, the step after a frame's last draws a new one."""
+    """These are `count` frames side by side.
+
+    With `restarts`, the step after a frame's last draws a new one.
+    """
 
     def __init__(self, scenario: Scenario | PathLike | None, eta: float, count: int, restarts: bool) -> None:
         if scenario is None or isinstance(scenario, str | os.PathLike):
@@ -75,7 +78,7 @@ class Episodes:
         self._carry: _Carry | None = None
         self._masks = np.ones((count, self.network.nodes), bool)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[PyTree, ...]:
         """Keep the arguments and the frames' arrays. The compiled functions are made again."""
         carry = self._carry and (jax.random.key_data(self._carry.key), self._carry[1:])
         return Episodes, self._arguments, (jax.device_get(jax.tree.leaves(carry)), self._masks)
@@ -88,7 +91,7 @@ class Episodes:
             self._carry = jax.tree.unflatten(structure, [key, *leaves[1:]])
 
     def bounds(self) -> dict[str, tuple[float, float, tuple[int, ...]]]:
-        """Each observation's least value, greatest value and shape."""
+        """Give each observation's least value, greatest value and shape."""
         network = self.network
         shapes = jax.eval_shape(self._started, jax.random.key(0))[1][0]
         ranges = {
@@ -114,7 +117,7 @@ class Episodes:
         points = jax.random.choice(point_key, len(settings.alpha), (self._count,))
         return jax.vmap(start)(draw_frames(draw_key, randomness, self._count), points)
 
-    def _outputs(self, states: State) -> tuple[Any, Any, Bool[Array, "frames M+L"]]:
+    def _outputs(self, states: State) -> tuple[PyTree, PyTree, Bool[Array, "frames M+L"]]:
         known = states.known
         decoded = states.decoded
         bits = jnp.where(decoded, known.rates, 0).sum(axis=1)
@@ -125,19 +128,19 @@ class Episodes:
             jax.vmap(lambda each: each.useful)(known) | states.done[:, None],
         )
 
-    def _started(self, key: PRNGKeyArray) -> tuple[_Carry, Any]:
+    def _started(self, key: PRNGKeyArray) -> tuple[_Carry, PyTree]:
         key, fresh_key = jax.random.split(key)
         states = self._fresh(fresh_key)
         return _Carry(key, states, jnp.zeros(self._count, bool)), self._outputs(states)
 
     def _restarted(
         self, carry: _Carry, key: PRNGKeyArray, which: Bool[Array, " frames"]
-    ) -> tuple[_Carry, Any]:
+    ) -> tuple[_Carry, PyTree]:
         fresh, _ = self._started(key)
         states = _choose(which, fresh.states, carry.states)
         return _Carry(fresh.key, states, carry.ended & ~which), self._outputs(states)
 
-    def _stepped(self, carry: _Carry, nodes: Int[Array, " frames"]) -> tuple[_Carry, Any]:
+    def _stepped(self, carry: _Carry, nodes: Int[Array, " frames"]) -> tuple[_Carry, PyTree]:
         (key, fresh_key) = jax.random.split(carry.key)
         before = carry.states
         was_over = carry.ended
@@ -157,8 +160,8 @@ class Episodes:
 
     def reset(
         self, seed: UInt32[np.ndarray, " 2"], which: Bool[np.ndarray, " frames"] | None = None
-    ) -> tuple[Any, Any]:
-        """Of all the frames, or only of those marked."""
+    ) -> tuple[PyTree, PyTree]:
+        """Restart all the frames, or only those that `which` marks."""
         key = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
         is_all = which is None or which.all()
         self._carry, outputs = self._reset(key) if is_all else self._restart(self._running(), key, which)
@@ -168,7 +171,7 @@ class Episodes:
     def masks(self) -> Bool[np.ndarray, "frames M+L"]:
         return self._masks
 
-    def step(self, nodes: Int[np.ndarray, " frames"]) -> tuple[Any, Any, Any, Any]:
+    def step(self, nodes: Int[np.ndarray, " frames"]) -> tuple[PyTree, PyTree, PyTree, PyTree]:
         if (
             nodes.shape != (self._count,)
             or nodes.dtype.kind not in "iu"

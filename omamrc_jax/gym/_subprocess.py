@@ -1,4 +1,4 @@
-"""An object that lives in a fresh interpreter, for a forked process, in which JAX cannot run."""
+"""This module keeps an object in a fresh interpreter, for a forked process, in which JAX cannot run."""
 
 import os
 import pickle
@@ -12,9 +12,9 @@ import cloudpickle
 
 
 class InSubprocess:
-    """Has the methods of `make(*arguments)`."""
+    """This has the methods of `make(*arguments)`, which lives in another process."""
 
-    def __init__(self, make: Any, *arguments: Any) -> None:
+    def __init__(self, make: object, *arguments: object) -> None:
         variables = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "JAX_PLATFORMS": "cpu"}
         pipes: Any = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
         self._process: Any = subprocess.Popen(
@@ -23,7 +23,7 @@ class InSubprocess:
         weakref.finalize(self, self._process.communicate)
         self._ask(make, *arguments)
 
-    def _ask(self, *question: Any) -> Any:
+    def _ask(self, *question: object) -> Any:
         cloudpickle.dump(question, self._process.stdin)
         self._process.stdin.flush()
         if isinstance(answer := pickle.load(self._process.stdout), Exception):

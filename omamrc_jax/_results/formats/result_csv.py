@@ -1,4 +1,4 @@
-"""The CSV result, written plainly and read back even after a spreadsheet has saved it."""
+"""This module writes a CSV result, and reads it back even after a spreadsheet has saved it."""
 
 import csv
 import io
@@ -22,7 +22,7 @@ _SUMMARY = re.compile(
 )
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     value = value if type(value) is float else parsing.single(value)
     if value is None:
         return "nan"  # pgfplots skips it, but stumbles on an empty cell
@@ -82,7 +82,7 @@ def _is_grouped(cell: str) -> bool:
 
 
 class _Numbers(NamedTuple):
-    """A reader of the numbers of one file, in which `marks` are known to be decimal."""
+    """This reads the numbers of one file, in which `marks` are known to be decimal marks."""
 
     marks: set[str]
 
@@ -159,7 +159,7 @@ def _row(cells: dict[str, str], path: PathLike, kinds: dict[str, Kind | None], n
 
 
 def _is_summary(cells: dict[str, str], strategies: Sequence[str]) -> bool:
-    """A spreadsheet's row of totals has a name of its own, and no status."""
+    """Say whether a line is a spreadsheet's row of totals, which has a name of its own and no status."""
     name = cells.get("strategy", "")
     has_status = cells.get("status", "")[:1].isalpha()
     return bool(_SUMMARY.fullmatch(name)) and strategies.count(name) == 1 < len(strategies) and not has_status

@@ -1,4 +1,4 @@
-"""The JSON result, which is also the checkpoint: the scenario, the raw counts, and the rows."""
+"""This module reads and writes the JSON result, which is also the checkpoint."""
 
 from __future__ import annotations
 
@@ -69,7 +69,7 @@ class Document(_Model):
 
     @property
     def given_keys(self) -> dict[str, Any]:
-        """Those that differ from their defaults. `frames` stays, or it would be read from the channels."""
+        """These are the keys that differ from their defaults, and `frames`, which channels would change."""
         defaults = as_data(Scenario())
         return {
             key: value
@@ -113,7 +113,7 @@ def _row_data(row: Row) -> Row:
 
 @uncollected()
 def write_json(record: Record, path: PathLike, *, with_rows: bool = True) -> list[Row]:
-    """Returns the rows written, which are there for other programs."""
+    """Write `record`, and give the rows that were written with it for other programs."""
     rows = record.rows() if with_rows else []
     document = {
         "format": FORMAT,
@@ -152,8 +152,8 @@ def parse_document(text: str, path: PathLike) -> Document:
         raise InputError(f"{path}: is damaged: {'.'.join(map(str, fault['loc']))} {fault['msg']}") from None
 
 
-def _with_stand_ins(value: Any) -> Any:
-    """A file keeps only a function's name, so in its place goes one that says so when run."""
+def _with_stand_ins(value: object) -> Any:
+    """Replace each function's name, which is all that a file keeps, by a function that says so."""
     if isinstance(value, dict):
         return {key: _with_stand_ins(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -161,7 +161,7 @@ def _with_stand_ins(value: Any) -> Any:
     if not (isinstance(value, str) and value.startswith(PYTHON_ONLY)) or value == HELD_ARRAY:
         return value
 
-    def stand_in(*_: Any) -> None:
+    def stand_in(*_: object) -> None:
         raise InputError(f"{stand_in.__name__}: a result file does not hold Python functions; pass it again")
 
     stand_in.__name__ = value.removeprefix(PYTHON_ONLY)
@@ -169,7 +169,7 @@ def _with_stand_ins(value: Any) -> Any:
 
 
 def _point_counts(point: _Point, scenario: Scenario, whole: int) -> PointCounts:
-    """A tally has so many `whole` features."""
+    """Check one point of a file, whose tallies have so many `whole` features."""
     schemes = len(scenario.strategies)
     reals = sum(map(len, point.reals))
     rows = whole + reals if scenario.sampling == "importance" else reals

@@ -1,4 +1,4 @@
-"""The MATLAB result: a column vector per CSV column, and the scenario as JSON text."""
+"""This module writes the MATLAB result: a column vector for each column, and the scenario as JSON text."""
 
 import json
 import struct
@@ -34,7 +34,7 @@ def _array(kind: int, name: str, shape: tuple[int, int], content: bytes) -> byte
 
 
 def _text_column(name: str, texts: Sequence[str]) -> bytes:
-    """A cell array in UTF-16. SciPy would write UTF-8, of which Octave cuts off the end."""
+    """Encode a cell array in UTF-16. SciPy would write UTF-8, of which Octave cuts off the end."""
 
     def cell(text: str) -> bytes:
         # Readers disagree on the length of a character that takes two units.

@@ -1,4 +1,4 @@
-"""Scenarios from TOML files, and from the results that record them."""
+"""This module reads scenarios from TOML files and from the results that record them, and writes them."""
 
 import os
 import re
@@ -42,8 +42,8 @@ def _parse_toml(text: str, path: PathLike) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: {error}: {typed[:60]!r}{advice}") from None
 
 
-def _with_files(value: Any, locate: Callable[[str], str]) -> Any:
-    """`value` with each policy or file of channels in it moved by `locate`."""
+def _with_files(value: object, locate: Callable[[str], str]) -> Any:
+    """Give `value` with the name of each policy or file of channels in it changed by `locate`."""
     if isinstance(value, Mapping):
         return {name: _with_files(item, locate) for name, item in value.items()}
     if isinstance(value, list):
@@ -51,8 +51,24 @@ def _with_files(value: Any, locate: Callable[[str], str]) -> Any:
     return locate(value) if isinstance(value, str) and value.lower().endswith(_DATA_FILES) else value
 
 
-def load_scenario(path: PathLike, /, **overrides: Any) -> Scenario:
-    """Read `path`, a TOML scenario or the scenario of a JSON result; `overrides` replace its keys."""
+def load_scenario(path: PathLike, /, **overrides: object) -> Scenario:
+    """Read a scenario.
+
+    Args:
+        path: A TOML scenario, or a JSON result, whose scenario is then taken.
+        **overrides: Keys that replace those of the file.
+
+    Returns:
+        The checked scenario.
+
+    Raises:
+        InputError: If the file cannot be read, or a key or a value is wrong.
+
+    Examples:
+        >>> omamrc.save_scenario(omamrc.Scenario(relays=2), "mine.toml")
+        >>> omamrc.load_scenario("mine.toml", seed=7)
+        Scenario(relays=2, seed=7)
+    """
     text = read_text(path)
     overrides = standard_keys(overrides)
     if Path(path).suffix.lower() == ".json":
@@ -73,7 +89,7 @@ def load_scenario(path: PathLike, /, **overrides: Any) -> Scenario:
             warn(f"{path}: sets no key, so the defaults are used")
 
     def locate(name: str) -> str:
-        """Next to the scenario file, else in the working folder."""
+        """Look for a file next to the scenario file, and else in the working folder."""
         neighbour = expanded(path).parent / name
         return os.fspath(neighbour) if neighbour.is_file() else name
 
@@ -81,7 +97,18 @@ def load_scenario(path: PathLike, /, **overrides: Any) -> Scenario:
 
 
 def save_scenario(scenario: Scenario, path: PathLike) -> None:
-    """Write the keys that `scenario` sets to the TOML file `path`, which `load_scenario` reads."""
+    """Write the keys that a scenario sets, for `load_scenario` and `omamrc run` to read.
+
+    Args:
+        scenario: The scenario.
+        path: A `.toml` file.
+
+    Raises:
+        InputError: If the file cannot be written, or a key holds a Python function or array.
+
+    Examples:
+        >>> omamrc.save_scenario(omamrc.Scenario(relays=2), "mine.toml")
+    """
     check_is_single(scenario)
     check_writable(path, (".toml",))
     keys = {key: value for key, value in to_json(given_keys(scenario)).items() if value is not None}
