@@ -115,12 +115,15 @@ def has_rule(equation: JaxprEqn) -> bool:
     return name in ("cond", "scan") or set(dtypes) <= _TYPES
 
 
-def folds(name: str, operands: Sequence[Any], dtype: DTypeLike) -> bool:
-    """Say whether NumPy gives what XLA would. They truncate a float that is out of range differently."""
-    truncates = (
-        name == "convert_element_type" and operands[0].dtype.kind == "f" and np.dtype(dtype).kind in "iu"
-    )
-    return name in ON_CONSTANTS and not truncates
+def _converted(value: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """Convert a constant as XLA would: a float saturates at an integer type's ends, and NaN becomes 0."""
+    if value.dtype.kind != "f" or np.dtype(dtype).kind not in "iu":
+        return value.astype(dtype)
+    ends = np.iinfo(np.dtype(dtype))
+    value = np.where(np.isnan(value), 0, value).astype(float)
+    inside = np.where((value > ends.min) & (value < ends.max), value, 0).astype(dtype)
+    least, most = np.array([ends.min, ends.max], dtype)
+    return np.where(value >= ends.max, most, np.where(value <= ends.min, least, inside))
 
 
 def equations_of(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -256,9 +259,9 @@ class Layout:
         self, primitive: Primitive, inputs: Sequence[Batched], dtype: DTypeLike, params: Params | None = None
     ) -> Batched:
         values = [batched.value for batched in inputs]
-        if all(batched.is_constant for batched in inputs) and folds(primitive.name, values, dtype):
+        if all(batched.is_constant for batched in inputs) and primitive.name in ON_CONSTANTS:
             with np.errstate(all="ignore"):
-                return Batched(np.asarray(ON_CONSTANTS[primitive.name](*values)).astype(dtype))
+                return Batched(_converted(np.asarray(ON_CONSTANTS[primitive.name](*values)), dtype))
         if primitive.name == "ne" and inputs[0] is inputs[1] and self.trusted:
             return constant(np.zeros(inputs[0].shape, bool))
         if primitive.name in ("max", "min") and dtype == np.float32 and self.trusted:

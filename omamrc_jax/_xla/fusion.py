@@ -24,7 +24,7 @@ from jax.extend.core import JaxprEqn, Primitive
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
-from .frames_last import Layout, Params, folds, is_pure, parts_of_scan, trace_frame, types_of
+from .frames_last import ON_CONSTANTS, Layout, Params, is_pure, parts_of_scan, trace_frame, types_of
 from .values import Batched, constant
 
 _log = logging.getLogger(__name__)
@@ -102,7 +102,7 @@ class _Unrolled(Layout):
     def _entry(self, primitive: Primitive, operands: list[Any], dtype: DTypeLike, params: Params) -> Any:
         name = primitive.name
         varies = any(map(_varies, operands))
-        if all(map(_is_constant, operands)) and folds(name, operands, dtype):
+        if all(map(_is_constant, operands)) and name in ON_CONSTANTS:
             return self.elementwise(primitive, list(map(constant, operands)), dtype).value[0]
         if name == "select_n" and _is_constant(operands[0]):
             return operands[1 + int(operands[0])]

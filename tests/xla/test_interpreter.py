@@ -103,7 +103,7 @@ def by_jax(function, arrays):
     return jax.jit(jax.vmap(function, -1, -1))(*spread)
 
 
-def by_lanes(function, arrays):
+def with_frames_last(function, arrays):
     results = jax.jit(lambda *given: frames_last.over_frames(function, *given, trusted=False))(*arrays)
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (*leaf.shape[:-1], FRAMES)), results)
 
@@ -115,7 +115,7 @@ def seeds(quick, all_of_them):
 @pytest.mark.parametrize("seed", seeds(2, 30))
 def test_generated_functions_with_the_frames_last(no_fallback, seed):
     function = generated(seed, len(FUSABLE + OTHERS), FUSABLE + OTHERS)
-    chex.assert_trees_all_equal(by_lanes(function, inputs(seed)), by_jax(function, inputs(seed)))
+    chex.assert_trees_all_equal(with_frames_last(function, inputs(seed)), by_jax(function, inputs(seed)))
 
 
 @pytest.mark.parametrize("seed", seeds(2, 30))
@@ -154,5 +154,34 @@ def test_a_primitive_or_a_parameter_of_a_later_jax_goes_to_jax():
         return novelty("twice").bind(x), novelty("copy").bind(x, doubling=True)
 
     [x, *_] = inputs(0)
-    chex.assert_trees_all_equal(by_lanes(function, [x]), (2 * x, 2 * x))
+    chex.assert_trees_all_equal(with_frames_last(function, [x]), (2 * x, 2 * x))
     assert fusion.fused(lambda x: function(x)[1].sum(), x) is None
+
+
+@pytest.mark.parametrize("dtype", ["i4", "u4", "i1"])
+def test_a_constant_float_becomes_the_integer_that_xla_makes_of_it(no_fallback, dtype):
+    constants = np.float32([np.inf, -np.inf, np.nan, 3e9, -2.5, 2.5])
+
+    def function(x):
+        return jnp.asarray(constants).astype(dtype)[x[0].astype(jnp.int32) % 6]
+
+    x = np.arange(FRAMES, dtype="f4")[None]
+    expected = np.tile(jax.jit(lambda values: values.astype(dtype))(constants), FRAMES // 6)
+    np.testing.assert_array_equal(with_frames_last(function, [x]), expected)
+    at_first = jax.jit(
+        lambda x: fusion.fused(lambda x: jnp.full(2, np.inf).astype(dtype)[0] + 0 * x[0].astype(dtype), x)
+    )
+    np.testing.assert_array_equal(at_first(x), np.iinfo(dtype).max)
+
+
+def test_a_fault_of_the_interpreter_is_logged_with_its_cause(monkeypatch, caplog):
+    def broken(*_):
+        raise KeyError("a later JAX")
+
+    monkeypatch.setattr(frames_last.Layout, "run", broken)
+    [x, *_] = inputs(0)
+    np.testing.assert_array_equal(with_frames_last(jnp.sum, [x]), x.sum(axis=0))
+    assert fusion.fused(jnp.sum, x) is None
+    assert [(each.levelname, "a later JAX" in each.message) for each in caplog.records] == [
+        ("WARNING", True)
+    ] * 2
