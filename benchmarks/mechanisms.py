@@ -1,0 +1,131 @@
+"""This script turns off each mechanism of the `cpu` program in turn, and prints what it earns.
+
+python benchmarks/mechanisms.py [--seconds S] [--only TEXT]
+"""
+
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from functools import partial
+from statistics import median
+from typing import Any
+from unittest.mock import patch
+
+import click
+import jax
+import jax.numpy as jnp
+import numpy as np
+import timing
+
+import omamrc_jax as omamrc
+from omamrc_jax._assembly import assembly, rounds
+from omamrc_jax._engine import programs
+from omamrc_jax._engine.interface import Scorer
+from omamrc_jax._engine.packing import Packing
+from omamrc_jax._xla import compilation, frames_last
+
+WORKS: dict[str, dict[str, Any]] = {
+    "S1": {"strategies": "strategy1"},
+    "S1 15 dB": {"strategies": "strategy1", "snr_db": 15},
+    "S1 16QAM": {"strategies": "strategy1", "sources": 5, "relays": 5, "modulation": "16qam"},
+    "S1 large": {"strategies": "strategy1", "sources": 12, "relays": 4, "max_rounds": 8},
+    "bound": {"strategies": "upper-bound"},
+    "bound large": {"strategies": "upper-bound", "sources": 2, "relays": 5, "max_rounds": 4},
+    "learned": {"strategies": "learned"},
+}
+
+
+def without_shortcut(name: str) -> AbstractContextManager[Any]:
+    def scorer_of(*arguments: Any, original: Callable[..., Scorer] = assembly.scorer_of) -> Scorer:
+        scorer = original(*arguments)
+        kept = [each for each in scorer.shortcuts if each.play.__name__ != name]
+        # The shorter search only follows up on the first shortcut.
+        return replace(scorer, shortcuts=kept if kept[:1] == scorer.shortcuts[:1] else [])
+
+    return patch.object(assembly, "scorer_of", scorer_of)
+
+
+def by_a_product(packing: Packing, words: jax.Array, counted: jax.Array) -> jax.Array:
+    """Count the pairs of bits by one matrix product, as one would without `count_bits`."""
+    shifts = np.arange(min(packing.bits, 32), dtype=np.uint32)[None, :, None]
+    bits = ((words[:, None] >> shifts & 1) * counted).reshape(-1, len(counted)).astype(jnp.float32)
+    return (bits @ bits.T).astype(jnp.int32)
+
+
+def by_vmap(function: Callable[..., Any], *arguments: Any, trusted: bool) -> Any:
+    return frames_last.by_vmap(function, *arguments)
+
+
+# Each mechanism, how to turn it off, and the works in which it is on.
+MECHANISMS: dict[str, tuple[Callable[[], AbstractContextManager[Any]], list[str]]] = {
+    "all of them (plain)": (partial(patch.dict, os.environ, OMAMRC_PROGRAM="plain"), list(WORKS)),
+    "frames last": (partial(patch.object, programs, "over_frames", by_vmap), list(WORKS)[2:]),
+    "fusion": (
+        partial(patch.object, programs, "fused", lambda *_, **__: None),
+        ["S1", "S1 15 dB", "bound", "learned"],
+    ),
+    "sorting and skipping frames": (
+        partial(patch.object, assembly, "has_thresholds", lambda *_: False),
+        [work for work in WORKS if work != "S1 16QAM"],
+    ),
+    "shortcut: phase 1 alone": (partial(without_shortcut, "after_phase_one"), ["S1 16QAM"]),
+    "shortcut: Strategy 1 and bounds": (partial(without_shortcut, "after_greedy"), ["bound", "bound large"]),
+    "shortcut: a shorter search": (
+        partial(without_shortcut, "after_shorter_search"),
+        ["bound", "bound large"],
+    ),
+    "shortcut: one round": (partial(without_shortcut, "after_one_round"), ["learned"]),
+    "counting bits": (
+        partial(patch.object, Packing, "count_bits", by_a_product),
+        ["S1", "S1 15 dB", "bound"],
+    ),
+    "rounds in stages": (partial(patch.object, rounds, "_WORTH_STAGES", 10**9), ["S1 large"]),
+}
+
+
+class Timed:
+    """This is one work with its own kernels, which were built inside `change`."""
+
+    def __init__(self, work: str, change: Callable[[], AbstractContextManager[Any]], seconds: float) -> None:
+        self._change = change
+        self._kernels: dict[str, list[Any]] = {}
+        self._scenario = self._within(partial(timing.calibrate, omamrc.Scenario(**WORKS[work]), seconds))
+
+    def _within(self, action: Callable[[], Any]) -> Any:
+        with (
+            self._change(),
+            patch.object(compilation, "_slot", lambda key: self._kernels.setdefault(key, [])),
+        ):
+            return action()
+
+    def speed(self) -> float:
+        return self._within(partial(timing.speed_of, self._scenario))
+
+
+@click.command()
+@click.option("--seconds", default=0.4, show_default=True, help="Length of each timed run.")
+@click.option("--only", default="", help="Only the mechanisms that contain this text.")
+def main(seconds: float, only: str) -> None:
+    timing.hold_to_avx2()
+    print(timing.start_up())
+    print("Times as fast with the mechanism as without; a blank where it is not used.")
+    print(f"{'':<32}", *(f"{work:>11}" for work in WORKS))
+    whole = {work: Timed(work, nullcontext, seconds) for work in WORKS}
+    for name, (change, works) in MECHANISMS.items():
+        if only in name:
+            lacking = {work: Timed(work, change, seconds) for work in works}
+            # In turns, so that a busy machine slows both.
+            gains = {
+                work: median(whole[work].speed() / each.speed() for _ in range(3))
+                for work, each in lacking.items()
+            }
+            print(
+                f"{name:<32}",
+                *(f"{gains[work]:11.2f}" if work in gains else " " * 11 for work in WORKS),
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()
