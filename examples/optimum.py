@@ -38,7 +38,7 @@ def set_number(flags: Array) -> Int[Array, "..."]:
 
 @partial(jax.jit, static_argnums=1)
 def sets_learnt(links: Float[Array, "samples M+L"], sources: int) -> Int[Array, "samples messages messages"]:
-    """Sample a relay's sets after phase 1, after one message and after a second, as three digits in base 2^M."""
+    """Sample a relay's sets after phase 1 and after each of two messages, as three digits in base 2^M."""
     senders, members = (jnp.asarray(part) for part in messages(sources, links.shape[1] - sources))
 
     def history(links: Array, first: Array, second: Array) -> Array:
@@ -67,7 +67,7 @@ def learning_table(
 def plan(
     known: omamrc.Knowledge, tables: Float[Array, "L S0 first second S1 S2"], price: float
 ) -> tuple[Float[Array, " M+L"], Float[Array, "M+L M+L *sets"]]:
-    """Give the mean score of each first node, and of each second node given the first and the relays' new sets."""
+    """Give the mean score of each first node, and of each second one given the relays' new sets."""
     sources, relays = len(known.rates), len(tables)
     count, (senders, members) = 1 << sources, messages(sources, relays)
     held = set_number(known.holds[sources:])

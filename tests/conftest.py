@@ -47,3 +47,19 @@ def forgetful(monkeypatch):
     monkeypatch.setenv("OMAMRC_CACHE", "off")
     monkeypatch.setattr("omamrc_jax._xla.compilation._slot", lambda _: [])
     monkeypatch.setattr("omamrc_jax._engine.launches._agreed", set())
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever XLA compiles."""
+
+    def note(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(note)
+    jax.jit(lambda: 0)()
+    assert events.pop(), "JAX no longer reports its compilations under this name"
+    yield events
+    jax.monitoring.unregister_event_duration_listener(note)

@@ -22,6 +22,7 @@ from omamrc_jax._model.draws import GROUP, Stream
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parents[1]
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs the signals, forks or devices of POSIX")
 ONLINE = ["strategy1", "strategy2", "strategy3", "reference1", "strategy1-literal"]
 SIGMAS = 4.5  # a right value fails about once in 150,000 checks
 ONE_LINK = {"sources": 1, "relays": 0, "max_rounds": 0, "strategies": "strategy2"}
@@ -52,7 +53,8 @@ def command(line, folder, *, program=COMMAND, **variables):
         cwd=folder,
         env=environment(**variables),
         capture_output=True,
-        text=True,
+        encoding="utf-8",
+        errors="replace",
         timeout=240,
     )
 

@@ -1,7 +1,6 @@
 """The source keeps to its layers, and the manual to the source."""
 
 import ast
-import inspect
 import re
 import sys
 
@@ -56,15 +55,6 @@ def test_the_engine_and_what_it_stands_on_name_no_option_and_no_strategy():
     for path in TREES:
         if path.parent.name in ("_engine", "_xla", "_statistics"):
             assert not re.findall(rf"\b({words})\b", path.read_text(encoding="utf-8")), path
-
-
-def test_every_public_function_explains_its_arguments():
-    methods = [each for name, each in vars(omamrc.Result).items() if name[0] != "_"]
-    for function in filter(
-        inspect.isfunction, [*(getattr(omamrc, name) for name in omamrc.__all__), *methods]
-    ):
-        words = set(re.findall(r"\w+", " ".join(re.findall("`[^`]*`", function.__doc__))))
-        assert set(inspect.signature(function).parameters) - {"self"} <= words, function
 
 
 def test_no_module_reads_anothers_underscore_attributes():

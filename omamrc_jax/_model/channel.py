@@ -24,20 +24,20 @@ class Channel(NamedTuple):
     first: Float[Array, "M+L L+1"]  # phase 1, in which only the sources send
     later: Float[Array, "rounds M+L L+1"]  # a round brings α times this
     told: Float[Array, "rounds M+L"]  # the direct links, as the scheduler hears of them
-    source_draws: Float[Array, " rounds"]  # uniform, for rounds that carry one source
+    source_draws: Float[Array, " drawn_rounds"]  # uniform, for rounds that carry one source
     random_bits: UInt32[Array, " 2"]  # for `known.key` and the upper bound's ties
 
 
 class Draws(NamedTuple):
-    """This is what is drawn for a frame, whatever its SNR."""
+    """This is what is drawn for a frame, whatever its SNR. Many frames lie along a last axis."""
 
-    gains: Float[Array, "slots M+L L+1"]  # |h|² in phase 1, then in each round if it changes
-    source_draws: Float[Array, " rounds"]
-    random_bits: UInt32[Array, " 2"]
-    estimates: Float[Array, "T_max M+L"] | None = None  # noisy |h|² of the direct links
-    packet_noise: Float[Array, "T_max+1 M+L L+1"] | None = None  # Z, for short packets
-    shadowing: Float[Array, "M+L L+1"] | None = None  # Z, which holds through the frame
-    mixture: Float[Array, "M+L+2 L+1"] | None = None  # picks an importance-sampling component
+    gains: Float[Array, "slots M+L L+1 *frames"]  # |h|² in phase 1, and in each round if it changes
+    source_draws: Float[Array, "drawn_rounds *frames"]
+    random_bits: UInt32[Array, "2 *frames"]
+    estimates: Float[Array, "T_max M+L *frames"] | None = None  # noisy |h|² of the direct links
+    packet_noise: Float[Array, "T_max+1 M+L L+1 *frames"] | None = None  # Z, for short packets
+    shadowing: Float[Array, "M+L L+1 *frames"] | None = None  # Z, which holds through the frame
+    mixture: Float[Array, "M+L+2 L+1 *frames"] | None = None  # picks how importance sampling fades it
 
 
 @dataclass(frozen=True)

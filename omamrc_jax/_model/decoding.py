@@ -38,7 +38,7 @@ def _worth(gain: Scalar, coded: SourceSet, decoded: SourceSet, rates: Rates) -> 
     return jnp.where(sets.within(coded, decoded), 0, jnp.minimum(gain, 2 * rates.sum()))
 
 
-def _largest_first(members: int) -> UInt32[np.ndarray, " 2^members"]:
+def _largest_first(members: int) -> UInt32[np.ndarray, " subsets"]:
     """List every set before its subsets, so that `argmax` finds the largest maximiser."""
     return sets.subsets(members)[::-1]
 
@@ -49,7 +49,7 @@ class OverSources:
     """This is joint decoding that keeps f for each of the 2^M sets of sources."""
 
     decoded: SourceSet
-    table: Float[Array, " 2^M"]  # entry U holds f(all but U)
+    table: Float[Array, " 2**M"]  # entry U holds f(all but U)
 
     @classmethod
     def start(cls, first: Float[Array, " M"], rates: Rates) -> OverSources:

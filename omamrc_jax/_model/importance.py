@@ -35,7 +35,7 @@ def _faded_snr(network: Network, setting: Setting) -> Float[Array, "M+L 1"]:
     return _DEPTH * jnp.max(jnp.where(too_weak, _SNR_GRID[None], _SNR_GRID[0]), axis=1, keepdims=True)
 
 
-def _log_add(first: Float[Array, "*shape"], second: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def _log_add(first: Float[Array, "*#shape"], second: Float[Array, "*#shape"]) -> Float[Array, "*#shape"]:
     """Give log(e^first + e^second), several times faster than `jnp.logaddexp`."""
     return jnp.maximum(first, second) + np.float32(np.log(2)) * gaussian_information(
         jnp.exp(-jnp.abs(first - second))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-SourceSet: TypeAlias = UInt32[Any, "*sets"]  # of JAX or of NumPy
+SourceSet: TypeAlias = UInt32[Any, "*#sets"]  # of JAX or of NumPy
 Scalar: TypeAlias = Float[Array, ""]
 
 EMPTY = np.uint32(0)
@@ -17,15 +17,15 @@ def everyone(sources: int) -> np.uint32:
     return np.uint32((1 << sources) - 1)
 
 
-def singletons(sources: int) -> UInt32[np.ndarray, " M"]:
+def singletons(sources: int) -> UInt32[np.ndarray, " sources"]:
     return np.uint32(1) << np.arange(sources, dtype=np.uint32)
 
 
-def subsets(sources: int) -> UInt32[np.ndarray, " 2^M"]:
+def subsets(sources: int) -> UInt32[np.ndarray, " subsets"]:
     return np.arange(1 << sources, dtype=np.uint32)
 
 
-def subset_matrix(sources: int) -> Bool[Array, "2^M M"]:
+def subset_matrix(sources: int) -> Bool[Array, "2**M M"]:
     """List every set of sources.
 
     Args:
@@ -48,15 +48,15 @@ def size(members: SourceSet, sources: int = 32) -> Int[Array, "*sets"]:
     return jax.lax.population_count(members).astype(jnp.int32)
 
 
-def within(inner: SourceSet, outer: SourceSet) -> Bool[Array, "*sets"]:
+def within(inner: SourceSet, outer: SourceSet) -> Bool[Array, "*#sets"]:
     return jnp.equal(inner & ~outer, EMPTY)
 
 
-def meets(first: SourceSet, second: SourceSet) -> Bool[Array, "*sets"]:
+def meets(first: SourceSet, second: SourceSet) -> Bool[Array, "*#sets"]:
     return jnp.not_equal(first & second, EMPTY)
 
 
-def to_flags(members: SourceSet, sources: int) -> Bool[Array, "*sets M"]:
+def to_flags(members: SourceSet, sources: int) -> Bool[Array, "*sets sources"]:
     return meets(members[..., None], np.expand_dims(singletons(sources), tuple(range(members.ndim))))
 
 

@@ -201,7 +201,7 @@ def test_every_other_pair_agrees_with_the_literal_reference(case):
         for at, own in enumerate(jax.jit(jax.vmap(nodes))(draws).tolist()):
             while not finals[at].has_ended:
                 finals[at] = finals[at].transmit(own[len(finals[at].sent)])
-            assert case["strategies"] == "learned" or at > 20 or finals[at] in frames[at].optimal_endings()
+            assert case["strategies"] == "learned" or finals[at] in frames[at].optimal_endings()
     else:
         rule = {"own": "strategy2", "protocol": "strategy1"}.get(case["strategies"], case["strategies"])
         finals = [frame.play(rule)[-1] for frame in frames]

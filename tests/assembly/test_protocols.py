@@ -197,8 +197,11 @@ def test_only_a_run_with_a_protocol_writes_the_new_formats(tmp_path):
             result.save(tmp_path / f"result.{kind}")
         assert omamrc.load_result(tmp_path / "result.csv").rows == result.rows
         assert omamrc.load_result(tmp_path / "result.json").rows == result.rows
-        assert json.loads((tmp_path / "result.json").read_text())["format_version"] == {2: 2, 3: 4}[version]
-        assert (tmp_path / "result.csv").read_text().endswith(f",{version}\n")
+        assert (
+            json.loads((tmp_path / "result.json").read_text(encoding="utf-8"))["format_version"]
+            == {2: 2, 3: 4}[version]
+        )
+        assert (tmp_path / "result.csv").read_text(encoding="utf-8").endswith(f",{version}\n")
         variables = scipy.io.loadmat(tmp_path / "result.mat", squeeze_me=True)
         assert variables["format_version"] == version
     np.testing.assert_array_equal(variables["gain_high"], [np.nan, result.rows[1]["gain_high"]])
@@ -257,9 +260,10 @@ def test_only_the_flag_runs_a_users_file(tmp_path):
     (tmp_path / "mine.py").write_text(
         "import pathlib, omamrc_jax as omamrc\n"
         "pathlib.Path('ran').touch()\n"
-        "hasty = omamrc.protocol(lambda frame: omamrc.Outcome(frame.state.decoded, 0, slots=0.5))\n"
+        "hasty = omamrc.protocol(lambda frame: omamrc.Outcome(frame.state.decoded, 0, slots=0.5))\n",
+        encoding="utf-8",
     )
-    (tmp_path / "scenario.toml").write_text('strategies = "mine.py:hasty"')
+    (tmp_path / "scenario.toml").write_text('strategies = "mine.py:hasty"', encoding="utf-8")
     for line in ("run scenario.toml", "run --vary strategies=mine.py:hasty"):
         assert in_process(line, tmp_path).returncode == 2 and not (tmp_path / "ran").exists()
     line = "run -M 1 -L 0 --T-max 0 --snr-db 0 --frames 100 --out a.json --strategies strategy2,mine.py:"

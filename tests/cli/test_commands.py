@@ -10,7 +10,7 @@ import jax
 import nbclient
 import nbformat
 import pytest
-from support import COMMAND, DATA, ROOT, command, environment, in_process
+from support import COMMAND, DATA, ROOT, command, environment, in_process, posix_only
 
 import omamrc_jax as omamrc
 
@@ -26,7 +26,7 @@ def test_run_then_plot(tmp_path):
     line = f"run {DATA / 'scenario_v1.toml'} --snr-db -15:15:15 --frames 1e3"
     printed, written = in_process(line, tmp_path), in_process(f"{line} --out a.csv --out a.json", tmp_path)
     assert (printed.returncode, written.returncode) == (0, 0)
-    device = json.loads((tmp_path / "a.json").read_text())["versions"]["device"]
+    device = json.loads((tmp_path / "a.json").read_text(encoding="utf-8"))["versions"]["device"]
     assert device.startswith(jax.default_backend()) and f"running on {device}" in written.stdout
     result = omamrc.load_result(tmp_path / "a.csv")
     assert printed.stdout == f"{result}\n"
@@ -61,6 +61,7 @@ def test_bad_input_is_one_line_and_status_2(tmp_path, line, message):
 SMALL = "run -M 1 --L 0 --T_max 0 --strategies strategy2 --gamma-db 0,5 --frames 1000"
 
 
+@posix_only
 def test_files_are_written_whatever_happens_to_the_output(tmp_path):
     variables = {
         "PYTHONIOENCODING": "cp1252",
@@ -78,12 +79,14 @@ def test_files_are_written_whatever_happens_to_the_output(tmp_path):
     assert omamrc.load_result(tmp_path / "~tmp.json").rows == omamrc.load_result(tmp_path / "b.csv").rows
 
 
+@posix_only
 def test_a_forked_child_is_refused_and_does_not_hang(tmp_path):
     (tmp_path / "pool.py").write_text(
         "import multiprocessing, omamrc_jax as omamrc\n"
         "scenario = omamrc.Scenario(M=1, L=0, T_max=0, strategies='strategy2', frames=10)\n"
         "omamrc.simulate(scenario)\n"
-        "multiprocessing.get_context('fork').Pool(1).map(omamrc.simulate, [scenario])\n"
+        "multiprocessing.get_context('fork').Pool(1).map(omamrc.simulate, [scenario])\n",
+        encoding="utf-8",
     )
     assert re.search("InputError.*spawn", command("pool.py", tmp_path, program=[sys.executable]).stderr)
 
@@ -110,7 +113,11 @@ def test_a_study_from_the_command_line(tmp_path):
 def test_slopes_and_a_design_from_the_command_line(tmp_path):
     network = "-M 1 -L 1 --T-max 1 --snr-db 0 --strategies strategy2 --frames 1e5"
     done = in_process(f"sensitivity {network} --out a.csv --out a.png", tmp_path)
-    assert (done.returncode, done.stderr, len((tmp_path / "a.csv").read_text().splitlines())) == (0, "", 4)
+    assert (
+        done.returncode,
+        done.stderr,
+        len((tmp_path / "a.csv").read_text(encoding="utf-8").splitlines()),
+    ) == (0, "", 4)
     network += (
         " --source-positions 0,0 --relay-positions 1,1 --destination-position 1,0 --path-loss-exponent 3"
     )
@@ -145,14 +152,14 @@ def test_figures_and_their_examples_agree(tmp_path, monkeypatch):
     for name in ("symmetric", "link_adaptation", "asymmetric"):
         run_example(name, tmp_path, monkeypatch)
         assert (tmp_path / f"made/here/{name}.pdf").read_bytes().startswith(b"%PDF")
-        assert (tmp_path / f"made/here/{name}.csv").read_text() == (
+        assert (tmp_path / f"made/here/{name}.csv").read_text(encoding="utf-8") == (
             tmp_path / f"figures/{name}.csv"
-        ).read_text()
+        ).read_text(encoding="utf-8")
 
 
 def test_examples_use_only_the_public_names():
     for example in (ROOT / "examples").glob("*.py"):
-        used = set(re.findall(r"\bomamrc(?:_jax)?\.(\w+)", example.read_text()))
+        used = set(re.findall(r"\bomamrc(?:_jax)?\.(\w+)", example.read_text(encoding="utf-8")))
         assert used and used <= set(omamrc.__all__)
     assert all(getattr(omamrc, name) for name in omamrc.__all__)
 
@@ -185,3 +192,29 @@ def test_the_manuals_python_runs(tmp_path, monkeypatch, capsys, as_users_run, pa
     [whole] = [block for block in blocks if "import omamrc_jax" in block]
     exec(whole, {})
     assert printed in capsys.readouterr().out
+
+
+RUN_ELSEWHERE = ("symmetric", "link_adaptation", "asymmetric", "policy_gradient")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*importance weights")
+@pytest.mark.parametrize(
+    "name", sorted(path.stem for path in (ROOT / "examples").glob("*.py") if path.stem not in RUN_ELSEWHERE)
+)
+def test_every_example_runs_and_writes_its_files(tmp_path, monkeypatch, as_users_run, name):
+    # Training has its own tests, and would take minutes here.
+    monkeypatch.setattr(omamrc, "train", lambda *_, **__: "learned")
+    run_example(name, tmp_path, monkeypatch, 20_000 if name == "rare_outages" else 600)
+    written = [path.relative_to(tmp_path) for path in tmp_path.glob("*/*")]
+    assert written and all((ROOT / path).exists() and (tmp_path / path).stat().st_size for path in written)
+
+
+@pytest.mark.slow
+def test_training_for_any_network_with_no_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("OMAMRC_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr("omamrc_jax._training.training._SIZES", [(2, 1, 2)])  # each size compiles anew
+    line = "train --any-network --effort 1e-4 --no-cache -M 2 -L 1 --snr-db 0 --frames 2e4 --out any.npz"
+    done = in_process(line, tmp_path)
+    assert done.returncode == 0 and "Gap closed" in done.stdout, done.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["any.npz"]

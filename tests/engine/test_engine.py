@@ -1,6 +1,5 @@
 """The three programs count what the model plays, on any device and from any cache."""
 
-import logging
 import sys
 import threading
 
@@ -17,6 +16,7 @@ from omamrc_jax._assembly.assembly import assemble
 from omamrc_jax._engine import kernels, launches, programs
 from omamrc_jax._engine.counter import Counter
 from omamrc_jax._model.draws import Stream
+from omamrc_jax._schedulers.catalogue import BUILT_IN
 from omamrc_jax._statistics.tally import Tally
 from omamrc_jax._xla import cache, compilation, devices, frames_last
 
@@ -264,7 +264,7 @@ print(sorted(used))
 
 @pytest.mark.slow
 def test_the_default_device_is_used_and_several_devices_share_a_program(tmp_path):
-    (tmp_path / "script.py").write_text(SEVERAL_DEVICES)
+    (tmp_path / "script.py").write_text(SEVERAL_DEVICES, encoding="utf-8")
     done = command(
         "script.py", tmp_path, program=[sys.executable], JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu"
     )
@@ -309,26 +309,26 @@ def test_totals_stay_exact_past_2_to_the_32_frames(monkeypatch, program):
 
 
 @pytest.mark.parametrize("program", ["cpu", "gpu"])
-def test_other_numbers_compile_nothing(caplog, monkeypatch, program):
+def test_other_numbers_compile_nothing(compilations, monkeypatch, program):
     by_program(monkeypatch, program, **SMALL)
     grid = {"alpha": "1,2", "links.source_relay": "3,4", "rates.2": "1,2", "seed": "8,9", "power_db": "0,1"}
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        run(**SMALL | {"frames": 7001, "snr_db": "0:5:20"}, vary=grid)
-    assert "ompil" not in caplog.text
+    compilations.clear()
+    run(**SMALL | {"frames": 7001, "snr_db": "0:5:20"}, vary=grid)
+    assert not compilations
 
 
 def tunable(weight, known):
     return known.best(known.direct * (1 + weight * (known.holds.sum(axis=1, dtype=jnp.float32) - 1)))
 
 
-def test_the_arrays_of_a_pytree_are_arguments_and_part_of_its_identity(caplog, tmp_path):
+def test_the_arrays_of_a_pytree_are_arguments_and_part_of_its_identity(compilations, tmp_path):
     def scenario(weight):
         return omamrc.Scenario(**SMALL | {"strategies": {"mine": jax.tree_util.Partial(tunable, weight)}})
 
     results = [omamrc.simulate(scenario(0.0), checkpoint=tmp_path / "kept.json")]
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        results.append(omamrc.simulate(scenario(1.0)))
-    assert "ompil" not in caplog.text
+    compilations.clear()
+    results.append(omamrc.simulate(scenario(1.0)))
+    assert not compilations
     for result, name in zip(results, ("strategy2", "strategy3"), strict=True):
         assert result.rows == run(**SMALL | {"strategies": {"mine": name}}).rows
     with pytest.raises(omamrc.InputError, match="the content of strategy mine"):
@@ -402,3 +402,36 @@ def test_a_traced_replay_takes_few_sequential_steps(strategy, sources, relays, r
         information
     )
     assert rounds <= loop_steps(traced.jaxpr) <= most
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"sources": 2, "relays": 1, "max_rounds": 2},
+        pytest.param({}, marks=pytest.mark.slow),
+        pytest.param({"sources": 6, "relays": 4, "max_rounds": 4}, marks=pytest.mark.slow),
+        pytest.param(
+            {"sources": 9, "relays": 1, "max_rounds": 7, "strategies": ONLINE}, marks=pytest.mark.slow
+        ),
+    ],
+    ids=str,
+)
+def test_no_built_in_strategy_takes_a_fallback(no_fallback, forgetful, cpu_program, monkeypatch, keys):
+    def lowering_alone(recipes, sharing, on_disk):
+        lowered.extend(
+            compilation.lowered(build(*given), sharing) for build, given, _ in compilation.recipes_in(recipes)
+        )
+        raise InterruptedError
+
+    lowered, scenario = [], omamrc.Scenario(**{"strategies": list(BUILT_IN)} | keys)
+    monkeypatch.setattr(launches, "compiled", lowering_alone)
+    with pytest.raises(InterruptedError):
+        omamrc.simulate(scenario)
+    assert len(lowered) > len(scenario.strategies)
+
+
+@pytest.mark.slow
+def test_the_papers_strategies_are_fused(no_fallback, forgetful, cpu_program, monkeypatch, caplog):
+    monkeypatch.setattr(kernels, "_is_slow", lambda *_: False)  # no test is timed
+    run(strategies=ONLINE, frames=1)
+    assert "not fused" not in caplog.text

@@ -38,14 +38,16 @@ def test_every_kind_of_file_gives_the_same_rows_and_hash(tmp_path):
     np.save(tmp_path / "h.npy", np.asfortranarray(gains))
     np.savez(tmp_path / "h.npz", power=np.abs(gains) ** 2, carrier=3.5e9)
     scipy.io.savemat(tmp_path / "h.mat", {"H": gains})
-    (tmp_path / "scenario.toml").write_text('channels = "h.mat"')
+    (tmp_path / "scenario.toml").write_text('channels = "h.mat"', encoding="utf-8")
     scenarios = [
         omamrc.Scenario(**PAIR, channels=source) for source in (gains, tmp_path / "h.npy", tmp_path / "h.npz")
     ]
     found = []
     for scenario in (*scenarios, omamrc.load_scenario(tmp_path / "scenario.toml", **PAIR)):
         omamrc.simulate(scenario).save(tmp_path / "result.json")
-        digest = json.loads((tmp_path / "result.json").read_text())["fingerprints"]["channels"]
+        digest = json.loads((tmp_path / "result.json").read_text(encoding="utf-8"))["fingerprints"][
+            "channels"
+        ]
         found.append((digest, omamrc.load_result(tmp_path / "result.json").rows))
     assert found == found[:1] * 4
     with pytest.raises(omamrc.InputError, match="content of channels"):
@@ -84,7 +86,8 @@ def as_octave_text(path, gains):
     numbers = "".join(f" ({value.real!r},{value.imag!r})\n" for value in gains.ravel("F").tolist())
     path.write_text(
         "# Created by Octave 7.3.0\n# name: fc\n# type: scalar\n3500000000\n\n\n"
-        f"# name: G\n# type: complex matrix\n# ndims: 3\n {' '.join(map(str, gains.shape))}\n{numbers}\n\n"
+        f"# name: G\n# type: complex matrix\n# ndims: 3\n {' '.join(map(str, gains.shape))}\n{numbers}\n\n",
+        encoding="utf-8",
     )
 
 
@@ -233,6 +236,8 @@ def test_a_checkpoint_that_took_the_samples_to_have_unit_power_resumes_with_a_wa
     path = tmp_path / "checkpoint.json"
     omamrc.simulate(scenario.replace(frames=1000), checkpoint=path)
     omamrc.simulate(scenario.replace(frames=2000), checkpoint=path)
-    path.write_text(path.read_text().replace(f'"{omamrc.__version__}"', '"0.2.0"', 1))
+    path.write_text(
+        path.read_text(encoding="utf-8").replace(f'"{omamrc.__version__}"', '"0.2.0"', 1), encoding="utf-8"
+    )
     with pytest.warns(omamrc.SimulationWarning, match="channels have unit power"):
         assert omamrc.simulate(scenario, checkpoint=path).rows[0]["frames"] == 3000

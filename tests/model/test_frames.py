@@ -13,7 +13,7 @@ from support import DATA, ONLINE, members, random_channels
 
 import omamrc_jax as omamrc
 
-CASES = json.loads((DATA / "frames.json").read_text())
+CASES = json.loads((DATA / "frames.json").read_text(encoding="utf-8"))
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{len(case['rates'])}-sources")

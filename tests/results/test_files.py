@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from support import DATA, ROOT, command, nearly, random_channels, run
 
 import omamrc_jax as omamrc
 from omamrc_jax import _files
+from omamrc_jax._assembly.policy_files import shipped_policy
 
 AWKWARD = ["=1+1", "_first $x_1$, 'best'", "a;=2", "'-x"]
 
@@ -34,7 +36,7 @@ def test_results_come_back_exactly(tmp_path, result, name):
 
 def test_json_is_strict_and_enough_to_rerun(tmp_path, result):
     result.save(tmp_path / "result.json")
-    document = json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)
+    document = json.loads((tmp_path / "result.json").read_text(encoding="utf-8"), parse_constant=pytest.fail)
     assert {"jax", "omamrc_jax"} <= set(document["versions"])
     assert omamrc.simulate(omamrc.load_scenario(tmp_path / "result.json")).rows == result.rows
 
@@ -42,7 +44,9 @@ def test_json_is_strict_and_enough_to_rerun(tmp_path, result):
 def test_sorting_the_keys_of_a_json_result_does_not_swap_its_strategies(tmp_path):
     path, result = tmp_path / "result.json", run(strategies="strategy3,strategy1", snr_db=0, frames=1000)
     result.save(path)
-    path.write_text(json.dumps(json.loads(path.read_text()), sort_keys=True))
+    path.write_text(
+        json.dumps(json.loads(path.read_text(encoding="utf-8")), sort_keys=True), encoding="utf-8"
+    )
     assert omamrc.load_result(path).rows == result.rows
 
 
@@ -60,7 +64,11 @@ def test_pandas_and_matlab_read_the_same_numbers(tmp_path, result):
 def test_a_csv_saved_by_a_spreadsheet(tmp_path, result, encoding):
     result.save(tmp_path / "result.csv")
     text = (
-        (tmp_path / "result.csv").read_text().replace(",", ";").replace(".", ",").replace(";3001;", ";3.001;")
+        (tmp_path / "result.csv")
+        .read_text(encoding="utf-8")
+        .replace(",", ";")
+        .replace(".", ",")
+        .replace(";3001;", ";3.001;")
     )
     (tmp_path / "saved.csv").write_bytes(f"Résultats\n{text};;;\n".replace("\n", "\r\n").encode(encoding))
     assert omamrc.load_result(tmp_path / "saved.csv").rows == result.rows
@@ -69,7 +77,7 @@ def test_a_csv_saved_by_a_spreadsheet(tmp_path, result, encoding):
 def test_names_are_never_formulas_and_are_shown_as_typed(tmp_path):
     result = run(strategies=dict.fromkeys(AWKWARD, "strategy2"), snr_db="0,1", frames=100)
     result.save(tmp_path / "result.csv")
-    with (tmp_path / "result.csv").open() as file:
+    with (tmp_path / "result.csv").open(encoding="utf-8") as file:
         assert not [row for row in csv.DictReader(file) if "=" in (row["strategy"][0], row["compare_to"][0])]
     figure = omamrc.plot(omamrc.load_result(tmp_path / "result.csv"), tmp_path / "figure.svg")
     texts = figure.legends[0].get_texts()
@@ -105,14 +113,14 @@ def test_outage_is_on_a_log_axis_without_its_zeros(result):
     ],
 )
 def test_damaged_results_are_refused(tmp_path, name, damage, message):
-    (tmp_path / name).write_text(damage((DATA / name).read_text()))
+    (tmp_path / name).write_text(damage((DATA / name).read_text(encoding="utf-8")), encoding="utf-8")
     with pytest.raises(omamrc.InputError, match=message):
         omamrc.load_result(tmp_path / name)
 
 
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_the_results_of_every_version_open_whole(version):
-    stored = json.loads((DATA / f"result_v{version}.json").read_text())["rows"]
+    stored = json.loads((DATA / f"result_v{version}.json").read_text(encoding="utf-8"))["rows"]
     for name in (f"result_v{version}.json", f"result_v{version}.csv", f"checkpoint_v{version}.json"):
         assert omamrc.load_result(DATA / name).rows == nearly(stored, 1e-9)
     if version < 4:  # the MAT file has no version 4
@@ -143,7 +151,7 @@ def test_a_version_1_checkpoint_resumes_with_its_own_weights_and_a_function(tmp_
     assert resumed.rows == nearly(released, 1e-9)
 
 
-@pytest.mark.parametrize("case", json.loads((DATA / "released_rows.json").read_text()))
+@pytest.mark.parametrize("case", json.loads((DATA / "released_rows.json").read_text(encoding="utf-8")))
 def test_a_seed_draws_the_channels_that_it_always_did(case):
     for row, released in zip(run(**case["keys"]).rows, case["rows"], strict=True):
         # Another JAX may round two or three frames to the other side of a threshold.
@@ -154,7 +162,9 @@ def test_a_seed_draws_the_channels_that_it_always_did(case):
 @pytest.mark.parametrize("version", [1, 2])
 def test_the_policies_of_every_version_decide_as_they_did(version):
     trace = omamrc.replay(random_channels(0, 300, 3, 3), strategy=DATA / f"policy_v{version}.npz")
-    assert trace.nodes.tolist() == json.loads((DATA / f"policy_v{version}_nodes.json").read_text())
+    assert trace.nodes.tolist() == json.loads(
+        (DATA / f"policy_v{version}_nodes.json").read_text(encoding="utf-8")
+    )
 
 
 def test_no_field_holds_a_comma(tmp_path):
@@ -188,8 +198,10 @@ def test_numpy_numbers_in_the_rows_are_saved_as_numbers(tmp_path):
     result, path = run(strategies="strategy1", snr_db=0, frames=100), tmp_path / "result.csv"
     result.rows[0] |= {"snr_db": np.float64(-8.01), "frames": np.int64(7), "rate_s1": jnp.float32(2)}
     result.save(path)
-    assert omamrc.load_result(path).rows == result.rows and "np." not in path.read_text()
-    path.write_text(path.read_text().replace("-8.01", "np.float64(-8.01)"))  # as version 1 wrote it
+    assert omamrc.load_result(path).rows == result.rows and "np." not in path.read_text(encoding="utf-8")
+    path.write_text(
+        path.read_text(encoding="utf-8").replace("-8.01", "np.float64(-8.01)"), encoding="utf-8"
+    )  # as version 1 wrote it
     assert omamrc.load_result(path).rows == result.rows
     with pytest.warns(omamrc.SimulationWarning, match="only .csv and .mat keep changes"):
         result.save(tmp_path / "result.json")
@@ -235,7 +247,9 @@ def test_the_table_has_the_digits_that_the_interval_needs(ends, printed):
 
 
 def test_a_spreadsheets_brackets_are_a_minus(tmp_path):
-    (tmp_path / "saved.csv").write_text("strategy,snr_db,throughput\na,(4),0.5\na,(2.5),0.6\n")
+    (tmp_path / "saved.csv").write_text(
+        "strategy,snr_db,throughput\na,(4),0.5\na,(2.5),0.6\n", encoding="utf-8"
+    )
     assert omamrc.load_result(tmp_path / "saved.csv").curve("a")["snr_db"].tolist() == [-4, -2.5]
 
 
@@ -249,10 +263,10 @@ def test_a_locked_file_is_tried_again_and_then_written_beside(tmp_path, monkeypa
     path, replace, locks = tmp_path / "result.csv", os.replace, iter([True] * 7)
     monkeypatch.setattr(os, "replace", as_windows_does)
     monkeypatch.setattr(_files.time, "sleep", bool)
-    path.write_text("open in Excel")
+    path.write_text("open in Excel", encoding="utf-8")
     with pytest.warns(omamrc.SimulationWarning, match="is locked.*result.1.csv was written"):
         result.save(path)
-    assert path.read_text() == "open in Excel"
+    assert path.read_text(encoding="utf-8") == "open in Excel"
     result.save(path)
     assert [omamrc.load_result(each).rows for each in tmp_path.iterdir()] == [result.rows] * 2
 
@@ -262,3 +276,13 @@ def test_the_linear_algebra_of_another_cpu_moves_no_digit(tmp_path):
     older = {"OPENBLAS_CORETYPE": "Nehalem", "NPY_DISABLE_CPU_FEATURES": "X86_V3 AVX2 FMA3"}
     done = command(str(DATA / "result_v2.json"), tmp_path, program=[sys.executable, "-c", script], **older)
     assert done.stdout == f"{omamrc.load_result(DATA / 'result_v2.json').rows}\n"
+
+
+def test_the_pickles_of_version_0_3_open(tmp_path):
+    old = pickle.loads((DATA / "objects_v0_3.pickle").read_bytes())
+    old["result"].save(tmp_path / "result.json")
+    assert omamrc.load_result(tmp_path / "result.json").rows == old["result"].select(snr_db=0).rows
+    assert "0.48805" in str(old["result"]) and old["result"].scenario == old["scenario"]
+    assert "s1->r1" in str(old["slopes"]) and "paired" in str(old["design"])
+    assert old["trace"].story().endswith("has every source.") and old["outcome"].rounds == 0
+    assert old["policy"].fingerprint == shipped_policy().fingerprint

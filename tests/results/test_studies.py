@@ -130,8 +130,10 @@ def test_a_reading_allows_for_the_kink_at_a_change_of_rate():
 def test_a_reading_tells_of_a_row_without_its_number(tmp_path, cell):
     result = run(**ONE_LINK, snr_db="0:2:10", frames=1000)
     result.save(tmp_path / "a.csv")
-    text = (tmp_path / "a.csv").read_text()
-    (tmp_path / "a.csv").write_text(text.replace(f",{result.rows[2]['throughput']},", f",{cell},", 1))
+    text = (tmp_path / "a.csv").read_text(encoding="utf-8")
+    (tmp_path / "a.csv").write_text(
+        text.replace(f",{result.rows[2]['throughput']},", f",{cell},", 1), encoding="utf-8"
+    )
     assert "no throughput with an interval at 4 dB" in in_process("read a.csv --at 0.7", tmp_path).stderr
 
 

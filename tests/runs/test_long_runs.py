@@ -14,7 +14,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-from support import COMMAND, command, environment, own_numbers, run
+from support import COMMAND, command, environment, own_numbers, posix_only, run
 
 import omamrc_jax as omamrc
 from omamrc_jax._runs import cluster, simulation
@@ -227,14 +227,16 @@ def test_simulate_saves_on_sigterm_before_the_programs_own_handler_runs(tmp_path
     assert {row["stopped"] for row in saved[0]} == {"interrupted"}
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@posix_only
+@pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM", "SIGKILL"])
 def test_a_stopped_run_resumes_to_the_same_numbers(tmp_path, stop):
     def counted():
-        points = json.loads(kept.read_text())["points"] if kept.exists() else []
+        points = json.loads(kept.read_text(encoding="utf-8"))["points"] if kept.exists() else []
         return points[0]["frames"][0] if points else 0
 
+    stop = getattr(signal, stop)
     kept, out = tmp_path / "kept.json", tmp_path / "out.csv"
-    out.write_text("an earlier result")
+    out.write_text("an earlier result", encoding="utf-8")
     line = f"{FLAGS} --frames 1e12 --checkpoint kept.json --out out.csv"
     process = subprocess.Popen([*COMMAND, *line.split()], cwd=tmp_path, env=environment())
     try:
@@ -246,7 +248,7 @@ def test_a_stopped_run_resumes_to_the_same_numbers(tmp_path, stop):
     finally:
         process.kill()
     assert counted() > 0
-    assert out.read_text() == "an earlier result"
+    assert out.read_text(encoding="utf-8") == "an earlier result"
     if stop != signal.SIGKILL:
         assert {row["stopped"] for row in omamrc.load_result(tmp_path / "out.partial.csv").rows} == {
             "interrupted"
@@ -255,6 +257,7 @@ def test_a_stopped_run_resumes_to_the_same_numbers(tmp_path, stop):
     assert omamrc.simulate(scenario, checkpoint=kept).rows == omamrc.simulate(scenario).rows
 
 
+@posix_only
 def test_ctrl_c_while_jax_is_still_loading(tmp_path):
     variables = environment(PYTHONPROFILEIMPORTTIME="1")
     line = [*COMMAND, "run", "--frames", "1e12"]
@@ -268,6 +271,7 @@ def test_ctrl_c_while_jax_is_still_loading(tmp_path):
             process.kill()
 
 
+@posix_only
 def test_a_full_disk_keeps_the_old_files_and_prints_the_numbers(tmp_path):
     omamrc.simulate(omamrc.Scenario(**KEYS), checkpoint=tmp_path / "kept.json").save(tmp_path / "out.csv")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}

@@ -127,16 +127,16 @@ def test_bad_input_names_the_key_and_the_cause(keys, message):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "latin-1"])
 def test_files_in_any_encoding(tmp_path, encoding):
     original = DATA / "scenario_v1.toml"
-    text = "# réseau\n" + original.read_text()
+    text = "# réseau\n" + original.read_text(encoding="utf-8")
     (tmp_path / "saved.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
     assert omamrc.load_scenario(tmp_path / "saved.toml") == omamrc.load_scenario(original)
 
 
 def test_a_minus_pasted_into_a_file_and_a_range_without_quotes(tmp_path):
     path = tmp_path / "scenario.toml"
-    path.write_text("snr_db = [\u22123, 1]")
+    path.write_text("snr_db = [\u22123, 1]", encoding="utf-8")
     assert omamrc.load_scenario(path).snr_db == (-3, 1)
-    path.write_text("frames = 10\nsnr_db = -15:1:15\n")
+    path.write_text("frames = 10\nsnr_db = -15:1:15\n", encoding="utf-8")
     with pytest.raises(omamrc.InputError, match="line 2.*need quotes"):
         omamrc.load_scenario(path)
 
@@ -200,7 +200,7 @@ def test_doubtful_input_is_read_as_before_with_a_warning(tmp_path, content, mess
     ],
 )
 def test_other_languages_habits_get_the_line_as_it_should_be(tmp_path, typed, meant):
-    (tmp_path / "scenario.toml").write_text(typed)
+    (tmp_path / "scenario.toml").write_text(typed, encoding="utf-8")
     with pytest.raises(omamrc.InputError) as error:
         omamrc.load_scenario(tmp_path / "scenario.toml")
     assert str(error.value).endswith(f"write: {meant}")
@@ -221,7 +221,7 @@ def test_every_key_has_help_and_a_place_in_the_manual():
     help_text = pydoc.render_doc(type(omamrc.Scenario()), renderer=pydoc.plaintext)  # after a first use
     assert "Scenario(**keys)" in help_text
     assert all(f"{key}: " in help_text for key in HELP) and len(help_text.splitlines()) < 80
-    manual = (ROOT / "docs" / "scenarios.md").read_text()
+    manual = (ROOT / "docs" / "scenarios.md").read_text(encoding="utf-8")
     assert [key for key in HELP if f"`{key}`" not in manual] == []
 
 

@@ -150,5 +150,6 @@ def test_the_interval_of_the_gap_closed_covers_where_events_are_few(frames):
     [truth], found = gaps(1e8, [10**6]), gaps(frames, range(150))
     assert truth.high - truth.low < 0.1
     # Where no gap was seen there is no share, and nothing is claimed.
-    assert_covers([not (truth.value < each.low or truth.value > each.high) for each in found], most=1)
-    assert sum(np.isfinite(each.value) for each in found) > 50
+    claimed = [each for each in found if np.isfinite(each.value)]
+    assert len(claimed) > 50
+    assert_covers([each.low <= truth.value <= each.high for each in claimed], most=1)

@@ -8,7 +8,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import pytest
-from support import ONE_LINK, ROOT, command, run
+from support import ONE_LINK, ROOT, command, posix_only, run
 
 import omamrc_jax as omamrc
 from omamrc_jax import _source
@@ -76,6 +76,7 @@ outage()
 """
 
 
+@posix_only
 @pytest.mark.slow
 def test_an_edit_of_the_package_plays_exactly_when_python_has_loaded_it(tmp_path):
     shutil.copytree(ROOT / "omamrc_jax", tmp_path / "omamrc_jax")
@@ -84,6 +85,7 @@ def test_an_edit_of_the_package_plays_exactly_when_python_has_loaded_it(tmp_path
     assert python(EDITING, tmp_path) == ["1.0"]
 
 
+@posix_only
 def test_bytecode_that_outlived_its_source_is_noticed(tmp_path):
     file = tmp_path / "module.py"
     file.write_text("x = 1", encoding="utf-8")
