@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from statistics import median
 from typing import Any
 from unittest.mock import patch
@@ -29,7 +29,15 @@ WORKS: dict[str, dict[str, Any]] = {
     "S1": {"strategies": "strategy1"},
     "S1 15 dB": {"strategies": "strategy1", "snr_db": 15},
     "S1 16QAM": {"strategies": "strategy1", "sources": 5, "relays": 5, "modulation": "16qam"},
+    "16QAM 15 dB": {
+        "strategies": "strategy1",
+        "sources": 5,
+        "relays": 5,
+        "modulation": "16qam",
+        "snr_db": 15,
+    },
     "S1 large": {"strategies": "strategy1", "sources": 12, "relays": 4, "max_rounds": 8},
+    "S1 to S3": {"strategies": "strategy1,strategy2,strategy3", "details": True},
     "bound": {"strategies": "upper-bound"},
     "bound large": {"strategies": "upper-bound", "sources": 2, "relays": 5, "max_rounds": 4},
     "learned": {"strategies": "learned"},
@@ -60,16 +68,19 @@ def by_vmap(function: Callable[..., Any], *arguments: Any, trusted: bool) -> Any
 # Each mechanism, how to turn it off, and the works in which it is on.
 MECHANISMS: dict[str, tuple[Callable[[], AbstractContextManager[Any]], list[str]]] = {
     "all of them (plain)": (partial(patch.dict, os.environ, OMAMRC_PROGRAM="plain"), list(WORKS)),
-    "frames last": (partial(patch.object, programs, "over_frames", by_vmap), list(WORKS)[2:]),
+    "frames last": (
+        partial(patch.object, programs, "over_frames", by_vmap),
+        [work for work in WORKS if work not in ("S1", "S1 15 dB", "S1 to S3")],
+    ),
     "fusion": (
         partial(patch.object, programs, "fused", lambda *_, **__: None),
-        ["S1", "S1 15 dB", "bound", "learned"],
+        ["S1", "S1 15 dB", "S1 to S3", "bound", "learned"],
     ),
     "sorting and skipping frames": (
         partial(patch.object, assembly, "has_thresholds", lambda *_: False),
-        [work for work in WORKS if work != "S1 16QAM"],
+        [work for work in WORKS if "16QAM" not in work and work != "S1 to S3"],
     ),
-    "shortcut: phase 1 alone": (partial(without_shortcut, "after_phase_one"), ["S1 16QAM"]),
+    "shortcut: phase 1 alone": (partial(without_shortcut, "after_phase_one"), ["S1 16QAM", "16QAM 15 dB"]),
     "shortcut: Strategy 1 and bounds": (partial(without_shortcut, "after_greedy"), ["bound", "bound large"]),
     "shortcut: a shorter search": (
         partial(without_shortcut, "after_shorter_search"),
@@ -78,7 +89,7 @@ MECHANISMS: dict[str, tuple[Callable[[], AbstractContextManager[Any]], list[str]
     "shortcut: one round": (partial(without_shortcut, "after_one_round"), ["learned"]),
     "counting bits": (
         partial(patch.object, Packing, "count_bits", by_a_product),
-        ["S1", "S1 15 dB", "bound"],
+        ["S1", "S1 15 dB", "S1 to S3", "bound"],
     ),
     "rounds in stages": (partial(patch.object, rounds, "_WORTH_STAGES", 10**9), ["S1 large"]),
 }
@@ -106,18 +117,19 @@ class Timed:
 @click.command()
 @click.option("--seconds", default=0.4, show_default=True, help="Length of each timed run.")
 @click.option("--only", default="", help="Only the mechanisms that contain this text.")
-def main(seconds: float, only: str) -> None:
+@click.option("--work", "chosen", multiple=True, type=click.Choice(list(WORKS)), help="Only these works.")
+def main(seconds: float, only: str, chosen: tuple[str, ...]) -> None:
     timing.hold_to_avx2()
     print(timing.start_up())
     print("Times as fast with the mechanism as without; a blank where it is not used.")
     print(f"{'':<32}", *(f"{work:>11}" for work in WORKS))
-    whole = {work: Timed(work, nullcontext, seconds) for work in WORKS}
+    whole = cache(lambda work: Timed(work, nullcontext, seconds))
     for name, (change, works) in MECHANISMS.items():
         if only in name:
-            lacking = {work: Timed(work, change, seconds) for work in works}
+            lacking = {work: Timed(work, change, seconds) for work in works if work in (chosen or WORKS)}
             # In turns, so that a busy machine slows both.
             gains = {
-                work: median(whole[work].speed() / each.speed() for _ in range(3))
+                work: median(whole(work).speed() / each.speed() for _ in range(3))
                 for work, each in lacking.items()
             }
             print(

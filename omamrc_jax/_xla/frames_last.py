@@ -119,7 +119,7 @@ def _converted(value: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """Convert a constant as XLA would: a float saturates at an integer type's ends, and NaN becomes 0."""
     if value.dtype.kind != "f" or np.dtype(dtype).kind not in "iu":
         return value.astype(dtype)
-    ends = np.iinfo(np.dtype(dtype))
+    ends = np.iinfo(np.dtype(dtype).name)
     value = np.where(np.isnan(value), 0, value).astype(float)
     inside = np.where((value > ends.min) & (value < ends.max), value, 0).astype(dtype)
     least, most = np.array([ends.min, ends.max], dtype)
