@@ -11,31 +11,31 @@ from omamrc_jax._scenario.keys import HELP
 from omamrc_jax._schedulers.catalogue import BUILT_IN
 
 PACKAGE = ROOT / "omamrc_jax"
-BELOW = {
-    "_model": ["_xla"],  # for its barrier alone
-    "_schedulers": ["_model"],
-    "_xla": [],
-    "_statistics": [],
-    "_engine": ["_xla", "_statistics"],
-    "_scenario": ["_statistics", "_schedulers"],  # for the strategies' names, which need no JAX
-    "_results": ["_statistics", "_scenario", "_schedulers"],
-    "_plots": ["_results", "_scenario", "_schedulers"],
-    "_assembly": ["_model", "_schedulers", "_xla", "_statistics", "_engine", "_scenario", "_results"],
-}
-BELOW["_runs"] = [*BELOW["_assembly"], "_assembly", "_plots"]
-BELOW["_training"] = BELOW["_design"] = [*BELOW["_assembly"], "_assembly", "_runs"]
-BELOW["gym"] = ["_assembly", "_model", "_results", "_scenario"]
-BELOW["_cli"] = [*BELOW["_runs"], "_runs", "_training", "_design"]
 TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
 
 
-def test_each_folder_imports_only_from_those_below_it():
+def allowed_imports():
+    """From the table in docs/code.md, whose rows name only rows above them."""
+    allowed = {}
+    for folder, imports in re.findall(
+        r"^\| `(_\w+|gym)` \|.*\|(.*)\|$",
+        (ROOT / "docs" / "code.md").read_text(encoding="utf-8"),
+        re.MULTILINE,
+    ):
+        named = re.findall(r"`(\w+)`", imports)
+        inherited = [allowed[each] for each in named]
+        allowed[folder] = set(named).union(*inherited if "imports" in imports else ())
+    return allowed
+
+
+def test_each_folder_imports_only_what_the_manual_allows():
+    allowed = allowed_imports()
     for path, tree in TREES.items():
         for node in ast.walk(tree):
             parts = path.relative_to(PACKAGE).parts
             if isinstance(node, ast.ImportFrom) and node.level == len(parts) > 1:
                 folder = str(node.module).split(".")[0]
-                assert folder not in BELOW or folder in BELOW[parts[0]], path
+                assert not (PACKAGE / folder).is_dir() or folder in allowed[parts[0]], path
 
 
 def test_no_folder_of_the_package_has_over_15_files():
