@@ -10,6 +10,11 @@ from functools import cache
 import numpy as np
 from jaxtyping import AbstractArray, Shaped, jaxtyped
 
+from omamrc_jax._model.network import Network
+from omamrc_jax._model.protocol import Outcome
+
+_LATE = {"Network": Network, "Outcome": Outcome}  # which some modules import for their annotations alone
+
 
 def _functions(owner):
     for value in vars(owner).values():
@@ -26,10 +31,10 @@ def annotations():
     folders = ("omamrc_jax._model.", "omamrc_jax._schedulers.")
     modules = [module for name, module in sys.modules.items() if name.startswith(folders)]
     return {
-        function.__code__: typing.get_type_hints(function)
+        function.__code__: typing.get_type_hints(function, localns=_LATE)
         for module in modules
         for function in _functions(module)
-        if function.__code__.co_filename == module.__file__ and "TYPE_CHECKING" not in vars(module)
+        if function.__code__.co_filename == module.__file__
     }
 
 
@@ -52,7 +57,7 @@ def faults(named, hints, sizes):
         kind = type(value)
         # A state's receivers have one more axis than a receiver.
         if kind is hints.get(name) and (is_dataclass(kind) or hasattr(kind, "_fields")):
-            fields = typing.get_type_hints(kind)
+            fields = typing.get_type_hints(kind, localns=_LATE)
             found += faults({field: getattr(value, field) for field in fields}, fields, sizes)
     return found
 

@@ -118,3 +118,10 @@ def assert_covers(hits, most=0.98):
     """Near 95%: a discrete count cannot be exact, so up to `most` passes."""
     low, high = stats.binomtest(int(sum(hits)), len(hits)).proportion_ci(0.9999)
     assert high >= 0.95 and low <= most
+
+
+def first_is_quick(cases):
+    """The same parameters, of which `make test` runs only the first."""
+    first, *others = cases
+    unpacked = (case if isinstance(case, tuple) else (case,) for case in others)
+    return [first, *(pytest.param(*case, marks=pytest.mark.slow) for case in unpacked)]

@@ -94,6 +94,7 @@ def losing_a_nack(frame):
     return omamrc.Outcome(jnp.where(is_lost, frame.state.decoded, after.decoded), after.rounds)
 
 
+@pytest.mark.slow
 def test_importance_sampling_claims_nothing_below_what_a_users_draws_may_hide():
     scenario = omamrc.Scenario(**PAIR | {"strategies": [losing_a_nack]}, sampling="importance", frames=2e4)
     assert omamrc.simulate(scenario).rows[0]["status"] == "ok"
@@ -170,6 +171,7 @@ def test_a_protocol_can_be_pickled(protocol):
     assert assemble(copied).schemes == assemble(scenario).schemes
 
 
+@pytest.mark.slow
 def test_a_pickled_environment_goes_on_as_the_original():
     environment = gymnasium.make("omamrc_jax.gym:Omamrc-v0", scenario=omamrc.Scenario(M=1, L=1, snr_db=-9))
     environment.reset(seed=0)

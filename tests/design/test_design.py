@@ -82,6 +82,7 @@ def test_the_slopes_intervals_are_honest():
         ({"vary": "alpha=1,2"}, "vary: "),
     ],
 )
+@pytest.mark.slow
 def test_a_slope_that_would_be_biased_is_refused(keys, message):
     for measure in (omamrc.sensitivity, omamrc.optimize):
         with pytest.raises(omamrc.InputError, match=message):

@@ -79,7 +79,7 @@ CASES = {
 }
 
 
-QUICK = ("high-snr", "details")
+QUICK = ("details",)
 
 
 @pytest.mark.parametrize(
@@ -149,6 +149,7 @@ def test_another_program_is_refused(monkeypatch):
 
 
 @pytest.mark.parametrize("program", ["cpu", "gpu"])
+@pytest.mark.slow
 def test_a_small_frame_is_fused_and_gives_the_plain_counts(monkeypatch, forgetful, program):
     def noting(*arguments, **options):
         fusions.append(fused(*arguments, **options))
@@ -209,11 +210,13 @@ def with_a_loop_that_needs_a_useful_node(known):
     "strategy",
     [with_habits_that_need_no_effects, with_a_reference, with_a_print, with_a_loop_that_needs_a_useful_node],
 )
+@pytest.mark.slow
 def test_whatever_vmap_can_run_simulate_can(strategy):
     [row] = run(**SMALL | {"strategies": {"strategy2": strategy}, "snr_db": 0}).rows
     assert [row] == run(**SMALL | {"strategies": "strategy2", "snr_db": 0}).rows
 
 
+@pytest.mark.slow
 def test_a_users_function_is_held_to_the_plain_program(monkeypatch, forgetful, cpu_program):
     def faulty(layout, name, params, inputs, types):
         return inputs[0] if name == "rev" else rearranged(layout, name, params, inputs, types)
@@ -228,6 +231,7 @@ def test_a_users_function_is_held_to_the_plain_program(monkeypatch, forgetful, c
     assert rows == by_program(monkeypatch, "plain", **keys)
 
 
+@pytest.mark.slow
 def test_a_strategy_is_traced_in_the_callers_context():
     def noting(known):
         seen.add(jax.config.jax_default_matmul_precision)
@@ -273,6 +277,7 @@ def test_the_default_device_is_used_and_several_devices_share_a_program(tmp_path
     assert shared == nearly(one, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_device_that_runs_out_of_memory_goes_on_in_halves(monkeypatch):
     def cramped(launcher, *arguments):
         memories.append(launcher.sizes.memory)
@@ -292,6 +297,7 @@ def test_a_device_that_runs_out_of_memory_goes_on_in_halves(monkeypatch):
 
 
 @pytest.mark.parametrize("program", ["cpu", "gpu"])
+@pytest.mark.slow
 def test_totals_stay_exact_past_2_to_the_32_frames(monkeypatch, program):
     monkeypatch.setenv("OMAMRC_PROGRAM", program)
     assembly = assemble(omamrc.Scenario(**SMALL | {"snr_db": [-100, 0]}))
@@ -309,6 +315,7 @@ def test_totals_stay_exact_past_2_to_the_32_frames(monkeypatch, program):
 
 
 @pytest.mark.parametrize("program", ["cpu", "gpu"])
+@pytest.mark.slow
 def test_other_numbers_compile_nothing(compilations, monkeypatch, program):
     by_program(monkeypatch, program, **SMALL)
     grid = {"alpha": "1,2", "links.source_relay": "3,4", "rates.2": "1,2", "seed": "8,9", "power_db": "0,1"}
@@ -321,6 +328,7 @@ def tunable(weight, known):
     return known.best(known.direct * (1 + weight * (known.holds.sum(axis=1, dtype=jnp.float32) - 1)))
 
 
+@pytest.mark.slow
 def test_the_arrays_of_a_pytree_are_arguments_and_part_of_its_identity(compilations, tmp_path):
     def scenario(weight):
         return omamrc.Scenario(**SMALL | {"strategies": {"mine": jax.tree_util.Partial(tunable, weight)}})
@@ -353,6 +361,7 @@ def test_a_run_has_a_thread_for_each_core_that_the_quota_allows(monkeypatch, cor
         assert run(**keys).rows == expected and devices.threads() == cores
 
 
+@pytest.mark.slow
 def test_the_cache_is_never_stale_and_survives_damage(tmp_path, monkeypatch, forgetful):
     def noting(*arguments):
         traced.append(arguments)

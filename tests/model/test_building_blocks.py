@@ -72,6 +72,7 @@ class TestBuildingBlocks(chex.TestCase):
             assert (rounds, members(decoded)) == (len(final.sent), final.held[-1])
 
     @both_ways
+    @pytest.mark.slow
     def test_best_sequence_is_optimal(self):
         information, keys = random_channels(2, 30, 3, 1), jax.random.split(jax.random.key(0), 30)
         search = jax.vmap(lambda table, key: omamrc.best_sequence(omamrc.start(table, RATES), key))
@@ -121,6 +122,7 @@ def test_draws_are_compiled_whole_even_outside_jit():
 
 
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_the_smooth_functions_have_their_true_derivatives(derivative):
     snr = np.float32([0, 1e-3, 0.4, 1, 3, 1e4])
     slope = jax.vmap(derivative(omamrc.mutual_information))

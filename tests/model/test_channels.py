@@ -22,6 +22,7 @@ def complex_gains(*shape):
 
 
 @pytest.mark.parametrize("slots", [(), (4,)], ids=["frozen", "each-round"])
+@pytest.mark.slow
 def test_each_sample_is_played_once_under_the_snr_and_the_links(slots):
     gains = complex_gains(70_001, *slots, 4, 3)
     [row] = run(**PAIR, channels=gains, links={"relay_destination": 4}).rows
@@ -137,6 +138,7 @@ def by_mean_snr(known):
     [{"csi": "noisy", "csi_correlation": 0.9}, {"csi": "average"}, {"strategies": [by_mean_snr]}],
     ids=["noisy", "average", "mean_snr"],
 )
+@pytest.mark.slow
 def test_path_loss_may_lie_in_the_samples_the_snr_or_the_powers(keys):
     gains, loss_db = np.abs(complex_gains(20_000, 4, 3)) ** 2, np.array([0, -3, 4, 2])
     in_keys, in_samples = (
@@ -170,6 +172,7 @@ def test_other_authors_results(case):
     assert_proportion(row["common_outage"], case.value, 3e6)
 
 
+@pytest.mark.slow
 def test_selection_on_a_noisy_estimate_has_the_outage_of_an_outdated_one():
     case = VALIDATION.CASES[4]
     keys = VALIDATION.SHARED | case.keys | {"time_correlation": 1, "csi": "noisy", "csi_correlation": 0.9}
@@ -177,6 +180,7 @@ def test_selection_on_a_noisy_estimate_has_the_outage_of_an_outdated_one():
 
 
 @pytest.mark.parametrize(("keys", "k"), [({}, 0), ({"fading": "rician", "rician_k": 3}, 3)])
+@pytest.mark.slow
 def test_every_round_has_the_law_and_the_correlation(keys, k):
     scenario = omamrc.Scenario(sources=1, relays=0, snr_db=0, time_correlation=0.8, **keys)
     gains = (
@@ -189,6 +193,7 @@ def test_every_round_has_the_law_and_the_correlation(keys, k):
         assert abs(products.mean() - (rho**2 + 2 * k * rho) / (k + 1) ** 2) <= 4.5 * stats.sem(products)
 
 
+@pytest.mark.slow
 def test_other_laws_may_be_drawn_afresh_each_round():
     keys = ONE_LINK | {"max_rounds": 1, "harq": "chase", "fading": "nakagami", "nakagami_m": 2, "snr_db": -3}
     assert_proportion(
@@ -197,6 +202,7 @@ def test_other_laws_may_be_drawn_afresh_each_round():
 
 
 @pytest.mark.parametrize("strategy", [*ONLINE, "lookahead", "learned"])
+@pytest.mark.slow
 def test_the_truth_never_changes_a_decision_while_what_is_told_stays(strategy):
     information = random_channels(5, 4 * 500, 2, 2).reshape(500, 4, 4, 3)
     told = random_channels(6, 3 * 500, 2, 2)[..., -1].reshape(500, 3, 4)
@@ -218,6 +224,7 @@ def test_a_policy_trained_under_imperfect_csi_beats_the_paper():
     assert result.difference("policy", "strategy1")["difference_low"] > 0
 
 
+@pytest.mark.slow
 def test_short_packets_with_a_modulation_match_the_normal_approximation():
     noise = np.linspace(-8, 8, 801)
 

@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 from literal import Frame
 from scipy import stats
-from support import DATA, ONLINE, members, random_channels
+from support import DATA, ONLINE, first_is_quick, members, random_channels
 
 import omamrc_jax as omamrc
 
 CASES = json.loads((DATA / "frames.json").read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: f"{len(case['rates'])}-sources")
+@pytest.mark.parametrize("case", first_is_quick(CASES), ids=lambda case: f"{len(case['rates'])}-sources")
 def test_reference_frames(case):
     for strategy, expected in case["expected"].items():
         trace = omamrc.replay(case["information"], case["rates"], case["alpha"], case["max_rounds"], strategy)
@@ -70,18 +70,21 @@ def with_and_without_ties(frames, sources, relays):
         ([1, 1.5, 1, 1, 0.75, 1.25], 2, 5, 1, ["strategy1", "strategy3"]),  # over the 2^t sets
     ],
 )
+@pytest.mark.slow
 def test_online_strategies_follow_the_inequalities(rates, relays, rounds, alpha, strategies):
     for strategy in strategies:
         assert_same_frames(with_and_without_ties(60, len(rates), relays), rates, alpha, rounds, strategy)
 
 
 @pytest.mark.parametrize("strategy", ["upper-bound", "lookahead"])
+@pytest.mark.slow
 def test_searches_follow_the_inequalities(strategy):
     assert_same_frames(with_and_without_ties(25, 3, 3), [1, 1.5, 0.5], 0.5, 3, strategy)
 
 
 @pytest.mark.parametrize("harq", ["single-user", "chase"])
 @pytest.mark.parametrize("strategy", ["strategy1", "strategy3", "reference1", "upper-bound"])
+@pytest.mark.slow
 def test_other_retransmissions_follow_their_rules(harq, strategy):
     alpha, frames = 1 if harq == "chase" else 0.5, 40 if strategy == "upper-bound" else 200
     assert_same_frames(random_channels(2, frames, 3, 2), [1, 1.5, 0.75], alpha, 3, strategy, harq)
@@ -95,12 +98,14 @@ def test_other_retransmissions_follow_their_rules(harq, strategy):
         ("reference1", "single-user"),
     ],
 )
+@pytest.mark.slow
 def test_a_channel_for_each_round_and_a_misled_scheduler_follow_the_rules(strategy, harq):
     information = random_channels(6, 4 * 60, 2, 2, grid=harq == "joint").reshape(60, 4, 4, 3)
     outdated = information[:, :-1, :, -1]
     assert_same_frames(information, [1.5, 2], 1 if harq == "chase" else 0.5, 3, strategy, harq, outdated)
 
 
+@pytest.mark.slow
 def test_no_strategy_beats_the_upper_bound_on_any_frame():
     information = with_and_without_ties(5000, 3, 3)
     bound = omamrc.replay(information, [1, 1.5, 0.5], strategy="upper-bound")
@@ -131,6 +136,7 @@ class TestTransformations(chex.TestCase):
             final = Frame.start(channel, [1, 2], 0.75, 2).play("strategy1")[-1]
             assert (members(trace.decoded[index]), trace.rounds[index]) == (final.held[-1], len(final.sent))
 
+    @pytest.mark.slow
     def test_replay_under_vmap_and_with_jit_disabled(self):
         information = random_channels(3, 20, 2, 1)
         mapped = jax.vmap(lambda part: omamrc.replay(part, max_rounds=2))(information.reshape(2, 10, 3, 2))

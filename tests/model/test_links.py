@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
-from support import ONE_LINK, SIGMAS, assert_proportion, run, standard_error
+from support import ONE_LINK, SIGMAS, assert_proportion, first_is_quick, run, standard_error
 
 import omamrc_jax as omamrc
 from omamrc_jax._model.fading import exponential_from_bits
@@ -79,28 +79,33 @@ def backed_off_threshold():
 
 @pytest.mark.parametrize(
     ("keys", "outage_at"),
-    [
-        ({"fading": "rician", "rician_k": 4}, lambda snr: stats.ncx2.cdf(2 * 5 / snr, 2, 2 * 4)),
-        ({"fading": "rician", "rician_k": 0}, lambda snr: stats.expon.cdf(1 / snr)),
-        ({"fading": "nakagami", "nakagami_m": 0.5}, lambda snr: special.gammainc(0.5, 0.5 / snr)),
-        ({"fading": "nakagami", "nakagami_m": 2.7}, lambda snr: special.gammainc(2.7, 2.7 / snr)),
-        ({"power_db": -3}, lambda snr: stats.expon.cdf(10**0.3 / snr)),
-        ({"fading": lambda key, shape: jnp.ones(shape)}, lambda snr: float(snr < 1)),
-        ({"snr_gap_db": 3}, lambda snr: stats.expon.cdf(10**0.3 / snr)),
-        ({"modulation": "qpsk"}, lambda snr: stats.expon.cdf(10**0.0187 / snr)),
-        (
-            {"blocklength": 100, "block_error": 1e-3},
-            lambda snr: stats.expon.cdf(backed_off_threshold() / snr),
-        ),
-        ({"modulation": lambda snr: jnp.log2(1 + snr) / 2}, lambda snr: stats.expon.cdf(3 / snr)),
-        ({"fading": lambda key, shape: 2 * jax.random.uniform(key, shape)}, lambda snr: min(1, 0.5 / snr)),
-        ({"harq": "chase", "max_rounds": 2}, lambda snr: stats.expon.cdf(1 / 3 / snr)),
-        ({"harq": "single-user", "max_rounds": 2}, lambda snr: stats.expon.cdf((2**0.5 - 1) / snr)),
-        (
-            {"source_positions": [[3, 4]], "destination_position": [3, 2], "path_loss_exponent": 3},
-            lambda snr: stats.expon.cdf(2**3 / snr),
-        ),
-    ],
+    first_is_quick(
+        [
+            ({"fading": "rician", "rician_k": 4}, lambda snr: stats.ncx2.cdf(2 * 5 / snr, 2, 2 * 4)),
+            ({"fading": "rician", "rician_k": 0}, lambda snr: stats.expon.cdf(1 / snr)),
+            ({"fading": "nakagami", "nakagami_m": 0.5}, lambda snr: special.gammainc(0.5, 0.5 / snr)),
+            ({"fading": "nakagami", "nakagami_m": 2.7}, lambda snr: special.gammainc(2.7, 2.7 / snr)),
+            ({"power_db": -3}, lambda snr: stats.expon.cdf(10**0.3 / snr)),
+            ({"fading": lambda key, shape: jnp.ones(shape)}, lambda snr: float(snr < 1)),
+            ({"snr_gap_db": 3}, lambda snr: stats.expon.cdf(10**0.3 / snr)),
+            ({"modulation": "qpsk"}, lambda snr: stats.expon.cdf(10**0.0187 / snr)),
+            (
+                {"blocklength": 100, "block_error": 1e-3},
+                lambda snr: stats.expon.cdf(backed_off_threshold() / snr),
+            ),
+            ({"modulation": lambda snr: jnp.log2(1 + snr) / 2}, lambda snr: stats.expon.cdf(3 / snr)),
+            (
+                {"fading": lambda key, shape: 2 * jax.random.uniform(key, shape)},
+                lambda snr: min(1, 0.5 / snr),
+            ),
+            ({"harq": "chase", "max_rounds": 2}, lambda snr: stats.expon.cdf(1 / 3 / snr)),
+            ({"harq": "single-user", "max_rounds": 2}, lambda snr: stats.expon.cdf((2**0.5 - 1) / snr)),
+            (
+                {"source_positions": [[3, 4]], "destination_position": [3, 2], "path_loss_exponent": 3},
+                lambda snr: stats.expon.cdf(2**3 / snr),
+            ),
+        ]
+    ),
 )
 def test_outage_of_one_link(keys, outage_at):
     for row in run(**DIRECT | keys, snr_db="-5,0,6,15").rows:
@@ -138,6 +143,7 @@ def test_link_tables_have_a_row_per_sender():
 
 
 @pytest.mark.parametrize("wrap", [lambda inner: inner, jax.jit], ids=["plain", "nested"])
+@pytest.mark.slow
 def test_a_function_that_changes_is_compiled_again(wrap):
     table = np.ones(5000, np.float32)
 
@@ -184,6 +190,7 @@ def test_faulty_functions_are_refused(keys, message):
         run(**DIRECT | keys)
 
 
+@pytest.mark.slow
 def test_a_law_may_give_anything_on_a_relays_link_to_itself():
     def law(key, shape):
         return omamrc.rayleigh(key, shape).at[1, 0].set(jnp.inf)
@@ -200,6 +207,7 @@ def test_a_nodes_power_is_added_to_every_link_that_leaves_it():
 @pytest.mark.parametrize(
     "keys", [{}, {"sampling": "importance"}, {"time_correlation": 0, "max_rounds": 1}], ids=str
 )
+@pytest.mark.slow
 def test_shadowing_holds_through_the_frame(keys):
     """Two Chase rounds of independent fading add up to a gamma variate."""
     shade, weights = special.roots_hermitenorm(99)

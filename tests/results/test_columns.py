@@ -73,6 +73,7 @@ def test_no_name_decides_how_an_extra_is_read_or_drawn(result, tmp_path, kind):
 
 @pytest.mark.filterwarnings("ignore:.*importance weights")
 @pytest.mark.parametrize("sampling", ["plain", "importance"])
+@pytest.mark.slow
 def test_a_boolean_extra_has_the_interval_of_an_outage(sampling):
     keys = {"strategies": [awkward], "snr_db": "-99,0,45,200", "frames": 1e5, "sampling": sampling}
     for row in run(**ONE_LINK | keys).rows:
@@ -90,6 +91,7 @@ def test_an_interval_does_not_depend_on_an_offset_or_a_unit(result):
 
 
 @pytest.mark.filterwarnings("ignore:.*importance weights")
+@pytest.mark.slow
 def test_importance_weights_add_no_noise_to_a_protocols_own_slots_and_rates():
     @omamrc.protocol
     def restated(frame):

@@ -14,7 +14,7 @@ import numpy as np
 import pandas
 import pytest
 import scipy.io
-from support import DATA, ROOT, command, nearly, random_channels, run
+from support import DATA, ROOT, command, first_is_quick, nearly, random_channels, run
 
 import omamrc_jax as omamrc
 from omamrc_jax import _files
@@ -74,6 +74,7 @@ def test_a_csv_saved_by_a_spreadsheet(tmp_path, result, encoding):
     assert omamrc.load_result(tmp_path / "saved.csv").rows == result.rows
 
 
+@pytest.mark.slow
 def test_names_are_never_formulas_and_are_shown_as_typed(tmp_path):
     result = run(strategies=dict.fromkeys(AWKWARD, "strategy2"), snr_db="0,1", frames=100)
     result.save(tmp_path / "result.csv")
@@ -151,7 +152,9 @@ def test_a_version_1_checkpoint_resumes_with_its_own_weights_and_a_function(tmp_
     assert resumed.rows == nearly(released, 1e-9)
 
 
-@pytest.mark.parametrize("case", json.loads((DATA / "released_rows.json").read_text(encoding="utf-8")))
+@pytest.mark.parametrize(
+    "case", first_is_quick(json.loads((DATA / "released_rows.json").read_text(encoding="utf-8")))
+)
 def test_a_seed_draws_the_channels_that_it_always_did(case):
     for row, released in zip(run(**case["keys"]).rows, case["rows"], strict=True):
         # Another JAX may round two or three frames to the other side of a threshold.
@@ -160,6 +163,7 @@ def test_a_seed_draws_the_channels_that_it_always_did(case):
 
 @pytest.mark.filterwarnings("ignore:policy_v2 was trained")
 @pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.slow
 def test_the_policies_of_every_version_decide_as_they_did(version):
     trace = omamrc.replay(random_channels(0, 300, 3, 3), strategy=DATA / f"policy_v{version}.npz")
     assert trace.nodes.tolist() == json.loads(

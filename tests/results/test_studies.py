@@ -99,6 +99,7 @@ def test_the_interval_of_a_reading_covers_the_error_of_interpolating(step, branc
             assert found.low - 1e-9 <= snr_db <= found.high + 1e-9 <= found.low + step**2
 
 
+@pytest.mark.slow
 def test_the_interval_of_a_reading_is_honest():
     found = [
         run(**ONE_LINK, snr_db="4:1:14", frames=2000, seed=seed).snr_for("strategy2", "outage", 0.1)

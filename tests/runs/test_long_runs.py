@@ -36,6 +36,7 @@ def test_seeds_use_all_their_bits():
     assert len(throughputs) == 3
 
 
+@pytest.mark.slow
 def test_devices_and_jax_settings_change_nothing(tmp_path):
     variables = {"JAX_NUM_CPU_DEVICES": "3", "JAX_DEFAULT_PRNG_IMPL": "rbg", "JAX_ENABLE_X64": "1"}
     done = command(f"{FLAGS} --frames 150001 --precision 0.003 --out three.json", tmp_path, **variables)
@@ -184,6 +185,7 @@ def test_a_checkpoint_knows_a_function_by_what_it_does(tmp_path):
         simulate(1)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_and_merge_know_a_callback_by_its_answers(tmp_path):
     def simulate(choose, seed=0):
         def strategy(known):
@@ -229,6 +231,7 @@ def test_simulate_saves_on_sigterm_before_the_programs_own_handler_runs(tmp_path
 
 @posix_only
 @pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM", "SIGKILL"])
+@pytest.mark.slow
 def test_a_stopped_run_resumes_to_the_same_numbers(tmp_path, stop):
     def counted():
         points = json.loads(kept.read_text(encoding="utf-8"))["points"] if kept.exists() else []
@@ -272,6 +275,7 @@ def test_ctrl_c_while_jax_is_still_loading(tmp_path):
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_full_disk_keeps_the_old_files_and_prints_the_numbers(tmp_path):
     omamrc.simulate(omamrc.Scenario(**KEYS), checkpoint=tmp_path / "kept.json").save(tmp_path / "out.csv")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}

@@ -220,7 +220,7 @@ def test_a_saved_scenario_comes_back(tmp_path):
 def test_every_key_has_help_and_a_place_in_the_manual():
     help_text = pydoc.render_doc(type(omamrc.Scenario()), renderer=pydoc.plaintext)  # after a first use
     assert "Scenario(**keys)" in help_text
-    assert all(f"{key}: " in help_text for key in HELP) and len(help_text.splitlines()) < 80
+    assert all(f"{key}: " in help_text for key in HELP) and "model_" not in help_text
     manual = (ROOT / "docs" / "scenarios.md").read_text(encoding="utf-8")
     assert [key for key in HELP if f"`{key}`" not in manual] == []
 

@@ -49,6 +49,7 @@ def test_learned_is_nowhere_significantly_below_the_paper():
 
 
 @pytest.mark.parametrize("strategy", [*ONLINE, "lookahead", "learned", "random", "round-robin"])
+@pytest.mark.slow
 def test_hidden_fading_never_changes_a_decision(strategy):
     information = random_channels(8, 3000, 3, 3)
     shaken = information.copy()
@@ -104,6 +105,7 @@ def test_train_writes_a_policy_that_beats_the_paper(tmp_path):
     assert result.gap_closed("mine")[0].low > 0.5
 
 
+@pytest.mark.slow
 def test_a_policy_file_runs_on_other_networks_with_a_warning():
     with pytest.warns(omamrc.SimulationWarning, match="policy_v1 was trained for relays = 3, not 0"):
         run(strategies=DATA / "policy_v1.npz", relays=0, frames=10)
@@ -163,6 +165,7 @@ def test_random_is_uniform_and_reaches_its_published_throughput():
     assert set(nodes.ravel()) == {1, 2} and len(counts) == 8 and stats.chisquare(counts).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_a_strategys_key_moves_no_other_draw():
     def draws_and_ignores(known):
         return jnp.where(jax.random.uniform(known.key) < 2, omamrc.strategy2(known), 0)
@@ -172,6 +175,7 @@ def test_a_strategys_key_moves_no_other_draw():
     assert own_numbers(mine) == run(**keys, strategies="strategy2").rows[0]
 
 
+@pytest.mark.slow
 def test_past_holds_has_the_earlier_sets():
     information = random_channels(3, 50, 3, 3)
     trace, states = omamrc.replay(information), jax.vmap(omamrc.start)(information)

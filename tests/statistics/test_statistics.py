@@ -101,6 +101,7 @@ def test_importance_sampling_reaches_a_closed_form_far_below_float32s_floor():
         assert error < 0.01 * row["common_outage"]
 
 
+@pytest.mark.slow
 def test_importance_sampling_agrees_with_plain_sampling():
     keys = {"strategies": "strategy1", "snr_db": "-3,4,9", "rates": [1, 1.5, 0.5]}
     for plain, tilted in zip(

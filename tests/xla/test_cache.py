@@ -41,6 +41,7 @@ def python(script, folder, **variables):
     return done.stdout.split()
 
 
+@pytest.mark.slow
 def test_a_global_in_a_loops_body_is_read_anew_in_every_run(monkeypatch):
     for value, correlation in ((1, 1), (2, 1), (3, 0), (1, 0)):
         monkeypatch.setitem(globals(), "VALUE", float(value))
@@ -51,6 +52,7 @@ def test_a_global_in_a_loops_body_is_read_anew_in_every_run(monkeypatch):
 @pytest.mark.parametrize(
     "law", [{"fading": lambda key, shape: scaled(jnp.ones(shape))}, {"modulation": scaled}], ids=list
 )
+@pytest.mark.slow
 def test_a_global_in_a_jitted_law_is_read_anew_in_every_run(monkeypatch, law):
     for value, outage in ((1e9, 0), (0.0, 1)):
         monkeypatch.setitem(globals(), "VALUE", value)
@@ -121,6 +123,7 @@ def own_folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_a_busy_second_does_not_keep_the_fused_kernel_out(own_folder, monkeypatch, cpu_program):
     verdicts = [False, True]
     monkeypatch.setattr(kernels, "_is_slow", lambda *_: verdicts.pop())

@@ -112,7 +112,7 @@ def seeds(quick, all_of_them):
     return [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= quick)) for seed in range(all_of_them)]
 
 
-@pytest.mark.parametrize("seed", seeds(2, 30))
+@pytest.mark.parametrize("seed", seeds(1, 30))
 def test_generated_functions_with_the_frames_last(no_fallback, seed):
     function = generated(seed, len(FUSABLE + OTHERS), FUSABLE + OTHERS)
     chex.assert_trees_all_equal(with_frames_last(function, inputs(seed)), by_jax(function, inputs(seed)))
