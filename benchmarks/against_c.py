@@ -7,7 +7,7 @@ import tempfile
 from itertools import product
 from pathlib import Path
 from statistics import geometric_mean, median
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import baseline
 import click
@@ -20,12 +20,25 @@ import omamrc_jax as omamrc
 
 
 @omamrc.protocol
-def restated(frame: Any) -> omamrc.Outcome:
+def restated(frame: omamrc.Frame) -> omamrc.Outcome:
     """Play the paper's frame under Strategy 1, as a user's protocol."""
     state = frame.state
     for _ in range(frame.max_rounds):
         state = omamrc.step(state, omamrc.strategy1(state.known))
-    return omamrc.Outcome(state.decoded, state.rounds)
+    return state.outcome()
+
+
+@omamrc.protocol
+def from_snrs(frame: omamrc.Frame) -> omamrc.Outcome:
+    """Play the same frame, but pass every SNR through the tools that a protocol has."""
+    state = frame.restart(snr=frame.snr, told=frame.told)
+    for snr in frame.snr[1:]:
+        node = omamrc.strategy1(state.known)
+        state = omamrc.step(state, node, snr=snr[node])
+    return state.outcome()
+
+
+PROTOCOLS = {"restated": restated, "from_snrs": from_snrs}
 
 
 class Work(NamedTuple):
@@ -41,7 +54,7 @@ class Work(NamedTuple):
     def scenario(self) -> omamrc.Scenario:
         keys = self._asdict()
         name = keys.pop("strategy")
-        return omamrc.Scenario(strategies=[restated if name == "restated" else name], **keys)
+        return omamrc.Scenario(strategies=[PROTOCOLS.get(name, name)], **keys)
 
 
 STRATEGIES = ("strategy1", "strategy2")
@@ -49,7 +62,7 @@ SOURCES = (1, 2, 3, 4, 5, 6, 8)
 RELAYS = (1, 3, 5, 8)
 GRID = [Work(name, M, L, max(3, L)) for name, L, M in product(STRATEGIES, RELAYS, SOURCES)]
 OTHERS = [
-    *(Work(name, 3, 3, 3) for name in ("restated", "strategy3", "reference1", "upper-bound")),
+    *(Work(name, 3, 3, 3) for name in (*PROTOCOLS, "strategy3", "reference1", "upper-bound")),
     Work("reference1", 4, 2, 3),
     *(Work("upper-bound", *size) for size in ((1, 3, 3), (2, 2, 3), (3, 5, 3), (2, 5, 4), (4, 3, 4))),
     *(Work("strategy1", size, size, size, snr_db) for size in (3, 5) for snr_db in ("0", "10")),
@@ -69,7 +82,8 @@ def compare(program: Path, work: Work, seconds: float) -> float:
     scenario = work.scenario()
     compiling = timing.compile_seconds(scenario)
     for_c = baseline.calibrate(program, scenario, seconds)
-    for_us = timing.calibrate(scenario, seconds)
+    # Every run traces a user's function anew, which a short one would mostly measure.
+    for_us = timing.calibrate(scenario, max(seconds, 4) if work.strategy in PROTOCOLS else seconds)
     # In turns, so that a busy machine slows both.
     runs = [(baseline.speed(program, for_c), timing.speed_of(for_us)) for _ in range(REPEATS)]
     theirs, ours = map(median, zip(*runs, strict=True))

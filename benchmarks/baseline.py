@@ -10,7 +10,7 @@ import omamrc_jax as omamrc
 
 # The baseline has the paper's five. Each other strategy is held to the one whose work is most like its own.
 NEAREST = {
-    **dict.fromkeys(("strategy1-literal", "restated"), "strategy1"),
+    **dict.fromkeys(("strategy1-literal", "restated", "from_snrs"), "strategy1"),
     **dict.fromkeys(("random", "round-robin"), "strategy2"),
     **dict.fromkeys(("lookahead", "learned"), "upper-bound"),
 }

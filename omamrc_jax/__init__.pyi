@@ -1,4 +1,5 @@
 # This is the one list of the public names. `__init__.py` reads it, and so do type checkers.
+from ._assembly.drawing import draw_frames as draw_frames
 from ._assembly.drawing import draw_information as draw_information
 from ._assembly.policy_files import save_policy as save_policy
 from ._design.optimization import optimize as optimize
@@ -12,6 +13,7 @@ from ._model.frame import start as start
 from ._model.frame import step as step
 from ._model.information import mutual_information as mutual_information
 from ._model.knowledge import Knowledge as Knowledge
+from ._model.protocol import Frame as Frame
 from ._model.protocol import Outcome as Outcome
 from ._model.protocol import protocol as protocol
 from ._model.sets import subset_matrix as subset_matrix

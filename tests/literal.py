@@ -32,9 +32,22 @@ class Frame:
     source_draws: list
     held: tuple = ()  # by each relay, then the destination
     sent: tuple = ()  # (node, coded set) for each round
+    needs: list = None  # of each source at each receiver, which is its rate unless stated
+    lengths: list = None  # of each round, which is α unless stated
 
     @classmethod
-    def start(cls, information, rates, alpha, max_rounds, harq="joint", source_draws=(), told=None):
+    def start(
+        cls,
+        information,
+        rates,
+        alpha,
+        max_rounds,
+        harq="joint",
+        source_draws=(),
+        told=None,
+        needs=None,
+        lengths=None,
+    ):
         def exact(table):
             return [[Fraction(float(link)) for link in row] for row in table]
 
@@ -44,12 +57,25 @@ class Frame:
         )
         told = [[row[-1] for row in table] for table in later] if told is None else exact(told)
         rates = [Fraction(rate) for rate in rates]
+        needs = [[rate] * len(information[0]) for rate in rates] if needs is None else exact(needs)
+        [lengths] = [[Fraction(alpha)] * max_rounds] if lengths is None else exact([lengths])
         held = tuple(
-            frozenset(s for s, rate in enumerate(rates) if rate <= information[s][receiver])
+            frozenset(s for s in range(len(rates)) if needs[s][receiver] <= information[s][receiver])
             for receiver in range(len(information[0]))
         )
         return cls(
-            information, later, told, rates, Fraction(alpha), max_rounds, harq, list(source_draws), held
+            information,
+            later,
+            told,
+            rates,
+            Fraction(alpha),
+            max_rounds,
+            harq,
+            list(source_draws),
+            held,
+            (),
+            needs,
+            lengths,
         )
 
     @property
@@ -73,22 +99,25 @@ class Frame:
             return sum(Fraction(self.gathered(receiver, {source}, interference)) for source in group)
         first = [self.information[source][receiver] for source in group]
         later = [
-            table[node][receiver]
-            for table, (node, coded) in zip(self.later, self.sent, strict=False)
+            (length, table[node][receiver])
+            for length, table, (node, coded) in zip(self.lengths, self.later, self.sent, strict=False)
             if coded & group and not coded & interference
         ]
         if self.harq == "chase":
-            return log2(1 + sum(2 ** float(bits) - 1 for bits in first + later)) if later else sum(first)
-        return sum(first) + self.alpha * sum(later)
+            heard = first + [bits for _, bits in later]
+            return log2(1 + sum(2 ** float(bits) - 1 for bits in heard)) if later else sum(first)
+        return sum(first) + sum(length * bits for length, bits in later)
 
     def decode(self, receiver):
         known = self.held[receiver]
         missing = frozenset(range(len(self.rates))) - known
         if self.harq != "joint":
-            return known | {s for s in missing if self.rates[s] <= self.gathered(receiver, {s}, set())}
+            return known | {
+                s for s in missing if self.needs[s][receiver] <= self.gathered(receiver, {s}, set())
+            }
         for block in subsets(missing):
             if all(
-                sum(self.rates[s] for s in group) <= self.gathered(receiver, group, missing - block)
+                sum(self.needs[s][receiver] for s in group) <= self.gathered(receiver, group, missing - block)
                 for group in subsets(block)
             ):
                 return known | block

@@ -183,7 +183,8 @@ class Assembly:
         if _is_protocol(scheme):
             return (
                 f": rounds: must be from 0 to {self.network.max_rounds}, and is not in {frames:,} frames; "
-                "a state's is -1 after an invalid node, a NaN score, or negative or NaN information"
+                "a state's is -1 after an invalid node, a NaN score, or a negative or NaN number "
+                "in step or restart"
             )
         return (
             f" chose an invalid node, or gave a NaN score, in {frames:,} frames; "
@@ -290,7 +291,10 @@ class Assembler:
         changes = samples.slots > 1 if samples else scenario.time_correlation < 1 and scenario.max_rounds > 0
         csi = "perfect" if scenario.csi == "outdated" and not changes else cast(Csi, scenario.csi)
         links = LinkModel(
-            csi, scenario.blocklength if has_short_packets(scenario) else None, scenario.shadowing_db
+            csi,
+            scenario.blocklength if has_short_packets(scenario) else None,
+            scenario.shadowing_db,
+            is_outdated=scenario.csi == "outdated",
         )
         drawer = Drawer(
             network, links, self._fading(scenario), changes, scenario.sampling == "importance", bool(samples)
@@ -298,7 +302,7 @@ class Assembler:
         accuracy = 1.0 if scenario.csi_correlation is None else scenario.csi_correlation
         return Randomness(drawer, scenario.seed, scenario.time_correlation, accuracy, samples)
 
-    def _check_power(self, drawer: Drawer, schemes: Iterable[Scheme]) -> None:
+    def check_power(self, drawer: Drawer, schemes: Iterable[Scheme]) -> None:
         """Warn if a scheduler is told average SNRs that leave out the mean power of a user's fading law."""
         law = drawer.fading
         if not isinstance(law, UserFunction) or law.odd_power is None or not drawer.network.max_rounds:
@@ -324,7 +328,7 @@ class Assembler:
             else Traits()
             for each in schemes.values()
         )
-        self._check_power(randomness.drawer, schemes.values())
+        self.check_power(randomness.drawer, schemes.values())
         features = Features.of(scenario)._replace(
             reals=reals if any(reals) else (), traits=traits if any(map(any, traits)) else ()
         )

@@ -9,7 +9,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._errors import InputError, parsed
 from .._model.channel import Draws
 from .._model.draws import GROUP, Drawer, DrawInputs, Stream
+from .._model.frame import phase_one
 from .._model.network import Setting
+from .._model.protocol import Frame, whole_frame
 from .._scenario import parsing
 from .._scenario.scenario import Scenario, check_is_single
 from .assembly import Assembler, Randomness
@@ -25,7 +27,7 @@ def _groups(frames: int) -> int:
     return -(-max(frames, 1) // GROUP)
 
 
-def draw_frames(key: PRNGKeyArray, randomness: Randomness, frames: int) -> Draws:
+def draws_from(key: PRNGKeyArray, randomness: Randomness, frames: int) -> Draws:
     """Give the draws of so many frames, with the frames on the first axis."""
     inputs = randomness.inputs(Stream.REPORT, 0, frames, _groups(frames) * GROUP)
     with jax.disable_jit(False):
@@ -60,12 +62,56 @@ def draw_information(
     if drawer.links.blocklength:
         raise InputError(
             "blocklength: a short packet brings a random amount that the scheduler must not be told, "
-            "so one table cannot stand for it; use simulate, or add block_error"
+            "so one table cannot stand for it; use draw_frames, or add block_error"
         )
 
     def information(setting: Setting, draws: Draws) -> Float[Array, "*slots M+L L+1"]:
-        table = drawer.network.information(draws.gains * drawer.links.unit_snr(setting, draws)[None])
+        table = drawer.network.information(drawer.links.snr(setting, draws))
         return table if drawer.changing else table[0]
 
     of_all = jax.vmap(jax.vmap(information, (None, 0)), (0, None))
-    return of_all(randomness.settings(scenario), draw_frames(key, randomness, frames))
+    return of_all(randomness.settings(scenario), draws_from(key, randomness, frames))
+
+
+@partial(jax.jit, static_argnums=0)
+def _whole_frames(drawer: Drawer, settings: Setting, draws: Draws) -> Frame:
+    def frame(setting: Setting, draws: Draws) -> Frame:
+        channel = drawer.links.channel(drawer.network, setting, draws)
+        return whole_frame(phase_one(drawer.network, setting, channel), drawer.links, draws)
+
+    return jax.vmap(jax.vmap(frame, (None, 0)), (0, None))(settings, draws)
+
+
+def draw_frames(key: PRNGKeyArray, scenario: Scenario, frames: int) -> Frame:
+    """Draw whole frames under all of a scenario's options, for your own `jax.lax.scan` over them.
+
+    The frames are independent, and all SNRs share the same fading. They come from the true law, whatever
+    `sampling` says. It works under `jax.jit`, and under `jax.vmap` of `key`.
+
+    Args:
+        key: A JAX random key. With `channels`, the fading is that of the first samples, whatever the key.
+        scenario: The network and its options. Under `jit` it is static.
+        frames: The number of frames. Under `jit` it is static.
+
+    Returns:
+        A `Frame` whose arrays have the leading axes (SNR points, frames).
+
+    Raises:
+        InputError: If the scenario has `vary` or `rate_choices`.
+
+    Examples:
+        >>> omamrc.draw_frames(jax.random.key(0), omamrc.Scenario(snr_db="0,10"), 5).state.decoded.shape
+        (2, 5, 3)
+    """
+    check_is_single(scenario, "draw_frames")
+    if scenario.rate_choices is not None:
+        raise InputError(
+            "rate_choices: draw_frames chooses no rates; give rates, or use frame.restart(rates=)"
+        )
+    frames = parsed("frames", parsing.whole_number, frames)
+    assembler = Assembler()
+    randomness = assembler.randomness(scenario.replace(frames=frames, sampling="plain"))
+    assembler.check_power(randomness.drawer, ())
+    return _whole_frames(
+        randomness.drawer.outline, randomness.settings(scenario), draws_from(key, randomness, frames)
+    )

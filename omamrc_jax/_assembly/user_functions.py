@@ -1,6 +1,6 @@
 """This module traces, checks and fingerprints a user's strategy, protocol, fading law or information law."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
@@ -12,7 +12,6 @@ from jax.extend.core import Jaxpr, Var
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._errors import InputError, first_line, warn
-from .._model.arguments import checked
 from .._model.channel import Draws
 from .._model.draws import GENERATOR, GROUP, Drawer, DrawInputs
 from .._model.frame import phase_one
@@ -20,12 +19,12 @@ from .._model.knowledge import Knowledge, Node
 from .._model.network import Setting
 from .._model.protocol import Frame, Outcome, whole_frame
 from .._model.sets import EMPTY, everyone
+from .._model.usage import Usage
 from .._names import is_protocol
-from .._results.columns import check_name
 from .._results.identity import BY_ANSWERS
-from .._results.measures import BITS, SLOTS
 from .._schedulers.policy import Policy
 from .blame import place_of
+from .outcomes import checked_outcome, lost_settings, real_names
 from .rounds import Scheme, play_rounds
 from .soundness import Origin, Survey, randomness_of, survey
 from .tracing import (
@@ -166,34 +165,6 @@ def _node(strategy: Callable[..., PyTree], known: Knowledge) -> Node:
     return jnp.asarray(node).astype(jnp.int32)
 
 
-def _extra(name: str, value: PyTree) -> Array:
-    """Give an extra as a float, or as the boolean that it is."""
-    number = checked(f"extras: {name}", value, float, ())
-    return number.astype(bool) if jnp.asarray(value).dtype == bool else number
-
-
-def _outcome(protocol: Callable[..., PyTree], frame: Frame) -> Outcome:
-    """Call a protocol, and check each part of what it returns."""
-    outcome = protocol(frame)
-    if not isinstance(outcome, Outcome):
-        raise InputError(f"a protocol must return an Outcome; it returned {type(outcome).__name__}")
-    extras = {} if outcome.extras is None else outcome.extras
-    if not isinstance(extras, Mapping):
-        raise InputError(f"extras: expected a dict of names and numbers, got {type(extras).__name__}")
-    for name in extras:
-        check_name("extras", name)
-        if name in (SLOTS, BITS):
-            raise InputError(f"extras: {name} is the name of one of our own measures; choose another")
-    sources = (frame.state.network.sources,)
-    return Outcome(
-        checked("decoded", outcome.decoded, bool, sources),
-        checked("rounds", outcome.rounds, int, ()),
-        None if outcome.slots is None else checked("slots", outcome.slots, float, ()),
-        None if outcome.rates is None else checked("rates", outcome.rates, float, sources),
-        {name: _extra(name, value) for name, value in extras.items()},
-    )
-
-
 def _answers(subject: str, function: Callable[[PyTree], PyTree], drawer: Drawer, is_whole: bool) -> PyTree:
     """Give what a strategy or protocol does on the trial frames."""
 
@@ -208,16 +179,6 @@ def _answers(subject: str, function: Callable[[PyTree], PyTree], drawer: Drawer,
         raise InputError(f"{subject} cannot be run on many frames: {first_line(error)}") from error
 
 
-def _real_names(outcome: Outcome, sources: int) -> dict[str, tuple[str, ...]]:
-    """Give the `reals` and the `probabilities` of a protocol, from the outcome that it traced to."""
-    slots = [] if outcome.slots is None else [SLOTS]
-    rates = [] if outcome.rates is None else [BITS, *(f"rate_s{source + 1}" for source in range(sources))]
-    # The processes of one run must agree on the order, which for a set they would not.
-    extras = sorted(outcome.extras) if jax.process_count() > 1 else list(outcome.extras)
-    booleans = [name for name in extras if jnp.result_type(outcome.extras[name]) == jnp.bool_]
-    return {"reals": (*slots, *rates, *extras), "probabilities": tuple(booleans)}
-
-
 def _flags_of(tree: PyTree, name: str) -> list[bool]:
     """Say, for each array of `tree`, whether it is the field of this name."""
     return [jax.tree_util.keystr(path).endswith(name) for path, _ in jax.tree.leaves_with_path(tree)]
@@ -230,12 +191,14 @@ def _traced_scheme(name: str, given: Scheme, drawer: Drawer, split: Split) -> Us
     remedy = f"draw with jax.random from {'frame' if is_whole else 'known'}.key"
     frame, known = _shapes(drawer)
     arguments = (split.parameters, frame if is_whole else known)
-    results: list[PyTree] = []  # as the function gave them; the trace forgets the order of a dict
+    calls: list[tuple[Outcome, Usage]] = []  # the trace itself forgets the order of a dict
 
     def checked_call(parameters: Parameters, argument: PyTree) -> PyTree:
         scheme = split.rebuilt(parameters)
-        results.append(_outcome(scheme, argument) if is_whole else _node(scheme, argument))
-        return results[-1]
+        if not is_whole:
+            return _node(scheme, argument)
+        calls.append(checked_outcome(scheme, argument))
+        return calls[-1][0]
 
     trace, trace_digest = steady_trace(subject, remedy, given, checked_call, *arguments)
 
@@ -245,10 +208,17 @@ def _traced_scheme(name: str, given: Scheme, drawer: Drawer, split: Split) -> Us
     place = place_of(given)
     answers = partial(_answers, f"{subject}{place}", partial(play, split.parameters), drawer, is_whole)
     draws = _check_draws(subject, remedy, given, trace, _flags_of(arguments, "random_bits"))
-    names: PyTree = _real_names(results[-1], drawer.network.sources) if is_whole else {}
-    return replace(
-        _wrapped(play, trace, trace_digest, answers, split.parameters), draws=draws, place=place, **names
+    function = replace(
+        _wrapped(play, trace, trace_digest, answers, split.parameters), draws=draws, place=place
     )
+    if not is_whole:
+        return function
+    outcome, usage = calls[-1]
+    information = trace.jaxpr.jaxpr.invars[_flags_of(arguments, ".information").index(True)]
+    for lost in lost_settings(usage, drawer, _is_read(trace.jaxpr.jaxpr, information)):
+        warn(f"{subject} loses the scenario's {lost}{place}")
+    reals, probabilities = real_names(outcome, drawer.network.sources)
+    return replace(function, reals=reals, probabilities=probabilities)
 
 
 def user_scheme(name: str, given: Scheme, drawer: Drawer) -> UserFunction:

@@ -9,13 +9,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from .arguments import check_shape, checked
-from .information import Modulation
+from .information import Modulation, gaussian_information
 from .network import Network, Setting
+from .sets import Scalar
 
 Csi: TypeAlias = Literal["perfect", "outdated", "noisy", "average"]
 
 _MOST_BITS = 1e18  # stands for an infinite link
 _MOST_SNR = 1e33  # so that float32 holds it when faded
+
+
+class ShortPackets(NamedTuple):
+    """This is what gives a short packet's information at any other SNR or length."""
+
+    snr: Float[Array, "slots M+L L+1"]  # in phase 1, and in each round if it changes
+    noise: Float[Array, "T_max+1 M+L L+1"]  # Z
 
 
 class Channel(NamedTuple):
@@ -26,6 +34,7 @@ class Channel(NamedTuple):
     told: Float[Array, "rounds M+L"]  # the direct links, as the scheduler hears of them
     source_draws: Float[Array, " drawn_rounds"]  # uniform, for rounds that carry one source
     random_bits: UInt32[Array, " 2"]  # for `known.key` and the upper bound's ties
+    packets: ShortPackets | None = None  # only a protocol's frames need them
 
 
 class Draws(NamedTuple):
@@ -47,6 +56,7 @@ class LinkModel:
     csi: Csi = "perfect"
     blocklength: int | None = None
     shadowing_db: float = 0
+    is_outdated: bool = False  # as asked for; `csi` is "perfect" instead while the fading is constant
 
     @property
     def tells_truth(self) -> bool:
@@ -65,28 +75,60 @@ class LinkModel:
             return snr
         return jnp.minimum(snr * jnp.exp(self.shadowing_spread * draws.shadowing), _MOST_SNR)
 
-    def channel(self, network: Network, setting: Setting, draws: Draws) -> Channel:
-        unit_snr = self.unit_snr(setting, draws)
-        snr = draws.gains * unit_snr[None]
+    def snr(self, setting: Setting, draws: Draws) -> Float[Array, "slots M+L L+1"]:
+        """Give each link's SNR in phase 1, and in each round if it changes."""
+        return draws.gains * self.unit_snr(setting, draws)[None]
+
+    def estimated_snr(self, setting: Setting, draws: Draws) -> Float[Array, "rounds M+L"] | None:
+        """Give the direct links' SNRs under noisy or average CSI, and None under the other kinds."""
+        if self.csi in ("perfect", "outdated"):
+            return None
+        if draws.estimates is None:
+            return setting.mean_snr[None, :, -1]
+        return draws.estimates * self.unit_snr(setting, draws)[None, :, -1]
+
+    def seen(self, slots: Float[Array, "slots M+L L+1"]) -> Float[Array, "rounds M+L"]:
+        """Pick the direct links that perfect or outdated CSI tells before each round."""
+        later = _rounds(slots)
+        is_late = self.is_outdated or self.csi == "outdated"
+        return (slots[: len(later)] if is_late else later)[:, :, -1]
+
+    def density(
+        self,
+        network: Network,
+        bits: Float[Array, "*#links"],
+        snr: Float[Array, "*#links"],
+        noise: Float[Array, "*#links"],
+        length: Scalar | None = None,
+    ) -> Float[Array, "*#links"]:
+        """Give what a short packet of length ℓ brings, ℓ·I − √(ℓ·V/n)·Z, divided by ℓ. In phase 1, ℓ is 1."""
+        assert self.blocklength
+        law = network.information if isinstance(network.information, Modulation) else Modulation()
+        spread = jnp.sqrt(law.dispersion(snr) / self.blocklength)
+        return jnp.maximum(bits - (spread if length is None else spread / jnp.sqrt(length)) * noise, 0)
+
+    def channel_at(
+        self,
+        network: Network,
+        alpha: Scalar,
+        snr: Float[Array, "slots M+L L+1"],
+        told_snr: Float[Array, "rounds M+L"] | None,
+        draws: Draws,
+    ) -> Channel:
+        """Give the channel with these SNRs. Without `told_snr`, the scheduler is told some of those."""
         links = network.link(snr)
         first = links[0]
         later = _rounds(links)
-        if self.csi == "perfect":
-            told = later[:, :, -1]
-        elif self.csi == "outdated":
-            told = links[: len(later), :, -1]
-        elif draws.estimates is None:
-            told = network.link(setting.mean_snr[None, :, -1])
-        else:
-            told = network.link(draws.estimates * unit_snr[None, :, -1])
-        if self.blocklength and draws.packet_noise is not None:
-            # The information densities I − √(V/n)·Z and α·I − √(α·V/n)·Z, the second divided by α.
-            law = network.information if isinstance(network.information, Modulation) else Modulation()
-            spread = jnp.sqrt(law.dispersion(snr) / self.blocklength)
-            noise = draws.packet_noise
-            first = jnp.maximum(first - spread[0] * noise[0], 0)
-            later = jnp.maximum(later - _rounds(spread) / jnp.sqrt(setting.alpha) * _rounds(noise), 0)
+        told = self.seen(links) if told_snr is None else network.link(told_snr)
+        if draws.packet_noise is not None:
+            first = self.density(network, first, snr[0], draws.packet_noise[0])
+            later = self.density(network, later, _rounds(snr), _rounds(draws.packet_noise), alpha)
         return Channel(first, later, told, draws.source_draws, draws.random_bits)
+
+    def channel(self, network: Network, setting: Setting, draws: Draws) -> Channel:
+        """Give the channel that `draws` make at one point of a sweep."""
+        snr = self.snr(setting, draws)
+        return self.channel_at(network, setting.alpha, snr, self.estimated_snr(setting, draws), draws)
 
 
 def _rounds(slots: Float[Array, "slots ..."]) -> Float[Array, "rounds ..."]:
@@ -103,6 +145,31 @@ def _gaussian_snr(information: Float[Array, "*shape"]) -> Float[Array, "*shape"]
 def given_links(network: Network, bits: Float[Array, "*links"]) -> Float[Array, "*links"]:
     """Give the links that carry these mutual informations. Chase combining assumes Gaussian inputs."""
     return _gaussian_snr(bits) if network.harq == "chase" else jnp.minimum(bits, _MOST_BITS)
+
+
+def given_snr(snr: Float[Array, "*links"]) -> Float[Array, "*links"]:
+    """Bring a user's SNRs into the range that the model can take. The caller has noted any invalid one."""
+    return jnp.where(snr >= 0, jnp.minimum(snr, _MOST_SNR), 0)
+
+
+def given_needs(needs: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Bring the information that receivers need into that range. No link carries an infinite need."""
+    return jnp.where(needs >= 0, jnp.minimum(needs, 1e3 * _MOST_BITS), 0)
+
+
+def links_carrying(network: Network, bits: Float[Array, "*links"]) -> Float[Array, "*links"]:
+    """Give the links that carry these mutual informations under the network's own modulation."""
+    if network.harq != "chase" or network.information is gaussian_information:
+        return given_links(network, bits)
+
+    # Positive floats are ordered as their bits are, so this finds the greatest SNR that falls short.
+    def refine(step: Array, short: Array) -> Array:
+        trial = short | jnp.int32(2**30) >> step.astype(jnp.int32)
+        snr = jax.lax.bitcast_convert_type(trial, jnp.float32)
+        return jnp.where((snr < _MOST_SNR) & (network.information(snr) < bits), trial, short)
+
+    short = jax.lax.fori_loop(0, 31, refine, jnp.zeros(bits.shape, jnp.int32))
+    return jax.lax.bitcast_convert_type(short + 1, jnp.float32)
 
 
 def given_channel(

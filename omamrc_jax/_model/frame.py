@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import get_args
+from functools import partial
+from typing import TYPE_CHECKING, get_args
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +15,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 from .._errors import InputError
 from . import sets
 from .arguments import check_shape, checked, spread
-from .channel import Channel, given_channel, given_links
-from .decoding import Receiver
+from .channel import Channel, LinkModel, given_channel, given_links, given_snr
+from .decoding import Rates, Receiver
 from .information import gaussian_information
 from .knowledge import Knowledge, Node
 from .network import Harq, Network, Setting
-from .sets import EMPTY, SourceSet
+from .sets import EMPTY, Scalar, SourceSet
+from .usage import usage
+
+if TYPE_CHECKING:
+    from .protocol import Outcome
 
 INVALID = -1  # in `rounds`, once a node was scheduled that does not exist
 
@@ -29,8 +34,8 @@ INVALID = -1  # in `rounds`, once a node was scheduled that does not exist
 class State:
     """A state is one frame between two rounds. It is a pytree, which `start` makes and `step` advances.
 
-    Read its `known`, `done`, `rounds` and `decoded`. Its other fields are the model's own storage, and hold
-    what no scheduler may see.
+    Read its `known`, `done`, `rounds`, `slots` and `decoded`. Its other fields are the model's own storage,
+    and hold what no scheduler may see.
 
     Attributes:
         rounds: The rounds played. After a node that does not exist it is −1, the frame is done, and
@@ -52,6 +57,9 @@ class State:
     nodes: Int[Array, " T_max"]
     coded: UInt32[Array, " T_max"]
     held_before: UInt32[Array, "T_max M+L+1"]  # by each node and then the destination, before each round
+    round_slots: Scalar  # the sum of the lengths of the rounds played
+    needs: Float[Array, "M L+1"] | None = None  # what each receiver needs of each source, if not its rate
+    links: LinkModel = field(default=LinkModel(), metadata={"static": True})
 
     protocol = property(lambda self: self.network)  # its released name
 
@@ -68,6 +76,31 @@ class State:
     def done(self) -> Bool[Array, ""]:
         """This says whether the frame has ended."""
         return (self.missing == EMPTY) | (self.rounds == self.network.max_rounds) | (self.rounds == INVALID)
+
+    @property
+    def slots(self) -> Scalar:
+        """This is the frame's length so far: M, plus the length of each round played."""
+        return self.network.sources + self.round_slots
+
+    def outcome(self, /, **extras: ArrayLike) -> Outcome:
+        """Say how the frame ended, as a protocol must.
+
+        Args:
+            **extras: Numbers, booleans or vectors to measure, as in `Outcome`.
+
+        Returns:
+            The state's decoding set, rounds, slots and rates. After an invalid node the rounds are −1 and
+            the slots are NaN, which `simulate` reports as an error.
+
+        Examples:
+            >>> float(omamrc.step(omamrc.start([[0.75]]), 0).outcome().slots)
+            1.5
+        """
+        from .protocol import Outcome  # that module needs this one
+
+        slots = jnp.where(self.rounds == INVALID, jnp.nan, self.slots)
+        usage().from_states += [slots, self.setting.rates]
+        return Outcome(self.decoded, self.rounds, slots, self.setting.rates, extras)
 
     @property
     def held(self) -> UInt32[Array, " M+L"]:
@@ -99,6 +132,7 @@ class State:
             held_before=self.held_before[:, :-1],
             coded_before=self.coded,
             random_bits=self.channel.random_bits,
+            needs=None if self.needs is None else self.needs[:, -1],
         )
 
     def now(self, per_round: Array) -> Array:
@@ -108,18 +142,23 @@ class State:
         )
 
 
-def phase_one(network: Network, setting: Setting, channel: Channel) -> State:
+def phase_one(
+    network: Network, setting: Setting, channel: Channel, needs: Float[Array, "M L+1"] | None = None
+) -> State:
     """Play phase 1, in which each source transmits once and every receiver listens."""
     rounds = network.max_rounds
+    listen = jax.vmap(network.listen, (1, None if needs is None else 1))
     return State(
         rounds=jnp.int32(0),
         network=network,
         setting=setting,
         channel=channel,
-        receivers=jax.vmap(network.listen, (1, None))(channel.first[: network.sources], setting.rates),
+        receivers=listen(channel.first[: network.sources], setting.rates if needs is None else needs),
         nodes=jnp.full(rounds, -1, jnp.int32),
         coded=jnp.zeros(rounds, jnp.uint32),
         held_before=jnp.zeros((rounds, network.nodes + 1), jnp.uint32),
+        round_slots=jnp.float32(0),
+        needs=needs,
     )
 
 
@@ -131,10 +170,53 @@ def coded_set(state: State, held: SourceSet) -> SourceSet:
     return sets.draw_member(held & state.missing, uniform, state.network.sources)
 
 
-def broadcast(state: State, coded: SourceSet, links: Float[Array, " L+1"]) -> Receiver:
-    """Give every receiver after it has heard a round on `coded` over its link."""
-    rates, alpha, *_ = state.setting
-    return jax.vmap(lambda receiver, link: receiver.hear(coded, alpha * link, rates))(state.receivers, links)
+def broadcast(
+    state: State, coded: SourceSet, links: Float[Array, " L+1"], length: Scalar | None = None
+) -> Receiver:
+    """Give every receiver after it has heard a round on `coded` over its link, by default of length α."""
+    length = state.setting.alpha if length is None else length
+    needs = state.setting.rates if state.needs is None else state.needs
+
+    def hear(receiver: Receiver, link: Scalar, needs: Rates) -> Receiver:
+        return receiver.hear(coded, length * link, needs)
+
+    return jax.vmap(hear, (0, 0, None if state.needs is None else 1))(state.receivers, links, needs)
+
+
+def _links_of_round(
+    state: State,
+    sender: UInt32[Array, ""],
+    information: Float[ArrayLike, " L+1"] | None,
+    snr: Float[ArrayLike, " L+1"] | None,
+    length: Scalar | None,
+) -> tuple[Float[Array, " L+1"], Bool[Array, ""] | bool]:
+    """Give each receiver's link in the coming round, and whether all that the caller gave is valid."""
+    network = state.network
+    packets = state.channel.packets
+    shape = (network.relays + 1,)
+    if information is not None:
+        if snr is not None:
+            raise InputError("information, snr: each stands for the round's links, so give only one")
+        if network.harq == "chase" and network.information is not gaussian_information:
+            raise InputError("information: Chase combining adds SNRs, so with this modulation give snr")
+        usage().gave_information = True
+        bits = checked("information", information, float, shape, "(L+1,)")
+        return given_links(network, jnp.where(bits >= 0, bits, 0)), (bits >= 0).all()
+
+    is_valid: Bool[Array, ""] | bool = True
+    if snr is not None:
+        given = checked("snr", snr, float, shape, "(L+1,)")
+        is_valid = (given >= 0).all()
+        round_snr = given_snr(given)
+    elif packets is not None and length is not None:  # a packet of another length has another spread
+        round_snr = state.now(packets.snr[-network.max_rounds :])[sender]
+    else:
+        return state.now(state.channel.later)[sender], is_valid
+    links = network.link(round_snr)
+    if packets is not None:
+        length = state.setting.alpha if length is None else jnp.maximum(length, 1e-30)
+        links = state.links.density(network, links, round_snr, state.now(packets.noise[1:])[sender], length)
+    return links, is_valid
 
 
 def step(
@@ -143,15 +225,24 @@ def step(
     *,
     coded: Bool[ArrayLike, " M"] | None = None,
     information: Float[ArrayLike, " L+1"] | None = None,
+    snr: Float[ArrayLike, " L+1"] | None = None,
+    length: Float[ArrayLike, ""] | None = None,
+    when: Bool[ArrayLike, ""] = True,
 ) -> State:
     """Play one round in which `node` transmits. A frame that has ended stays as it is.
+
+    A negative or NaN number in `information`, `snr` or `length` ends the frame as a node that does not
+    exist would, with `rounds` of −1.
 
     Args:
         state: The frame before the round.
         node: The sender. Sources are 0 to M−1, and the relays follow.
         coded: A boolean for each source. The node then sends only these, of the sources that it holds.
         information: What each receiver's link carries, in bits per channel use, in place of the node's
-            own links. A negative or NaN entry ends the frame as a node that does not exist would.
+            own links. Neither the modulation nor the noise of short packets is applied to it.
+        snr: Each receiver's linear SNR, in place of the node's own links. All the frame's options apply.
+        length: The length of this round, in place of α.
+        when: Where it is false, no round is played and the state stays as it is.
 
     Returns:
         The frame after the round.
@@ -169,30 +260,36 @@ def step(
     node = checked("node", node, int, ())
     if network.max_rounds == 0:
         return state
-    running = ~state.done
+    running = ~state.done & checked("when", when, bool, ())
     sends = running & (node >= 0) & (node < network.nodes)
+    if length is not None:
+        if network.harq == "chase":
+            raise InputError("length: a Chase round repeats a first transmission, so it lasts a full slot")
+        usage().gave_length = True
+        length = checked("length", length, float, ())
+        sends &= (length >= 0) & (length < jnp.inf)
+
     sender = node.astype(jnp.uint32)  # so that no index counts from the end
     held = state.held[sender]
-    links = state.now(state.channel.later)[sender]
     if coded is not None:
         held &= sets.from_flags(checked("coded", coded, bool, (network.sources,)))
-    if information is not None:
-        if network.harq == "chase" and network.information is not gaussian_information:
-            raise InputError(
-                "information: Chase combining adds SNRs, which follow from it for Gaussian inputs alone"
-            )
-        bits = checked("information", information, float, (network.relays + 1,))
-        sends = sends & (bits >= 0).all()
-        links = given_links(network, jnp.where(bits >= 0, bits, 0))
+    links, is_valid = _links_of_round(state, sender, information, snr, length)
+    sends &= is_valid
     sent = jnp.where(sends, coded_set(state, held), EMPTY)
+    receivers = broadcast(state, sent, links, length)
+    if when is not True:  # even an empty round would take a place in a receiver's memory
+        receivers = jax.tree.map(partial(jnp.where, sends), receivers, state.receivers)
+
     this_round = sends & (np.arange(network.max_rounds, dtype=np.int32) == state.rounds)
     return replace(
         state,
         rounds=jnp.where(sends, state.rounds + 1, jnp.where(running, INVALID, state.rounds)),
-        receivers=broadcast(state, sent, links),
+        receivers=receivers,
         nodes=jnp.where(this_round, node, state.nodes),
         coded=jnp.where(this_round, sent, state.coded),
         held_before=jnp.where(this_round[:, None], state.held_by_all[None], state.held_before),
+        round_slots=state.round_slots
+        + jnp.where(sends, state.setting.alpha if length is None else length, 0),
     )
 
 
@@ -241,6 +338,7 @@ def start(
     """
     if harq not in get_args(Harq):
         raise InputError(f"harq: expected one of {', '.join(get_args(Harq))}, got {harq!r}")
+    usage().starts.append((harq, told is not None))
     if key is None and harq != "joint":
         raise InputError(f"key: is needed with harq = {harq}, to draw the source that a round carries")
     information = jnp.asarray(information, jnp.float32)

@@ -15,6 +15,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from .. import _names as names
 from .._errors import parsed
 from .constellations import CONSTELLATIONS, information_moments
+from .usage import usage
 
 InformationLaw: TypeAlias = Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]
 
@@ -135,5 +136,6 @@ def mutual_information(
     law = Modulation(
         parsed("modulation", names.resolve, modulation, names.MODULATIONS, names.MODULATION_ALIASES)
     )
+    usage().modulations.add(law.name)
     snr = jnp.asarray(snr, jnp.float32)
     return jnp.where(snr >= 0, law(snr), jnp.nan)

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from . import sets
 from .arguments import check_shape, checked
+from .channel import links_carrying
 from .decoding import PerSource, Receiver
 from .network import Harq, Network, Setting
 from .sets import EMPTY, Scalar, SourceSet
@@ -62,6 +63,7 @@ class Knowledge:
     held_before: UInt32[Array, "T_max M+L"]
     coded_before: UInt32[Array, " T_max"]
     random_bits: UInt32[Array, " 2"]
+    needs: Float[Array, " M"] | None = None
 
     protocol = property(lambda self: self.network)  # its released name
 
@@ -93,7 +95,7 @@ class Knowledge:
         """
 
         def count(coded: SourceSet, link: Scalar) -> Scalar:
-            after = self.destination.hear(coded, self.alpha * link, self.rates)
+            after = self.destination.hear(coded, self.alpha * link, self.thresholds)
             return sets.size(after.decoded, self.network.sources).astype(jnp.float32)
 
         return self._over_nodes(count)
@@ -129,6 +131,11 @@ class Knowledge:
         return self.setting.rates
 
     @property
+    def thresholds(self) -> Float[Array, " M"]:
+        """This is the information that the destination needs of each source: its rate, or its `needs`."""
+        return self.rates if self.needs is None else self.needs
+
+    @property
     def alpha(self) -> Scalar:
         """This is the length α of a round, as a share of a first transmission."""
         return self.setting.alpha
@@ -137,6 +144,39 @@ class Knowledge:
     def mean_snr(self) -> Float[Array, "M+L L+1"]:
         """This is each link's average SNR as a ratio (not in dB), after any SNR gap."""
         return self.setting.mean_snr
+
+    def replace(
+        self, *, holds: Bool[ArrayLike, "M+L M"] | None = None, direct: Float[ArrayLike, " M+L"] | None = None
+    ) -> Knowledge:
+        """Give what a strategy would know if the destination had been told something else than the truth.
+
+        Args:
+            holds: The decoding sets that the nodes reported.
+            direct: The direct links' information as it was reported, in bits per channel use.
+
+        Returns:
+            Knowledge in which `useful`, `decoded_after` and `best` follow the reports.
+
+        Raises:
+            InputError: If an argument has the wrong shape.
+
+        Examples:
+            >>> known = omamrc.start([[2, 0.25], [0, 2]]).known
+            >>> int(omamrc.strategy1(known.replace(holds=[[True], [False]])))  # the relay seems to lack it
+            0
+        """
+        network = self.network
+        known = self
+        if holds is not None:
+            flags = checked("holds", holds, bool, (network.nodes, network.sources), "(M+L, M)")
+            known = replace(known, held=sets.from_flags(flags))
+        if direct is not None:
+            bits = checked("direct", direct, float, (network.nodes,), "(M+L,)")
+            links = links_carrying(network, jnp.maximum(bits, 0))
+            if network.harq == "chase":  # the way back to an SNR rounds
+                links = jnp.where(bits == self.direct, self.told, links)
+            known = replace(known, told=links)
+        return known
 
     def surplus(self, members: Bool[Array, "*sets M"]) -> Float[Array, "*sets"]:
         """Give the destination's surplus f(X) − f(decoded) for sets X of sources, in bits per channel use.
@@ -153,7 +193,9 @@ class Knowledge:
         destination = self.destination
         wanted = sets.from_flags(members)
         if isinstance(destination, PerSource):
-            surplus = sets.total(jnp.minimum(destination.bits(destination.gathered) - self.rates, 0), wanted)
+            surplus = sets.total(
+                jnp.minimum(destination.bits(destination.gathered) - self.thresholds, 0), wanted
+            )
         else:
             surplus = destination.surplus(wanted) - destination.surplus(destination.decoded)
         return jnp.where(sets.within(destination.decoded, wanted), surplus, -jnp.inf)

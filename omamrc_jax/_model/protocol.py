@@ -2,9 +2,10 @@
 
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce, update_wrapper, wraps
 from inspect import isfunction
+from operator import and_
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +14,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._errors import InputError
 from .._names import function_name
-from .channel import Draws, LinkModel
-from .frame import State
+from .arguments import check_shape, checked, spread
+from .channel import Channel, Csi, Draws, LinkModel, ShortPackets, given_needs, given_snr
+from .frame import INVALID, State, phase_one
 from .sets import Scalar
+from .usage import usage
 
 
 class Outcome(NamedTuple):
@@ -27,7 +30,7 @@ class Outcome(NamedTuple):
         slots: The frame's length; by default M + α·rounds.
         rates: What each message is worth; by default the scenario's rates.
         extras: Names and numbers, whose means get the columns `name`, `name_low` and `name_high`.
-            A boolean is a probability.
+            A boolean is a probability. A vector of n gives the columns `name_1` to `name_n`.
 
     Examples:
         >>> omamrc.Outcome([True, False], rounds=3, extras={"gave_up": False}).rounds
@@ -38,17 +41,96 @@ class Outcome(NamedTuple):
     rounds: Int[ArrayLike, ""]
     slots: Float[ArrayLike, ""] | None = None
     rates: Float[ArrayLike, " M"] | None = None
-    extras: Mapping[str, Float[ArrayLike, ""]] = {}
+    extras: Mapping[str, ArrayLike] = {}
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Frame:
-    """One frame after phase 1, with all its fading. Tables have phase 1 first, and then each round."""
+    """A frame is what a protocol gets: the state after phase 1, and all the fading. It is a pytree.
+
+    Attributes:
+        state: The frame after phase 1, under all of the scenario's options.
+        snr: Each link's linear SNR, with any shadowing, in phase 1 and then in each round.
+        information: What each of those links carries, in bits per channel use, with any noise of short
+            packets.
+        told: The direct links' linear SNRs before each round, as the scheduler is told them.
+
+    Examples:
+        >>> @omamrc.protocol
+        ... def at_half_the_rates(frame: omamrc.Frame) -> omamrc.Outcome:
+        ...     return frame.restart(rates=frame.rates / 2).outcome()
+    """
 
     state: State
-    snr: Float[Array, "T_max+1 M+L L+1"]  # linear
-    information: Float[Array, "T_max+1 M+L L+1"]  # in bits per channel use
+    snr: Float[Array, "T_max+1 M+L L+1"]
+    information: Float[Array, "T_max+1 M+L L+1"]
+    told: Float[Array, "T_max M+L"]
+
+    def restart(
+        self,
+        *,
+        rates: Float[ArrayLike, " M"] | None = None,
+        needs: Float[ArrayLike, "M L+1"] | None = None,
+        snr: Float[ArrayLike, "T_max+1 M+L L+1"] | None = None,
+        told: Float[ArrayLike, "T_max M+L"] | None = None,
+    ) -> State:
+        """Play phase 1 again with some things changed, and with all of the scenario's options kept.
+
+        A negative or NaN number gives a state whose `rounds` is −1, which `simulate` reports as an error.
+
+        Args:
+            rates: This frame's rates. At a rate of 0, everyone has that source at once.
+            needs: The information that each receiver needs of each source, in place of its rate. A message
+                is still worth its rate.
+            snr: Other SNRs, in the shape of `frame.snr`.
+            told: Other SNRs to tell the scheduler, in the shape of `frame.told`. Without them, perfect and
+                outdated CSI follow `snr`.
+
+        Returns:
+            The state after phase 1. With no arguments it is `frame.state`.
+
+        Raises:
+            InputError: If an argument has the wrong shape, or noisy or average CSI has `snr` and no `told`.
+        """
+        state = self.state
+        network = state.network
+        check_shape("frame", state.rounds.ndim == 0, "one frame, so use jax.vmap for many", state.rounds)
+        setting = state.setting
+        given = []
+        if rates is not None:
+            usage().gave_rates = True
+            given.append(spread("rates", rates, (network.sources,), "(M,)"))
+            setting = setting._replace(rates=given_needs(given[-1]))
+        if needs is not None:
+            given.append(checked("needs", needs, float, (network.sources, network.relays + 1), "(M, L+1)"))
+            needs = given_needs(given[-1])
+        if snr is not None:
+            given.append(checked("snr", snr, float, self.snr.shape, "(T_max+1, M+L, L+1)"))
+            snr = given_snr(given[-1])
+        if told is not None:
+            given.append(checked("told", told, float, self.told.shape, "(T_max, M+L)"))
+            told = given_snr(given[-1])
+        if not given:
+            return state
+        is_valid = reduce(and_, [(each >= 0).all() for each in given])
+        restarted = phase_one(network, setting, self._channel(snr, told), needs)
+        return replace(restarted, rounds=jnp.where(is_valid, restarted.rounds, INVALID), links=state.links)
+
+    def _channel(self, snr: Array | None, told: Array | None) -> Channel:
+        """Give the frame's channel with other SNRs, or with others told."""
+        network = self.state.network
+        links = self.state.links
+        channel = self.state.channel
+        told = told if network.max_rounds else None
+        if snr is None:
+            return channel if told is None else channel._replace(told=network.link(told))
+        if told is None and network.max_rounds and links.csi in ("noisy", "average"):
+            raise InputError(f"told: is needed with snr, since {links.csi} CSI does not follow from the SNRs")
+        noise = None if channel.packets is None else channel.packets.noise
+        draws = Draws(snr, channel.source_draws, channel.random_bits, packet_noise=noise)
+        changed = links.channel_at(network, self.alpha, snr, told, draws)
+        return changed._replace(packets=None if noise is None else ShortPackets(snr, noise))
 
     def bits(self, snr: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         """Give the mutual information at a linear SNR, under the scenario's modulation."""
@@ -56,15 +138,23 @@ class Frame:
 
     @property
     def rates(self) -> Float[Array, " M"]:
+        """These are the rates R of the sources."""
         return self.state.setting.rates
 
     @property
     def alpha(self) -> Scalar:
+        """This is the length α of a round."""
         return self.state.setting.alpha
 
     @property
     def max_rounds(self) -> int:
+        """This is the most rounds in a frame, T_max."""
         return self.state.network.max_rounds
+
+    @property
+    def csi(self) -> Csi:
+        """This is the scenario's `csi`, for a protocol that must refuse some kinds."""
+        return "outdated" if self.state.links.is_outdated else self.state.links.csi
 
     @property
     def key(self) -> PRNGKeyArray:
@@ -77,17 +167,25 @@ def whole_frame(start: State, links: LinkModel, draws: Draws) -> Frame:
     """Give a protocol's view of the frame that `draws` make, and whose phase 1 left `start`."""
     network = start.network
     channel = start.channel
-    shape = (network.max_rounds + 1, *channel.first.shape)
-    snr = jnp.broadcast_to(draws.gains * links.unit_snr(start.setting, draws)[None], shape)
-    later = jnp.broadcast_to(channel.later, (network.max_rounds, *channel.first.shape))
-    return Frame(start, snr, network.bits(jnp.concatenate([channel.first[None], later])))
+    rounds = network.max_rounds
+    snr = links.snr(start.setting, draws)
+    estimated = links.estimated_snr(start.setting, draws)
+    told = links.seen(snr) if estimated is None else estimated
+    later = jnp.broadcast_to(channel.later, (rounds, *channel.first.shape))
+    packets = None if draws.packet_noise is None else ShortPackets(snr, draws.packet_noise)
+    return Frame(
+        replace(start, channel=channel._replace(packets=packets), links=links),
+        snr=jnp.broadcast_to(snr, (rounds + 1, *channel.first.shape)),
+        information=network.bits(jnp.concatenate([channel.first[None], later])),
+        told=jnp.broadcast_to(told, (rounds, network.nodes)),
+    )
 
 
 def protocol(function: Callable[..., Outcome]) -> Callable[..., Outcome]:
     """Mark a function from one frame to its `Outcome`, so that it can stand in `strategies`.
 
     Args:
-        function: Takes a frame after phase 1. It may be a pytree, such as a `jax.tree_util.Partial`.
+        function: Takes a `Frame` after phase 1. It may be a pytree, such as a `jax.tree_util.Partial`.
 
     Returns:
         The same function, marked as a protocol.

@@ -51,10 +51,10 @@ def features(known: Knowledge, horizon: int) -> PolicyInputs:
 
     def foresight(held: SourceSet, link: Scalar) -> tuple[Array, ...]:
         """Describe the destination after this node's round, and after each relay then follows."""
-        after = known.destination.hear(held, known.alpha * link, rates)
+        after = known.destination.hear(held, known.alpha * link, known.thresholds)
 
         def followed(coded: SourceSet, link: Scalar, rounds: Array) -> Scalar:
-            later = after.hear(coded, known.alpha * (link * rounds.astype(jnp.float32)), rates)
+            later = after.hear(coded, known.alpha * (link * rounds.astype(jnp.float32)), known.thresholds)
             return ending_value(known, later, 1 + rounds)
 
         def if_learnt(relay_holds: SourceSet, link: Scalar) -> Float[Array, " 3"]:

@@ -30,8 +30,8 @@ def _plans_of_length(known: Knowledge, length: int) -> Float[Array, " M+L"]:
         destination = known.destination
         assert not isinstance(destination, PerSource)
         for coded, link in zip(known.held[plan], known.told[plan], strict=True):
-            destination = destination.gather(coded, known.alpha * link, known.rates)
-        value = ending_value(known, destination.decode(known.rates), length)
+            destination = destination.gather(coded, known.alpha * link, known.thresholds)
+        value = ending_value(known, destination.decode(known.thresholds), length)
         return jnp.where((plan[:, None] == nodes[None]).any(axis=0), value, 0)
 
     def best_of(some: Int[Array, "plans length"]) -> Float[Array, " M+L"]:

@@ -62,7 +62,9 @@ def _best(state: State, depth: int, rank: Callable[[Word, Word], Word]) -> Word:
             if round_ < depth - 1:
                 after = replace(state, receivers=broadcast(state, coded, links))
                 return best_below(after, round_ + 1, number, unused)
-            decoded = state.destination.hear(coded, alpha * links[-1], rates).decoded
+            decoded = state.destination.hear(
+                coded, alpha * links[-1], rates if state.needs is None else state.needs[:, -1]
+            ).decoded
             return rank((sets.size(decoded, network.sources) + unused).astype(jnp.uint32), number)
 
         numbers = number * np.uint32(network.nodes) + np.arange(network.nodes, dtype=np.uint32)

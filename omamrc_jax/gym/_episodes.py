@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, UInt32
 
 from .._assembly.assembly import assemble
-from .._assembly.drawing import draw_frames
+from .._assembly.drawing import draws_from
 from .._errors import InputError
 from .._files import PathLike
 from .._model.channel import Draws
@@ -115,7 +115,7 @@ class Episodes:
             )
 
         points = jax.random.choice(point_key, len(settings.alpha), (self._count,))
-        return jax.vmap(start)(draw_frames(draw_key, randomness, self._count), points)
+        return jax.vmap(start)(draws_from(draw_key, randomness, self._count), points)
 
     def _outputs(self, states: State) -> tuple[PyTree, PyTree, Bool[Array, "frames M+L"]]:
         known = states.known
