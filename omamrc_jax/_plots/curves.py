@@ -60,7 +60,7 @@ def _checked_metric(rows: Sequence[Row], metric: str) -> str:
     if metric in (*FAMILIES, "energy_per_bit") and "rounds_0" not in header and metric not in header:
         raise InputError(f"metric: {metric} needs a run with details = true")
     drawable = [*(name for name in header if kind_of(name, {}) != Kind.TEXT), *FAMILIES]
-    drawable += [name.removesuffix("_s1") for name in extras_in(header) if name.endswith("_s1")]
+    drawable += [re.sub("_s?1$", "", name) for name in extras_in(header)]
     return parsed("metric", names.resolve, metric, drawable) if rows else metric
 
 

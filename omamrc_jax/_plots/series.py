@@ -100,7 +100,11 @@ def _part(column: str, value: object) -> str:
 def _columns(rows: Sequence[Row], metric: str) -> dict[str, str]:
     """Give each column to draw, with its label."""
     header = header_of(rows)
-    stems = {} if metric in header else FAMILIES.get(metric, {f"{metric}_s": "Source {}"})
+    stems = (
+        {}
+        if metric in header
+        else FAMILIES.get(metric, {f"{metric}_s": "Source {}", f"{metric}_": f"{metric} {{}}"})
+    )
     found = {
         column: stems[stem].format(column.removeprefix(stem))
         for stem in stems

@@ -5,6 +5,7 @@ A new metric is a method of `Measures`, and a line in its `columns`.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -25,6 +26,7 @@ from .._statistics.estimates import (
     honest_chance,
     interval,
     ratio,
+    with_typical_weight,
 )
 from .._statistics.tally import Tally
 
@@ -85,6 +87,7 @@ class Measures:
         scheme: The index of this scheme.
         rates: The scheme's rates in each row.
         alpha: The length of a round in each row.
+        powers: Gives the nodes' linear powers in each row, which only the energy needs.
     """
 
     tally: Tally
@@ -92,6 +95,7 @@ class Measures:
     scheme: int
     rates: Float[np.ndarray, "rows M"]
     alpha: Float[np.ndarray, " rows"]
+    powers: Callable[[], Float[np.ndarray, "rows M+L"]] | None = None
 
     @cached_property
     def whole(self) -> dict[str, int]:
@@ -166,16 +170,32 @@ class Measures:
             np.ones_like(self.rates.T)
         ), self._slots()
 
-    def linearised(self, metric: str) -> Linearised:
-        if metric not in self.real:
-            return self._ratio(*self._parts(metric))
-        real = self.real[metric]
-        if metric in self._traits.probabilities:
-            return self._ratio(real._replace(least=0, most=1))
+    def linearised(self, column: str) -> Linearised:
+        """Give any measured column, with each frame's effect on it."""
+        if column in METRICS:
+            return self._ratio(*self._parts(column))
+        if column in self._probabilities:
+            return self._linearised_chance(self._probabilities[column])
+        if column in self.whole:  # a source also sends in phase 1
+            counted = self._ratio(Quantity({self.whole[column]: 1.0}, 0, self.features.maxima[column]))
+            return counted._replace(value=counted.value + (column in self.named("sends_s")))
+        if column == "energy_per_bit":
+            with np.errstate(all="ignore"):
+                inverse = self._bits_per_energy()
+                return inverse.scaled(-1 / inverse.value**2)._replace(value=1 / inverse.value)
+        if column not in self.real:  # a rate that was given
+            return Linearised(
+                self.rates[:, int(column.removeprefix("rate_s")) - 1], {0: 0 * self.alpha}, 0, 0
+            )
+        real = self.real[column]
         # An unseen frame may lie as far off as those seen lie apart. If they agree, their size is the scale.
         size = np.where(real.most == 0, 1, np.abs(real.most))
         span = np.where(real.most > real.least, real.most - real.least, size)
         return self._ratio(real)._replace(down=span, up=span)
+
+    def _linearised_chance(self, feature: int) -> Linearised:
+        found = self._ratio(Quantity({feature: 1.0}, 0, 1))
+        return with_typical_weight(self.tally, feature, self._traits.has_unweighted_draws, found)
 
     def _bounded(self, above: Quantity, below: Quantity = ONE) -> Estimate:
         # A range that was only seen is no true bound.
@@ -193,26 +213,27 @@ class Measures:
             return Estimate(*np.zeros((3, len(self.alpha))))
         return interval(self.tally, self.linearised(metric).minus(other.linearised(metric)))
 
-    def _energy_per_bit(self, powers: Float[np.ndarray, "M+L rows"]) -> Estimate:
-        """Estimate the energy per bit through its inverse, which is bounded. It is NaN if no bit arrives."""
+    def _bits_per_energy(self) -> Linearised:
+        assert self.powers
+        powers = self.powers().T
         first = sum(powers[: self.features.sources])
         rounds = {
             at: self.alpha * power for at, power in zip(self.named("sends_").values(), powers, strict=True)
         }
-        energy = Quantity(
-            rounds | {0: first}, first, first + self.alpha * self.features.max_rounds * powers.max(axis=0)
-        )
-        is_lost = (self.tally.frames == self.tally.counts[:, 0, list(self.named("outage_").values())].T).all(
-            axis=0
-        )
-        with np.errstate(all="ignore"):
-            value, low, high = interval(self.tally, ratio(self.tally, self._bits(), energy))
-            return Estimate(
-                *np.where(is_lost | ~(value > 0), np.nan, [1 / value, 1 / high, 1 / np.maximum(low, 0)])
-            )
+        most = first + self.alpha * self.features.max_rounds * powers.max(axis=0)
+        return ratio(self.tally, self._bits(), Quantity(rounds | {0: first}, first, most))
 
-    def columns(self, powers: Float[np.ndarray, "rows M+L"]) -> dict[str, Estimate | Values]:
-        """Give each column, in order. `powers` are the nodes' linear ones."""
+    def _energy_per_bit(self) -> Estimate:
+        """Estimate the energy per bit through its inverse, which is bounded. It is NaN if no bit arrives."""
+        outages = self.tally.counts[:, 0, list(self.named("outage_").values())]
+        is_lost = (outages == self.tally.frames[:, None]).all(axis=1)
+        with np.errstate(all="ignore"):
+            value, low, high = interval(self.tally, self._bits_per_energy())
+            inverses = [1 / value, 1 / high, 1 / np.maximum(low, 0)]
+        return Estimate(*np.where(is_lost | ~(value > 0), np.nan, inverses))
+
+    def columns(self) -> dict[str, Estimate | Values]:
+        """Give each column, in order."""
         columns: dict[str, Estimate | Values] = {"frames": self.tally.frames}
         columns |= {metric: self.mean(metric) for metric in METRICS}
         chances = {
@@ -229,7 +250,7 @@ class Measures:
                 columns[name] = Estimate(
                     *np.add(self._bounded(self._rounds(name)), name.startswith("sends_s"))
                 )
-            columns["energy_per_bit"] = self._energy_per_bit(powers.T)
+            columns["energy_per_bit"] = self._energy_per_bit()
         extras = [name for name in self.real if name not in (SLOTS, BITS, *columns)]
         return columns | {
             name: chances.get(name) or interval(self.tally, self.linearised(name)) for name in extras

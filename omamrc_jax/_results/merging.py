@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._files import PathLike
 from .._scenario.scenario import describe
 from .._statistics.counts import pool
@@ -68,6 +68,8 @@ def merge(results: Iterable[Result | PathLike]) -> Result:
     if not records:
         raise InputError("merge: needs at least one result")
     runs = [record for _, record in records]
+    if any(point.derived for run in runs for point in run.points):
+        warn("merge: derived columns cannot be pooled, and are left out; call derive on the merged result")
     if len(runs) > 1:
         warn_of_callbacks("merge", runs[0])
     return result_of(

@@ -4,10 +4,11 @@ import gc
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Float
 
 from .._scenario.keys import per_source, round_length
 from .._scenario.links import powers_db
@@ -25,7 +26,7 @@ PROTOCOL = "protocol "
 
 Value = TypeVar("Value")
 
-_SHORTFALLS: dict[str, str] = {"shortfall": "throughput", "normalized_shortfall": "normalized_throughput"}
+SHORTFALLS: dict[str, str] = {"shortfall": "throughput", "normalized_shortfall": "normalized_throughput"}
 
 
 @contextmanager
@@ -75,8 +76,11 @@ def _of_each(grid: Sequence[GridPoint], value: Callable[[Scenario], Value]) -> l
     return [found[id(point.scenario)] for point in grid]
 
 
-def _linear_powers(scenario: Scenario) -> list[float]:
-    return [10 ** (power_db / 10) for power_db in powers_db(scenario).tolist()]
+def _powers(points: Sequence[GridPoint]) -> Float[np.ndarray, "points M+L"]:
+    """Give the nodes' linear powers."""
+    return np.array(
+        _of_each(points, lambda scenario: [10 ** (db / 10) for db in powers_db(scenario).tolist()])
+    )
 
 
 def _stacked(*tallies: Tally) -> Tally:
@@ -100,10 +104,11 @@ def measures(
         tally = stacked(*tallies.values())
         alpha = np.array(_of_each(alike, round_length))
         features = features._replace(reals=reals, traits=traits)
+        powers = partial(_powers, alike)
         rates = [np.array([point.counts.rates[scheme] for point in alike]) for scheme in schemes]
         yield (
             list(tallies),
-            [Measures(tally, features, *each, alpha) for each in zip(schemes, rates, strict=True)],
+            [Measures(tally, features, *each, alpha, powers) for each in zip(schemes, rates, strict=True)],
         )
 
 
@@ -162,28 +167,18 @@ class Record:
     def has_protocols(self) -> bool:
         return any(name.startswith(PROTOCOL) for name in self.fingerprints)
 
-    def differences(self, first: int, second: int, metric: str) -> dict[int, Estimate]:
-        """Estimate the first scheme's metric less the second's, at each point where both played."""
-        return {
-            at: Estimate(*ends)
-            for where, (ours, theirs) in measures(self.grid, [first, second])
-            for at, ends in zip(where, np.transpose(ours.minus(theirs, metric)).tolist(), strict=True)
-        }
-
     @uncollected()
     def rows(self) -> list[Row]:
         """Give a row for each scheme and point, but for those that no frame has reached."""
-        return [dict(row) for row in self._rows]
+        names = list(self.scenario.strategies)
+        shown = [scheme for scheme, name in enumerate(names) if name in self.selected or not self.selected]
+        return [dict(row) for scheme in shown for row in self.table[scheme] if "status" in row]
 
     @cached_property
-    def _rows(self) -> list[Row]:
+    def table(self) -> list[list[Row]]:
+        """This is each scheme's row at each point. One that no frame has reached has no `status`."""
         stacked = lru_cache(maxsize=1)(_stacked)  # the schemes mostly share their tallies
-        return [
-            row
-            for scheme, name in enumerate(self.scenario.strategies)
-            if name in self.selected or not self.selected
-            for row in self._rows_of(scheme, stacked)
-        ]
+        return [self._rows_of(scheme, stacked) for scheme in range(len(self.scenario.strategies))]
 
     def _rows_of(self, scheme: int, stacked: Callable[..., Tally]) -> list[Row]:
         """Make one scheme's rows. The order in which they are filled is the order of the columns."""
@@ -192,9 +187,12 @@ class Record:
         verdicts = []
         for where, [measured] in measures(self.grid, [scheme], None, stacked):
             points = [self.grid[at] for at in where]
-            columns = measured.columns(np.array(_of_each(points, _linear_powers)))
+            columns = measured.columns()
             _fill((rows[at] for at in where), columns)
             verdicts.append((where, self._verdicts(points, measured, columns)))
+        for row, point in zip(rows, self.grid, strict=True):
+            for column, derived in point.counts.derived[scheme].items() if point.counts.derived else ():
+                row |= with_interval(column, Estimate(*derived.estimate))
         if len(self.scenario.strategies) > 1:
             self._fill_shortfalls(rows, scheme, stacked)
         for where, columns in verdicts:
@@ -202,7 +200,7 @@ class Record:
         for row, point in zip(rows, self.grid, strict=True):
             if point.counts.rates[scheme] is None:
                 row |= {"frames": 0, "stopped": "infeasible", "status": "infeasible"}
-        return [row for row in rows if "status" in row]
+        return rows
 
     def _fill_shortfalls(self, rows: Sequence[Row], scheme: int, stacked: Callable[..., Tally]) -> None:
         """Add to one scheme's rows how far it falls short of the strategy that it is compared to."""
@@ -213,7 +211,7 @@ class Record:
                 rows[at]["compare_to"] = name
             pair = [list(self.scenario.strategies).index(name), scheme]
             for where, (theirs, ours) in measures(self.grid, pair, among, stacked):
-                shortfalls = {column: theirs.minus(ours, metric) for column, metric in _SHORTFALLS.items()}
+                shortfalls = {column: theirs.minus(ours, metric) for column, metric in SHORTFALLS.items()}
                 _fill((rows[at] for at in where), shortfalls)
 
     def _verdicts(

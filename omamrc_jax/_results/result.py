@@ -22,7 +22,19 @@ from .._scenario.grid import column_value
 from .._scenario.scenario import Scenario, describe, variants
 from .._statistics.estimates import Estimate
 from . import readings
-from .columns import Curve, Kinds, Row, as_curve, extras_in, header_of, shown, telling_columns, with_interval
+from .columns import (
+    Curve,
+    Kinds,
+    Row,
+    as_curve,
+    check_name,
+    header_of,
+    numbered,
+    shown,
+    telling_columns,
+    with_interval,
+)
+from .derived import RowFunction, differences, with_derived
 from .formats.result_csv import parse_csv, write_csv
 from .formats.result_json import parse_record, write_json
 from .formats.result_mat import write_mat
@@ -115,7 +127,7 @@ class Result:
         Args:
             first: The name of a strategy.
             second: The name of the strategy to subtract.
-            metric: `throughput`, `normalized_throughput`, `mean_rounds`, or an extra that both have.
+            metric: Any measured or derived column that both have.
 
         Returns:
             Arrays named `snr_db`, each varied key, `difference`, `difference_low` and `difference_high`.
@@ -129,10 +141,45 @@ class Result:
         """
         record = record_of(self, "a paired difference")
         pair = _scheme(record, first), _scheme(record, second)
-        ours, theirs = (extras_in(header_of(curve_rows(self, name))) for name in (first, second))
-        extras = [name for name in ours if name in theirs]
-        measure = parsed("metric", names.resolve, metric, [*METRICS, *extras])
-        return _along_the_grid(record, "difference", record.differences(*pair, measure))
+        ours, theirs = (header_of(record.table[scheme]) for scheme in pair)
+        measured = [
+            name
+            for name in ours
+            if name in theirs and (f"{name}_low" in ours or name in numbered(ours, "rate_s"))
+        ]
+        column = parsed("metric", names.resolve, metric, dict.fromkeys([*METRICS, *measured]))
+        return _along_the_grid(record, "difference", differences(record, *pair, column))
+
+    def derive(self, /, **functions: RowFunction) -> Result:
+        """Add columns that are smooth functions of a row's columns, each with its 95% interval.
+
+        The interval comes from the joint counts, by the delta method. It does not hold where the function
+        has a kink or a flat top, as a minimum has at a tie and Jain's index has at 1.
+
+        Args:
+            **functions: For each new column, a function from a row, as a mapping, to a number. It may
+                read the columns derived before it. A row for which it has no finite number gets none.
+
+        Returns:
+            A new result, with the columns `name`, `name_low` and `name_high` for each function.
+
+        Raises:
+            InputError: If a name is taken, a function fails, or the result was read from CSV.
+
+        Examples:
+            >>> derived = result.derive(success=lambda row: 1 - row["common_outage"])
+            >>> round(derived.rows[0]["success"], 1)
+            0.4
+        """
+        record = record_of(self, "a derived column")
+        if record.rows() != self.rows:
+            warn("derive: uses the run's own rows, and leaves out the changes that were made to them")
+        for name, function in functions.items():
+            check_name("derive", name)
+            if name in header_of(record.rows()):
+                raise InputError(f"derive: {name} is already a column; choose another name")
+            record = with_derived(record, name, function)
+        return result_of(record)
 
     def gap_closed(self, strategy: str) -> tuple[Estimate, Curve]:
         """Give the share of the gap, from the best of Strategies 1 to 3 to the upper bound, that is closed.

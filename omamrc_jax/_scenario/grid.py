@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -12,6 +12,7 @@ from . import parsing
 from .keys import Keys, Links
 from .spelling import key_name, last_of_each, link_name
 
+_FUNCTION_KEYS = ("fading", "modulation")
 _AXES = {"x": "1", "y": "2", "z": "3"}
 # What each index of a dotted name counts.
 _PARTS = {
@@ -58,8 +59,44 @@ def _settled(value: object) -> Any:
     return value
 
 
+class NamedFunction:
+    """This is a user's function under the name that its rows will carry."""
+
+    def __init__(self, name: str, function: Callable[..., object]) -> None:
+        self.__name__ = name
+        self.__wrapped__ = function
+
+    def __call__(self, *arguments: object) -> object:
+        return self.__wrapped__(*arguments)
+
+    def __repr__(self) -> str:
+        return f"<function {self.__name__}>"
+
+
+def _named(key: str, typed: Any) -> Any:
+    """Read a dict of names and functions, or such pairs in a list, as functions that carry their names."""
+    items = list(typed.items()) if isinstance(typed, Mapping) else typed
+    if not isinstance(items, list | tuple):
+        return typed
+    found = []
+    for item in items:
+        if not (isinstance(item, tuple | list) and len(item) == 2):
+            found.append(item)
+        elif callable(item[1]):
+            found.append(NamedFunction(str(item[0]), item[1]))
+        elif names.match(str(item[0]), [str(item[1])]):
+            found.append(item[1])
+        else:
+            raise InputError(f"vary: {key}: only a function can be named, so call {item[1]} by its own name")
+    return found
+
+
 def _values(name: str, typed: object) -> tuple[Any, ...]:
+    if name == "strategies" and isinstance(typed, Mapping):
+        return tuple(typed.items())
     try:
+        if name in _FUNCTION_KEYS:
+            typed = _named(name, typed)
         if name == "channels":
             listed = parsing.items(typed) if isinstance(typed, str | list | tuple) else [typed]
             if not all(isinstance(item, str | os.PathLike) for item in listed):
@@ -82,6 +119,7 @@ def _entries(table: object, prefix: str = "") -> Iterator[tuple[str, Any]]:
             yield from (
                 _entries(value, f"{prefix}{key}.")
                 if isinstance(value, Mapping)
+                and not names.match(f"{prefix}{key}", (*_FUNCTION_KEYS, "strategies"))
                 else [(f"{prefix}{key}", value)]
             )
         return

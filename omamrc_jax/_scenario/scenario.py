@@ -192,7 +192,8 @@ def variants(scenario: Scenario) -> list[Variant]:
         except InputError as error:
             raise InputError(f"vary: at {describe(values)}: {error}") from None
         if found.setdefault(tuple(variant.columns.values()), variant) is not variant:
-            raise InputError(f"vary: two values are both named {describe(variant.columns)}")
+            advice = "; name functions with a dict of names and functions" * any(map(callable, combination))
+            raise InputError(f"vary: two values are both named {describe(variant.columns)}{advice}")
     return list(found.values())
 
 

@@ -28,6 +28,18 @@ class Traits(NamedTuple):
     has_unweighted_draws: bool = False
 
 
+class Derived(NamedTuple):
+    """This is one row's value of a function of its columns.
+
+    Attributes:
+        estimate: The value, and the ends of its interval.
+        slopes: Its slope in each measured column, as (scheme, column, slope).
+    """
+
+    estimate: tuple[float, float, float]
+    slopes: tuple[tuple[int, str, float], ...]
+
+
 class PointCounts(NamedTuple):
     """These are the counts of one point, whose schemes may stop at different numbers of frames.
 
@@ -42,6 +54,7 @@ class PointCounts(NamedTuple):
         anchor: The counts before the last launch. A longer run goes on from these, since a block that
             was cut short would change the rounding of real sums.
         traits: Each scheme's traits, if any scheme has some.
+        derived: Each scheme's derived columns, if `derive` has made any. They hold for these counts alone.
     """
 
     rates: tuple[Rates | None, ...]
@@ -51,6 +64,7 @@ class PointCounts(NamedTuple):
     reals: tuple[tuple[str, ...], ...] = ()
     anchor: PointCounts | None = None
     traits: tuple[Traits, ...] = ()
+    derived: tuple[dict[str, Derived], ...] = ()
 
     def aligned_with(self, other: PointCounts) -> PointCounts:
         """Give these counts with the real features in the order of `other`, and with its traits too."""
@@ -67,6 +81,7 @@ class PointCounts(NamedTuple):
             reals=other.reals,
             anchor=self.anchor and self.anchor.aligned_with(other),
             traits=other.traits or self.traits,
+            derived=other.derived,
         )
 
     def shared(self, *schemes: int) -> Tally | None:
@@ -89,7 +104,9 @@ class PointCounts(NamedTuple):
 def pool(points: Sequence[PointCounts]) -> PointCounts:
     """Pool the same point of several runs, at the same rates."""
     rates = points[0].rates
-    model = points[0]._replace(traits=next((point.traits for point in points if point.traits), ()))
+    model = points[0]._replace(
+        derived=(), traits=next((point.traits for point in points if point.traits), ())
+    )
     points = [point.aligned_with(model) for point in points]
     runs = [
         run._replace(pooled=(), anchor=None)

@@ -68,14 +68,22 @@ class Linearised(NamedTuple):
     down: Values
     up: Values
 
+    def scaled(self, factor: Values) -> Linearised:
+        """Give `factor` times this estimate."""
+        return Linearised(
+            factor * self.value,
+            {at: factor * slope for at, slope in self.slopes.items()},
+            down=np.maximum(factor * self.down, -factor * self.up),
+            up=np.maximum(factor * self.up, -factor * self.down),
+        )
+
     def minus(self, other: Linearised, times: Values = 1) -> Linearised:
+        """Give this estimate less so many `times` another, of the same tally."""
+        other = other.scaled(times)
         slopes = {
-            at: self.slopes.get(at, 0) - times * other.slopes.get(at, 0)
-            for at in {**self.slopes, **other.slopes}
+            at: self.slopes.get(at, 0) - other.slopes.get(at, 0) for at in {**self.slopes, **other.slopes}
         }
-        down = np.maximum(times * other.up, -times * other.down)
-        up = np.maximum(times * other.down, -times * other.up)
-        return Linearised(self.value - times * other.value, slopes, self.down + down, self.up + up)
+        return Linearised(self.value - other.value, slopes, self.down + other.up, self.up + other.down)
 
 
 def ratio(tally: Tally, above: Quantity, below: Quantity = ONE, maxima: Values = np.inf) -> Linearised:
@@ -194,3 +202,14 @@ def honest_chance(tally: Tally, feature: int, has_unweighted_draws: bool) -> Est
     if not is_reliable.all():
         high = np.where(is_reliable, high, np.maximum(high, value + _unseen_chance(tally)))
     return Estimate(value, low, np.minimum(high, 1))
+
+
+def with_typical_weight(
+    tally: Tally, feature: int, has_unweighted_draws: bool, found: Linearised
+) -> Linearised:
+    """Take an unseen event of a reliable weighted chance to weigh as much as those seen, and not the most."""
+    if not tally.is_weighted:
+        return found
+    is_reliable = has_reliable_weights(tally, feature, has_unweighted_draws)
+    weight = tally.sums[:, feature, feature] / np.where(is_reliable, tally.sums[:, 0, feature], 1)
+    return found._replace(up=np.where(is_reliable, weight / _LARGEST_WEIGHT, found.up))

@@ -14,7 +14,7 @@ from pydantic import BaseModel, ConfigDict, NonNegativeInt, ValidationError, mod
 from ..._errors import InputError, first_line
 from ..._files import PathLike, check_names, check_version, replacing
 from ..._scenario.scenario import HELD_ARRAY, PYTHON_ONLY, Scenario, as_data, to_json
-from ..._statistics.counts import PointCounts, Traits
+from ..._statistics.counts import Derived, PointCounts, Traits
 from ..._statistics.tally import Tally
 from ..columns import Row
 from ..measures import Features
@@ -43,6 +43,7 @@ class _Point(_Model):
     reals: tuple[tuple[str, ...], ...] = ()
     anchor: _Point | None = None
     traits: tuple[Traits, ...] = ()
+    derived: tuple[dict[str, Derived], ...] = ()
 
 
 class Document(_Model):
@@ -95,6 +96,7 @@ def _point_data(point: PointCounts, with_anchor: bool = False) -> dict[str, Any]
         "anchor": anchor,
     }
     seldom["traits"] = [traits._asdict() for traits in point.traits]
+    seldom["derived"] = [{name: each._asdict() for name, each in named.items()} for named in point.derived]
     return {"rates": point.rates, "frames": point.frames, "tallies": tallies} | {
         key: part for key, part in seldom.items() if part
     }
@@ -102,7 +104,7 @@ def _point_data(point: PointCounts, with_anchor: bool = False) -> dict[str, Any]
 
 def _version_needed(record: Record) -> int:
     """Give the oldest version that holds all of `record`, so that earlier releases open what they can."""
-    if record.selected or any(point.reals or point.traits for point in record.points):
+    if record.selected or any(point.reals or point.traits or point.derived for point in record.points):
         return FORMAT_VERSION
     return 3 if record.has_protocols else 2
 
@@ -189,6 +191,7 @@ def _point_counts(point: _Point, scenario: Scenario, whole: int) -> PointCounts:
     if (
         not fits
         or len(point.reals) not in (0, schemes)
+        or len(point.derived) not in (0, schemes)
         or len(point.traits) not in (0, schemes)
         or not all(
             set(traits.probabilities) <= set(point.reals[scheme] if point.reals else ())
@@ -199,7 +202,9 @@ def _point_counts(point: _Point, scenario: Scenario, whole: int) -> PointCounts:
         raise ValueError("its counts do not fit its scenario")
     pooled = tuple(_point_counts(run, scenario, whole) for run in point.pooled)
     anchor = _point_counts(point.anchor, scenario, whole) if point.anchor else None
-    counts = PointCounts(point.rates, point.frames, tallies, pooled, point.reals, anchor, point.traits)
+    counts = PointCounts(
+        point.rates, point.frames, tallies, pooled, point.reals, anchor, point.traits, point.derived
+    )
     # Version 3 kept each pooled run in its own order.
     return counts.aligned_with(counts) if pooled else counts
 
