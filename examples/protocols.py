@@ -5,48 +5,57 @@ omamrc run --strategies strategy1,examples/protocols.py:giving_up
 """
 
 import sys
-from functools import partial
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 import omamrc_jax as omamrc
 
 
+def under_strategy1(state: omamrc.State) -> omamrc.State:
+    """Play all the rounds of a frame as the paper does."""
+    for _ in range(state.known.max_rounds):
+        state = omamrc.step(state, omamrc.strategy1(state.known))
+    return state
+
+
 @omamrc.protocol
-def giving_up(frame: Any) -> omamrc.Outcome:
+def giving_up(frame: omamrc.Frame) -> omamrc.Outcome:
     """End the frame once no larger set could be decoded, even if the best link had every round left."""
-    state, sets = frame.state, omamrc.subset_matrix(len(frame.rates))
+    state = frame.state
+    sets = omamrc.subset_matrix(len(frame.rates))
     for left in range(frame.max_rounds, 0, -1):
         known = state.known
         is_larger = (sets & ~known.decoded[None]).any(axis=1)
-        has_hope = (is_larger & (known.surplus(sets) + left * frame.alpha * known.direct.max() >= 0)).any()
-        state = jax.tree.map(partial(jnp.where, has_hope), omamrc.step(state, omamrc.strategy1(known)), state)
-    return omamrc.Outcome(state.decoded, state.rounds)
+        is_in_reach = known.surplus(sets) + left * frame.alpha * known.direct.max() >= 0
+        state = omamrc.step(state, omamrc.strategy1(known), when=(is_larger & is_in_reach).any())
+    return state.outcome()
 
 
 @omamrc.protocol
-def sending_together(frame: Any) -> omamrc.Outcome:
-    """All nodes that hold one missing source send it, and their SNRs add at each receiver."""
-    state, sources = frame.state, jnp.arange(len(frame.rates))
-    for snr in frame.snr[1:]:
+def sending_together(frame: omamrc.Frame) -> omamrc.Outcome:
+    """Let all nodes that hold one missing source send it, so that their SNRs add at each receiver."""
+    state = frame.state
+    sources = len(frame.rates)
+    for told, snr in zip(frame.told, frame.snr[1:], strict=True):
         known = state.known
-        summed = frame.bits(jnp.where(known.holds[:, :, None], snr[:, None], 0).sum(axis=0))  # (M, L+1)
-        tries = jax.vmap(lambda source, bits, now=state: omamrc.step(now, source, information=bits))(
-            sources, summed
-        )
-        counts = jnp.where(known.decoded, -1, tries.decoded.sum(axis=1))
-        source = jnp.where(counts == counts.max(), summed[:, -1], -1).argmax()
-        state = omamrc.step(state, source, information=summed[source])
-    return omamrc.Outcome(state.decoded, state.rounds)
+        # The choice rests on what the scheduler is told. Source s stands for all who hold s.
+        expected = frame.bits(jnp.where(known.holds, told[:, None], 0).sum(axis=0))
+        together = known.replace(direct=known.direct.at[:sources].set(expected))
+        is_missing_source = known.useful.at[sources:].set(False)
+        source = together.best(together.decoded_after, among=is_missing_source)
+        state = omamrc.step(state, source, snr=jnp.where(known.holds[:, source, None], snr, 0).sum(axis=0))
+    return state.outcome()
 
 
 @omamrc.protocol
-def picking_the_subset(frame: Any) -> omamrc.Outcome:
+def picking_the_subset(frame: omamrc.Frame) -> omamrc.Outcome:
     """Ask a node for just the largest set of sources that its round would deliver."""
-    state, sets = frame.state, omamrc.subset_matrix(len(frame.rates))
+    state = frame.state
+    if state.known.harq != "joint":
+        raise omamrc.InputError("harq: only a joint round can carry a set of sources")
+    sets = omamrc.subset_matrix(len(frame.rates))
     for _ in range(frame.max_rounds):
         known = state.known
         wanted = sets & ~known.decoded[None]
@@ -55,36 +64,45 @@ def picking_the_subset(frame: Any) -> omamrc.Outcome:
         gains = jnp.where(can_send & is_enough, wanted.sum(axis=1)[None], 0)
         node = known.best(gains.max(axis=1))
         state = omamrc.step(state, node, coded=sets[gains[node].argmax()] | (gains[node].max() == 0))
-    return omamrc.Outcome(state.decoded, state.rounds)
+    return state.outcome()
 
 
 @omamrc.protocol
-def sources_that_relay(frame: Any) -> omamrc.Outcome:
-    """With as many relays as sources, relay i stands for source i listening, and so shares its links."""
+def sources_that_relay(frame: omamrc.Frame) -> omamrc.Outcome:
+    """Let relay i stand for source i listening, so that it has that source's message and its links."""
     sources = len(frame.rates)
-    own = jnp.where(jnp.eye(sources, sources + 1, dtype=bool)[None], jnp.inf, frame.information[:, :sources])
-    state = omamrc.start(jnp.concatenate([own, own], axis=1), frame.rates, frame.alpha, frame.max_rounds)
+    if frame.snr.shape[1] != 2 * sources:
+        raise omamrc.InputError("relays: must equal sources, since each relay stands for one source")
+    senders = jnp.arange(2 * sources) % sources
+    needs = jnp.where(jnp.eye(sources, sources + 1, dtype=bool), 0, frame.rates[:, None])
+    state = frame.restart(needs=needs, snr=frame.snr[:, senders], told=frame.told[:, senders])
+    return under_strategy1(state).outcome()
+
+
+@omamrc.protocol
+def rates_for_each_frame(frame: omamrc.Frame) -> omamrc.Outcome:
+    """Let each source send at the rate that its direct link carries. Only a short packet can then fail."""
+    if frame.csi != "perfect":
+        raise omamrc.InputError("csi: each source must know its direct link exactly, so it must be perfect")
+    rates = frame.bits(frame.snr[0, : len(frame.rates), -1])
+    return under_strategy1(frame.restart(rates=rates)).outcome()
+
+
+@omamrc.protocol
+def with_delays(frame: omamrc.Frame) -> omamrc.Outcome:
+    """Play Strategy 1, and count the slots until each message is delivered. A lost one counts 0."""
+    state = frame.state
+    waits = jnp.arange(1.0, len(frame.rates) + 1)  # source s ends its first transmission after s slots
     for _ in range(frame.max_rounds):
-        state = omamrc.step(state, omamrc.strategy1(state.known))
-    return omamrc.Outcome(state.decoded, state.rounds)
+        after = omamrc.step(state, omamrc.strategy1(state.known))
+        waits = jnp.where(state.decoded, waits, after.slots)
+        state = after
+    return state.outcome(wait=jnp.where(state.decoded, waits, 0))
 
 
-@omamrc.protocol
-def rates_for_each_frame(frame: Any) -> omamrc.Outcome:
-    """Each source sends at the rate that its direct link carries, so no round is needed."""
-    sources = len(frame.rates)
-    return omamrc.Outcome(jnp.ones(sources, bool), rounds=0, rates=frame.information[0, :sources, -1])
-
-
-@omamrc.protocol
-def with_delays(frame: Any) -> omamrc.Outcome:
-    """Play Strategy 1, and count the slots until each source is decoded or the frame ends."""
-    state, delays = frame.state, jnp.arange(1.0, len(frame.rates) + 1)
-    for round_ in range(1, frame.max_rounds + 1):
-        delays = jnp.where(state.decoded, delays, len(delays) + frame.alpha * round_)
-        state = omamrc.step(state, omamrc.strategy1(state.known))
-    extras = {f"delay_s{source}": delay for source, delay in enumerate(delays, start=1)}
-    return omamrc.Outcome(state.decoded, state.rounds, extras=extras)
+def delay_of(source: int) -> Callable[[Mapping[str, float]], float]:
+    """Give the function of a row that is the mean delay of this source's delivered messages."""
+    return lambda row: row[f"wait_{source}"] / (1 - row[f"outage_s{source}"])
 
 
 PROTOCOLS = {
@@ -98,7 +116,8 @@ PROTOCOLS = {
 if __name__ == "__main__":
     scenario = omamrc.Scenario(snr_db="-10:1:6", frames=sys.argv[1] if sys.argv[1:] else 1e6)
     result = omamrc.simulate(scenario.replace(strategies=["strategy1", "upper-bound", *PROTOCOLS.items()]))
-    delays = omamrc.simulate(scenario.replace(strategies=[with_delays], snr_db="-10:1:20"))
+    waits = omamrc.simulate(scenario.replace(strategies=[with_delays], snr_db="-10:1:20"))
+    delays = waits.derive(**{f"delay_s{source}": delay_of(source) for source in (1, 2, 3)})
 
     Path("figures").mkdir(exist_ok=True)
     kinds = ("png", "pdf", "csv")
@@ -106,6 +125,9 @@ if __name__ == "__main__":
     figure.axes[1].set_ylim(0.92, 1.45)  # rates for each frame lie far above
     for kind in kinds[:2]:
         figure.savefig(f"figures/protocols.{kind}", dpi=300)
-    omamrc.plot(delays, *(f"figures/delays.{kind}" for kind in kinds), metric="delay")
+    figure = omamrc.plot(delays, "figures/delays.csv", metric="delay")
+    figure.axes[0].set_ylabel("Mean delay of delivered messages (slots)")
+    for kind in kinds[:2]:
+        figure.savefig(f"figures/delays.{kind}", dpi=300)
     for snr_db in (-10, 0):
         print(result.select(snr_db=snr_db))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from literal import Frame
 from scipy import stats
-from support import SMALL, draws_of, run
+from support import SMALL, draws_of, own_numbers, run
 
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembly import assemble
@@ -26,6 +26,17 @@ def restated(frame):
     for _ in range(frame.max_rounds):
         state = omamrc.step(state, omamrc.strategy1(state.known))
     return omamrc.Outcome(state.decoded, state.rounds)
+
+
+@omamrc.protocol
+def through_every_tool(frame):
+    state = frame.restart(snr=frame.snr, told=frame.told)
+    for snr in frame.snr[1:]:
+        known = state.known
+        node = omamrc.strategy1(known.replace(holds=known.holds, direct=known.direct))
+        state = omamrc.step(state, 99, when=jnp.array(False))
+        state = omamrc.step(state, node, snr=snr[node], when=~state.done)
+    return state.outcome()
 
 
 def sizes(*each):
@@ -92,20 +103,22 @@ REFUSED = {frozenset(pair) for sides in EXCEPTIONS for pair in product(*map(valu
 PAIRS = [pair for pair in combinations(values(OPTIONS), 2) if pair[0][0] != pair[1][0]]
 
 
-def covering_cases():
+def covering_cases(options=OPTIONS):
     """Greedily, until each pair that may run is in a case with no pair that may not."""
     generator, cases = np.random.default_rng(0), []
-    left = dict.fromkeys(pair for pair in map(frozenset, PAIRS) if pair not in REFUSED)
+    left = dict.fromkeys(
+        pair for pair in map(frozenset, PAIRS) if pair not in REFUSED and dict(pair).keys() <= options.keys()
+    )
     while left:
         case = set(next(iter(left)))
-        for option in generator.permutation([name for name in OPTIONS if name not in dict(case)]).tolist():
+        for option in generator.permutation([name for name in options if name not in dict(case)]).tolist():
             tries = {
                 new: {frozenset((new, old)) for old in case} for new in values({option: OPTIONS[option]})
             }
             allowed = [new for new, pairs in tries.items() if not pairs & REFUSED]
             case.add(max(allowed, key=lambda new: len(tries[new] & left.keys()) + generator.random()))
         left = {pair: None for pair in left if not pair <= case}
-        cases.append({option: dict(case)[option] for option in OPTIONS})
+        cases.append({option: dict(case)[option] for option in options})
     return cases
 
 
@@ -222,6 +235,7 @@ def test_every_other_pair_agrees_with_the_literal_reference(case):
     [{}, {"channels": np.random.default_rng(2).exponential(size=(3001, 4, 3))}],
     ids=["drawn", "given"],
 )
+@pytest.mark.slow
 def test_noisy_csi_is_perfect_at_a_correlation_of_1_and_worse_below(keys):
     perfect, exact, noisy = (
         run(**SMALL | keys | more, snr_db=0).rows[0]
@@ -236,3 +250,18 @@ def test_each_round_has_its_own_noisy_estimate():
         abs(np.corrcoef(draws.estimates[:, 0].ravel(), draws.estimates[:, 1].ravel())[0, 1])
         < 4.5 / 12_004**0.5
     )
+
+
+LINK_OPTIONS = {name: each for name, each in OPTIONS.items() if name not in ("strategies", "details")}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:.*(loses|differs)", "ignore:.*importance weights")
+@pytest.mark.parametrize(
+    "case", covering_cases(LINK_OPTIONS), ids=lambda case: ",".join(map(str, case.values()))
+)
+def test_strategy_1_restated_through_the_tools_gives_its_counts_under_every_pair(case):
+    built_in, ours = omamrc.simulate(
+        scenario_of(case).replace(strategies=["strategy1", through_every_tool])
+    ).rows
+    assert own_numbers(ours, "strategy") == own_numbers(built_in, "strategy")

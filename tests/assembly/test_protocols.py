@@ -48,8 +48,9 @@ TRUTHS = {"gain": 1, "rare": 6 * np.exp(-5), "throughput": np.e * special.exp1(1
 @pytest.fixture(scope="module")
 def delays():
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        return run(
-            **SMALL | {"strategies": ["strategy1", OWN.with_delays], "snr_db": "-5:5:20"}, vary="alpha=0.5,1"
+        keys = {"strategies": ["strategy1", OWN.with_delays], "snr_db": "-5:5:20"}
+        return run(**SMALL | keys, vary="alpha=0.5,1").derive(
+            delay_s1=OWN.delay_of(1), delay_s2=OWN.delay_of(2)
         )
 
 
@@ -59,7 +60,9 @@ def test_the_papers_frame_restated_gives_the_built_ins_counts(delays):
     )
     for theirs, ours in zip(built_in, restated, strict=True):
         assert own_numbers(theirs, "strategy").items() < ours.items()
-        assert 1 <= ours["delay_s1"] <= ours["delay_s2"] + 1 <= 3 + 3 * ours["alpha"]
+        assert (
+            1 <= ours["delay_s1"] <= 2 + 3 * ours["alpha"] and 2 <= ours["delay_s2"] <= 2 + 3 * ours["alpha"]
+        )
     assert not delays.difference(*delays.strategies)["difference"].any()
     assert delays.gain_db("with_delays, alpha=1", "strategy1, alpha=1", "throughput", 0.5).value == 0
 
@@ -107,6 +110,7 @@ def test_step_sends_only_the_chosen_sources_over_the_given_links():
         omamrc.step(start, 2, coded=[0, 1])
 
 
+@pytest.mark.slow
 def test_a_frame_shows_its_links_and_has_its_own_key():
     @omamrc.protocol
     def looking(frame):
@@ -149,6 +153,7 @@ def test_the_intervals_of_real_numbers_cover(frames):
 @pytest.mark.filterwarnings("ignore:.*importance weights")
 @pytest.mark.parametrize("keys", [{}, {"sampling": "importance"}, {"precision": 0.005}], ids=str)
 @pytest.mark.parametrize("program", ["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_real_numbers_depend_on_neither_workers_nor_interruptions(tmp_path, monkeypatch, keys, program):
     monkeypatch.setenv("OMAMRC_PROGRAM", program)
     monkeypatch.setattr(devices, "free_memory", lambda: 2**27)
@@ -232,7 +237,8 @@ def failing(frame, value):
         (lambda frame: {"rates": 1}, "rates: expected real numbers of shape"),
         (lambda frame: {"rates": failing(frame, -1)[None]}, "rates: must not be negative"),
         (lambda frame: {"extras": {"delay": failing(frame, jnp.inf)}}, "extras: delay: is NaN or infinite"),
-        (lambda frame: {"extras": {"delay": frame.rates}}, "extras: delay: expected one real number"),
+        (lambda frame: {"extras": {"delay": frame.snr}}, "extras: delay: expected a number or a vector"),
+        (lambda frame: {"extras": {"a": frame.rates, "a_1": 1}}, "extras: two of them give the column a_1"),
         (lambda frame: {"extras": {"throughput": 1}}, "extras: throughput is the name of one of our own"),
         (lambda frame: {"extras": {"delay_low": 1}}, "extras: delay_low is the name"),
         (lambda frame: {"extras": {"a,b": 1}}, "extras: 'a,b' cannot name a column"),
@@ -274,3 +280,83 @@ def test_only_the_flag_runs_a_users_file(tmp_path):
     (tmp_path / "ran").unlink()
     assert "was made with a Python function" in in_process("run a.json", tmp_path).stderr
     assert not (tmp_path / "ran").exists()
+
+
+def by_start(frame):
+    return omamrc.step(omamrc.start(frame.information), 0).outcome()
+
+
+def by_bits(frame):
+    return omamrc.step(frame.state, 0, information=frame.bits(frame.snr[1, 0])).outcome()
+
+
+def by_shannon(frame):
+    return omamrc.step(frame.state, 0, information=omamrc.mutual_information(frame.snr[1, 0])).outcome()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("function", "keys"),
+    [
+        (by_start, {"harq": "chase"}),
+        (by_start, {"csi": "average"}),
+        (by_start, {"blocklength": 9}),
+        (by_bits, {"blocklength": 9}),
+        (by_shannon, {"modulation": "qpsk"}),
+    ],
+)
+def test_a_protocol_that_loses_a_setting_warns(function, keys):
+    scenario = omamrc.Scenario(sources=1, relays=0, strategies=[omamrc.protocol(function)])
+    assemble(scenario)
+    with pytest.warns(omamrc.SimulationWarning, match=f"loses the scenario's {next(iter(keys))}"):
+        assemble(scenario.replace(**keys))
+
+
+def test_an_invalid_node_is_an_error_of_the_run():
+    astray = omamrc.protocol(lambda frame: omamrc.step(frame.state, 5).outcome())
+    with pytest.raises(omamrc.InputError, match="invalid node"):
+        run(**ONE_LINK | {"strategies": [astray], "max_rounds": 1}, snr_db=0, frames=100)
+
+
+@pytest.mark.slow
+def test_sources_that_relay_keeps_chase_combining():
+    keys = {"relays": 1, "harq": "chase", "strategies": [OWN.sources_that_relay]}
+    [row] = run(**VALIDATION.SHARED | keys).rows
+    assert abs(row["common_outage"] - (1 - np.exp(-3 / 20))) <= SIGMAS * standard_error(row, "common_outage")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"harq": "chase", "modulation": "16qam", "csi": "average"},
+        {"harq": "single-user", "shadowing_db": 4, "time_correlation": 0, "csi": "outdated"},
+        {"blocklength": 20, "csi": "noisy", "csi_correlation": 0.5},
+    ],
+    ids=str,
+)
+def test_with_no_relay_to_help_the_examples_are_strategy_1_under_any_option(keys):
+    """Reading the true fading, or dropping an option, would move their counts."""
+    dead = {"source_relay": "-inf"}
+    schemes = ["strategy1", OWN.sending_together, OWN.sources_that_relay]
+    rows = run(
+        sources=2, relays=2, max_rounds=2, snr_db=0, frames=2e4, links=dead, strategies=schemes[:2], **keys
+    ).rows
+    assert own_numbers(rows[0], "strategy") == own_numbers(rows[1], "strategy")
+    theirs, ours = run(
+        sources=1, relays=1, max_rounds=2, snr_db=0, frames=2e4, links=dead, strategies=schemes[::2], **keys
+    ).rows
+    assert own_numbers(theirs, "strategy") == own_numbers(ours, "strategy")
+    with pytest.raises(omamrc.InputError, match="csi: .* must be perfect"):
+        run(strategies=[OWN.rates_for_each_frame], **keys)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("program", ["plain", "cpu"])
+def test_a_rate_equal_to_its_links_information_never_fails(monkeypatch, program):
+    monkeypatch.setenv("OMAMRC_PROGRAM", program)
+    [row] = run(
+        **SMALL | {"strategies": [OWN.rates_for_each_frame], "frames": 1e5}, snr_db=1, modulation="16qam"
+    ).rows
+    assert row["mean_rounds"] == 0

@@ -62,6 +62,7 @@ SMALL = "run -M 1 --L 0 --T_max 0 --strategies strategy2 --gamma-db 0,5 --frames
 
 
 @posix_only
+@pytest.mark.slow
 def test_files_are_written_whatever_happens_to_the_output(tmp_path):
     variables = {
         "PYTHONIOENCODING": "cp1252",
@@ -80,6 +81,7 @@ def test_files_are_written_whatever_happens_to_the_output(tmp_path):
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_forked_child_is_refused_and_does_not_hang(tmp_path):
     (tmp_path / "pool.py").write_text(
         "import multiprocessing, omamrc_jax as omamrc\n"
@@ -158,7 +160,7 @@ def test_figures_and_their_examples_agree(tmp_path, monkeypatch):
 
 
 def test_examples_use_only_the_public_names():
-    for example in (ROOT / "examples").glob("*.py"):
+    for example in (ROOT / "examples").rglob("*.py"):
         used = set(re.findall(r"\bomamrc(?:_jax)?\.(\w+)", example.read_text(encoding="utf-8")))
         assert used and used <= set(omamrc.__all__)
     assert all(getattr(omamrc, name) for name in omamrc.__all__)
