@@ -1,0 +1,118 @@
+"""Each recipe ends in a figure, and has its closed form on one link."""
+
+import runpy
+import sys
+from functools import partial
+
+import numpy as np
+import pytest
+from scipy import special, stats
+from support import ROOT, SIGMAS, assert_proportion, example, run, standard_error
+
+import omamrc_jax as omamrc
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("as_users_run"),
+    pytest.mark.filterwarnings("error::omamrc_jax.SimulationWarning"),
+]
+LINK = {"sources": 1, "relays": 0, "snr_db": 0, "frames": 2e5}
+RECIPES = sorted((ROOT / "examples" / "recipes").glob("*.py"))
+
+
+def carries_less_than(rate):
+    return -np.expm1(1 - 2.0**rate)
+
+
+def assert_near(row, column, truth):
+    assert abs(row[column] - truth) <= SIGMAS * standard_error(row, column) < 0.05 * truth
+
+
+@pytest.mark.parametrize("path", RECIPES, ids=lambda path: path.stem)
+def test_it_ends_in_a_figure_and_has_its_place_in_the_manual(tmp_path, monkeypatch, path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [path.name, "3000"])
+    runpy.run_path(str(path), run_name="__main__")
+    assert (tmp_path / f"{path.stem}.png").read_bytes().startswith(b"\x89PNG")
+    assert path.name in (ROOT / "docs" / "recipes.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("always", [False, True])
+def test_control_overhead(always):
+    protocol = partial(example("recipes/control_overhead").with_overhead, grant=0.1, poll=0.2, always=always)
+    fails = carries_less_than(1 / (1 + np.arange(4) / 2))
+    polls = fails[:3].sum() if always else fails[1:].sum()  # or only before a round that will not be enough
+    [row] = run(**LINK, strategies=[protocol]).rows
+    assert_near(row, "throughput", (1 - fails[3]) / (1 + 0.6 * fails[:3].sum() + 0.2 * polls))
+
+
+def test_feedback_errors():
+    with_errors = example("recipes/feedback_errors").with_errors
+    [row] = run(**LINK, max_rounds=1, strategies=[partial(with_errors, missed_nack=0.3)]).rows
+    assert_near(row, "common_outage", 0.3 * carries_less_than(1) + 0.7 * carries_less_than(1 / 1.5))
+    # A relay that surely decodes is the only way, so a frame fails just when its report is wrong.
+    links = {"source_destination": "-inf", "source_relay": 100, "relay_destination": 100}
+    [row] = run(
+        **LINK | {"relays": 1}, max_rounds=1, links=links, strategies=[partial(with_errors, wrong_report=0.2)]
+    ).rows
+    assert_near(row, "common_outage", 0.2)
+
+
+def test_multiple_antennas():
+    law = partial(example("recipes/multiple_antennas").combined, 3)
+    [row] = run(**LINK, max_rounds=0, strategies="strategy1", fading=law).rows
+    assert_near(row, "common_outage", special.gammainc(3, 1))
+
+
+@pytest.mark.parametrize(
+    ("keys", "snr"), [({"max_rounds": 0}, 10**0.5), ({"max_rounds": 1, "harq": "chase"}, 2 * 10**0.5)]
+)
+def test_bler_table(keys, snr):
+    [row] = run(**LINK | {"snr_db": 5}, **keys, strategies=[example("recipes/bler_table").real_code]).rows
+    assert_near(
+        row, "common_outage", 1 - 90.2514 ** (-1 / (3.4998 * snr)) * 3.4998 * snr / (1 + 3.4998 * snr)
+    )
+
+
+def test_unequal_rounds():
+    protocol = partial(example("recipes/unequal_rounds").with_lengths, lengths=(0.25, 1.0))
+    [row] = run(**LINK, max_rounds=2, strategies=[protocol]).rows
+    first, second, third = carries_less_than(1 / np.array([1, 1.25, 2.25]))
+    assert_near(row, "throughput", (1 - third) / (1 + 0.25 * first + second))
+
+
+def test_fairness_and_energy():
+    recipe = example("recipes/fairness_and_energy")
+    result = run(
+        **LINK | {"sources": 2, "snr_db": 10},
+        max_rounds=0,
+        power_db=[0, -10],
+        strategies="strategy1",
+        details=True,
+    )
+    [row] = result.derive(fairness=recipe.jain, efficiency=recipe.efficiency).rows
+    successes = np.exp([-0.1, -1])
+    assert_near(row, "fairness", successes.sum() ** 2 / (2 * (successes**2).sum()))
+    assert_near(row, "efficiency", successes.sum() / 11)
+
+
+def test_delay_distribution():
+    recipe = example("recipes/delay_distribution")
+    [row] = run(**LINK, strategies=[recipe.with_tail]).rows
+    for rounds in range(4):
+        assert_proportion(row[f"late_{rounds + 1}"], carries_less_than(1 / (1 + rounds / 2)), LINK["frames"])
+    assert [recipe.percentile(row, share) for share in (0.3, 0.6, 0.9)] == [0, 2, np.inf]
+
+
+def test_outage_capacity():
+    scenario = omamrc.Scenario(**LINK | {"snr_db": 10}, max_rounds=0, strategies="strategy1")
+    [value], [low], [high] = example("recipes/outage_capacity").outage_capacity(scenario, 0.1)
+    assert abs(value - np.log2(1 - 10 * np.log(0.9))) <= SIGMAS * (high - low) / 3.92 < 0.05
+
+
+def test_queues_and_age():
+    scenario = omamrc.Scenario(**LINK | {"sources": 2, "snr_db": 3}, max_rounds=0)
+    means = np.asarray(example("recipes/queues_and_age").chains(scenario, arrival=0.3))[:, 0]
+    success, errors = np.exp(-(10**-0.3)), stats.sem(means)
+    truths = np.array([0.3 * 0.7 / (success - 0.3), 1 / success])
+    assert (abs(means.mean(axis=0) - truths) <= SIGMAS * errors).all() and (errors < 0.02 * truths).all()
