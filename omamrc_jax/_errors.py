@@ -48,7 +48,9 @@ def warn(message: str) -> None:
     """Issue a `SimulationWarning` that points at the user's own line."""
     frame = inspect.currentframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").startswith((f"{__package__}.", "pydantic")):
+    while frame and frame.f_globals.get("__name__", "").startswith(
+        (f"{__package__}.", "pydantic", "contextlib")
+    ):
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, SimulationWarning, stacklevel=level)

@@ -26,6 +26,7 @@ from .._schedulers.catalogue import entry_of
 from .._schedulers.costs import size_of_decodes, size_of_search
 from .._schedulers.policy import Policy
 from .._schedulers.search import fewest_rounds
+from .._schedulers.strategies import strategy1
 from .._xla.barrier import store
 from .limits import frame_cost
 from .rounds import Scheme, choice_of, play_in_stages, play_rounds
@@ -155,17 +156,18 @@ class _FrameFunctions:
         network = self.drawer.network
         rounds = network.max_rounds
         size = size_of_decodes(network)
+        greedy_cost = frame_cost(network, strategy1)
         if rounds and not self.details and entry_of(self.scheme).foresees:
-            shortcuts = [Shortcut(self.after_greedy, size)]
+            shortcuts = [Shortcut(self.after_greedy, greedy_cost, size)]
             if rounds > 2 and network.nodes**rounds >= _WORTH_A_SHORTER_SEARCH:
-                shortcuts.append(
-                    Shortcut(self.after_shorter_search, size_of_search(network, rounds - 1), _has_no_outage)
-                )
+                cost = frame_cost(network, self.scheme) // network.nodes
+                size = size_of_search(network, rounds - 1)
+                shortcuts.append(Shortcut(self.after_shorter_search, cost, size, _has_no_outage))
             return shortcuts
         trusts_its_csi = isinstance(self.scheme, Policy) and self.scheme.foresight.trust is None
         if rounds and not self.details and trusts_its_csi and self.drawer.links.tells_truth:
-            return [Shortcut(self.after_one_round, size)]
-        return [] if skips_frames else [Shortcut(self.after_phase_one, size)]
+            return [Shortcut(self.after_one_round, greedy_cost // rounds, size)]
+        return [] if skips_frames else [Shortcut(self.after_phase_one, network.decode_cost, size)]
 
 
 def has_thresholds(drawer: Drawer, details: bool) -> bool:

@@ -19,6 +19,7 @@ from .._scenario import parsing
 from .._scenario.keys import per_source, round_length
 from .._scenario.scenario import Scenario, check_is_single
 from .._statistics.estimates import Estimate
+from .._xla import devices
 from .placement import Placement, Space, extent
 from .sensitivity import SlopeMeter
 
@@ -115,6 +116,7 @@ def _compare(meter: SlopeMeter, given: Scenario, found: Scenario, frames: int) -
     ]
 
 
+@devices.without_mesh()
 def optimize(
     scenario: Scenario,
     over: str | Sequence[str] = _POSITIONS,

@@ -17,6 +17,7 @@ from .._results.slopes import METRICS, Slopes
 from .._runs.progress import progress_bar
 from .._scenario.keys import per_source, round_length
 from .._scenario.scenario import Scenario, check_is_single
+from .._xla import devices
 from .moments import Moments, moment_sums
 
 
@@ -88,6 +89,7 @@ class SlopeMeter:
         )
 
 
+@devices.without_mesh()
 def sensitivity(scenario: Scenario, strategy: str | None = None, *, progress: bool = True) -> Slopes:
     """Measure the slopes of the throughput and of the common outage in each link's average SNR, per dB.
 

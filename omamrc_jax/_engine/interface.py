@@ -33,11 +33,13 @@ class Shortcut(NamedTuple):
 
     Attributes:
         play: The function that scores a frame.
+        operations: A rough count of the arithmetic in one frame.
         largest_array: The entries in the largest array that it makes for one frame.
         applies: Says which frames it may take, from the whole numbers of their unsure scores so far.
     """
 
     play: FrameFunction
+    operations: int
     largest_array: int
     applies: Callable[[Int[Array, "whole frames"]], Bool[Array, " frames"] | bool] = lambda _: True
 
@@ -76,6 +78,11 @@ class Scorer:
     def reals(self) -> int:
         """This is the count of real numbers in a score."""
         return len(self.centred)
+
+    @property
+    def stages(self) -> tuple[Shortcut, ...]:
+        """These are the shortcuts in order, and then the definition."""
+        return (*self.shortcuts, Shortcut(self.play, self.operations, self.largest_array))
 
 
 class FrameDrawer(Protocol):

@@ -20,12 +20,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt16
 from .._xla.barrier import store
 from .._xla.compilation import Kernel, Recipe, array, side_by_side, with_axes
 from .._xla.fusion import SLOWEST_FRAME
+from .._xla.gathering import flat_places, over_flagged, take_frames
 from .._xla.loops import entry, over_table, put, zeros
 from .._xla.selection import take
-from .interface import FrameDrawer, Scorer
+from .interface import FrameDrawer, Scorer, Shortcut
 from .packing import Packing
 from .programs import BlockPlay, Method
 from .sizes import POINTS, Sizes
+from .traffic import stage_bytes
 
 _log = logging.getLogger(__name__)
 
@@ -56,6 +58,10 @@ class Signature(NamedTuple):
         """Give the shape of the words that a scorer's kernel returns."""
         dtype, words = self.packing.storage(scorer)
         return array(dtype, self.sizes.blocks, POINTS, words, self.sizes.block)
+
+    def needs_of(self, stage: Shortcut, fuses: bool = False) -> tuple[int, float]:
+        """Give the entries that one frame holds in a stage, and the bytes that it moves."""
+        return self.drawer.size + stage.largest_array, stage_bytes(stage.operations, fuses)
 
 
 @lru_cache(maxsize=16)
@@ -163,8 +169,7 @@ def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
     sizes = signature.sizes
     play = BlockPlay(scorer, method, signature.packing, sizes, signature.drawer.size)
 
-    def omamrc_play(drawn: tuple[PyTree, Counted], inputs: ScorerInputs) -> Array:
-        draws, counted = drawn
+    def by_blocks(draws: PyTree, counted: Counted, inputs: ScorerInputs) -> Array:
         points = jnp.asarray(inputs.points)
 
         def play_block(block: Int[Array, ""], column: Int[Array, ""], draws: PyTree) -> Array:
@@ -178,9 +183,18 @@ def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
             start=lambda shapes: zeros(shapes, sizes.blocks, POINTS),
             merge=lambda scores, block, column, words: put(scores, words, block, points[column]),
             columns=points_per_block(sizes, jnp.where(points >= 0, counted.stops[points], 0)),
-            width=sizes.blocks_at_once(play.largest_array),
+            width=sizes.blocks_at_once(*signature.needs_of(play.stage, method.fuses)),
             data=draws,
         )
+
+    def omamrc_play(drawn: tuple[PyTree, Counted], inputs: ScorerInputs) -> Array:
+        if method.gathers and not scorer.shortcuts:
+            scores = _all_unsure(signature.scores(scorer), inputs)
+        else:
+            scores = by_blocks(*drawn, inputs)
+        for stage in (scorer.stages[1:] or scorer.stages) if method.gathers else ():
+            scores = _played_again(signature, play, stage, scores, *drawn, inputs)
+        return scores
 
     drawn = (signature.draws, COUNTED_SHAPES)
     inputs = ScorerInputs._make((with_axes(scorer.parameters), signature.settings, array(np.int32, POINTS)))
@@ -194,6 +208,42 @@ def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
         return None
 
     return Kernel(omamrc_play, drawn, inputs, instead=instead)
+
+
+def _all_unsure(shape: jax.ShapeDtypeStruct, inputs: ScorerInputs) -> Array:
+    """Give scores that are flagged at each point where the scorer plays."""
+    plays = (inputs.points[:, None] == np.arange(POINTS, dtype=np.int32)[None]).any(axis=0)
+    return jnp.broadcast_to(plays.astype(shape.dtype)[None, :, None, None], shape.shape)
+
+
+def _played_again(
+    signature: Signature,
+    play: BlockPlay,
+    stage: Shortcut,
+    scores: Array,
+    draws: PyTree,
+    counted: Counted,
+    inputs: ScorerInputs,
+) -> Array:
+    """Gather the unsure frames of all blocks and points into wide chunks, and play them by `stage`."""
+    sizes = signature.sizes
+    rows = scores.reshape(-1, *scores.shape[2:])  # one for each block and point
+
+    def is_needed(row: Int[Array, ""], words: Array) -> Bool[Array, " frames"]:
+        return counted.flags(sizes, row // POINTS, row % POINTS) & play.is_unsure(stage, words)
+
+    def play_frame(point: Int[Array, ""], draws: PyTree) -> Array:
+        return play.frame_words(stage, inputs.parameters, entry(inputs.settings, point), draws)
+
+    def play_chunk(indices: Int[Array, " chunk"], flat_scores: Array) -> Array:
+        row, frame = jnp.divmod(indices, sizes.block)
+        chosen = store(jax.tree.map(lambda leaf: take_frames(leaf, row // POINTS, frame), draws))
+        words = jax.vmap(play_frame, -1, -1)(row % POINTS, chosen).astype(scores.dtype)
+        return flat_scores.at[flat_places(rows.shape, row, frame)].set(words, mode="promise_in_bounds")
+
+    needed = jax.vmap(is_needed)(jnp.arange(len(rows), dtype=jnp.int32), rows)
+    chunk = sizes.wide_chunk(*signature.needs_of(stage))
+    return over_flagged(needed.ravel(), chunk, play_chunk, scores.ravel()).reshape(scores.shape)
 
 
 def _is_slow(executable: jax.stages.Compiled, drawn: PyTree, inputs: ScorerInputs, frames: int) -> bool:

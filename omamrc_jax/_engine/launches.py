@@ -112,7 +112,7 @@ class Launcher:
         self._unchecked = {at: name for at, name in names.items() if name not in _agreed}
 
     def launch(self, batch: Batch, frames: FrameRange) -> Sums:
-        """Give the sums of `frames`, with a first axis of devices. Many frames may take several calls."""
+        """Give the sums of `frames`, on the host. Many frames may take several calls."""
         if batch.highest_keys is None or frames.stop <= self.sizes.block:
             requests = self._all_frames(batch, frames)
         else:
@@ -130,7 +130,7 @@ class Launcher:
             tuned = self._trial_words(self._play[at], at, batch, self.sizes.block)
             plain = self._trial_words(self._plain[at], at, batch, self.sizes.block)
             differs = self.packing.differ(tuned, plain)
-            if devices.gather(np.array(differs.sum())).max() > max(1, _ON_A_THRESHOLD * differs.size):
+            if differs.sum() > max(1, _ON_A_THRESHOLD * differs.size):
                 self._play[at] = self._plain[at]
                 share = f"{differs.sum():,} of {differs.size:,} frames"
                 cause = f"{self.workload.names[at]} differs from the plain program in {share}"
@@ -223,9 +223,23 @@ class Launcher:
         scores = [self._play[at]((draws, request.counted), each) for at, each in enumerate(inputs)]
         played = (scores, draws if self.workload.real_sums else None, request.counted)
         sums = self._tally(played, TallyInputs(inputs[0].settings, batch.origins))
-        return jax.tree.map(lambda leaf: np.stack(np.split(np.asarray(leaf), len(self.devices))), sums)
+        return self._on_host(sums, request.counted, len(batch.places))
+
+    def _on_host(self, sums: Sums, counted: Counted, points: int) -> Sums:
+        """Join the devices' sums. Of the real ones, only the blocks and points that were played are kept."""
+        count = len(self.devices)
+        bit_pairs, real, peaks = jax.tree.map(
+            lambda leaf: np.reshape(leaf, (count, -1, *leaf.shape[1:])), jax.device_get(sums)
+        )
+        if real is not None:
+            played = -(-counted.stops[::POINTS] // self.sizes.block)
+            real = np.concatenate([each[:blocks, :points] for each, blocks in zip(real, played, strict=True)])
+        return Sums(bit_pairs.sum(axis=0, dtype=np.int64), real, None if peaks is None else peaks.max(axis=0))
 
 
 def _added(first: Sums, second: Sums) -> Sums:
-    bit_pairs, real = jax.tree.map(np.add, first[:2], second[:2])
-    return Sums(bit_pairs, real, jax.tree.map(np.maximum, first.peaks, second.peaks))
+    return Sums(
+        first.bit_pairs + second.bit_pairs,
+        None if first.real is None else np.concatenate([first.real, second.real]),
+        jax.tree.map(np.maximum, first.peaks, second.peaks),
+    )

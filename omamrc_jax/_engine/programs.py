@@ -2,7 +2,8 @@
 
 - `plain` is `jit(vmap(function))`, and skips nothing. It defines what is right.
 - `cpu` puts the frames last, fuses what is small, and takes a scorer's shortcuts.
-- `gpu` is the plain one on many blocks and points at once, fused only for a run that repays it.
+- `gpu` is the plain one on many blocks and points at once. It fuses only for a run that repays it, and
+  gathers the frames that a costly scorer's shortcuts leave unsure.
 """
 
 from __future__ import annotations
@@ -28,15 +29,17 @@ from .sizes import LARGEST_CPU_CHUNK, Sizes, cpu_chunk, frames_within
 
 
 class Method(NamedTuple):
-    """A method says how a program plays one scorer. With neither part, it is plain `vmap`.
+    """A method says how a program plays one scorer. With no part, it is plain `vmap`.
 
     Attributes:
         is_for_cpu: Whether it puts the frames last, and takes the shortcuts block by block.
         fuses: Whether it turns a small frame into one loop.
+        gathers: Whether it takes the shortcuts over a whole launch, as an accelerator must.
     """
 
     is_for_cpu: bool = False
     fuses: bool = False
+    gathers: bool = False
 
 
 PLAIN = Method()
@@ -61,7 +64,7 @@ class BlockPlay:
     """This traces one scorer on a block of frames, by one method.
 
     Attributes:
-        largest_array: The entries of one frame's draws and of its largest array.
+        stage: What `words` plays on an accelerator: the first shortcut if the method gathers.
         has_fused: Whether tracing has fused any loop so far.
     """
 
@@ -73,7 +76,7 @@ class BlockPlay:
         self._packing = packing
         self._sizes = sizes
         self._drawn_size = drawn_size
-        self.largest_array = drawn_size + scorer.largest_array
+        self.stage = scorer.stages[0 if method.gathers else -1]
         self.has_fused = False
 
     def words(
@@ -93,13 +96,23 @@ class BlockPlay:
         common = (parameters, setting)
         if self._method.is_for_cpu:
             words = self._by_shortcuts(common, draws, needed, limit)
-        elif (loop := self._fused(scorer.play, common, draws)) is not None:
+        elif (loop := self._fused(self.stage.play, common, draws)) is not None:
             words = loop
         else:
-            words = self._for_each_frame(self._packed(scorer.play), common, draws)
+            words = self._for_each_frame(self._packed(self.stage.play), common, draws)
         words = jnp.broadcast_to(words, (len(words), len(needed)))
         dtype, _ = self._packing.storage(scorer)
         return jnp.concatenate([words, *weights]).astype(dtype)
+
+    def frame_words(
+        self, stage: Shortcut, parameters: PyTree, setting: PyTree, draws: PyTree
+    ) -> UInt32[Array, " words"]:
+        """Give the words of one frame by one stage, laid out as in `words`."""
+        if not self._scorer.reweigh:
+            return self._packed(stage.play)(parameters, setting, draws)
+        draws, log_weight = store(self._scorer.reweigh(setting, draws))
+        words = self._packed(stage.play)(parameters, setting, draws)
+        return jnp.append(words, jax.lax.bitcast_convert_type(log_weight, jnp.uint32))
 
     def _packed(self, function: FrameFunction) -> Callable[..., UInt32[Array, " words"]]:
         return lambda *arguments: self._packing.pack(function(*arguments))
@@ -110,7 +123,7 @@ class BlockPlay:
         """Give `function(*common, frame)` for each frame of `draws`, with the frames last."""
         if self._method.is_for_cpu:
             return over_frames(function, *shared(common), draws, trusted=self._scorer.is_ours)
-        chunk = frames_within(self._sizes.memory or 2**30, self.largest_array)
+        chunk = frames_within(self._sizes.memory or 2**30, self._drawn_size + self.stage.largest_array)
         if chunk >= self._sizes.block:
             return jax.vmap(lambda frame: function(*common, frame), -1, -1)(draws)
         frames_first = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), draws)
@@ -121,7 +134,12 @@ class BlockPlay:
         """Give the words of `function` from one loop, or None if it cannot or may not be fused."""
         if not self._method.fuses:
             return None
-        words = fused(self._packed(function), *shared(common), draws, trusted=self._scorer.is_ours)
+        arguments = (self._packed(function), *shared(common), draws)
+        words = None
+        if not self._method.is_for_cpu:  # an accelerator would rather compute than store
+            words = fused(*arguments, trusted=self._scorer.is_ours, stores=False)
+        if words is None:
+            words = fused(*arguments, trusted=self._scorer.is_ours)
         self.has_fused |= words is not None
         return words
 
@@ -132,28 +150,32 @@ class BlockPlay:
         fits = play.eval_shape(chunk_of(draws, jnp.int32(0), LARGEST_CPU_CHUNK)) is not None
         return _Chunked(play, LARGEST_CPU_CHUNK) if fits else None
 
-    def _unfused_chunks(self, step: Shortcut, common: tuple[PyTree, ...]) -> _Chunked:
-        play = partial(self._for_each_frame, self._packed(step.play), common)
-        return _Chunked(play, cpu_chunk(self._drawn_size + step.largest_array))
+    def _unfused_chunks(self, stage: Shortcut, common: tuple[PyTree, ...]) -> _Chunked:
+        play = partial(self._for_each_frame, self._packed(stage.play), common)
+        return _Chunked(play, cpu_chunk(self._drawn_size + stage.largest_array))
+
+    def is_unsure(self, stage: Shortcut, words: Words) -> Bool[Array, " frames"]:
+        """Say which frames `stage` should play again, from their words so far."""
+        return (words[0] & 1 == 1) & stage.applies(self._packing.whole(words))
 
     def _by_shortcuts(
         self, common: tuple[PyTree, ...], draws: PyTree, needed: Bool[Array, " frames"], limit: Int[Array, ""]
     ) -> Words:
-        """Play the first shortcut on all frames, and each later step on the frames that are still unsure."""
+        """Play the first shortcut on all frames, and each later stage on the frames that are still unsure."""
         scorer = self._scorer
-        first_step, *later_steps = (*scorer.shortcuts, Shortcut(scorer.play, scorer.largest_array))
+        first_stage, *later_stages = scorer.stages
         first = self._fused_chunks(scorer.play, common, draws)
         if first:  # the definition itself is then cheaper than any gathering
-            later_steps = []
-        elif later_steps:
-            first = self._fused_chunks(first_step.play, common, draws)
-        play, size = first or self._unfused_chunks(first_step, common)
+            later_stages = []
+        elif later_stages:
+            first = self._fused_chunks(first_stage.play, common, draws)
+        play, size = first or self._unfused_chunks(first_stage, common)
 
         words = jnp.zeros((self._packing.words + scorer.reals, len(needed)), jnp.uint32)
         words = fill_by_chunks(lambda index: play(chunk_of(draws, index, size)), limit, words, size)
-        for step in later_steps:
+        for stage in later_stages:
             words = store(words)
-            is_unsure = needed & (words[0] & 1 == 1) & step.applies(self._packing.whole(words))
-            later = self._unfused_chunks(step, common)
+            is_unsure = needed & self.is_unsure(stage, words)
+            later = self._unfused_chunks(stage, common)
             words = redo(later.play, draws, is_unsure, words, later.size)
         return words

@@ -4,7 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from .interface import FrameDrawer
+import jax
+
+from .interface import FrameDrawer, Workload
+from .packing import Packing
+from .traffic import stage_bytes
 
 POINTS = 32  # that one launch can play
 SMALLEST_BLOCK = 256  # frames; every drawer's group must divide it
@@ -12,6 +16,11 @@ LARGEST_CPU_CHUNK = SMALLEST_BLOCK  # so that a block in which few frames count 
 
 _LARGEST_BLOCK = 2048
 _CACHED_ENTRIES = 2**18  # that a CPU core works on at a time
+_CHUNK_BYTES = 2**33  # that an accelerator moves between two waits for the host: some 5 to 40 ms
+_FEWEST_CHUNK_ENTRIES = 2**24  # in a chunk's largest array, so that each operation fills a card
+_MOST_CHUNK_FRAMES = 2**22
+_MOST_KEPT_BYTES = 2**31  # of a launch's draws and scores, so that 32 bits can index them
+_MOST_HOST_BYTES = 2**27  # that a launch sends to a device, or gets back
 _BYTES_AN_ENTRY = 32  # of a frame's largest array, as a kernel holds several arrays of that size
 
 
@@ -50,15 +59,6 @@ class Sizes:
         block = power_of_two(_CACHED_ENTRIES / drawer.size, SMALLEST_BLOCK, _LARGEST_BLOCK)
         return cls(block, blocks=power_of_two(2**23 / (drawer.size * block), 1, 16))
 
-    def wide(self, free_memory: int, bytes_a_frame: int, most_frames: int) -> Sizes:
-        """Give the sizes for an accelerator, on which two launches run at once.
-
-        Each has a quarter of the memory to work in, and a quarter for the draws and scores that it keeps.
-        """
-        memory = power_of_two(free_memory / 4, 2**20, 2**34)
-        frames = min(memory / bytes_a_frame, most_frames)
-        return Sizes(self.block, power_of_two(frames / self.block, 1, 2**13), memory)
-
     def halved(self) -> Sizes:
         """Give the sizes that need half the memory."""
         return replace(self, blocks=max(1, self.blocks // 2), memory=self.memory and self.memory // 2)
@@ -72,12 +72,47 @@ class Sizes:
         """Give the frames that a launch may cover when it skips some of them."""
         return self.frames * (8 if drawer.skips_cheaply else 1)
 
-    def blocks_at_once(self, largest_array: int, points: int = POINTS) -> int | None:
-        """Give the blocks of an accelerator's chunk, with a block counted once for each of its points.
+    def wide_chunk(self, largest_array: int, moved_bytes: float) -> int:
+        """Give the frames of an accelerator's chunk, from the entries and the bytes that one frame takes.
 
         They are enough to fill a card, but no more, since a short run pays for a whole chunk.
         """
+        enough = max(_CHUNK_BYTES / moved_bytes, _FEWEST_CHUNK_ENTRIES / largest_array)
+        room = min(frames_within(self.memory or 0, largest_array), self.frames * POINTS)
+        return power_of_two(enough, 1, min(room, _MOST_CHUNK_FRAMES))
+
+    def blocks_at_once(self, largest_array: int, moved_bytes: float = 1, points: int = POINTS) -> int | None:
+        """Give the blocks of an accelerator's chunk, with a block counted once for each of its points."""
         if self.memory is None:
             return None
-        frames = min(frames_within(self.memory, largest_array), 2**22)
-        return power_of_two(frames / self.block, 1, self.blocks * points)
+        return power_of_two(self.wide_chunk(largest_array, moved_bytes) / self.block, 1, self.blocks * points)
+
+
+def _host_bytes(workload: Workload, block: int) -> int:
+    """Estimate the bytes that one block takes between the host and the device: its inputs and real sums."""
+    inputs = sum(leaf.nbytes for leaf in jax.tree.leaves(workload.inputs(0, 0, 0, block)))
+    scorers = workload.scorers
+    reals = sum(scorer.reals for scorer in scorers)
+    features = 1 + len(scorers) * len(workload.maxima) + reals
+    products = features * (features if scorers[0].reweigh else reals)
+    return inputs + 8 * POINTS * (16 * workload.drawer.size if workload.real_sums else products)
+
+
+def wide_sizes(workload: Workload, free_memory: int) -> Sizes:
+    """Give the sizes for an accelerator, on which two launches run at once.
+
+    Each has a quarter of the memory to work in, and at most a quarter for the draws and scores that it keeps.
+    """
+    memory = power_of_two(free_memory / 4, 2**20, 2**34)
+    # A launch is at least one block, which must then be soon over. No device has a say in its size.
+    moved_bytes = POINTS * sum(stage_bytes(scorer.operations) for scorer in workload.scorers)
+    block = power_of_two(
+        4 * _CHUNK_BYTES / moved_bytes, SMALLEST_BLOCK, 8 * Sizes.narrow(workload.drawer).block
+    )
+
+    storage = map(Packing(workload.maxima).storage, workload.scorers)
+    kept_bytes = 4 * workload.drawer.size + POINTS * sum(dtype.itemsize * words for dtype, words in storage)
+    blocks = min(
+        min(memory, _MOST_KEPT_BYTES) / (block * kept_bytes), _MOST_HOST_BYTES / _host_bytes(workload, block)
+    )
+    return Sizes(block, power_of_two(blocks, 1, 2**13), memory)

@@ -25,13 +25,13 @@ class Sums(NamedTuple):
 
     Attributes:
         bit_pairs: How often each pair of bits of the scores was set together.
-        real: The sums that hold real numbers. Their parts stay apart, so that the host adds them up in
+        real: The sums that hold real numbers. Their blocks stay apart, so that the host adds them up in
             one order, whichever workers made them. None if there are no real numbers or weights.
         peaks: The greatest of −x and the greatest of x, for each real number x; None if there is none.
     """
 
     bit_pairs: Int[PyTree, "POINTS bits bits"]
-    real: Float[PyTree, "parts POINTS ..."] | None
+    real: Float[PyTree, "blocks POINTS ..."] | None
     peaks: Float[PyTree, "POINTS 2 reals"] | None
 
 
@@ -155,18 +155,13 @@ class Tallying:
         return Sums(bit_pairs, products, over_the_block(jnp.maximum, signed))
 
     def _start(self, shapes: Sums) -> Sums:
-        sizes = self.signature.sizes
         bit_pairs, real, peaks = zeros(shapes, POINTS)
-        real = zeros(real, 1 if sizes.memory else sizes.blocks)
+        real = zeros(real, self.signature.sizes.blocks)
         return Sums(bit_pairs, real, None if peaks is None else peaks - jnp.inf)
 
     def _merge(self, total: Sums, block: Index, point: Index, part: Sums) -> Sums:
-        add = partial(accumulate, jnp.add, index=point)
-        greatest = partial(accumulate, jnp.maximum, index=point)
-        if self.signature.sizes.memory:  # an accelerator's launches do not depend on the workers
-            real = jax.tree.map(lambda old, new: add(old[0], new)[None], total.real, part.real)
-        else:
-            real = put(total.real, part.real, block, point)
         return Sums(
-            add(total.bit_pairs, part.bit_pairs), real, jax.tree.map(greatest, total.peaks, part.peaks)
+            accumulate(jnp.add, total.bit_pairs, part.bit_pairs, point),
+            put(total.real, part.real, block, point),
+            jax.tree.map(partial(accumulate, jnp.maximum, index=point), total.peaks, part.peaks),
         )

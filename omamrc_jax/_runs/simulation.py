@@ -253,6 +253,7 @@ class Simulation:
                 bar.update(done - bar.n)
 
 
+@devices.without_mesh()
 def simulate(scenario: Scenario, *, checkpoint: PathLike | None = None, progress: bool = True) -> Result:
     """Run a scenario, with every strategy on the same draws.
 

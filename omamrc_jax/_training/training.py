@@ -20,6 +20,7 @@ from .._scenario.links import self_links
 from .._scenario.scenario import Scenario, as_data, check_is_single
 from .._schedulers.costs import LONGEST_HORIZON, can_score, horizon_for
 from .._schedulers.policy import Foresight, Policy, untrained_weights
+from .._xla import devices
 from .learning import TrainingNetwork, iterations_for, learn
 
 _PILOT_FRAMES = 20_000
@@ -62,6 +63,7 @@ def _trust(randomness: Randomness) -> float | None:
     return None if links.tells_truth else correlations.get(links.csi, 1.0) ** 2
 
 
+@devices.without_mesh()
 def train(scenario: Scenario, *, effort: float | str = 1.0, progress: bool = True) -> Policy:
     """Fit a scheduler to one network, over its sweep of SNRs.
 

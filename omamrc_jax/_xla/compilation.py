@@ -23,6 +23,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
+from loky import cpu_count
 
 from .._errors import first_line
 from .._source import loaded_source_digest
@@ -213,7 +214,7 @@ def compiled(recipes: PyTree, devices: Sequence[Device], *, on_disk: bool) -> Py
     with _building, jax.disable_jit(False):
         distinct = {_described(recipe): recipe for recipe in recipes_in(recipes)}
         pending = {text: _Pending(recipe, devices, source, folder) for text, recipe in distinct.items()}
-        with ThreadPoolExecutor(3) as pool:
+        with ThreadPoolExecutor(max(3, cpu_count())) as pool:
             list(pool.map(_Pending.load_by_recipe, pending.values()))
             for kernel in pending.values():
                 kernel.start(pool)  # compiling releases the interpreter, so the next is traced meanwhile

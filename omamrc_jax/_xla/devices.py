@@ -6,7 +6,7 @@ import socket
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
@@ -22,6 +22,24 @@ Value = TypeVar("Value")
 
 
 _NOMINAL_MEMORY = 2**31  # of a device that does not say
+# Peak GB/s, from the makers' data sheets. Where a name covers several cards, it has the fastest.
+_BANDWIDTHS = {
+    "T4": 320,
+    "L4": 300,
+    "P100": 732,
+    "V100": 900,
+    "A10": 600,
+    "A10G": 600,
+    "L40": 864,
+    "L40S": 864,
+    "3090": 936,
+    "4090": 1008,
+    "5090": 1792,
+    "A100": 2039,
+    "H100": 3350,
+    "H200": 4800,
+}
+_ATTAINED = 0.75  # of the peak, as a rule of thumb
 _CONTEXTS = (
     "default_device",
     "default_matmul_precision",
@@ -81,8 +99,26 @@ def free_memory() -> int:
     return int(gather(np.array([free], np.int64)).min())
 
 
+def bytes_a_second(kind: str) -> float:
+    """Estimate the bytes that a kind of card moves in a second. An unknown one counts as a T4."""
+    known = [_BANDWIDTHS[word] for word in re.findall(r"\w+", kind) if word in _BANDWIDTHS]
+    return _ATTAINED * 1e9 * max(known, default=_BANDWIDTHS["T4"])
+
+
+def bandwidth() -> float:
+    """Estimate the bytes a second of the slowest device of any process."""
+    return float(gather(np.array([bytes_a_second(device.device_kind) for device in local()])).min())
+
+
 def is_out_of_memory(error: Exception) -> bool:
     return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+
+
+@contextmanager
+def without_mesh() -> Iterator[None]:
+    """Set aside the caller's `jax.set_mesh`, since a run divides its frames among the devices itself."""
+    with nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None):
+        yield
 
 
 def in_order(work: Callable[[Item], Value], items: Iterable[Item], threads: int) -> Iterator[Value]:

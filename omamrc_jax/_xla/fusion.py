@@ -205,18 +205,21 @@ class _Unrolled(Layout):
         return result if _is_constant(result) else result.value
 
 
-def fused(function: Callable[..., PyTree], *arguments: PyTree, trusted: bool = True) -> Array | None:
+def fused(
+    function: Callable[..., PyTree], *arguments: PyTree, trusted: bool = True, stores: bool = True
+) -> Array | None:
     """Do as `over_frames` in one loop, or give None if `function` cannot be fused.
 
     It must give a single number for a frame, since XLA would compute the whole frame again for a second.
+    Without `stores`, the loop also takes in what the function and its arguments would have stored.
     """
     closed, _ = trace_frame(function, arguments)
     try:
         if [kind.size for kind in closed.out_avals] != [1] or not is_pure(closed):
             raise _Unfusable("gives more than one number, or has side effects")
-        layout = _Unrolled(trusted, closed.jaxpr.eqns)
+        layout = _Unrolled(trusted, closed.jaxpr.eqns if stores else ())
         # An argument may be a slice at a traced place, with which the loop would not be vectorised.
-        inputs = [Batched(leaf, cost=leaf.shape[-1] > 1) for leaf in jax.tree.leaves(arguments)]
+        inputs = [Batched(leaf, cost=stores and leaf.shape[-1] > 1) for leaf in jax.tree.leaves(arguments)]
         [output] = layout.run(closed, inputs)
         return jnp.reshape(layout.emit(layout.unrolled(output).value.flat[0]), (*output.shape, -1))
     except _Unfusable as cause:

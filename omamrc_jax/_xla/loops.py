@@ -88,9 +88,10 @@ def over_table(
         return jax.lax.fori_loop(zero, rows, one_row, carry)
 
     def many_entries(iteration: Int[Array, ""], carry: Carry) -> Carry:
-        column, row = jnp.divmod(iteration * width + jnp.arange(width, dtype=jnp.int32), rows)
+        # Neighbours share a row, so a card's cache can serve its data to all of them.
+        row, column = jnp.divmod(iteration * width + jnp.arange(width, dtype=jnp.int32), columns[0])
         results = jax.vmap(lambda row, column: body(row, column, entry(data, row)))(row, column)
-        exists = column < columns[0]
+        exists = row < rows
         return merge(carry, jnp.where(exists, row, _NOWHERE), jnp.where(exists, column, _NOWHERE), results)
 
     return jax.lax.fori_loop(zero, (rows * columns[0] + width - 1) // width, many_entries, carry)
@@ -114,11 +115,11 @@ def put(stacked: PyTree, parts: PyTree, *index: Index) -> PyTree:
 
 
 def accumulate(combine: Callable[[Array, Array], Array], totals: Array, parts: Array, index: Index) -> Array:
-    """Combine `parts` into `totals[index]`, by `jnp.add` or `jnp.maximum`, in a fixed order."""
+    """Combine `parts` into `totals[index]`, by `jnp.add` or `jnp.maximum`."""
     if not index.ndim:
         return put(totals, combine(entry(totals, index), parts), index)
     belongs = index[:, None] == np.arange(len(totals), dtype=np.int32)[None]
     belongs = jnp.expand_dims(belongs, range(2, parts.ndim + 1))
-    if combine is jnp.add:  # a scatter would add floats in any order on a GPU
+    if combine is jnp.add:  # many entries share an index, so a scatter would make them wait
         return totals + jnp.where(belongs, parts[:, None], 0).sum(axis=0, dtype=totals.dtype)
     return jnp.maximum(totals, jnp.where(belongs, parts[:, None], -jnp.inf).max(axis=0))

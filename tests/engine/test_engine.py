@@ -157,7 +157,7 @@ def test_a_small_frame_is_fused_and_gives_the_plain_counts(monkeypatch, forgetfu
 
     keys, fusions, fused = SMALL | {"frames": 50_000}, [], programs.fused
     monkeypatch.setattr(programs, "fused", noting)
-    monkeypatch.setattr("omamrc_jax._engine.counter._REPAYS_FUSION", 0)
+    monkeypatch.setattr("omamrc_jax._engine.counter.repays_fusion", lambda *_: True)
     assert by_program(monkeypatch, program, **keys) == by_program(monkeypatch, "plain", **keys)
     assert [words is None for words in fusions] == [False]
 
@@ -256,18 +256,20 @@ def timed(frame):
     return omamrc.Outcome(frame.state.decoded, 0, 1 + frame.snr[0, 0, 0])
 
 Launcher.launch, used = noting, set()
-scenario = omamrc.Scenario(M=1, L=0, T_max=0, strategies=["strategy2", timed], frames=20_001)
+scenario = omamrc.Scenario(M=1, L=0, T_max=0, strategies=["strategy2", timed], frames=40_001)
 with jax.default_device(jax.devices()[2]):
     omamrc.simulate(scenario).save("one.json")
 print(used)
 os.environ["OMAMRC_PROGRAM"] = "gpu"
-omamrc.simulate(scenario).save("all.json")
+with jax.set_mesh(jax.make_mesh((3,), ("mine",))):
+    omamrc.simulate(scenario).save("all.json")
+    omamrc.sensitivity(scenario.replace(strategies="strategy2", snr_db=0))
 print(sorted(used))
 """
 
 
 @pytest.mark.slow
-def test_the_default_device_is_used_and_several_devices_share_a_program(tmp_path):
+def test_the_default_device_is_used_and_several_devices_share_a_program_under_any_mesh(tmp_path):
     (tmp_path / "script.py").write_text(SEVERAL_DEVICES, encoding="utf-8")
     done = command(
         "script.py", tmp_path, program=[sys.executable], JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu"
@@ -278,11 +280,14 @@ def test_the_default_device_is_used_and_several_devices_share_a_program(tmp_path
 
 
 @pytest.mark.slow
-def test_a_device_that_runs_out_of_memory_goes_on_in_halves(monkeypatch):
+@pytest.mark.parametrize(
+    "kind", [jax.errors.JaxRuntimeError, ValueError]
+)  # on a first call, and on later ones
+def test_a_device_that_runs_out_of_memory_goes_on_in_halves(monkeypatch, kind):
     def cramped(launcher, *arguments):
         memories.append(launcher.sizes.memory)
         if launcher.sizes.memory > memories[0] * room:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+            raise kind("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
         return launch(launcher, *arguments)
 
     keys, launch, memories, room = ONE_LINK | {"frames": 300_001}, launches.Launcher.launch, [], 1 / 4
