@@ -1,11 +1,10 @@
-"""XLA's GPU compiler with no GPU: cards that exist only as a description, and what their programs hold.
+"""This module runs XLA's GPU compiler with no GPU, for cards that exist only as a description.
 
 `make test-slow` puts the compiler in the folder `cuda` of the environment, which JAX would otherwise not see.
 """
 
 from __future__ import annotations
 
-import math
 import os
 import re
 import subprocess
@@ -16,6 +15,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import Mock, patch
+
+import numpy as np
 
 COMPILER = Path(sys.prefix) / "cuda"
 sys.path.append(str(COMPILER))
@@ -63,62 +64,6 @@ def device(name: str) -> Any:
     return topologies.get_topology_desc(name, "cuda", target_config=text, topology="1x1x1").devices[0]
 
 
-class Pass(NamedTuple):
-    """Once through a program, a branch or a loop's body, with the loops of constant length inside it."""
-
-    launches: int = 0
-    written: int = 0  # bytes, apart from updates in place
-    widest: int = 0  # the numbers in the largest array written
-    waiting: tuple[Pass, ...] = ()  # each loop or branch inside that waits for the host before every pass
-
-    def plus(self, other: Pass, times: int = 1) -> Pass:
-        return Pass(
-            self.launches + times * other.launches,
-            self.written + times * other.written,
-            max(self.widest, other.widest),
-            self.waiting + times * other.waiting,
-        )
-
-    def all_waiting(self) -> Iterator[Pass]:
-        for inner in self.waiting:
-            yield inner
-            yield from inner.all_waiting()
-
-
-_FREE = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier", "after-all")
-
-
-def read(executable: Any) -> Pass:
-    computations: dict[str, list[tuple[str, ...]]] = {}
-    for line in executable.as_text().splitlines():
-        if header := re.match(r"(ENTRY|%\S+) .*\{$", line):
-            instructions = computations[header[1]] = []
-        elif found := re.match(r"  (?:ROOT )?(%\S+) = (.*?) ([a-z-]+)\((.*)", line):
-            instructions.append(found.groups())
-
-    def of(name: str) -> Pass:
-        total = Pass()
-        for result, types, operation, rest in computations[name]:
-            inner = [each for each in re.findall(r"(?<!condition=)%[\w.-]+", rest) if each in computations]
-            trips = re.search(r'known_trip_count":\{"n":"(\d+)', rest)
-            if operation == "call" or (operation == "while" and trips):
-                total = total.plus(of(inner[0]), int(trips[1]) if trips else 1)
-            elif operation in ("while", "conditional"):
-                total = total.plus(Pass(waiting=tuple(map(of, inner))))
-            elif operation not in _FREE:
-                is_in_place = "update" in result or "scatter" in result
-                arrays = [] if is_in_place else re.findall(r"[a-z]+(\d*)\[([\d,]*)\]", types)
-                sizes = [
-                    (math.prod(map(int, filter(None, shape.split(",")))), int(bits or 8))
-                    for bits, shape in arrays
-                ]
-                widest = max((size for size, _ in sizes), default=0)
-                total = total.plus(Pass(1, sum(size * bits // 8 for size, bits in sizes), widest))
-        return total
-
-    return of("ENTRY")
-
-
 def spilled_bytes(dump: Path, name: str) -> int:
     """Of all the kernels that XLA has dumped there, for each thread."""
     [ptxas] = COMPILER.rglob("ptxas")
@@ -139,6 +84,7 @@ def in_place_of_a_run(name: str, compiled: Callable[..., Any]) -> Iterator[None]
     with (
         patch.dict(os.environ, OMAMRC_PROGRAM="gpu"),
         patch.object(devices, "free_memory", lambda: int(CLAIMED * CARDS[name].memory)),
+        patch.object(devices, "bandwidth", lambda: devices.bytes_a_second(name)),
         patch.object(launches, "compiled", compiled),
     ):
         yield
@@ -154,3 +100,13 @@ def kernels(workload: Any, points: Any, name: str, expected_frames: float = 0) -
         list(Counter(workload, expected_frames).count(points, 0, 0, 0))
     recipes = compiled.call_args.args[0]
     return recipes["draw"].arguments[1], recipes_in({**recipes, "plain": None})
+
+
+def job_of(scenario: Any) -> tuple[Any, Any]:
+    """Give the workload and the points of a scenario's sweep."""
+    from omamrc_jax._assembly.assembly import assemble
+    from omamrc_jax._scenario.keys import per_source
+
+    assembly = assemble(scenario)
+    rates = [[per_source(scenario, scenario.rates)] * len(scenario.strategies)] * len(scenario.snr_db)
+    return assembly.workload(), assembly.points(np.arange(len(rates)), rates)

@@ -1,123 +1,224 @@
-"""What XLA's GPU compiler makes of the default run, and how fast the host can feed a card.
+"""This script counts the bytes that the `gpu` program would move on a card. Nothing runs on a GPU.
 
-python benchmarks/gpu.py [--card NAME] [--fused]      # nothing runs on a GPU
+XLA's GPU compiler gives the bytes of one pass of each loop. The passes come from a real run of the same
+program on the CPU, so all 10^6 frames take some minutes. With `--played`, fewer are played, and the
+frames of each loop are scaled up before they are divided into passes.
+
+python benchmarks/gpu.py [--card NAME] [--job short|long] [--played N] [KEY=VALUE ...]
 """
 
 import tempfile
 import time
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from math import ceil
 from pathlib import Path
-from typing import Any
-from unittest.mock import Mock, patch
+from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import cards
 import click
 import jax
 import jax.numpy as jnp
 import numpy as np
+import traffic
 
 import omamrc_jax as omamrc
-from omamrc_jax._assembly.assembly import assemble
-from omamrc_jax._engine import kernels, tallying
-from omamrc_jax._xla.compilation import Recipe, lowered
+from omamrc_jax._engine import counter, kernels, launches, tallying
+from omamrc_jax._engine.traffic import is_worth_gathering
+from omamrc_jax._xla import compilation, devices
 
-SCENARIO = omamrc.Scenario()
-CELLS = SCENARIO.frames * len(SCENARIO.snr_db)
+LAUNCH_SECONDS = 4e-6  # both are rules of thumb
+WAIT_SECONDS = 15e-6
 PLAIN_FRAMES = 2**18
+JOBS = {"short": 0, "long": np.inf}  # the frames that the engine is told to expect
 
 
-def plain_vmap(card: str) -> Any:
-    """Strategy 1 at one SNR, as the manual's building blocks have it."""
+class Row(NamedTuple):
+    """A row is what one kernel does in a whole run."""
 
-    def play(information: jax.Array) -> Any:
+    name: str
+    total: traffic.Pass
+    waits: int
+    spilled: int
+    compile_seconds: float
+
+
+def plain_vmap(card: str) -> jax.stages.Lowered:
+    """Lower Strategy 1 at one SNR, as the manual's building blocks have it."""
+
+    def play(information: jax.Array) -> tuple[jax.Array, jax.Array]:
         state = omamrc.start(information)
-        for _ in range(SCENARIO.max_rounds):
+        for _ in range(3):
             state = omamrc.step(state, omamrc.strategy1(state.known))
         return state.decoded, state.rounds
 
-    def totals(snr: jax.Array, gains: jax.Array) -> Any:
+    def totals(snr: jax.Array, gains: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jax.tree.map(jnp.sum, jax.vmap(play, -1)(omamrc.mutual_information(snr * gains)))
 
     there = jax.sharding.SingleDeviceSharding(cards.device(card))
-    return jax.jit(totals).lower(
-        *(jax.ShapeDtypeStruct(shape, "f4", sharding=there) for shape in ((), (6, 4, PLAIN_FRAMES)))
-    )
+    shapes = [jax.ShapeDtypeStruct(shape, "f4", sharding=there) for shape in ((), (6, 4, PLAIN_FRAMES))]
+    return jax.jit(totals).lower(*shapes)
 
 
-def report(name: str, program: Any, card: str, passes: int) -> float:
-    """Print a row, and give the CPU seconds of compiling."""
+@contextmanager
+def noting_gathered(note: Callable[[str, int, int], None], names: dict[int, str]) -> Iterator[None]:
+    """Have each gathering loop call `note(scheme, stage, frames)` as it runs."""
+    played_again = kernels._played_again
+    over_flagged = kernels.over_flagged
+
+    def noting_stage(signature: Any, play: Any, stage: Any, *others: Any) -> jax.Array:
+        def noting_loop(flags: jax.Array, *arguments: Any) -> Any:
+            jax.debug.callback(partial(note, names[id(stage.play)], stage.operations), flags.sum())
+            return over_flagged(flags, *arguments)
+
+        with patch.object(kernels, "over_flagged", noting_loop):
+            return played_again(signature, play, stage, *others)
+
+    with patch.object(kernels, "_played_again", noting_stage):
+        yield
+
+
+def gathered_frames(scenario: omamrc.Scenario, frames: int) -> dict[str, list[float]]:
+    """Run the `gpu` program on the CPU, and give the points at which each stage gathers a mean frame."""
+    workload, points = cards.job_of(scenario)
+    gathers = [is_worth_gathering(scorer) for scorer in workload.scorers]
+    points = points._replace(playing=points.playing & np.c_[gathers])  # the others need not play
+    found: dict[str, dict[int, int]] = defaultdict(lambda: defaultdict(int))
+
+    def note(name: str, stage: int, count: int) -> None:
+        found[name][stage] += int(count)
+
+    names = {
+        id(stage.play): name
+        for name, scorer in zip(workload.names, workload.scorers, strict=True)
+        for stage in scorer.stages
+    }
+    with patch.dict("os.environ", OMAMRC_PROGRAM="gpu", OMAMRC_CACHE="off"), noting_gathered(note, names):
+        counter.Counter(workload).total(points, 0, 0, frames)
+    return {name: [stages[each] / frames for each in sorted(stages)] for name, stages in found.items()}
+
+
+def lowered_with_widths(
+    recipe: compilation.Recipe, card: str
+) -> tuple[jax.stages.Lowered, list[int], list[int]]:
+    """Lower a kernel, and give the blocks of a pass of its table, and the frames of each gathering pass."""
+    blocks = []
+    frames = []
+    over_table = kernels.over_table
+    over_flagged = kernels.over_flagged
+
+    def noting_table(body: Any, start: Any, merge: Any, columns: Any, width: int, data: Any) -> Any:
+        blocks.append(width)
+        return over_table(body, start, merge, columns, width, data)
+
+    def noting_flagged(flags: jax.Array, size: int, *others: Any) -> Any:
+        frames.append(size)
+        return over_flagged(flags, size, *others)
+
+    with ExitStack() as stack:
+        for module in (kernels, tallying):
+            stack.enter_context(patch.object(module, "over_table", noting_table))
+        stack.enter_context(patch.object(kernels, "over_flagged", noting_flagged))
+        return compilation.lowered(recipe.build(*recipe.arguments), [cards.device(card)]), blocks, frames
+
+
+def compiled_for(card: str, program: jax.stages.Lowered) -> tuple[traffic.Pass, int, float]:
+    """Give the counts of one call, the bytes that a thread spills, and the CPU seconds of compiling."""
     with tempfile.TemporaryDirectory() as dump:
         began = time.process_time()
         executable = program.compile({"xla_dump_to": dump})
         seconds = time.process_time() - began
-        spilled = cards.spilled_bytes(Path(dump), card)
-    whole = cards.read(executable)
-    [each_pass] = whole.waiting or [whole]
-    total = (whole if whole.waiting else cards.Pass()).plus(each_pass, passes)
-    waits = passes + 1 if whole.waiting else 0
-    print(
-        f"{name:<14}{total.launches:10,}{waits:7,}{total.written / 1e9:12.1f}{spilled:15,}{seconds:11.1f}",
-        flush=True,
-    )
-    return seconds
+        return traffic.count(executable), cards.spilled_bytes(Path(dump), card), seconds
 
 
-def host_ceiling(card: str, frames: int = 10**10) -> float:
-    """Frames a second through `simulate`, each strategy's counted, with kernels that return at once."""
+def launch_lengths(scenario: omamrc.Scenario, card: str, job: str) -> list[int]:
+    """Give the frames of each launch that the engine makes on this card."""
+    lengths = []
 
-    def at_once(build: Callable[..., Any], *description: Any) -> Callable[..., Any]:
-        kernel = build(*description)
-        is_read = build is tallying.Tallying.kernel
-        shapes = jax.eval_shape(kernel.function, kernel.own, kernel.common) if is_read else None
-        results = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-        return lambda *_: results
+    def launch(_: object, __: object, frames: launches.FrameRange) -> None:
+        lengths.append(frames.stop - frames.start)
 
-    with cards.in_place_of_a_run(
-        card,
-        lambda recipes, *_, **__: jax.tree.map(
-            lambda each: at_once(each.build, *each.arguments),
-            recipes,
-            is_leaf=lambda each: isinstance(each, Recipe),
-        ),
+    workload, points = cards.job_of(scenario)
+    with (
+        cards.in_place_of_a_run(card, lambda recipes, *_, **__: recipes),
+        patch.multiple(launches.Launcher, launch=launch, find_origins=lambda *_: None),
+        patch.object(counter.Counter, "_added"),
+        patch.object(counter, "_padded"),
     ):
-        began = time.perf_counter()
-        rows = omamrc.simulate(SCENARIO.replace(frames=frames), progress=False).rows
-        return len(rows) * frames / (time.perf_counter() - began)
+        list(counter.Counter(workload, JOBS[job]).count(points, 0, 0, scenario.frames))
+    return lengths
+
+
+def rows_of(
+    scenario: omamrc.Scenario, card: str, job: str, gathered: dict[str, list[float]]
+) -> Iterator[Row]:
+    """Count every kernel over all the launches of a run."""
+    workload, points = cards.job_of(scenario)
+    sizes, recipes = cards.kernels(workload, points, card, JOBS[job])
+    lengths = launch_lengths(scenario, card, job)
+    for recipe in recipes:
+        names = [
+            name
+            for name, each in zip(workload.names, workload.scorers, strict=True)
+            if each in recipe.arguments
+        ]
+        is_draw = recipe.build is kernels.draw_kernel
+        [name] = names or ["draws" if is_draw else "counting"]
+        program, table_widths, gathering_widths = lowered_with_widths(recipe, card)
+        call, spilled, seconds = compiled_for(card, program)
+        total = traffic.Pass()
+        waits = 0
+        for frames in lengths:
+            entries = ceil(frames / sizes.block) * (1 if is_draw else len(scenario.snr_db))
+            items = [entries] * len(table_widths) + [frames * share for share in gathered.get(name, [])]
+            total = total.plus(call)
+            for body, count, width in zip(call.waiting, items, table_widths + gathering_widths, strict=True):
+                total = total.plus(body, ceil(count / width))
+                waits += ceil(count / width) + 1
+        yield Row(name, total, waits, spilled, seconds)
+
+
+def report(scenario: omamrc.Scenario, card: str, job: str, gathered: dict[str, list[float]]) -> None:
+    print(f"\n{card}, {job} job, in {len(launch_lengths(scenario, card, job))} launches of the engine")
+    print(f"{'kernel':<14}  launches   waits   GB read  GB written  bytes spilled  compile s")
+    rows = []
+    for row in rows_of(scenario, card, job, gathered):
+        rows.append(row)
+        counts = f"{row.total.launches:10,}{row.waits:8,}"
+        counts += f"{row.total.read / 1e9:10.1f}{row.total.written / 1e9:12.1f}"
+        print(f"{row.name:<14}{counts}{row.spilled:15,}{row.compile_seconds:11.1f}", flush=True)
+
+    moved = sum(row.total.read + row.total.written for row in rows)
+    overhead = sum(LAUNCH_SECONDS * row.total.launches + WAIT_SECONDS * row.waits for row in rows)
+    seconds = moved / devices.bytes_a_second(card) + overhead
+    frames = scenario.frames * len(scenario.snr_db) * len(scenario.strategies)
+    compiling = sum(row.compile_seconds for row in rows) / compiled_for(card, plain_vmap(card))[2]
+    print(f"All move {moved / 1e9:.0f} GB, and compile in {compiling:.1f} times the time of plain vmap.")
+    print(f"Estimate: {frames / seconds:.2g} frames/s; launches and waits take {overhead / seconds:.0%}.")
 
 
 @click.command()
-@click.option("--card", type=click.Choice(list(cards.CARDS)), default="A100", show_default=True)
-@click.option("--fused", is_flag=True, help="The kernels of a workload long enough to repay fusion.")
-def main(card: str, fused: bool) -> None:
+@click.argument("keys", nargs=-1)
+@click.option("--card", "names", multiple=True, type=click.Choice(list(cards.CARDS)), default=("T4", "A100"))
+@click.option("--job", "jobs", multiple=True, type=click.Choice(list(JOBS)), default=tuple(JOBS))
+@click.option("--played", type=float, help="The frames to play on the CPU.  [all]")
+def main(keys: tuple[str, ...], names: tuple[str, ...], jobs: tuple[str, ...], played: float | None) -> None:
     if not cards.COMPILER.is_dir():
         raise click.ClickException("XLA's GPU compiler is missing; run: make .venv/cuda")
-    assembly = assemble(SCENARIO)
-    places = np.arange(len(SCENARIO.snr_db))
-    workload = assembly.workload()
-    points = assembly.points(places, [[(1.0,) * 3] * len(SCENARIO.strategies)] * len(places))
-    shape, recipes = cards.kernels(workload, points, card, np.inf if fused else 0)
-    plain_vmap(card).compile()  # so that no row pays for starting the compiler
-
-    print(f"{card}, JAX {jax.__version__}: {SCENARIO.frames:,} frames at each of {len(places)} SNRs")
-    print(
-        f"{'kernel':<14}{'launches':>10}{'waits':>7}{'GB written':>12}{'bytes spilled':>15}{'compile s':>11}"
-    )
-    plain = report("plain vmap", plain_vmap(card), card, -(-CELLS // PLAIN_FRAMES))
-    ours = 0.0
-    for build, description, _ in recipes:
-        loop = Mock(wraps=kernels.over_table)
-        with patch.object(kernels, "over_table", loop), patch.object(tallying, "over_table", loop):
-            program = lowered(build(*description), [cards.device(card)])
-        games = [
-            name for name, game in zip(workload.names, workload.scorers, strict=True) if game in description
-        ]
-        cells = -(-SCENARIO.frames // shape.block) * (1 if build is kernels.draw_kernel else len(places))
-        name = games[0] if games else build.__name__.removesuffix("_kernel")
-        ours += report(
-            name, program, card, -(-cells // (loop.call_args.kwargs.get("width") or loop.call_args.args[4]))
-        )
-    print(f"All compile in {ours / plain:.1f} times the time of plain vmap.")
-    print(f"The host can feed {host_ceiling(card):.2g} frames/s.")
+    scenario = omamrc.Scenario(**dict(key.split("=") for key in keys))
+    if scenario.vary or scenario.rate_choices or len(scenario.snr_db) > kernels.POINTS:
+        raise click.ClickException(f"only one sweep of up to {kernels.POINTS} SNRs can be counted")
+    print(f"JAX {jax.__version__}: {scenario.frames:,} frames at each of {len(scenario.snr_db)} SNRs")
+    gathered = gathered_frames(scenario, int(played or scenario.frames))
+    for name, stages in gathered.items():
+        print(f"The stages of {name} gather", *(f"{each / len(scenario.snr_db):.1%}" for each in stages))
+    for card in names:
+        plain_vmap(card).compile()  # so that no row pays for starting the compiler
+        for job in jobs:
+            report(scenario, card, job, gathered)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
 import cards  # noqa: E402
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
+import traffic  # noqa: E402
 
 import omamrc_jax as omamrc  # noqa: E402
 from omamrc_jax._assembly import assembly  # noqa: E402
@@ -111,7 +112,9 @@ def facts(card, name, program):
         "scratch": memory.temp_size_in_bytes / cards.CARDS[card].memory,
         "rough": [line for line in products if "[HIGHEST, HIGHEST]" not in line]
         + re.findall(r"\b(?:bf16|f16|tf32)\[|callback", executable.as_text()),
-        "waits": [(each.widest, each.written) for each in cards.read(executable).all_waiting()],
+        "waits": [
+            (each.widest, each.read + each.written) for each in traffic.count(executable).all_waiting()
+        ],
     }
 
 

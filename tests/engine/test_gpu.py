@@ -1,6 +1,7 @@
 """Every program through XLA's GPU compiler, for a T4, an A100 and an H100. Nothing runs on a GPU."""
 
 import json
+import re
 import subprocess
 import sys
 
@@ -34,5 +35,30 @@ def test_it_compiles_fits_the_card_and_keeps_its_precision(kind, network):
         )
         for each in programs if kind in RUNS else ():
             assert each["waits"] and all(
-                widest >= 2**22 or written >= 2e8 for widest, written in each["waits"]
+                widest >= 2**22 or moved >= 4e8 for widest, moved in each["waits"]
             ), each
+
+
+def benchmark(line):
+    script, *arguments = line.split()
+    line = [sys.executable, ROOT / "benchmarks" / script, *arguments]
+    done = subprocess.run(line, env=environment(), capture_output=True, text=True, timeout=1500)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    ("job", "least", "most"),
+    [  # at least, each strategy reads the 24 gains of each frame at each point
+        ("--card T4 --job long --played 4096", 5 * 3, 150),
+        ("--card A100 --job short --played 1024 sources=4 max_rounds=4 strategies=upper-bound", 3, 6700 / 4),
+    ],
+)
+def test_a_million_frames_move_few_bytes(job, least, most):
+    [moved] = re.findall(r"All move (\d+) GB", benchmark(f"gpu.py {job}"))
+    assert least < int(moved) <= most
+
+
+def test_the_commands_for_a_card_run_without_one():
+    assert "The counts agree" in benchmark("card.py counts --frames 3000 --strategies strategy2")
+    assert benchmark("card.py speed --seconds 0.01 --strategies strategy2").count("frames/s") == 2
