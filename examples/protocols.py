@@ -115,19 +115,19 @@ PROTOCOLS = {
 
 if __name__ == "__main__":
     scenario = omamrc.Scenario(snr_db="-10:1:6", frames=sys.argv[1] if sys.argv[1:] else 1e6)
-    result = omamrc.simulate(scenario.replace(strategies=["strategy1", "upper-bound", *PROTOCOLS.items()]))
+    *fixed_rates, own_rates = PROTOCOLS.items()  # the last lies so far above that it needs its own figure
+    Path("figures").mkdir(exist_ok=True)
+    for name, protocols in (("protocols", fixed_rates), ("frame_rates", [own_rates])):
+        result = omamrc.simulate(scenario.replace(strategies=["strategy1", "upper-bound", *protocols]))
+        omamrc.plot(
+            result, *(f"figures/{name}.{kind}" for kind in ("png", "pdf", "csv")), ratio_to="Strategy 1"
+        )
+        for snr_db in (-10, 0):
+            print(result.select(snr_db=snr_db))
+
     waits = omamrc.simulate(scenario.replace(strategies=[with_delays], snr_db="-10:1:20"))
     delays = waits.derive(**{f"delay_s{source}": delay_of(source) for source in (1, 2, 3)})
-
-    Path("figures").mkdir(exist_ok=True)
-    kinds = ("png", "pdf", "csv")
-    figure = omamrc.plot(result, "figures/protocols.csv", ratio_to="Strategy 1")
-    figure.axes[1].set_ylim(0.92, 1.45)  # rates for each frame lie far above
-    for kind in kinds[:2]:
-        figure.savefig(f"figures/protocols.{kind}", dpi=300)
     figure = omamrc.plot(delays, "figures/delays.csv", metric="delay")
     figure.axes[0].set_ylabel("Mean delay of delivered messages (slots)")
-    for kind in kinds[:2]:
+    for kind in ("png", "pdf"):
         figure.savefig(f"figures/delays.{kind}", dpi=300)
-    for snr_db in (-10, 0):
-        print(result.select(snr_db=snr_db))

@@ -232,9 +232,12 @@ class Chart:
             for at, each in enumerate(self.series)
             if each.rows[0]["strategy"] != baseline
         ]
-        sizes = np.abs(np.concatenate([[], *(points[1] for *_, points in others)]))
-        sizes = np.maximum(sizes[np.isfinite(sizes)], _LINEAR_BELOW)
-        if sizes.max(initial=0) > 30 * sizes.min(initial=1):  # or a log axis would have too few ticks
+        values = np.concatenate([[], *(points[1] for *_, points in others)])
+        values = values[np.isfinite(values)]
+        sizes = np.maximum(values, _LINEAR_BELOW)
+        spans_decades = sizes.max(initial=0) > 30 * sizes.min(initial=1)
+        # On a log axis, a curve that crosses 0 would fall off a cliff.
+        if spans_decades and values.min(initial=0) > -_LINEAR_BELOW:
             axes.set_yscale("symlog", linthresh=_LINEAR_BELOW, linscale=0.5)
         for at, each, points in others:
             _draw(axes, points, self._look(each), at)

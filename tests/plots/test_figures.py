@@ -126,3 +126,13 @@ def test_the_markers_of_dense_curves_do_not_hide_each_other():
     lines = omamrc.plot(result).axes[0].lines
     first, second = (line.get_xdata()[line.get_markevery()][0] for line in lines)
     assert abs(first - second) > 0.5  # dB, which is about a marker's width
+
+
+@pytest.mark.parametrize(("lowest", "scale"), [(0.0, "symlog"), (-0.05, "linear")])
+def test_shortfalls_get_a_log_axis_only_if_none_is_negative(lowest, scale):
+    rows = [
+        {"strategy": name, "snr_db": snr_db, "throughput": 1 - gap, "shortfall": gap, "compare_to": "first"}
+        for name, gaps in {"first": (0, 0, 0), "second": (lowest, 0.002, 0.5)}.items()
+        for snr_db, gap in enumerate(gaps)
+    ]
+    assert omamrc.plot(omamrc.Result(rows)).axes[1].get_yscale() == scale
