@@ -40,7 +40,11 @@ _results_flag = click.option(
     "--out", multiple=True, type=Path, help="Write a .csv, .json or .mat file; may be repeated."
 )
 _effort_flag = click.option(
-    "--effort", default="1", show_default=True, metavar="X", help="Scales the time spent."
+    "--effort",
+    default="1",
+    show_default=True,
+    metavar="X",
+    help="Multiplies the work; 2 takes about twice as long.",
 )
 
 
@@ -53,11 +57,18 @@ def omamrc() -> None:
 @omamrc.command(cls=Command)
 @scenario_flags
 @_results_flag
-@click.option("--checkpoint", type=Path, help="Keep the counts in this file, and resume from it.")
+@click.option("--checkpoint", type=Path, help="Save the progress in this file, and resume from it.")
 @click.option("--distributed", is_flag=True, help="Join the other processes started by srun or mpirun.")
-@click.option("--coordinator", metavar="HOST:PORT", help="The address of process 0.")
-@click.option("--num-processes", type=click.IntRange(min=1), metavar="N", help="Join by hand: how many.")
-@click.option("--process-id", type=int, metavar="I", help="Join by hand: which one this is, from 0.")
+@click.option("--coordinator", metavar="HOST:PORT", help="The address of process 0, in a run of several.")
+@click.option(
+    "--num-processes",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Without srun or mpirun: the number of processes.",
+)
+@click.option(
+    "--process-id", type=int, metavar="I", help="Without srun or mpirun: this one's number, from 0."
+)
 @_cache_flag
 def run(
     scenario: Path | None,
@@ -84,8 +95,12 @@ def run(
 
 @omamrc.command(cls=Command)
 @click.argument("results", metavar="RESULT...", nargs=-1, required=True, type=Path)
-@click.option("--out", multiple=True, type=Path, help="A .png, .pdf, .svg or .eps file.  [RESULT as .png]")
-@click.option("--metric", default="throughput", show_default=True, help="A column; outages get a log axis.")
+@click.option(
+    "--out", multiple=True, type=Path, help="Write a .png, .pdf, .svg or .eps file.  [RESULT as .png]"
+)
+@click.option(
+    "--metric", default="throughput", show_default=True, help="The column to draw; outages get a log axis."
+)
 @click.option("--x", metavar="KEY", help="The horizontal axis.  [the SNR if it varies, else a varied key]")
 def plot(results: tuple[Path, ...], out: tuple[Path, ...], metric: str, x: str | None) -> None:
     """Draw one or more results (.csv or .json)."""
@@ -95,14 +110,16 @@ def plot(results: tuple[Path, ...], out: tuple[Path, ...], metric: str, x: str |
 @omamrc.command(cls=Command)
 @click.argument("result", type=Path)
 @click.option("--metric", help="The column to read.  [throughput; common_outage for --diversity]")
-@click.option("--at", metavar="VALUES", help="Give the SNR at which the metric reaches each of these.")
+@click.option("--at", metavar="VALUES", help="Give the SNR at which the metric reaches each value.")
 @click.option(
     "--over",
     metavar="CURVE",
-    help="With --at: the gain in dB over a strategy, or over relays=0 and the like.",
+    help="With --at: give the gain in dB over this curve, such as reference1 or relays=0.",
 )
 @click.option("--diversity", is_flag=True, help="Give the diversity order.")
-@click.option("--between", metavar="DB,DB", help="The two SNRs of the diversity order.  [the top 5 dB]")
+@click.option(
+    "--between", metavar="DB,DB", help="Measure the diversity order between these two SNRs.  [the top 5 dB]"
+)
 def read(result: Path, **flags: object) -> None:
     """Read SNRs, gains in dB and diversity orders off a result."""
     in_background(partial(_commands().read, result, **flags))
@@ -117,8 +134,10 @@ def merge(results: tuple[Path, ...], out: tuple[Path, ...]) -> None:
 
 
 @omamrc.command(cls=Command)
-@click.option("--frames", default="1e6", show_default=True, metavar="N", help="Frames per point.")
-@click.option("--out", default="figures", show_default=True, type=Path, metavar="DIR")
+@click.option("--frames", default="1e6", show_default=True, metavar="N", help="Frames at each SNR.")
+@click.option(
+    "--out", default="figures", show_default=True, type=Path, metavar="DIR", help="The folder to write to."
+)
 @_cache_flag
 def figures(frames: str, out: Path) -> None:
     """Write the paper's three results as PNG, PDF and CSV."""
@@ -129,14 +148,16 @@ def figures(frames: str, out: Path) -> None:
 @click.option("--out", required=True, type=Path, help="The policy file to write (.npz).")
 @_effort_flag
 @click.option(
-    "--any-network", is_flag=True, help="Train over random networks, as learned was, and not for a scenario."
+    "--any-network",
+    is_flag=True,
+    help="Train on many random networks, and not on the scenario; this made the strategy learned.",
 )
 @scenario_flags
 @_cache_flag
 def train(scenario: Path | None, out: Path, effort: str, any_network: bool, **flags: object) -> None:
-    """Train a scheduler for a scenario, and evaluate it on other frames.
+    """Train a scheduler for a scenario, and evaluate it.
 
-    --frames sets the size of the evaluation.
+    The evaluation uses new frames, and --frames sets how many.
     """
     in_background(partial(_commands().train_and_evaluate, scenario, flags, out, effort, any_network))
 
@@ -145,26 +166,44 @@ def train(scenario: Path | None, out: Path, effort: str, any_network: bool, **fl
 @click.option(
     "--out", multiple=True, type=Path, help="A .csv or .mat table, or a .png, .pdf, .svg or .eps heat map."
 )
-@click.option("--metric", default="throughput", show_default=True, help="Of the heat map; or common_outage.")
+@click.option(
+    "--metric",
+    default="throughput",
+    show_default=True,
+    help="What the heat map shows: throughput or common_outage.",
+)
 @scenario_flags
 @_cache_flag
 def sensitivity(scenario: Path | None, out: tuple[Path, ...], metric: str, **flags: object) -> None:
-    """Measure how much each link matters to the first strategy."""
+    """Measure how throughput and outage change with each link's SNR.
+
+    It measures the first strategy of the scenario.
+    """
     in_background(partial(_commands().measure_slopes, scenario, flags, out, metric))
 
 
 @omamrc.command(cls=Command)
 @click.option(
-    "--over", multiple=True, metavar="KEYS", help="relay_positions, power_db, or both.  [relay_positions]"
+    "--over",
+    multiple=True,
+    metavar="KEYS",
+    help="What to optimise: relay_positions, power_db or both.  [relay_positions]",
 )
 @click.option(
     "--out", multiple=True, type=Path, help="The .toml scenario to write, or a .png, .pdf, .svg or .eps map."
 )
 @click.option(
-    "--min-distance", metavar="D", help="From a relay to any node.  [a tenth of the sources' distance]"
+    "--min-distance",
+    metavar="D",
+    help="The least distance from a relay to any other node.  "
+    "[the smaller of the present one and a tenth of the sources' mean distance to the destination]",
 )
 @click.option(
-    "--starts", default=8, show_default=True, metavar="N", help="Designs to climb from, the given one first."
+    "--starts",
+    default=8,
+    show_default=True,
+    metavar="N",
+    help="How many designs to start from: the given one, then random ones.",
 )
 @_effort_flag
 @scenario_flags
@@ -180,7 +219,7 @@ def optimize(
 ) -> None:
     """Place the relays and share the power for the most throughput.
 
-    The scenario has one SNR. --frames sets the size of the final comparison.
+    The scenario must have one SNR. --frames sets how many new frames compare the old and new designs.
     """
     options = {
         "over": ",".join(over) or "relay_positions",

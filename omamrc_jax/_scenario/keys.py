@@ -55,88 +55,98 @@ class Keys(BaseModel):
     relays: Annotated[Whole, between(0, 64)] = _key(3, "Number of relays L.")
     max_rounds: Annotated[Whole, between(0, 64)] = _key(3, "Most retransmission rounds in a frame, T_max.")
     alpha: Annotated[Number, between(1e-9, 1e6)] = _key(
-        0.5, "Length of a round, as a share of a first transmission."
+        0.5, "Length of a retransmission, as a share of a first transmission."
     )
-    rates: RateList = _key(1, "Bits per channel use: one for all, or one per source.")
-    snr_db: SnrList = _key("-15:1:15", "A number, a list or start:step:stop; added to every link.")
+    rates: RateList = _key(1, "Rate in bits per channel use: one for all sources, or one for each.")
+    snr_db: SnrList = _key(
+        "-15:1:15", "Average SNR in dB, added to every link: a number, a list or start:step:stop."
+    )
     links: Links | None = _key(None, f"Average SNRs in dB: a table of {', '.join(Links.model_fields)}.")
     power_db: Annotated[Numbers, between(-math.inf, MAX_DB)] = _key(
-        0, "Transmit power: one for all, or one per node."
+        0, "Transmit power in dB: one for all nodes, or one for each."
     )
     strategies: Strategies = _key(
         PAPERS_FIVE,
         f"Any of {', '.join(BUILT_IN)}, a policy file, or mine.py:name on the command line.",
-        "the first five",
+        "the first five, which are the paper's",
     )
-    frames: Frames = _key(10**6, "Frames per point.", "1e6, or all the channels")
-    seed: Annotated[Whole, between(0, 2**64 - 1)] = _key(0, "Seed of all draws.")
-    vary: dict[str, tuple[Any, ...]] | None = _key(None, "Run a grid over other keys, as alpha=0.25,0.5.")
+    frames: Frames = _key(10**6, "Frames to simulate at each SNR.", "1e6, or all the samples of channels")
+    seed: Annotated[Whole, between(0, 2**64 - 1)] = _key(0, "Seed of the random numbers.")
+    vary: dict[str, tuple[Any, ...]] | None = _key(
+        None, "Run every combination of some keys' values, such as alpha=0.25,0.5."
+    )
     details: Switch = _key(False, "Also report the rounds used, each node's transmissions and the energy.")
     precision: Annotated[Number, between(1e-9, 1)] | None = _key(
-        None, "Stop a row once its throughput is within this share."
+        None, "Stop a row once its throughput is known to this relative precision, such as 0.01."
     )
     sampling: Annotated[str, one_of("plain", "importance")] = _key(
-        "plain", "plain, or importance for rare outages."
+        "plain", "How frames are drawn: plain, or importance to reach rare outages."
     )
     compare_to: str | None = _key(
-        None, "The strategy that shortfalls are measured from.", "upper-bound, else the first"
+        None, "The strategy whose throughput the others are compared with.", "upper-bound, else the first"
     )
 
-    rate_choices: RateList | None = _key(None, "Choose rates from these (slow link adaptation).")
+    rate_choices: RateList | None = _key(
+        None, "Choose the best rates among these at each SNR (slow link adaptation)."
+    )
     adaptation: Annotated[str, one_of("common", "per-source")] = _key(
-        "common", "A common or per-source rate."
+        "common", "With rate_choices: common gives all sources one rate, and per-source one each."
     )
     max_outage: Annotated[Numbers, between(1e-30, 1)] | None = _key(
-        None, "Outage limit for the chosen rates: one for all, or one per source."
+        None, "With rate_choices: the highest outage allowed, for all sources or for each."
     )
     min_rate: Annotated[Numbers, between(0, 1e3)] | None = _key(
-        None, "Lowest rate to choose: one for all, or one per source."
+        None, "With rate_choices: the lowest rate allowed, for all sources or for each."
     )
     rate_search: Annotated[str, one_of("auto", "full", "best-response")] = _key(
-        "auto", "auto, full or best-response."
+        "auto", "With rate_choices: how rates are searched; auto, full or best-response."
     )
     planning_frames: Frames | None = _key(
-        None, "Frames on which rates are chosen.", "1e5; more for a small max_outage"
+        None, "With rate_choices: the frames on which rates are compared.", "1e5; more for a small max_outage"
     )
 
     modulation: Annotated[
         str | Function, one_of(*MODULATIONS, or_function=True, aliases=MODULATION_ALIASES)
-    ] = _key("gaussian", f"One of {', '.join(MODULATIONS)}.")
-    snr_gap_db: Annotated[Number, between(0, 100)] = _key(0, "The code's gap to capacity.")
+    ] = _key("gaussian", f"The input alphabet: one of {', '.join(MODULATIONS)}.")
+    snr_gap_db: Annotated[Number, between(0, 100)] = _key(0, "The code's gap to capacity, in dB.")
     blocklength: Annotated[Whole, between(1, 10**15)] | None = _key(
         None, "Channel uses in a first transmission, for short packets."
     )
     block_error: Annotated[Number, between(1e-30, 0.5)] | None = _key(
-        None, "With blocklength: a fixed back-off that aims at this error rate."
+        None, "With blocklength: a fixed margin that aims at this block error rate (BLER)."
     )
     harq: Annotated[str, one_of("joint", "single-user", "chase")] = _key(
-        "joint", "joint, single-user or chase."
+        "joint", "The type of retransmission: joint, single-user or chase."
     )
 
     fading: Annotated[str | Function, one_of("rayleigh", "rician", "nakagami", or_function=True)] = _key(
-        "rayleigh", "rayleigh, rician or nakagami."
+        "rayleigh", "The fading law: rayleigh, rician or nakagami."
     )
     rician_k: Annotated[Number, between(0, 1e9)] | None = _key(
-        None, "Line-of-sight power over scattered power (linear; or give rician_k_db)."
+        None, "Rician K factor, linear; rician_k_db gives it in dB."
     )
     nakagami_m: Annotated[Number, between(0.5, 1e4)] | None = _key(
         None, "Shape of Nakagami fading, at least 0.5."
     )
     shadowing_db: Annotated[Number, between(0, 30)] = _key(
-        0, "Standard deviation of each link's log-normal shadowing."
+        0, "Standard deviation of each link's log-normal shadowing, in dB."
     )
     channels: Channels = _key(
-        None, "Your own gains, (frames, M+L, L+1): an array, or a .npy, .npz or .mat file."
+        None, "Your own channel gains, of shape (frames, M+L, L+1): an array, or a .npy, .npz or .mat file."
     )
     time_correlation: Share = _key(1, "Correlation of a link's gain from one round to the next.")
     csi: Annotated[str, one_of("perfect", "outdated", "noisy", "average")] = _key(
-        "perfect", "What the scheduler is told of the direct links: perfect, outdated, noisy or average."
+        "perfect", "The scheduler's channel state information: perfect, outdated, noisy or average."
     )
-    csi_correlation: Share | None = _key(None, "Correlation of a noisy estimate with the true gain.")
+    csi_correlation: Share | None = _key(
+        None, "With noisy csi: the correlation of an estimate with the true gain."
+    )
 
-    source_positions: Positions | None = _key(None, "Links from geometry, as 'x,y; x,y; ...'.")
-    relay_positions: Positions | None = _key(None, "As 'x,y; x,y; ...'.")
-    destination_position: Numbers | None = _key(None, "As 'x,y'.")
+    source_positions: Positions | None = _key(
+        None, "Where the sources stand, as 'x,y; x,y'. Positions then set the links."
+    )
+    relay_positions: Positions | None = _key(None, "Where the relays stand, as 'x,y; x,y'.")
+    destination_position: Numbers | None = _key(None, "Where the destination stands, as 'x,y'.")
     path_loss_exponent: Annotated[Number, between(1e-9, 20)] | None = _key(
         None, "A link of length d has the SNR snr_db - 10 * exponent * log10(d)."
     )
