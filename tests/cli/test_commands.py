@@ -132,7 +132,9 @@ def test_slopes_and_a_design_from_the_command_line(tmp_path):
 @pytest.mark.slow
 def test_the_tutorial_runs_in_a_fresh_kernel_and_shows_its_results(tmp_path):
     notebook = nbformat.read(ROOT / "examples" / "tutorial.ipynb", 4)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
+    saved = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output.get("data", ()) for output in saved) == 2
+    assert not any(output.get("name") == "stderr" for output in saved)  # which may hold a path
     nbclient.execute(notebook, cwd=tmp_path, timeout=200)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     kinds = [kind for output in outputs for kind in output.get("data", ())]
@@ -180,6 +182,7 @@ def test_a_policy_gradient_learns_to_beat_strategy_1(tmp_path, monkeypatch):
             pytest.param(f"docs/{page}.md", printed, marks=pytest.mark.slow)
             for page, printed in {
                 "building-blocks": "0.58",
+                "primer": "my_strategy",
                 "protocols": "gave_up",
                 "strategies": "1.0 0.57",
                 "links": "200,000",
