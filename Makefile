@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: figures test test-slow lint benchmark
+.PHONY: figures test test-slow lint docs benchmark
 
 figures: .venv/installed
 	.venv/bin/omamrc figures --out figures
@@ -16,6 +16,12 @@ lint: .venv/installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+
+docs: .venv/installed
+	.venv/bin/python -m pip install -q -e ".[docs]"
+	.venv/bin/sphinx-build -q --fresh-env --fail-on-warning --conf-dir docs . build/site
+	cp build/site/README.html build/site/index.html
+	@echo "Open build/site/index.html in a browser."
 
 benchmark: .venv/installed
 	.venv/bin/python benchmarks/against_c.py

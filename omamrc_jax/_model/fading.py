@@ -99,7 +99,7 @@ def _exponentials(key: PRNGKeyArray | SomeFrames, shape: tuple[int, ...]) -> Flo
 
 
 def rayleigh(key: PRNGKeyArray | SomeFrames, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
-    """Draw power gains |h|² of Rayleigh fading, which are exponential with mean 1.
+    """Draw power gains `|h|²` of Rayleigh fading, which are exponential with mean 1.
 
     Args:
         key: A JAX random key.
