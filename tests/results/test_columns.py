@@ -1,6 +1,7 @@
 """A column is known by its name and its declared kind, and its interval by neither offset nor unit."""
 
 import json
+import re
 
 import jax
 import jax.numpy as jnp
@@ -140,3 +141,13 @@ def test_select_takes_a_strategy_and_a_rounded_zero(result, tmp_path):
     part.save(tmp_path / "part.json")
     assert omamrc.load_result(tmp_path / "part.json").rows == part.rows == result.rows[3:]
     assert json.loads((tmp_path / "part.json").read_text(encoding="utf-8"))["format_version"] == 4
+
+
+@pytest.mark.parametrize("retyped", [str.upper, lambda header: re.sub("[_-]", " ", header).title()])
+def test_an_extra_keeps_its_interval_and_kind_under_a_retyped_header(tmp_path, retyped):
+    header, rows = (DATA / "result_v4.csv").read_text(encoding="utf-8").split("\n", 1)
+    (tmp_path / "saved.csv").write_text(f"{retyped(header)}\n{rows}", encoding="utf-8")
+    loaded = omamrc.load_result(tmp_path / "saved.csv")
+    lowered = [{column.lower(): cell for column, cell in row.items()} for row in loaded.rows]
+    assert lowered == omamrc.load_result(DATA / "result_v4.csv").rows
+    assert omamrc.plot(loaded, metric=retyped("lost")).axes[0].get_yscale() == "log"

@@ -63,8 +63,17 @@ def _find_header(path: PathLike, lines: Sequence[str]) -> tuple[int, str, list[s
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
             typed = [tidy(cell).replace(" ", "_") for cell in cells]
             if {"strategy", "snr_db"} <= {name.lower() for name in typed}:
-                return index, delimiter, [name.lower() if _is_ours(name.lower()) else name for name in typed]
+                return index, delimiter, [_as_written(name, typed) for name in typed]
     raise InputError(f"{path}: is not a result: no header line has the columns strategy and snr_db")
+
+
+def _as_written(name: str, header: Sequence[str]) -> str:
+    """Undo a change of case or of separators in what we wrote. An extra's own name keeps its case."""
+    name = re.sub("_(low|high)$", lambda end: end[0].lower(), name, flags=re.IGNORECASE)
+    is_an_extra = f"{name}_low".lower() in map(str.lower, header)
+    if name.lower().replace("_", "-") == _KINDS and not is_an_extra:
+        return _KINDS
+    return name.lower() if _is_ours(name.lower()) else name
 
 
 def _is_ours(column: str) -> bool:
@@ -135,7 +144,8 @@ def _extra_kinds(lines: Sequence[dict[str, str]], header: Sequence[str]) -> dict
     for declaration in {word for cells in lines for word in cells.get(_KINDS, "").split()}:
         name, _, kind = declaration.partition("=")
         if kind in tuple(Kind):
-            kinds[name] = Kind(kind)
+            retyped = (column for column in header if column.lower() == name.lower())
+            kinds[name if name in header else next(retyped, name)] = Kind(kind)
     return kinds
 
 
