@@ -44,7 +44,7 @@ class _Nodes(gymnasium.spaces.MultiDiscrete):
         return super().sample(None if mask is None else tuple(np.asarray(mask, np.int8)), probability)
 
 
-def _episodes(*arguments: Any) -> Any:
+def _make_episodes(*arguments: Any) -> Any:
     """Make the episodes, in a fresh process if this one was forked, as Gymnasium's async mode does."""
     return InSubprocess(Episodes, *arguments) if is_forked() else Episodes(*arguments)
 
@@ -86,7 +86,7 @@ class OmamrcEnv(gymnasium.Env):
     def __init__(
         self, scenario: Scenario | PathLike | None = None, eta: float = 0.5, render_mode: None = None
     ) -> None:
-        self._episodes = _episodes(scenario, eta, 1, False)
+        self._episodes = _make_episodes(scenario, eta, 1, False)
         self.observation_space, self.action_space = _spaces(self._episodes)
 
     def reset(
@@ -141,7 +141,7 @@ class OmamrcVectorEnv(gymnasium.vector.VectorEnv):
         render_mode: None = None,
     ) -> None:
         self.num_envs = num_envs
-        self._episodes = _episodes(scenario, eta, num_envs, True)
+        self._episodes = _make_episodes(scenario, eta, num_envs, True)
         self.single_observation_space, self.single_action_space = _spaces(self._episodes)
         self.observation_space = gymnasium.vector.utils.batch_space(self.single_observation_space, num_envs)
         self.action_space = _Nodes(np.full(num_envs, self._episodes.masks().shape[1]))

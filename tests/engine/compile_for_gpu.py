@@ -23,7 +23,7 @@ from omamrc_jax._design import moments  # noqa: E402
 from omamrc_jax._runs import replaying  # noqa: E402
 from omamrc_jax._training import learning, rollouts  # noqa: E402
 from omamrc_jax._xla.compilation import lowered  # noqa: E402
-from omamrc_jax.gym import _episodes as episodes  # noqa: E402
+from omamrc_jax.gym._episodes import Episodes  # noqa: E402
 
 NETWORKS = {"paper": {}, "large": {"sources": 6, "relays": 4, "max_rounds": 4}}
 
@@ -84,7 +84,7 @@ def called_by(kind, network):
             wide = jax.tree.map(lambda leaf: np.broadcast_to(leaf[0], (2**16, *leaf.shape[1:])), inputs)
             calls = {"replay": (function, (setting, wide))}
         else:
-            many, key = episodes.Episodes(scenario, 0.5, 4096, True), jax.random.key(0)
+            many, key = Episodes(scenario, 0.5, 4096, True), jax.random.key(0)
             carry, _ = jax.eval_shape(many._started, key)
             calls = {"reset": (many._started, (key,)), "step": (many._stepped, (carry, np.zeros(4096, "i4")))}
     return calls
