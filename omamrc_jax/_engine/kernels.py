@@ -61,6 +61,7 @@ class Signature(NamedTuple):
 
     def needs_of(self, stage: Shortcut, fuses: bool = False) -> tuple[int, float]:
         """Give the entries that one frame holds in a stage, and the bytes that it moves."""
+        # A fused loop holds fewer, but in a wider chunk XLA may store its draws, which triples the bytes.
         return self.drawer.size + stage.largest_array, stage_bytes(stage.operations, fuses)
 
 

@@ -108,6 +108,7 @@ def facts(card, name, program):
     return {
         "card": card,
         "name": name,
+        "threads": cards.CARDS[card].multiprocessors * cards.CARDS[card].threads,
         "output": memory.output_size_in_bytes / cards.CARDS[card].memory,
         "scratch": memory.temp_size_in_bytes / cards.CARDS[card].memory,
         "rough": [line for line in products if "[HIGHEST, HIGHEST]" not in line]

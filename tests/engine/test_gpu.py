@@ -34,9 +34,11 @@ def test_it_compiles_fits_the_card_and_keeps_its_precision(kind, network):
             < 0.75
         )
         for each in programs if kind in RUNS else ():
-            assert each["waits"] and all(
-                widest >= 2**22 or moved >= 4e8 for widest, moved in each["waits"]
-            ), each
+            # A fused loop writes one word for each frame, so its frames must fill the card several times.
+            is_fused = kind == "fused" and each["name"] == "play_kernel"
+            least = 4 * each["threads"] if is_fused else 2**22
+            assert each["waits"], each
+            assert all(widest >= least or moved >= 4e8 for widest, moved in each["waits"]), each
 
 
 def benchmark(line):
