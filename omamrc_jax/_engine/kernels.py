@@ -61,7 +61,8 @@ class Signature(NamedTuple):
 
     def needs_of(self, stage: Shortcut, fuses: bool = False) -> tuple[int, float]:
         """Give the entries that one frame holds in a stage, and the bytes that it moves."""
-        # A fused loop holds fewer, but in a wider chunk XLA may store its draws, which triples the bytes.
+        # A fused loop holds fewer entries than these, but counting fewer would widen its chunk.
+        # On a T4, XLA then stores the draws, and each frame moves three times the bytes.
         return self.drawer.size + stage.largest_array, stage_bytes(stage.operations, fuses)
 
 
