@@ -7,7 +7,7 @@ from pkgutil import get_data
 from . import _source  # noqa: F401  (it notes the package's files before any other is loaded)
 from ._forks import watch_forks as _watch_forks
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 # Each name is loaded on first use, so that `omamrc --help` does not wait for JAX.
 _STUB = (get_data(__name__, "__init__.pyi") or b"").decode()

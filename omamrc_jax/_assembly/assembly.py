@@ -1,6 +1,6 @@
 """This module turns a scenario's names and decibels into the engine's functions and ratios."""
 
-from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, TypeVar, cast
@@ -18,8 +18,8 @@ from .._model.fading import FadingLaw, Nakagami, Rician, rayleigh
 from .._model.information import InformationLaw, Modulation, gaussian_information
 from .._model.network import Harq, Network, Setting
 from .._results.columns import is_reserved
-from .._results.measures import BITS, SLOTS, Features
-from .._results.record import PROTOCOL, STRATEGY
+from .._results.measures import BITS, SLOTS, Features, essential, of_sources
+from .._results.record import PROTOCOL, STRATEGY, Record
 from .._scenario.keys import has_short_packets, per_source, round_length
 from .._scenario.links import mean_snr, self_links
 from .._scenario.samples import Samples
@@ -28,6 +28,7 @@ from .._schedulers.catalogue import BUILT_IN, LEARNED, entry_of
 from .._schedulers.policy import Policy
 from .._statistics.counts import PointCounts, Rates, Traits
 from .limits import check_size
+from .outcomes import lost_settings
 from .policy_files import check_fit, load_policy, shipped_policy
 from .rate_plans import RatePlan, rate_plan
 from .rounds import Scheme
@@ -212,12 +213,13 @@ class Assembler:
     """An assembler checks all that needs the strategies or JAX, and starts no work.
 
     The runs of a grid get the same objects for the same functions and files, so they can share kernels.
-    `fingerprints` are those of a checkpoint, which may have begun with earlier weights of `learned`.
+    A `saved` run goes on with the weights of `learned` and the real features that it began with.
     """
 
-    def __init__(self, fingerprints: Collection[str] = ()) -> None:
+    def __init__(self, saved: Record | None = None) -> None:
         check_not_forked()
-        self._shipped = cache(lambda: shipped_policy(fingerprints))
+        self._saved = saved
+        self._shipped = cache(lambda: shipped_policy(saved.fingerprints.values() if saved else ()))
         self._load = cache(load_policy)
         self._made: dict[Hashable, Any] = {}
 
@@ -273,8 +275,23 @@ class Assembler:
             if misfit := check_fit(scheme, scenario):
                 self._warn_once(f"{name} {misfit}")
         elif callable(given):
-            return self._once((name, id(given), drawer), lambda: user_scheme(name, scheme, drawer))
+            function = self._once((name, id(given), drawer), lambda: user_scheme(name, scheme, drawer))
+            for lost in lost_settings(function.usage, function.reads_information, scenario, drawer):
+                self._warn_once(f"strategies: {name} loses the scenario's {lost}{function.place}")
+            return self._as_saved(name, function, scenario.sources)
         return scheme
+
+    def _as_saved(self, name: str, function: UserFunction, sources: int) -> UserFunction:
+        """Have a protocol tally the real features of the saved run, if those give the same estimates."""
+        if not self._saved or function.reals is None or name not in self._saved.scenario.strategies:
+            return function
+        scheme = list(self._saved.scenario.strategies).index(name)
+        needed = set(essential(function.reals))
+        possible = {*function.reals, SLOTS, BITS, *of_sources("rate", sources)}
+        for reals in dict.fromkeys(point.reals[scheme] for point in self._saved.points if point.reals):
+            if needed <= set(reals) <= possible and set(reals) != set(function.reals):
+                return replace(function, reals=reals)
+        return function
 
     def randomness(self, scenario: Scenario) -> Randomness:
         """Check and give all of a single run but its strategies."""

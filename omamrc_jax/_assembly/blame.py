@@ -1,38 +1,26 @@
-"""This module finds where in a user's code a fault lies, and which generators that code can reach."""
+"""The place in a user's code at which a fault lies."""
 
 import inspect
-import pickle
-import random
 import sysconfig
 import traceback
-from collections.abc import Iterator
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from types import CodeType
 from typing import Any
 
 import jax
-import numpy as np
 
-_LIBRARIES = tuple(
-    {
-        str(Path(__file__).parents[1]),
-        *map(sysconfig.get_path, ("stdlib", "purelib")),
-        *jax.__path__,
-        "<frozen",
-    }
-)
-_GENERATORS = (random.Random, np.random.Generator, np.random.RandomState)
-_MAKERS_OF_GENERATORS = {
-    "default_rng",
-    "RandomState",
-    "Generator",
-    "Random",
-    "SystemRandom",
-    "urandom",
-    "secrets",
-}
+_OURS = (str(Path(__file__).parents[1]), *jax.__path__, "<frozen")
+_STANDARD = sysconfig.get_path("stdlib")
+_INSTALLED = sysconfig.get_path("purelib")
+_LIBRARIES = (*_OURS, _STANDARD, _INSTALLED)
+
+
+def is_machinery(filename: str) -> bool:
+    """Say whether a file is of this package, of JAX or of Python itself."""
+    return filename.startswith(_OURS) or (
+        filename.startswith(_STANDARD) and not filename.startswith(_INSTALLED)
+    )
 
 
 def code_of(function: Any) -> CodeType | None:
@@ -52,34 +40,3 @@ def place_of(function: object, error: BaseException | None = None) -> str:
         if not frame.filename.startswith(_LIBRARIES) or (code and frame.filename == code.co_filename):
             places.append((frame.filename, frame.lineno or 0))
     return " ({}, line {})".format(*places[-1]) if places else ""
-
-
-def _reachable(value: Any, depth: int = 4) -> Iterator[Any]:
-    """Give `value`, and what it can reach through its variables and attributes."""
-    yield value
-    if not depth or inspect.ismodule(value) or inspect.isclass(value) or isinstance(value, _GENERATORS):
-        return
-    items = [getattr(value, "__self__", None), *getattr(value, "__dict__", {}).values()]
-    if isinstance(value, partial):
-        items += [value.func, *value.args, *value.keywords.values()]
-    with suppress(TypeError, ValueError):
-        variables = inspect.getclosurevars(value)
-        items += [*variables.nonlocals.values(), *variables.globals.values(), *(value.__defaults__ or ())]
-    for item in items:
-        yield from _reachable(item, depth - 1)
-
-
-def generator_states(function: object) -> bytes:
-    """Give the states of NumPy's and Python's generators that `function` can reach."""
-    found = [each for each in _reachable(function) if isinstance(each, _GENERATORS)]
-    stateful = [each for each in found if not isinstance(each, random.SystemRandom)]
-    return pickle.dumps((random.getstate(), np.random.get_state(), stateful))
-
-
-def makes_a_generator(function: object) -> bool:
-    """Say whether the code of `function` seems to take fresh entropy from outside JAX."""
-    for each in _reachable(function):
-        names = each.__code__.co_names if inspect.isfunction(each) else ()
-        if isinstance(each, random.SystemRandom) or _MAKERS_OF_GENERATORS.intersection(names):
-            return True
-    return False

@@ -1,9 +1,11 @@
 """This module checks what a protocol returns, and says which of the scenario's settings it loses."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._errors import InputError
@@ -11,9 +13,10 @@ from .._model.arguments import checked
 from .._model.draws import Drawer
 from .._model.information import Modulation, gaussian_information
 from .._model.protocol import Frame, Outcome
-from .._model.usage import Usage, noting_usage
+from .._model.usage import Start, Usage
 from .._results.columns import check_name
-from .._results.measures import BITS, SLOTS
+from .._results.measures import BITS, SLOTS, of_sources
+from .._scenario.scenario import Scenario
 
 
 def _columns_of(name: str, value: ArrayLike) -> Iterator[tuple[str, Array]]:
@@ -50,68 +53,88 @@ def _extras(given: object) -> dict[str, Array]:
     return columns
 
 
-def checked_outcome(protocol: Callable[[Frame], object], frame: Frame) -> tuple[Outcome, Usage]:
-    """Call a protocol, check each part of what it returns, and note which building blocks it used."""
-    with noting_usage() as usage:
-        outcome = protocol(frame)
+def checked_outcome(protocol: Callable[[Frame], object], frame: Frame) -> tuple[Outcome, Outcome]:
+    """Call a protocol, and return its checked outcome and the paper's outcome of as many rounds."""
+    state = frame.state
+    sources = state.network.sources
+    # As constants, these are provably the same as those of a frame that was started again.
+    state = replace(state, given_rounds=jnp.int32(0), given_slots=jnp.float32(sources))
+    outcome = protocol(replace(frame, state=state))
     if not isinstance(outcome, Outcome):
         raise InputError(f"a protocol must return an Outcome; it returned {type(outcome).__name__}")
 
-    def is_default(part: object, was_changed: bool) -> bool:
-        """Say whether the slots or the rates are the paper's, which the engine counts faster and exactly."""
-        is_a_states = any(part is each for each in usage.from_states)
-        return part is None or (is_a_states and not was_changed and not usage.starts)
-
-    sources = (frame.state.network.sources,)
-    checked_parts = Outcome(
-        checked("decoded", outcome.decoded, bool, sources),
-        checked("rounds", outcome.rounds, int, ()),
-        None if is_default(outcome.slots, usage.gave_length) else checked("slots", outcome.slots, float, ()),
-        None
-        if is_default(outcome.rates, usage.gave_rates)
-        else checked("rates", outcome.rates, float, sources),
-        _extras({} if outcome.extras is None else outcome.extras),
-    )
-    return checked_parts, usage
+    decoded = checked("decoded", outcome.decoded, bool, (sources,))
+    rounds = checked("rounds", outcome.rounds, int, ())
+    papers = replace(state, rounds=rounds).outcome()
+    slots = papers.slots if outcome.slots is None else checked("slots", outcome.slots, float, ())
+    rates = papers.rates if outcome.rates is None else checked("rates", outcome.rates, float, (sources,))
+    return Outcome(
+        decoded, rounds, slots, rates, _extras({} if outcome.extras is None else outcome.extras)
+    ), papers
 
 
-def real_names(outcome: Outcome, sources: int) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Name the real numbers of a checked outcome, and then those of them that are booleans."""
-    slots = [] if outcome.slots is None else [SLOTS]
-    rates = [] if outcome.rates is None else [BITS, *(f"rate_s{source + 1}" for source in range(sources))]
+def real_names(outcome: Outcome, numbers: tuple[Outcome, Outcome]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Name the real numbers that must be tallied of a checked outcome, and then the booleans among them.
+
+    The slots and the rates are left out only where they are proved to be the paper's.
+
+    Args:
+        outcome: The outcome, with its extras in the protocol's order.
+        numbers: The value numbers of both results of `checked_outcome`.
+    """
+    own, papers = numbers
+    sources = np.size(outcome.decoded)
+    names = [] if own.slots == papers.slots else [SLOTS]
+    if own.rates != papers.rates:
+        names += [BITS, *of_sources("rate", sources), *of_sources(BITS, sources)]
     # The processes of one run must agree on the order, which for a set they would not.
     extras = sorted(outcome.extras) if jax.process_count() > 1 else list(outcome.extras)
     booleans = [name for name in extras if jnp.result_type(outcome.extras[name]) == jnp.bool_]
-    return (*slots, *rates, *extras), tuple(booleans)
+    return tuple(dict.fromkeys([*names, *extras])), tuple(booleans)
 
 
-def lost_settings(usage: Usage, drawer: Drawer, reads_information: bool) -> list[str]:
-    """Say which of the scenario's settings a protocol can be seen to lose, and how it can keep each."""
+def _differs(given: np.ndarray | None, wanted: np.ndarray | float, default: float) -> bool:
+    """Say whether `start` was given a number other than one that the scenario has set."""
+    return given is not None and not np.allclose(wanted, default) and not np.allclose(given, wanted)
+
+
+def _lost_by_start(start: Start, scenario: Scenario, drawer: Drawer) -> Iterator[str]:
     network = drawer.network
     links = drawer.links
-    law = network.information
-    has_rounds = network.max_rounds > 0
-    gives_bits = bool(usage.starts) or usage.gave_information
-    is_told_the_truth = has_rounds and not all(has_told for _, has_told in usage.starts)
-    has_this_law = all(
-        law == (gaussian_information if name == "gaussian" else Modulation(name))
-        for name in usage.modulations
-    )
-    restart = "use frame.restart in place of start"
-    signs = {
-        f"harq = {network.harq}; {restart}": has_rounds
-        and any(harq != network.harq for harq, _ in usage.starts),
-        f"csi = {links.csi}; {restart}": is_told_the_truth and links.csi != "perfect",
-        f"blocklength, as its scheduler is told each packet's noise; {restart}": (
-            is_told_the_truth and links.blocklength
-        ),
-        "blocklength, as the information that it gives has no packet's noise; give step or restart the snr": (
-            gives_bits and links.blocklength and not reads_information
-        ),
-        f"modulation, as start combines Gaussian inputs; {restart}": (
-            usage.starts and network.harq == "chase" and law is not gaussian_information
-        ),
-        "modulation, as it calls mutual_information with another; use frame.bits": gives_bits
-        and not has_this_law,
-    }
-    return [message for message, applies in signs.items() if applies]
+    rates = np.array(scenario.rates)
+    if start.rates is not None and scenario.rate_choices:
+        yield "rate_choices"
+    elif (
+        start.rates is not None
+        and start.rates.size in (1, network.sources)
+        and _differs(start.rates, rates, 1)
+    ):
+        yield "rates"
+    if network.harq == "chase" and network.information is not gaussian_information:
+        yield "modulation, as start combines Gaussian inputs"
+    if not network.max_rounds:
+        return
+    if start.harq != network.harq:
+        yield f"harq = {network.harq}"
+    if network.harq != "chase" and _differs(start.alpha, scenario.alpha, 0.5):
+        yield "alpha"
+    if start.max_rounds < network.max_rounds:
+        yield "max_rounds"
+    if not start.has_told and links.csi != "perfect":
+        yield f"csi = {links.csi}"
+    if not start.has_told and links.blocklength:
+        yield "blocklength, as its scheduler is told each packet's noise"
+
+
+def lost_settings(usage: Usage, reads_information: bool, scenario: Scenario, drawer: Drawer) -> Iterator[str]:
+    """Yield the scenario's settings that a protocol can be seen to lose, each with the way to keep it."""
+    for start in usage.starts:
+        for setting in _lost_by_start(start, scenario, drawer):
+            yield f"{setting}; use frame.restart in place of start"
+    if not (usage.starts or usage.gave_information):
+        return
+    if drawer.links.blocklength and not reads_information:
+        yield "blocklength, as its own information has no packet's noise; give step or restart the snr"
+    laws = [gaussian_information if name == "gaussian" else Modulation(name) for name in usage.modulations]
+    if any(law != drawer.network.information for law in laws):
+        yield "modulation, as it calls mutual_information with another; use frame.bits"

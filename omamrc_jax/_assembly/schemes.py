@@ -20,7 +20,7 @@ from .._model.information import gaussian_information
 from .._model.network import Setting
 from .._model.protocol import Outcome, whole_frame
 from .._model.sets import EMPTY
-from .._results.measures import BITS, SLOTS
+from .._results.measures import BITS, SLOTS, of_sources
 from .._schedulers.bounds import greedy, is_optimal, may_gain, soonest
 from .._schedulers.catalogue import entry_of
 from .._schedulers.costs import size_of_decodes, size_of_search
@@ -39,10 +39,13 @@ def score_of(outcome: Outcome, max_rounds: int, reals: tuple[str, ...] = ()) -> 
     """Give the score of an outcome, in the order of `Features.maxima` and then of `reals`."""
     decoded = jnp.asarray(outcome.decoded)
     rounds = jnp.asarray(outcome.rounds)
-    values: dict[str, PyTree] = {SLOTS: outcome.slots, **outcome.extras}
+    values: dict[str, PyTree] = {SLOTS: outcome.slots}
     if outcome.rates is not None:
-        values[BITS] = jnp.where(decoded, outcome.rates, 0).sum()
-        values |= {f"rate_s{source}": rate for source, rate in enumerate(jnp.asarray(outcome.rates), start=1)}
+        bits = jnp.where(decoded, outcome.rates, 0)
+        values[BITS] = bits.sum()
+        values |= zip(of_sources("rate", len(bits)), jnp.asarray(outcome.rates), strict=True)
+        values |= zip(of_sources(BITS, len(bits)), bits, strict=True)
+    values |= outcome.extras
     is_wrong = rounds.astype(jnp.uint32) > max_rounds
     return Score(
         is_wrong,

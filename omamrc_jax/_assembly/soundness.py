@@ -1,18 +1,17 @@
 """This module looks for signs that the randomness of a user's function is not what the intervals assume."""
 
 from collections.abc import Callable, Sequence
-from enum import Flag, auto
-from functools import reduce
-from operator import or_
+from enum import Enum, auto
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._model.draws import GENERATOR, GROUP
 from .._statistics.independence import BatchMeans
+from .._xla.dataflow import UNMARKED, Marks, dependence
+from .._xla.graph import Equation, Graph
 
 # `rayleigh` takes its numbers straight from the words of folded keys.
 _DRAWING = {"random_bits", "random_unwrap", "random_gamma", "threefry2x32", "rng_bit_generator"}
@@ -21,48 +20,22 @@ _SURVEYED_GAINS = 2**24  # at most
 _SURELY = 6  # standard errors
 
 
-class Origin(Flag):
-    """This is the randomness that a value depends on."""
+class KeyUse(Enum):
+    """A kind of randomness that a value can depend on."""
 
-    NONE = 0
-    KEY = auto()  # the key that the function was given
-    DRAW = auto()  # numbers drawn from that key
-    FIXED_DRAW = auto()  # numbers drawn from another key, which is the same in every frame
+    OWN_KEY = auto()  # the key that the function was given
+    FIXED_KEY = auto()  # numbers drawn from another key, which is the same in every frame
 
 
-def _through(equation: JaxprEqn, inputs: Sequence[Origin]) -> list[Origin]:
-    joined = reduce(or_, inputs, Origin.NONE)
-    count = len(equation.outvars)
-    if equation.primitive.name in _DRAWING:
-        return [Origin.KEY | Origin.DRAW if Origin.KEY in joined else Origin.FIXED_DRAW] * count
-    bodies = [
-        body
-        for body in jaxprs_in_params(equation.params)
-        if len(body.outvars) == count and len(body.invars) <= len(inputs)
-    ]
-    if not bodies:
-        return [joined] * count
-    # A call, a loop and a branch all pass their last operands on to their bodies.
-    results = [origins(body, inputs[len(inputs) - len(body.invars) :]) for body in bodies]
-    chooser = inputs[0] if equation.primitive.name == "cond" else Origin.NONE
-    return [reduce(or_, each, chooser) for each in zip(*results, strict=True)]
+def randomness_of(graph: Graph, is_key: Sequence[bool]) -> Marks:
+    """Find the `KeyUse` that reaches the results, where `is_key` marks the inputs that are the key."""
 
+    def adds(equation: Equation, marks: Marks) -> Marks:
+        is_fixed = equation.name in _DRAWING and KeyUse.OWN_KEY not in marks
+        return frozenset([KeyUse.FIXED_KEY]) if is_fixed else UNMARKED
 
-def origins(jaxpr: Jaxpr, inputs: Sequence[Origin]) -> list[Origin]:
-    """Follow randomness from the inputs of a traced function to each of its results."""
-    found = dict(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(variable: Var | Literal) -> Origin:
-        return Origin.NONE if isinstance(variable, Literal) else found.get(variable, Origin.NONE)
-
-    for equation in jaxpr.eqns:
-        found.update(zip(equation.outvars, _through(equation, list(map(read, equation.invars))), strict=True))
-    return list(map(read, jaxpr.outvars))
-
-
-def randomness_of(jaxpr: Jaxpr, is_key: Sequence[bool]) -> Origin:
-    """Give all the randomness that reaches the results, where `is_key` marks the inputs that are the key."""
-    return reduce(or_, origins(jaxpr, [Origin.KEY if flag else Origin.NONE for flag in is_key]), Origin.NONE)
+    inputs = [frozenset([KeyUse.OWN_KEY]) if flag else UNMARKED for flag in is_key]
+    return UNMARKED.union(*dependence(graph, inputs, adds))
 
 
 class Survey(NamedTuple):
@@ -71,10 +44,12 @@ class Survey(NamedTuple):
     Attributes:
         inflation: The variance of a mean over its frames, as a multiple of that for independent frames.
         odd_power: The mean power that lies furthest from 1, if that of any link surely is not 1.
+        is_valid: Whether every gain was finite and not negative.
     """
 
     inflation: float
     odd_power: float | None
+    is_valid: bool = True
 
 
 def survey(
@@ -87,6 +62,8 @@ def survey(
         draw = jax.jit(jax.vmap(lambda key: law(jax.random.wrap_key_data(key, impl=GENERATOR))))
         drawn = np.asarray(draw.lower(words).compile()(words), np.float32)
     gains = np.moveaxis(drawn, -1, 1).reshape(groups * GROUP, *used.shape)[:, used]
+    if not np.all(np.isfinite(gains) & (gains >= 0)):
+        return Survey(1, None, is_valid=False)
 
     series = BatchMeans(len(gains), gains.shape[1])
     series.add(gains > np.median(gains, axis=0))

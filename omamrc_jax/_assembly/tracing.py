@@ -1,22 +1,23 @@
 """This module traces a user's function, and checks that one trace can serve all frames."""
 
-import hashlib
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import count
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from .._errors import InputError, first_line
-from .._xla.frames_last import equations_of
-from .blame import code_of, generator_states, makes_a_generator, place_of
+from .._xla import jaxprs
+from .._xla.dataflow import digest, numbers_of, structure_digest
+from .._xla.graph import Graph
+from .blame import place_of
+from .generators import Generators
 
 Parameters: TypeAlias = tuple[Array | np.ndarray, ...]
 
@@ -26,7 +27,6 @@ _KEEPS_STATE = (
     "trace of it, so it can remember nothing; for the rounds of this frame, read known.round and "
     "known.past_nodes"
 )
-_steady: set[tuple[object, str]] = set()  # the code and the digest of each function whose traces have agreed
 
 
 # JAX keeps the trace of a loop's body or a jitted helper, with the globals that it read at the time.
@@ -38,29 +38,25 @@ _trace_numbers = count()
 class Traced:
     """This is what a user's function did when it was traced. Kernels play it, and never the function."""
 
-    jaxpr: ClosedJaxpr
+    graph: Graph
     structure: PyTree  # of its result
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         leaves = jax.tree.leaves(arguments)
-        assert list(map(jnp.shape, leaves)) == [given.shape for given in self.jaxpr.in_avals]
-        return jax.tree.unflatten(self.structure, jaxpr_as_fun(self.jaxpr)(*leaves))
+        assert list(map(jnp.shape, leaves)) == [given.shape for given in self.graph.inputs]
+        return jax.tree.unflatten(self.structure, self.graph.evaluate(leaves))
 
+    @property
+    def constants(self) -> list[np.ndarray]:
+        """The arrays that it closes over."""
+        return [
+            numbers_of(each) for each in self.graph.constants if not isinstance(each.value, jax.core.Tracer)
+        ]
 
-def constants(part: PyTree) -> Iterator[np.ndarray]:
-    """Give the arrays that a traced function closes over, which its text leaves out."""
-    if isinstance(part, tuple | list):
-        for item in part:
-            yield from constants(item)
-    elif hasattr(part, "eqns"):
-        jaxpr = getattr(part, "jaxpr", part)
-        operands = [*jaxpr.outvars, *(operand for equation in part.eqns for operand in equation.invars)]
-        literals = [operand.val for operand in operands if isinstance(operand, Literal)]
-        for value in (*getattr(part, "consts", ()), *literals):
-            if not isinstance(value, jax.core.Tracer):
-                is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-                yield np.asarray(jax.random.key_data(value) if is_key else value)
-        yield from constants([list(equation.params.values()) for equation in part.eqns])
+    @cached_property
+    def digest(self) -> str:
+        """A digest of all that it computes, and of the names of its results."""
+        return digest(f"{structure_digest(self.graph)} {self.structure}", self.constants)
 
 
 def _advice(error: Exception) -> str:
@@ -74,62 +70,52 @@ def _advice(error: Exception) -> str:
 
 
 def _trace(subject: str, original: object, function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
-    """Trace `function`, which calls the user's `original`, anew: even the parts whose traces JAX has kept."""
+    """Trace `function`, which calls the user's `original`, and word any fault for the user."""
     try:
-        with jax.disable_jit(False), _anew(next(_trace_numbers)):
-            jaxpr, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*arguments)
-        return Traced(jaxpr, jax.tree.structure(shapes))
+        with jax.disable_jit(False):
+            graph, shapes = jaxprs.trace(function, *arguments)
     except InputError as error:
         joint = " " if str(error).startswith("must ") else ": "
         raise type(error)(f"{subject}{joint}{error}{place_of(original, error)}") from error
     except Exception as error:
         cause = f"{type(error).__name__}: {first_line(error)}{place_of(original, error)}"
         raise InputError(f"{subject} cannot be traced by JAX{_advice(error)}: {cause}") from error
-
-
-def digest(text: str, arrays: PyTree) -> str:
-    content = b"".join(np.asarray(each).tobytes() for each in arrays)
-    return hashlib.sha256(text.encode() + content).hexdigest()[:16]
+    if any(isinstance(each.value, jax.Ref) for each in graph.constants):
+        raise InputError(f"{subject} {_KEEPS_STATE}{place_of(original)}")
+    return Traced(graph, jax.tree.structure(shapes))
 
 
 def steady_trace(
     subject: str, remedy: str, original: object, function: Callable[..., PyTree], *arguments: PyTree
-) -> tuple[Traced, str]:
-    """Give the trace of `function` and its digest, and refuse an `original` that changes between calls."""
+) -> Traced:
+    """Trace `function` as it is now, and refuse an `original` that changes between calls."""
+    again = partial(_trace, subject, original, function, *arguments)
 
-    def traced() -> tuple[Traced, str]:
-        trace = _trace(subject, original, function, *arguments)
-        text = re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", str(trace.jaxpr))
-        if any(isinstance(constant, jax.Ref) for constant in trace.jaxpr.consts):
-            raise InputError(f"{subject} {_KEEPS_STATE}{place_of(original)}")
-        return trace, digest(text, constants(trace.jaxpr))
+    def anew() -> Traced:
+        with _anew(next(_trace_numbers)):
+            return again()
 
-    before = generator_states(original)
-    trace, found = traced()
-    identity = (code_of(original), found)
-    changes = identity not in _steady and any(traced()[1] != found for _ in range(_TRACES - 1))
-    if generator_states(original) != before or (changes and makes_a_generator(original)):
+    generators = Generators(original)
+    before = generators.state()
+    jaxprs.refresh_narrowed_arrays()
+    trace = anew()
+    with _anew(next(_trace_numbers)):  # all but the first of these are quick, as JAX keeps its own parts
+        changes = any(again().digest != trace.digest for _ in range(_TRACES - 1))
+    has_moved = generators.state() != before
+    if (changes and generators.may_be_fresh) or (has_moved and generators.are_used_by(anew)):
         raise InputError(
             f"{subject} draws from NumPy's or Python's generator. It is traced once, so every frame would "
             f"reuse the same numbers; {remedy}{place_of(original)}"
         )
     if changes:
         raise InputError(f"{subject} {_KEEPS_STATE}{place_of(original)}")
-    _steady.add(identity)
-    return trace, found
+    return trace
 
 
 def host_calls(traced: Traced) -> set[str]:
     """Name the primitives through which a traced function leaves the compiled program."""
-    names = {equation.primitive.name for equation in equations_of(traced.jaxpr.jaxpr)}
+    names = {equation.name for equation in traced.graph.all_equations()}
     return {name for name in names if re.search("callback|debug|ffi|custom_call", name)}
-
-
-def largest_array(traced: Traced) -> int:
-    return max(
-        (getattr(name.aval, "size", 1) for each in equations_of(traced.jaxpr.jaxpr) for name in each.outvars),
-        default=1,
-    )
 
 
 class Split(NamedTuple):
@@ -162,6 +148,6 @@ def splits(function: Callable[..., PyTree]) -> Iterator[Split]:
         return jax.tree.unflatten(structure, [given.get(at, leaf) for at, leaf in enumerate(leaves)])
 
     for places in dict.fromkeys([(*arrays, *floats), tuple(arrays), ()]):
-        values = [np.asarray(leaves[at]) for at in places]
+        values = [np.array(leaves[at]) for at in places]  # a copy, since the user's may change
         narrowed = [value.astype(f"{value.dtype.kind}4") if value.itemsize > 4 else value for value in values]
         yield Split(tuple(narrowed), partial(rebuilt, places))

@@ -8,7 +8,6 @@ from functools import lru_cache, partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Var
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._errors import InputError, first_line, warn
@@ -19,22 +18,21 @@ from .._model.knowledge import Knowledge, Node
 from .._model.network import Setting
 from .._model.protocol import Frame, Outcome, whole_frame
 from .._model.sets import EMPTY, everyone
-from .._model.usage import Usage
+from .._model.usage import Usage, noting_usage
 from .._names import is_protocol
 from .._results.identity import BY_ANSWERS
 from .._schedulers.policy import Policy
+from .._xla import jaxprs
+from .._xla.dataflow import digest, reads, value_numbers
 from .blame import place_of
-from .outcomes import checked_outcome, lost_settings, real_names
+from .outcomes import checked_outcome, real_names
 from .rounds import Scheme, play_rounds
-from .soundness import Origin, Survey, randomness_of, survey
+from .soundness import KeyUse, Survey, randomness_of, survey
 from .tracing import (
     Parameters,
     Split,
     Traced,
-    constants,
-    digest,
     host_calls,
-    largest_array,
     splits,
     steady_trace,
 )
@@ -58,6 +56,8 @@ class UserFunction:
         draws: Whether its answer depends on numbers drawn from its key.
         place: Its file and line, for messages.
         odd_power: The mean power of a fading law on some link, if that is surely not 1.
+        usage: How a protocol called the building blocks.
+        reads_information: Whether a protocol uses `frame.information`.
     """
 
     function: Callable[..., PyTree] = field(compare=False, repr=False)
@@ -71,6 +71,8 @@ class UserFunction:
     draws: bool = field(default=False, repr=False)
     place: str = field(default="", compare=False, repr=False)
     odd_power: float | None = field(default=None, repr=False)
+    usage: Usage = field(default_factory=Usage, compare=False, repr=False)
+    reads_information: bool = field(default=False, repr=False)
 
     def bound(self, parameters: Parameters) -> Callable[..., PyTree]:
         """Give the function with other values of its parameters."""
@@ -83,29 +85,29 @@ class UserFunction:
 def _wrapped(
     function: Callable[..., PyTree],
     trace: Traced,
-    trace_digest: str,
     answers: Callable[[], PyTree],
     parameters: Parameters = (),
 ) -> UserFunction:
     """Wrap `function`, which plays `trace`. A callback is also known by its `answers` to fixed inputs."""
     calls = host_calls(trace)
+    trace_digest = trace.digest
     fingerprint = digest(trace_digest, parameters) if parameters else trace_digest
     if any("debug" not in name for name in calls):
         fingerprint = BY_ANSWERS + digest(fingerprint, jax.tree.leaves(answers()))
     if calls:  # no digest shows which Python function a kernel calls, so no other run may use it
         trace_digest = f"{id(trace)} {fingerprint}"
-    return UserFunction(function, trace_digest, fingerprint, not calls, largest_array(trace), parameters)
+    return UserFunction(function, trace_digest, fingerprint, not calls, trace.graph.largest_array, parameters)
 
 
 def _check_draws(subject: str, remedy: str, original: object, trace: Traced, is_key: list[bool]) -> bool:
     """Warn of numbers that are drawn from a fixed key, and say whether any come from the right one."""
-    found = randomness_of(trace.jaxpr.jaxpr, is_key)
-    if Origin.FIXED_DRAW in found:
+    found = randomness_of(trace.graph, is_key)
+    if KeyUse.FIXED_KEY in found:
         warn(
             f"{subject} draws from a fixed key, so every frame gets the same numbers and the intervals "
             f"leave out their spread; {remedy}{place_of(original)}"
         )
-    return Origin.DRAW in found
+    return KeyUse.OWN_KEY in found
 
 
 @lru_cache(maxsize=64)
@@ -197,28 +199,34 @@ def _traced_scheme(name: str, given: Scheme, drawer: Drawer, split: Split) -> Us
         scheme = split.rebuilt(parameters)
         if not is_whole:
             return _node(scheme, argument)
-        calls.append(checked_outcome(scheme, argument))
-        return calls[-1][0]
+        with noting_usage() as usage:
+            outcome, papers = checked_outcome(scheme, argument)
+        calls.append((outcome, usage))
+        return outcome, papers
 
-    trace, trace_digest = steady_trace(subject, remedy, given, checked_call, *arguments)
+    trace = steady_trace(subject, remedy, given, checked_call, *arguments)
 
     def play(parameters: Parameters, argument: Frame | Knowledge) -> PyTree:
-        return trace(parameters, _as_traced(argument))
+        result = trace(parameters, _as_traced(argument))
+        return result[0] if is_whole else result
 
     place = place_of(given)
     answers = partial(_answers, f"{subject}{place}", partial(play, split.parameters), drawer, is_whole)
     draws = _check_draws(subject, remedy, given, trace, _flags_of(arguments, "random_bits"))
-    function = replace(
-        _wrapped(play, trace, trace_digest, answers, split.parameters), draws=draws, place=place
-    )
+    function = replace(_wrapped(play, trace, answers, split.parameters), draws=draws, place=place)
     if not is_whole:
         return function
-    outcome, usage = calls[-1]
-    information = trace.jaxpr.jaxpr.invars[_flags_of(arguments, ".information").index(True)]
-    for lost in lost_settings(usage, drawer, _is_read(trace.jaxpr.jaxpr, information)):
-        warn(f"{subject} loses the scenario's {lost}{place}")
-    reals, probabilities = real_names(outcome, drawer.network.sources)
-    return replace(function, reals=reals, probabilities=probabilities)
+    outcome, usage = calls[0]
+    reals, probabilities = real_names(
+        outcome, jax.tree.unflatten(trace.structure, value_numbers(trace.graph))
+    )
+    return replace(
+        function,
+        reals=reals,
+        probabilities=probabilities,
+        usage=usage,
+        reads_information=reads(trace.graph, _flags_of(arguments, ".information")),
+    )
 
 
 def user_scheme(name: str, given: Scheme, drawer: Drawer) -> UserFunction:
@@ -239,18 +247,7 @@ def reads_mean_snr(scheme: Callable[..., PyTree], drawer: Drawer) -> bool:
     if not drawer.network.max_rounds:
         return False
     argument = _shapes(drawer.outline)[scheme.reals is None]
-    jaxpr = jax.make_jaxpr(lambda argument: scheme(argument))(argument).jaxpr
-    table = jaxpr.invars[_flags_of(argument, "mean_snr").index(True)]
-    return _is_read(jaxpr, table)
-
-
-def _is_read(jaxpr: Jaxpr, variable: Var) -> bool:
-    for equation in jaxpr.eqns:
-        for place in (place for place, operand in enumerate(equation.invars) if operand is variable):
-            inner = equation.params["jaxpr"].jaxpr if equation.primitive.name in ("jit", "pjit") else None
-            if inner is None or _is_read(inner, inner.invars[place]):
-                return True
-    return any(result is variable for result in jaxpr.outvars)
+    return reads(jaxprs.trace(scheme, argument)[0], _flags_of(argument, "mean_snr"))
 
 
 def _check_sample(
@@ -274,9 +271,7 @@ def user_fading(law: Callable[..., PyTree], unused: Bool[np.ndarray, "M+L L+1"])
     remedy = "draw with jax.random from the key it is given, or pass measured gains as channels"
     with jax.ensure_compile_time_eval():  # the caller may be under `jit`
         keys = [jax.random.key(seed, impl=GENERATOR) for seed in range(2)]
-    trace, trace_digest = steady_trace(
-        subject, remedy, law, lambda key: jnp.asarray(law(key, shape)), keys[0]
-    )
+    trace = steady_trace(subject, remedy, law, lambda key: jnp.asarray(law(key, shape)), keys[0])
     with jax.ensure_compile_time_eval():
         first, second = (np.asarray(trace(key)) for key in keys)
     _check_sample(subject, law, first, np.broadcast_to(~unused[..., None], shape))
@@ -284,7 +279,7 @@ def user_fading(law: Callable[..., PyTree], unused: Bool[np.ndarray, "M+L L+1"])
     second = second[~unused]
     # A link that differs between frames but not between keys, or a table with an entry for each frame.
     is_frozen = np.any((first == second).all(axis=-1) & (first != first[:, :1]).any(axis=-1))
-    tables = constants(trace.jaxpr)
+    tables = trace.constants
     if is_frozen or any(table.shape == shape and np.any(table != table[..., :1]) for table in tables):
         raise InputError(
             f"{subject} would repeat the same {GROUP} frames for the whole run; {remedy}{place_of(law)}"
@@ -294,9 +289,11 @@ def user_fading(law: Callable[..., PyTree], unused: Bool[np.ndarray, "M+L L+1"])
         return jnp.where(unused[..., None], 0, jnp.asarray(trace(key), jnp.float32))
 
     _check_draws(subject, remedy, law, trace, [True])
-    function = _wrapped(gains, trace, trace_digest, lambda: first)
+    function = _wrapped(gains, trace, lambda: first)
     if not (kept := _survey_slot(function.fingerprint)):
         kept.append(survey(trace, ~unused))
+    if not kept[0].is_valid:
+        raise InputError(f"{subject} returned values that are negative, infinite or NaN{place_of(law)}")
     if kept[0].inflation > 1:
         warn(
             f"{subject} shares its draws between frames, so the intervals may be "
@@ -310,7 +307,7 @@ def user_information(law: Callable[..., PyTree]) -> UserFunction:
     subject = "modulation: the function"
     remedy = "put what is random in fading, drawn from its key"
     snr = np.r_[0, np.logspace(-10, 12, 221)].astype(np.float32)
-    trace, trace_digest = steady_trace(subject, remedy, law, lambda snr: jnp.asarray(law(snr)), snr[0])
+    trace = steady_trace(subject, remedy, law, lambda snr: jnp.asarray(law(snr)), snr[0])
     with jax.ensure_compile_time_eval():
         _check_sample(subject, law, sample := jax.vmap(trace)(jnp.asarray(snr)), np.ones(snr.shape, bool))
     _check_draws(subject, remedy, law, trace, [False])
@@ -323,4 +320,4 @@ def user_information(law: Callable[..., PyTree]) -> UserFunction:
         )
     # One link at a time, since the function was only promised a single SNR.
     each = jnp.vectorize(lambda snr: jnp.asarray(trace(snr), jnp.float32))
-    return _wrapped(lambda _, snr: each(snr), trace, trace_digest, lambda: sample)
+    return _wrapped(lambda _, snr: each(snr), trace, lambda: sample)

@@ -21,7 +21,7 @@ from .information import gaussian_information
 from .knowledge import Knowledge, Node
 from .network import Harq, Network, Setting
 from .sets import EMPTY, Scalar, SourceSet
-from .usage import usage
+from .usage import Start, concrete, usage
 
 if TYPE_CHECKING:
     from .protocol import Outcome
@@ -57,7 +57,8 @@ class State:
     nodes: Int[Array, " T_max"]
     coded: UInt32[Array, " T_max"]
     held_before: UInt32[Array, "T_max M+L+1"]  # by each node and then the destination, before each round
-    round_slots: Scalar  # the sum of the lengths of the rounds played
+    given_rounds: Int[Array, ""]  # the rounds that were given a length other than α
+    given_slots: Scalar  # the length of those rounds, and of phase 1
     needs: Float[Array, "M L+1"] | None = None  # what each receiver needs of each source, if not its rate
     links: LinkModel = field(default=LinkModel(), metadata={"static": True})
 
@@ -74,13 +75,13 @@ class State:
 
     @property
     def done(self) -> Bool[Array, ""]:
-        """This says whether the frame has ended."""
+        """Whether the frame has ended, in success or in failure."""
         return (self.missing == EMPTY) | (self.rounds == self.network.max_rounds) | (self.rounds == INVALID)
 
     @property
     def slots(self) -> Scalar:
         """This is the frame's length so far: M, plus the length of each round played."""
-        return self.network.sources + self.round_slots
+        return self.given_slots + self.setting.alpha * (self.rounds - self.given_rounds).astype(jnp.float32)
 
     def outcome(self, /, **extras: ArrayLike) -> Outcome:
         """Say how the frame ended, as a protocol must.
@@ -99,7 +100,6 @@ class State:
         from .protocol import Outcome  # that module needs this one
 
         slots = jnp.where(self.rounds == INVALID, jnp.nan, self.slots)
-        usage().from_states += [slots, self.setting.rates]
         return Outcome(self.decoded, self.rounds, slots, self.setting.rates, extras)
 
     @property
@@ -157,7 +157,8 @@ def phase_one(
         nodes=jnp.full(rounds, -1, jnp.int32),
         coded=jnp.zeros(rounds, jnp.uint32),
         held_before=jnp.zeros((rounds, network.nodes + 1), jnp.uint32),
-        round_slots=jnp.float32(0),
+        given_rounds=jnp.int32(0),
+        given_slots=jnp.float32(network.sources),
         needs=needs,
     )
 
@@ -229,7 +230,10 @@ def step(
     length: Float[ArrayLike, ""] | None = None,
     when: Bool[ArrayLike, ""] = True,
 ) -> State:
-    """Play one round in which `node` transmits. A frame that has ended stays as it is.
+    """Play one round in which `node` transmits.
+
+    A frame that has ended stays as it is, so a round past T_max does nothing. A node that holds nothing
+    sends nothing, whatever its links.
 
     A negative or NaN number in `information`, `snr` or `length` ends the frame as a node that does not
     exist would, with `rounds` of −1.
@@ -265,7 +269,6 @@ def step(
     if length is not None:
         if network.harq == "chase":
             raise InputError("length: a Chase round repeats a first transmission, so it lasts a full slot")
-        usage().gave_length = True
         length = checked("length", length, float, ())
         sends &= (length >= 0) & (length < jnp.inf)
 
@@ -279,6 +282,11 @@ def step(
     receivers = broadcast(state, sent, links, length)
     if when is not True:  # even an empty round would take a place in a receiver's memory
         receivers = jax.tree.map(partial(jnp.where, sends), receivers, state.receivers)
+    if length is not None:
+        given_slots = state.given_slots + jnp.where(sends, length, 0)
+        state = replace(
+            state, given_rounds=state.given_rounds + sends.astype(jnp.int32), given_slots=given_slots
+        )
 
     this_round = sends & (np.arange(network.max_rounds, dtype=np.int32) == state.rounds)
     return replace(
@@ -288,8 +296,6 @@ def step(
         nodes=jnp.where(this_round, node, state.nodes),
         coded=jnp.where(this_round, sent, state.coded),
         held_before=jnp.where(this_round[:, None], state.held_by_all[None], state.held_before),
-        round_slots=state.round_slots
-        + jnp.where(sends, state.setting.alpha if length is None else length, 0),
     )
 
 
@@ -338,7 +344,6 @@ def start(
     """
     if harq not in get_args(Harq):
         raise InputError(f"harq: expected one of {', '.join(get_args(Harq))}, got {harq!r}")
-    usage().starts.append((harq, told is not None))
     if key is None and harq != "joint":
         raise InputError(f"key: is needed with harq = {harq}, to draw the source that a round carries")
     information = jnp.asarray(information, jnp.float32)
@@ -354,6 +359,7 @@ def start(
         spread("alpha", 1 if harq == "chase" else alpha, ()),
         spread("mean_snr", mean_snr, (nodes, receivers), "(M+L, L+1)"),
     )
+    usage().starts.append(Start(harq, told is not None, max_rounds, concrete(rates), concrete(alpha)))
     words = (
         jnp.zeros(max_rounds + 2, jnp.uint32)
         if key is None

@@ -18,7 +18,6 @@ from .arguments import check_shape, checked, spread
 from .channel import Channel, Csi, Draws, LinkModel, ShortPackets, given_needs, given_snr
 from .frame import INVALID, State, phase_one
 from .sets import Scalar
-from .usage import usage
 
 
 class Outcome(NamedTuple):
@@ -99,7 +98,6 @@ class Frame:
         setting = state.setting
         given = []
         if rates is not None:
-            usage().gave_rates = True
             given.append(spread("rates", rates, (network.sources,), "(M,)"))
             setting = setting._replace(rates=given_needs(given[-1]))
         if needs is not None:

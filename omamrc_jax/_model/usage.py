@@ -1,33 +1,47 @@
-"""This module notes which building blocks a protocol calls while it is traced, and how.
+"""Notes of how a protocol calls the building blocks while it is traced.
 
-The simulator can then warn of a setting that the protocol loses, and skip work that it does not need.
+They feed the warnings about settings that the protocol loses, and never a number.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+
+class Start(NamedTuple):
+    """The arguments of one call of `start`. A value that was traced, and so may be the frame's, is None."""
+
+    harq: str
+    has_told: bool
+    max_rounds: int
+    rates: np.ndarray | None
+    alpha: np.ndarray | None
 
 
 @dataclass
 class Usage:
-    """This is what one call of a protocol did.
+    """What one call of a protocol did.
 
     Attributes:
-        starts: For each call of `start`, its `harq` and whether it was given `told`.
+        starts: Each call of `start`.
         modulations: The names that `mutual_information` was called with.
         gave_information: Whether `step` was given `information`.
-        gave_length: Whether `step` was given a `length`.
-        gave_rates: Whether `restart` was given `rates`.
-        from_states: The slots and the rates that `State.outcome` put into outcomes.
     """
 
-    starts: list[tuple[str, bool]] = field(default_factory=list)
+    starts: list[Start] = field(default_factory=list)
     modulations: set[str] = field(default_factory=set)
     gave_information: bool = False
-    gave_length: bool = False
-    gave_rates: bool = False
-    from_states: list[object] = field(default_factory=list)
+
+
+def concrete(value: object) -> np.ndarray | None:
+    """Return `value` as floats, or None if it is traced."""
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return None if is_traced else np.asarray(value, float)
 
 
 _current: ContextVar[Usage | None] = ContextVar("usage", default=None)

@@ -25,6 +25,7 @@ class Kind(StrEnum):
     TEXT = "text"
     COUNT = "count"
     PROBABILITY = "probability"  # from 0 to 1, on a log axis
+    DECAYING = "decaying"  # a derived column that falls as an outage does, on a log axis
     SHARE = "share"  # from 0 to 1, on a linear axis
     AMOUNT = "amount"  # never negative
     COST = "cost"  # positive, on a log axis
@@ -35,8 +36,12 @@ class Kind(StrEnum):
         return self in (Kind.PROBABILITY, Kind.SHARE)
 
     @property
+    def is_like_an_outage(self) -> bool:
+        return self in (Kind.PROBABILITY, Kind.DECAYING)
+
+    @property
     def is_logarithmic(self) -> bool:
-        return self in (Kind.PROBABILITY, Kind.COST)
+        return self in (Kind.PROBABILITY, Kind.DECAYING, Kind.COST)
 
 
 Kinds: TypeAlias = Mapping[str, Kind]  # of the columns that a user has added, as the run declared them

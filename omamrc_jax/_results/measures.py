@@ -5,7 +5,8 @@ A new metric is a method of `Measures`, and a line in its `columns`.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -35,6 +36,16 @@ METRICS = ("throughput", "normalized_throughput", "mean_rounds")
 SLOTS = "slots"
 BITS = "bits"
 _ENOUGH_EVENTS = 10
+
+
+def of_sources(stem: str, sources: int) -> list[str]:
+    """Name a column for each source, such as rate_s1 and rate_s2."""
+    return [f"{stem}_s{source + 1}" for source in range(sources)]
+
+
+def essential(reals: Sequence[str]) -> list[str]:
+    """Leave out of a scheme's real features the bits of each source, which files before version 0.5 lack."""
+    return [name for name in reals if BITS not in reals or not re.fullmatch(rf"{BITS}_s\d+", name)]
 
 
 class Features(NamedTuple):

@@ -6,10 +6,15 @@ from collections.abc import Iterable
 from .._errors import InputError, warn
 from .._files import PathLike
 from .._scenario.scenario import describe
-from .._statistics.counts import pool
+from .._statistics.counts import PointCounts, pool
 from .identity import differences, incomparable, joint_versions, warn_of_callbacks, warn_of_incomparable
+from .measures import essential
 from .record import Record, places
 from .result import Result, as_result, record_of, result_of
+
+
+def _measured(counts: PointCounts) -> list[set[str]]:
+    return [set(essential(reals)) for reals in counts.reals]
 
 
 def _check(name: str, record: Record, first_name: str, first: Record) -> None:
@@ -24,7 +29,7 @@ def _check(name: str, record: Record, first_name: str, first: Record) -> None:
     if len(record.points) < len(places(scenario)):
         raise InputError(f"merge: {name} was stopped before its rates were chosen; resume it first")
     for ours, theirs in zip(record.grid, first.grid, strict=True):
-        if list(map(sorted, ours.counts.reals)) != list(map(sorted, theirs.counts.reals)):
+        if _measured(ours.counts) != _measured(theirs.counts):
             raise InputError(f"merge: {name} has other extras than {first_name}")
         if ours.counts.rates != theirs.counts.rates:
             raise InputError(
@@ -68,7 +73,7 @@ def merge(results: Iterable[Result | PathLike]) -> Result:
     if not records:
         raise InputError("merge: needs at least one result")
     runs = [record for _, record in records]
-    if any(point.derived for run in runs for point in run.points):
+    if any(run.derived_columns for run in runs):
         warn("merge: derived columns cannot be pooled, and are left out; call derive on the merged result")
     if len(runs) > 1:
         warn_of_callbacks("merge", runs[0])

@@ -17,7 +17,7 @@ from .._scenario.scenario import Scenario, variants
 from .._statistics.counts import PointCounts, is_milestone
 from .._statistics.estimates import Estimate
 from .._statistics.tally import Tally
-from .columns import Kind, Row, joint_kinds, with_interval
+from .columns import Kind, Kinds, Row, joint_kinds, kind_of, with_interval
 from .measures import Features, Measures
 
 # One of these starts the name of a scheme's fingerprint.
@@ -148,14 +148,47 @@ class Record:
 
     @property
     def kinds(self) -> dict[str, Kind]:
-        """This is the kind of each extra."""
+        """The kind of each extra, and of each derived column that falls as an outage does."""
         layouts = dict.fromkeys((point.reals, point.traits) for point in self.points if point.reals)
-        return joint_kinds(
+        kinds = joint_kinds(
             (name, Kind.PROBABILITY if traits and name in traits[scheme].probabilities else Kind.REAL)
             for reals, traits in layouts
             for scheme, names in enumerate(reals)
             for name in names
         )
+        return kinds | {name: Kind.DECAYING for name in self.derived_columns if self._decays(name, kinds)}
+
+    def _decays(self, name: str, kinds: Kinds) -> bool:
+        """Say whether a derived column falls by decades over the SNRs, or else vanishes with some chances."""
+        cells = [
+            (rows[at], point.derived[scheme][name])
+            for scheme, rows in enumerate(self.table)
+            for at, point in enumerate(self.points)
+            if point.derived and name in point.derived[scheme]
+        ]
+        snr_db, values = np.array([(row["snr_db"], row[name]) for row, _ in cells]).T
+        if values.min() < 0 or not values.any():
+            return False
+        first, last = (values[snr_db == end].max() for end in (snr_db.min(), snr_db.max()))
+        if values.max() <= 1 and first > 10 * last:
+            return True
+        row, derived = min((cell for cell in cells if cell[0][name] > 0), key=lambda cell: cell[0][name])
+        terms = [
+            slope * row.get(column, 0)
+            for _, column, slope in derived.slopes
+            if kind_of(column, kinds) == Kind.PROBABILITY
+        ]
+        return min(terms, default=0) >= 0 and sum(terms) > row[name] / 4
+
+    @cached_property
+    def derived_columns(self) -> list[str]:
+        return list(dict.fromkeys(name for point in self.points for each in point.derived for name in each))
+
+    @property
+    def shown_schemes(self) -> list[int]:
+        """The schemes whose rows `select` has kept."""
+        names = self.scenario.strategies
+        return [scheme for scheme, name in enumerate(names) if name in self.selected or not self.selected]
 
     @cached_property
     def grid(self) -> list[GridPoint]:
@@ -170,9 +203,7 @@ class Record:
     @uncollected()
     def rows(self) -> list[Row]:
         """Give a row for each scheme and point, but for those that no frame has reached."""
-        names = list(self.scenario.strategies)
-        shown = [scheme for scheme, name in enumerate(names) if name in self.selected or not self.selected]
-        return [dict(row) for scheme in shown for row in self.table[scheme] if "status" in row]
+        return [dict(row) for scheme in self.shown_schemes for row in self.table[scheme] if "status" in row]
 
     @cached_property
     def table(self) -> list[list[Row]]:

@@ -62,10 +62,16 @@ def resume(path: PathLike, saved: Record, fresh: Record, blanks: Sequence[PointC
             "power; unless yours do, its counts are wrong, so start anew"
         )
     warn_of_incomparable(f"checkpoint: {path}", incomparable(saved, fresh))
-    try:
-        points = tuple(point.aligned_with(blank) for point, blank in zip(saved.points, blanks, strict=False))
-    except ValueError as error:
-        raise InputError(f"checkpoint: {path} is from another scenario: a protocol {error}") from None
+    pairs = list(zip(saved.points, blanks, strict=False))
+    for counts, blank in pairs:
+        if list(map(sorted, counts.reals)) != list(map(sorted, blank.reals)):
+            raise InputError(
+                f"checkpoint: {path} is from another scenario: a protocol measures {counts.reals} there "
+                f"and {blank.reals} here"
+            )
+    if derived := saved.derived_columns:
+        warn(f"checkpoint: {path}: the derived columns {', '.join(derived)} are left out; call derive again")
+    points = tuple(point.aligned_with(blank) for point, blank in pairs)
     return replace(fresh, points=points, versions=joint_versions([saved.versions, fresh.versions]))
 
 

@@ -108,7 +108,7 @@ class Simulation:
         check_agreement(repr((as_data(scenario), _versions(), checkpoint is None)))
         saved = None if checkpoint is None else read_checkpoint(checkpoint)
         singles = [variant.scenario for variant in variants(scenario)]
-        assemblies = Assembler(saved.fingerprints.values() if saved else ()).grid(singles)
+        assemblies = Assembler(saved).grid(singles)
 
         sweeps: dict[Any, _SharedSweep] = {}
         self._points: list[_Point] = []

@@ -67,9 +67,7 @@ class PointCounts(NamedTuple):
     derived: tuple[dict[str, Derived], ...] = ()
 
     def aligned_with(self, other: PointCounts) -> PointCounts:
-        """Give these counts with the real features in the order of `other`, and with its traits too."""
-        if list(map(sorted, self.reals)) != list(map(sorted, other.reals)):
-            raise ValueError(f"measures {self.reals} there and {other.reals} here")
+        """Return these counts with just the real features of `other`, in its order and with its traits."""
         ours, theirs = (
             [(scheme, name) for scheme, names in enumerate(point.reals) for name in names]
             for point in (self, other)
@@ -104,7 +102,7 @@ class PointCounts(NamedTuple):
 def pool(points: Sequence[PointCounts]) -> PointCounts:
     """Pool the same point of several runs, at the same rates."""
     rates = points[0].rates
-    model = points[0]._replace(
+    model = min(points, key=lambda point: sum(map(len, point.reals)))._replace(
         derived=(), traits=next((point.traits for point in points if point.traits), ())
     )
     points = [point.aligned_with(model) for point in points]

@@ -1,0 +1,138 @@
+"""Tracing into a `Graph`. No other module touches JAX's jaxpr classes."""
+
+from __future__ import annotations
+
+import gc
+import weakref
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import PyTree
+
+from .graph import Call, Cond, Constant, Equation, Graph, Scan, Variable, While
+
+_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
+# A loop or a branch with any other parameter is left to JAX.
+_KNOWN_PARAMS = {
+    "cond": {"branches"},
+    "while": {"cond_jaxpr", "cond_nconsts", "body_jaxpr", "body_nconsts"},
+    "scan": {"jaxpr", "length", "reverse", "unroll", "num_consts", "num_carry", "ft_in", "ft_out"},
+}
+
+
+def trace(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Graph, PyTree]:
+    """Trace `function`, and return its graph and the shapes of its result."""
+    # The lambda is new each time, so JAX has kept no trace of it.
+    jaxpr, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*arguments)
+    return _Converter().graph(jaxpr), shapes
+
+
+def refresh_narrowed_arrays() -> None:
+    """Bring JAX's 32-bit copies of NumPy's 64-bit arrays up to date.
+
+    JAX keeps such a copy while any jaxpr holds it, even if the array has changed since. It refers weakly
+    to each array that it has copied, which is how they are found.
+    """
+    referents = (each() for each in gc.get_objects() if type(each) is weakref.ref)
+    arrays = [each for each in referents if type(each) is np.ndarray and each.dtype.kind in "iufc"]
+    for array in arrays:
+        if array.dtype == jax.dtypes.canonicalize_dtype(array.dtype):
+            continue
+        jaxpr = jax.make_jaxpr(lambda array=array: array)()
+        [result] = _parts_of(jaxpr).outvars
+        for copy in [result.val] if isinstance(result, Literal) else jaxpr.consts:
+            if isinstance(copy, np.ndarray) and copy.shape == array.shape and copy.flags.writeable:
+                with np.errstate(all="ignore"):
+                    np.copyto(np.asarray(copy), array, casting="unsafe")
+
+
+def _parts_of(jaxpr: Any) -> Jaxpr:
+    """Return the object that has the variables and equations. Before JAX 0.12, a wrapper hid it."""
+    return jaxpr if isinstance(jaxpr, Jaxpr) else jaxpr.jaxpr
+
+
+def is_jaxpr(value: object) -> bool:
+    return hasattr(value, "eqns")
+
+
+def _variable(atom: Var | Literal) -> Variable:
+    return Variable(getattr(atom.aval, "shape", ()), getattr(atom.aval, "dtype", None))
+
+
+def _constant(atom: Var | Literal, value: object) -> Constant:
+    like = _variable(atom)
+    # A copy cannot change later, and does not keep JAX's own copy alive.
+    return Constant(like.shape, like.dtype, value.copy() if isinstance(value, np.ndarray) else value)
+
+
+def _same_rank(outer: Sequence[Variable], inner: Sequence[Variable]) -> int:
+    return sum(len(first.shape) == len(second.shape) for first, second in zip(outer, inner, strict=True))
+
+
+class _Converter:
+    """A converter of jaxprs, which converts a body once however often it is called."""
+
+    def __init__(self) -> None:
+        self._graphs: dict[int, Graph] = {}
+
+    def graph(self, jaxpr: Any) -> Graph:
+        if id(jaxpr) not in self._graphs:
+            self._graphs[id(jaxpr)] = self._new_graph(_parts_of(jaxpr), getattr(jaxpr, "consts", ()))
+        return self._graphs[id(jaxpr)]
+
+    def _new_graph(self, jaxpr: Jaxpr, consts: Sequence[object]) -> Graph:
+        known: dict[Var, Variable] = {atom: _variable(atom) for atom in (*jaxpr.constvars, *jaxpr.invars)}
+        known |= {atom: _constant(atom, value) for atom, value in zip(jaxpr.constvars, consts, strict=False)}
+
+        def read(atoms: Sequence[Var | Literal]) -> tuple[Variable, ...]:
+            return tuple(
+                _constant(each, each.val) if isinstance(each, Literal) else known[each] for each in atoms
+            )
+
+        equations = []
+        for equation in jaxpr.eqns:
+            known |= {atom: _variable(atom) for atom in equation.outvars}
+            equations.append(self._equation(equation, read(equation.invars), read(equation.outvars)))
+        return Graph(read(jaxpr.invars), tuple(equations), read(jaxpr.outvars))
+
+    def _equation(
+        self, equation: JaxprEqn, inputs: tuple[Variable, ...], outputs: tuple[Variable, ...]
+    ) -> Equation:
+        name = equation.primitive.name
+        params = equation.params
+        values = [each for value in params.values() for each in (value if type(value) is tuple else [value])]
+        bodies = tuple(self.graph(each) for each in values if is_jaxpr(each))
+        common: dict[str, Any] = {
+            "name": name,
+            "inputs": inputs,
+            "outputs": outputs,
+            "has_effects": bool(equation.effects),
+        }
+        given = {key for key, value in params.items() if value is not None}
+        is_known = given <= _KNOWN_PARAMS.get(name, set())
+
+        if name in _CALLS and len(bodies) == 1:
+            return Call(**common, bodies=bodies)
+        if name == "cond" and is_known:
+            return Cond(**common, bodies=bodies)
+        if name == "while" and is_known:
+            counts = {key: params[key] for key in ("cond_nconsts", "body_nconsts")}
+            test, step = (self.graph(params[key]) for key in ("cond_jaxpr", "body_jaxpr"))
+            return While(**common, params=counts, bodies=(test, step))
+        if name == "scan" and is_known:
+            # The arrays that a scan runs along, and those that it stacks, have one more axis outside.
+            carried = _same_rank(outputs, bodies[0].outputs)
+            options = {key: params[key] for key in ("length", "reverse", "unroll")}
+            options |= {"carried": carried, "fixed": _same_rank(inputs, bodies[0].inputs) - carried}
+            return Scan(**common, params=options, bodies=bodies)
+        return Equation(
+            **common,
+            params=equation.primitive.get_bind_params(params),
+            bodies=bodies,
+            primitive=equation.primitive,
+            context=partial(getattr, equation.ctx, "manager"),
+        )
