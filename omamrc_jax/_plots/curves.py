@@ -127,7 +127,7 @@ class Chart:
         values = np.concatenate([[], *(self._points(each)[1] for each in self.series if not is_text)])
         if not np.isfinite(values).any():
             raise InputError(f"metric: no row has a number for {self.metric} at a finite {self.x}")
-        if self._kind == Kind.PROBABILITY and np.nanmax(values) <= 0:
+        if self._kind.is_like_an_outage and np.nanmax(values) <= 0:
             raise InputError(
                 f"metric: {self.metric} is 0 everywhere, so off a log axis; try sampling = importance"
             )
@@ -195,7 +195,7 @@ class Chart:
         curves = [points[:2, points[1] > 0] for points in map(self._points, self.series)]
         if (
             self.x != "snr_db"
-            or self._kind != Kind.PROBABILITY
+            or not self._kind.is_like_an_outage
             or not (curves := [each for each in curves if each.shape[1] > 1])
         ):
             raise InputError("guides: need an outage at two or more SNRs")

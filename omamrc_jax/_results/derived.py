@@ -1,112 +1,59 @@
-"""This module estimates functions of a row's columns, and paired differences, by the delta method."""
+"""Columns that are functions of a row's other columns, with intervals by the delta method."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
-from functools import reduce
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._errors import InputError, first_line
+from .._errors import InputError, first_line, warn
 from .._names import nearest
+from .._scenario.scenario import describe
 from .._statistics.counts import Derived
-from .._statistics.estimates import Estimate, Linearised, interval
+from .._statistics.estimates import Estimate
+from .._statistics.linearity import Box, Vector, range_unless_linear, secant, tangent
 from .columns import Kind, Row, kind_of, stem_of
-from .record import SHORTFALLS, Record, measures
+from .combinations import Slopes, around, combined, correlations, estimates, in_measured_columns, widening
+from .record import Record
 
 RowFunction: TypeAlias = Callable[[Mapping[str, Any]], Any]
-Slopes: TypeAlias = dict[tuple[int, str], float]  # by scheme and measured column
 
-_STEP = 1 / 40  # of a column's interval; float32 needs more, to stand out from its rounding
-_FLOAT32_STEP = 1 / 2
+_ROUNDING = 8  # units in the last place that a function may lose
 
 
 class _WatchedRow(Mapping[str, Any]):
-    """This is a row that notes which of its columns are read."""
+    """A row that notes how it is read.
+
+    Attributes:
+        read: The columns that were read, in order.
+        absent: The columns that were asked for, and that it lacks.
+        was_listed: Whether its columns were listed, as they are for a copy.
+    """
 
     def __init__(self, row: Row) -> None:
         self._row = row
         self.read: dict[str, None] = {}
+        self.absent: list[object] = []
+        self.was_listed = False
 
     def __getitem__(self, column: str) -> Any:
+        if column not in self._row:
+            self.absent.append(column)
         value = self._row[column]
         self.read[column] = None
         return value
 
     def __iter__(self) -> Iterator[str]:
+        self.was_listed = True
         return iter(self._row)
 
     def __len__(self) -> int:
         return len(self._row)
 
 
-def _in_measured_columns(record: Record, scheme: int, point: int, column: str) -> Slopes:
-    """Write a column of one row as a sum of measured columns, of that scheme or of others."""
-    derived = record.points[point].derived
-    if derived and column in derived[scheme]:
-        return {(other, name): slope for other, name, slope in derived[scheme][column].slopes}
-    if column not in SHORTFALLS:
-        return {(scheme, column): 1.0}
-    baseline = list(record.scenario.strategies).index(record.table[scheme][point]["compare_to"])
-    return (
-        {}
-        if baseline == scheme
-        else {(baseline, SHORTFALLS[column]): 1.0, (scheme, SHORTFALLS[column]): -1.0}
-    )
-
-
-def _combined(terms: list[tuple[float, Slopes]]) -> Slopes:
-    total: Slopes = defaultdict(float)
-    for factor, slopes in terms:
-        for place, slope in slopes.items():
-            total[place] += factor * slope
-    return {place: slope for place, slope in total.items() if slope}
-
-
-def _estimates(record: Record, slopes: Mapping[int, Slopes]) -> dict[int, Estimate]:
-    """Estimate a sum of columns at each point, on the frames that all its schemes have played."""
-    found = dict.fromkeys(slopes, Estimate(0.0, 0.0, 0.0))
-    alike = defaultdict(list)
-    for point, terms in slopes.items():
-        alike[tuple(terms)].append(point)
-    for places, points in alike.items():
-        schemes = list(dict.fromkeys(scheme for scheme, _ in places))
-        for where, measured in measures(record.grid, schemes, points) if places else ():
-            parts = [
-                measured[schemes.index(scheme)]
-                .linearised(column)
-                .scaled(np.array([slopes[at][scheme, column] for at in where]))
-                for scheme, column in places
-            ]
-            total = reduce(lambda so_far, part: Linearised.minus(so_far, part, -1), parts)
-            ends = interval(measured[0].tally, total)
-            found |= {point: ends.at(row) for row, point in enumerate(where)}
-    return found
-
-
-def differences(record: Record, first: int, second: int, column: str) -> dict[int, Estimate]:
-    """Estimate the first scheme's column less the second's, at each point where both have it."""
-    slopes = {}
-    offsets = {}
-    for point, (ours, theirs) in enumerate(zip(record.table[first], record.table[second], strict=True)):
-        if column in ours and column in theirs:
-            terms = [_in_measured_columns(record, scheme, point, column) for scheme in (first, second)]
-            slopes[point] = _combined([(1, terms[0]), (-1, terms[1])])
-            offsets[point] = ours[column] - theirs[column]
-    found = _estimates(record, slopes)
-    is_derived = any(column in each for point in record.points for each in point.derived)
-    return {point: _around(offsets[point], each) for point, each in found.items()} if is_derived else found
-
-
-def _around(value: float, linear: Estimate) -> Estimate:
-    """Give `value` the interval of its linear approximation."""
-    return Estimate(value, value + (linear.low - linear.value), value + (linear.high - linear.value))
-
-
 def _evaluated(function: RowFunction, row: Mapping[str, Any]) -> np.ndarray:
-    """Give the function's number, or NaN where it has none, as after a division by 0."""
+    """Return the function's number, or NaN where it has none, as after a division by 0."""
     try:
         with np.errstate(all="ignore"):
             value = np.asarray(function(row))
@@ -121,81 +68,182 @@ def _evaluated(function: RowFunction, row: Mapping[str, Any]) -> np.ndarray:
     return np.array(math.nan) if value.dtype.kind == "c" else value
 
 
-def _slope(function: RowFunction, row: Row, column: str, step: float, value: float) -> float:
-    """Give the function's slope in one column, from one side alone at the edge of its domain."""
-    below, above = (float(_evaluated(function, row | {column: row[column] + move})) for move in (-step, step))
-    if math.isfinite(below) and math.isfinite(above):
-        return (above - below) / (2 * step)
-    return (above - value) / step if math.isfinite(above) else (value - below) / step
+def _ends(row: Row, column: str) -> tuple[float, float]:
+    """Return the range over which a column is uncertain; two equal numbers if it is exact."""
+    value = row[column]
+    stem = stem_of(column)
+    if f"{stem}_low" in row:
+        return value + (row[f"{stem}_low"] - row[stem]), value + (row[f"{stem}_high"] - row[stem])
+    if kind_of(column, {}) == Kind.AMOUNT:  # a rate, which may be a mean
+        return value - (5e-4 * value or 5e-4), value + (5e-4 * value or 5e-4)
+    return 0, 0
 
 
-def _value_and_slopes(record: Record, scheme: int, point: int, function: RowFunction) -> tuple[float, Slopes]:
-    row = record.table[scheme][point]
-    watched = _WatchedRow(row)
-    result = _evaluated(function, watched)
-    value = float(result)
-    terms = []
-    for column in watched.read if math.isfinite(value) else ():
-        stem = stem_of(column)
-        width = row.get(f"{stem}_high", 0) - row.get(f"{stem}_low", 0)
-        if kind_of(column, {}) == Kind.AMOUNT and f"{stem}_low" not in row:  # a rate, which may be a mean
-            width = 1e-3 * row[column] or 1e-3
-        if not width:
-            continue
-        step = min(width, abs(row[column]) or width) * (_FLOAT32_STEP if result.itemsize < 8 else _STEP)
-        slope = _slope(function, row, column, step, value)
-        if slope and column != stem:
-            raise ValueError(f"it reads {column}, an end of an interval, whose own error is not known")
-        if column == stem:
-            terms.append((slope, _in_measured_columns(record, scheme, point, column)))
-    slopes = _combined(terms)
-    return value if all(map(math.isfinite, slopes.values())) else math.nan, slopes
+@dataclass(frozen=True)
+class _OnARow:
+    """A user's function on one row, as a function of the uncertain columns that it reads."""
 
+    function: RowFunction
+    row: Row
+    columns: list[str]
+    result: np.ndarray
 
-def _column(record: Record, scheme: int, function: RowFunction, missing: set[str]) -> dict[int, Derived]:
-    """Give one scheme's derived value at each point that has one. It adds absent columns to `missing`."""
-    found = {}
-    for point, row in enumerate(record.table[scheme]):
-        try:
-            if row.get("frames"):
-                found[point] = _value_and_slopes(record, scheme, point, function)
-        except KeyError as error:  # such as an extra of another protocol
-            missing.add(str(error.args[0]))
-    found = {point: each for point, each in found.items() if math.isfinite(each[0])}
-    linear = _estimates(record, {point: slopes for point, (_, slopes) in found.items()})
-    return {
-        point: Derived(
-            _around(value, linear[point]), tuple((*place, slope) for place, slope in slopes.items())
+    def __call__(self, values: Vector) -> float:
+        return float(
+            _evaluated(self.function, self.row | dict(zip(self.columns, values.tolist(), strict=True)))
         )
-        for point, (value, slopes) in found.items()
-        if all(map(math.isfinite, linear[point]))
-    }
+
+    @property
+    def value(self) -> float:
+        return float(self.result)
+
+    @property
+    def is_float32(self) -> bool:
+        return self.result.dtype.kind == "f" and self.result.itemsize < 8
+
+    @property
+    def rounding(self) -> float:
+        """The relative error that the function's arithmetic may have."""
+        return _ROUNDING * float(np.finfo(np.float32 if self.is_float32 else float).eps)
+
+    def box(self, correlation: np.ndarray) -> Box:
+        low, high = np.reshape([_ends(self.row, column) for column in self.columns], (-1, 2)).T
+        return Box(np.array([self.row[column] for column in self.columns], float), low, high, correlation)
+
+
+def _on_a_row(function: RowFunction, row: Row, known: set[str], missing: set[str]) -> _OnARow | None:
+    """Call the function. Return None if it has no number, and add to `missing` a column that it lacks."""
+    watched = _WatchedRow(row)
+    try:
+        result = _evaluated(function, watched)
+    except KeyError as error:
+        key = next(iter(error.args), None)
+        is_of_a_copy = (
+            watched.was_listed and key in known and key not in row and len(watched.read) == len(row)
+        )
+        if key not in watched.absent and not is_of_a_copy:
+            raise
+        missing.add(str(key))  # such as an extra of another protocol
+        return None
+    if not np.isfinite(result):
+        return None
+    uncertain = [column for column in watched.read if np.less(*_ends(row, column))]
+    for column in (column for column in uncertain if column != stem_of(column)):
+        of_an_end = _OnARow(function, row, [column], result)
+        if tangent(of_an_end, of_an_end.box(np.eye(1)), of_an_end.value, of_an_end.is_float32).any():
+            raise ValueError(f"it reads {column}, an end of an interval, whose own error is not known")
+    return _OnARow(function, row, [column for column in uncertain if column == stem_of(column)], result)
+
+
+class _Column:
+    """One scheme's derived column, at the points where its function has a number.
+
+    Attributes:
+        derived: Its value and slopes at each point.
+        doubts: For each point whose interval may be too narrow, the reason.
+    """
+
+    def __init__(self, record: Record, scheme: int, calls: Mapping[int, _OnARow]) -> None:
+        self._record = record
+        self._scheme = scheme
+        self._calls = calls
+        self._terms = {
+            at: [in_measured_columns(record, scheme, at, column) for column in call.columns]
+            for at, call in calls.items()
+        }
+        self._widening = {column: widening(record, scheme, column) for column in record.derived_columns}
+        boxes = {at: calls[at].box(each) for at, each in correlations(record, self._terms, scheme).items()}
+        slopes = {
+            at: tangent(calls[at], box, calls[at].value, calls[at].is_float32) for at, box in boxes.items()
+        }
+        self.derived = self._linear(slopes)
+        self.doubts: dict[int, str] = {}
+        self._widen_where_not_linear(boxes, slopes)
+
+    def _linear(self, slopes: Mapping[int, Vector]) -> dict[int, Derived]:
+        """Estimate the function by these slopes in the columns that it reads."""
+        measured: dict[int, Slopes] = {
+            at: combined(zip(each.tolist(), self._terms[at], strict=True))
+            for at, each in slopes.items()
+            if np.isfinite(each).all()
+        }
+        found = {}
+        for at, linear in estimates(self._record, measured, [self._scheme]).items():
+            call = self._calls[at]
+            inherited = [self._widening.get(column, {}).get(at, 0) for column in call.columns]
+            more = float(np.abs(slopes[at]) @ inherited)
+            if all(map(math.isfinite, linear)):
+                places = tuple((*place, slope) for place, slope in measured[at].items())
+                found[at] = Derived(around(call.value, linear, more, more), places)
+        return found
+
+    def _widen_where_not_linear(self, boxes: Mapping[int, Box], slopes: Mapping[int, Vector]) -> None:
+        ranges = {}
+        for at, ((value, low, high), _) in self.derived.items():
+            call = self._calls[at]
+            box = boxes[at]
+            if not call.columns:
+                continue
+            found = range_unless_linear(
+                call, box, value, slopes[at], call.rounding * abs(value), (high - low) / 2
+            )
+            if found:
+                ranges[at] = found
+            if found and not found.is_bounded:
+                self.doubts[at] = "is not finite across the intervals of the columns that it reads"
+            elif not slopes[at].any() and (box.high - box.low).max() < call.rounding:
+                self.doubts[at] = "seems to lose a tiny number to rounding (log1p and expm1 keep it)"
+        # A tangent says little of such a function. Differences of the column use these slopes too.
+        by_secants = self._linear({at: secant(self._calls[at], boxes[at]) for at in ranges})
+        for at, (least, most, _) in ranges.items():
+            (value, low, high), places = by_secants.get(at, self.derived[at])
+            self.derived[at] = Derived(
+                Estimate(value, float(min(low, least)), float(max(high, most))), places
+            )
+
+
+def _warn_of_doubts(record: Record, name: str, columns: Mapping[int, _Column]) -> None:
+    doubts = [(scheme, *doubt) for scheme, column in columns.items() for doubt in column.doubts.items()]
+    if doubts:
+        scheme, point, reason = doubts[0]
+        place = f"{list(record.scenario.strategies)[scheme]} at {describe(record.grid[point].place)}"
+        more = f" and {len(doubts) - 1} more rows" if doubts[1:] else ""
+        warn(f"derive: {name} {reason}, so its interval may be too narrow, for {place}{more}")
 
 
 def with_derived(record: Record, name: str, function: RowFunction) -> Record:
-    """Give `record` with one more column, which is `function` of each row."""
-    schemes = range(len(record.table))
+    """Return `record` with a column that is `function` of each row, in place of any of that name."""
+    known = {column for rows in record.table for row in rows for column in row}
     missing: set[str] = set()
+    columns = []
     try:
-        columns = [_column(record, scheme, function, missing) for scheme in schemes]
+        for scheme, rows in enumerate(record.table):
+            calls = {
+                at: _on_a_row(function, row, known, missing)
+                for at, row in enumerate(rows)
+                if row.get("frames")
+            }
+            columns.append(_Column(record, scheme, {at: call for at, call in calls.items() if call}))
     except Exception as error:
         raise InputError(f"derive: {name}: {type(error).__name__}: {first_line(error)}") from error
-    if not any(columns):
-        known = {column for rows in record.table for row in rows for column in row}
-        unknown = sorted(missing - known)
-        cause = (
-            f"no row has {unknown[0]}; {nearest(unknown[0], sorted(known))}"
-            if unknown
-            else "it is finite in no row"
-        )
-        raise InputError(f"derive: {name}: {cause}")
 
-    def extended(at: int) -> tuple[dict[str, Derived], ...]:
-        before = record.points[at].derived or tuple({} for _ in schemes)
-        return tuple(
-            old | ({name: new[at]} if at in new else {}) for old, new in zip(before, columns, strict=True)
-        )
+    if not any(column.derived for column in columns):
+        if unknown := sorted(missing - known):
+            raise InputError(f"derive: {name}: no row has {unknown[0]}; {nearest(unknown[0], sorted(known))}")
+        raise InputError(f"derive: {name}: it is finite in no row")
+    shown = {scheme: columns[scheme] for scheme in record.shown_schemes}
+    if not any(column.derived for column in shown.values()):
+        cause = f"they lack {min(missing)}" if missing else "it is finite in none of them"
+        warn(f"derive: {name}: none of the selected rows gets this column, as {cause}")
+    _warn_of_doubts(record, name, shown)
 
-    return replace(
-        record, points=tuple(point._replace(derived=extended(at)) for at, point in enumerate(record.points))
-    )
+    points = []
+    for at, point in enumerate(record.points):
+        derived = [dict(each) for each in point.derived or [{}] * len(columns)]
+        for named, column in zip(derived, columns, strict=True):
+            if at in column.derived:
+                named[name] = column.derived[at]
+            else:
+                named.pop(name, None)
+        points.append(point._replace(derived=tuple(derived)))
+    return replace(record, points=tuple(points))

@@ -65,8 +65,11 @@ def band_of(rows: Sequence[Row], metric: str, kinds: Kinds, adapts: bool) -> Ban
     (snr_db, value, low, high) = table.T[:4]
     rates = table[:, 4:]
     regime = np.cumsum(np.diff(rates, axis=0, prepend=rates[:1]).any(axis=1)) * adapts
-    is_chance = (kind_of(metric, kinds) or Kind.REAL).is_chance
-    ceiling = np.full(len(table), 1 if is_chance or metric == "normalized_throughput" else np.nan)
+    kind = kind_of(metric, kinds) or Kind.REAL
+    is_chance = kind.is_chance or kind.is_like_an_outage
+    if kind == Kind.DECAYING:  # it has no known ceiling, and its linear interval may reach below 0
+        low = np.maximum(low, 0)
+    ceiling = np.full(len(table), 1 if kind.is_chance or metric == "normalized_throughput" else np.nan)
     if metric == "throughput" and rates.size:
         ceiling = rates.mean(axis=1)
     return Band(f"{rows[0]['strategy']}'s {metric}", snr_db, value, low, high, is_chance, regime, ceiling)
@@ -136,7 +139,7 @@ def difference(first: Estimate, second: Estimate) -> Estimate:
 
 def top_span(band: Band) -> tuple[float, float]:
     """Give the highest few dB over which an outage is known well."""
-    clear = band.snr_db[(band.high < _ENOUGH_FOR_A_SLOPE * band.low) & (band.value < 1)]
+    clear = band.snr_db[(band.high < _ENOUGH_FOR_A_SLOPE * band.low) & (band.value != 1)]
     if len(clear) < 2:
         raise OutOfRange(
             f"the diversity order is outside the simulated range: {band.title} is known well at fewer "
@@ -148,7 +151,7 @@ def top_span(band: Band) -> tuple[float, float]:
 def diversity_order(band: Band, between: Sequence[float] | None) -> Estimate:
     """Give the fall of log10(outage) per 10 dB."""
     if not band.is_chance:
-        raise InputError(f"metric: a diversity order needs an outage or a boolean extra, not {band.title}")
+        raise InputError(f"metric: a diversity order needs an outage or a column like one, not {band.title}")
     between = top_span(band) if between is None else between
     if len(between) != 2 or between[0] == between[1]:
         raise InputError("between: expected two different SNRs")

@@ -34,12 +34,13 @@ from .columns import (
     telling_columns,
     with_interval,
 )
-from .derived import RowFunction, differences, with_derived
+from .combinations import differences
+from .derived import RowFunction, with_derived
 from .formats.result_csv import parse_csv, write_csv
 from .formats.result_json import parse_record, write_json
 from .formats.result_mat import write_mat
 from .gap import gap_closed
-from .measures import METRICS
+from .measures import METRICS, essential
 from .record import Record
 from .table import as_html, as_text, tabulate
 
@@ -151,14 +152,15 @@ class Result:
         return _along_the_grid(record, "difference", differences(record, *pair, column))
 
     def derive(self, /, **functions: RowFunction) -> Result:
-        """Add columns that are smooth functions of a row's columns, each with its 95% interval.
+        """Add columns that are functions of a row's columns, each with its 95% interval.
 
-        The interval comes from the joint counts, by the delta method. It does not hold where the function
-        has a kink or a flat top, as a minimum has at a tie and Jain's index has at 1.
+        The interval comes from the joint counts, by the delta method. Where the function is far from linear
+        across the intervals of its columns, the interval also covers the values that it takes there.
 
         Args:
             **functions: For each new column, a function from a row, as a mapping, to a number. It may
-                read the columns derived before it. A row for which it has no finite number gets none.
+                read the columns derived before it. A row for which it has no finite number gets none. A
+                column that was derived before under the same name is replaced.
 
         Returns:
             A new result, with the columns `name`, `name_low` and `name_high` for each function.
@@ -176,7 +178,7 @@ class Result:
             warn("derive: uses the run's own rows, and leaves out the changes that were made to them")
         for name, function in functions.items():
             check_name("derive", name)
-            if name in header_of(record.rows()):
+            if any(name in essential(reals) for point in record.points for reals in point.reals):
                 raise InputError(f"derive: {name} is already a column; choose another name")
             record = with_derived(record, name, function)
         return result_of(record)

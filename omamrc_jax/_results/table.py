@@ -60,7 +60,7 @@ def _cells(row: Row, telling: Sequence[str], extras: Mapping[str, Kind | None]) 
     cells["energy/bit"], cells["95% interval  "] = measured("energy_per_bit")
     for pad, extra in enumerate(extras, start=3):
         cells[extra], cells[f"95% interval{' ' * pad}"] = measured(
-            extra, scientific=extras[extra] == Kind.PROBABILITY
+            extra, scientific=(extras[extra] or Kind.REAL).is_like_an_outage
         )
     cells["frames"] = format(row["frames"], ",") if "frames" in row else ""
     return cells | {column: row.get(column, "") for column in ("stopped", "status")}

@@ -77,6 +77,9 @@ class Linearised(NamedTuple):
             up=np.maximum(factor * self.up, -factor * self.down),
         )
 
+    def plus(self, other: Linearised) -> Linearised:
+        return self.minus(other, -1)
+
     def minus(self, other: Linearised, times: Values = 1) -> Linearised:
         """Give this estimate less so many `times` another, of the same tally."""
         other = other.scaled(times)
@@ -103,17 +106,22 @@ def ratio(tally: Tally, above: Quantity, below: Quantity = ONE, maxima: Values =
     )
 
 
+def covariance(tally: Tally, first: Linearised, second: Linearised) -> Float[np.ndarray, " rows"]:
+    """Estimate the covariance of one frame's effects on two estimates."""
+    rows, columns = (np.array(list(each.slopes)) for each in (first, second))
+    left, right = (np.array(list(each.slopes.values())).T for each in (first, second))
+    effects = (tally.sums[:, rows[:, None], columns] * right[:, None]).cumsum(axis=2)[..., -1]
+    return (effects * left).cumsum(axis=1)[:, -1] / tally.frames
+
+
 def interval(tally: Tally, estimate: Linearised) -> Estimate:
     """Give the interval of the delta method, widened as Wilson's interval widens the normal one.
 
     Each end allows for frames of the most extreme kind that the sample missed. That keeps the
     coverage when events are few, and vanishes as 1/frames otherwise.
     """
-    used = np.array(list(estimate.slopes))
-    slopes = np.array(list(estimate.slopes.values())).T
     frames = tally.frames
-    effects = (tally.sums[:, used[:, None], used] * slopes[:, None]).cumsum(axis=2)[..., -1]
-    spread = np.maximum((effects * slopes).cumsum(axis=1)[:, -1] / frames, 0)
+    spread = np.maximum(covariance(tally, estimate, estimate), 0)
 
     def reach(jump: Values) -> Values:
         size = np.where(jump > 0, jump, 1) * (_LARGEST_WEIGHT if tally.is_weighted else 1)

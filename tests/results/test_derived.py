@@ -153,3 +153,82 @@ def test_the_sample_of_a_derived_result_opens(kind):
         assert row["success"] == pytest.approx(1 - row["common_outage"])
         assert row["success_low"] == pytest.approx(1 - row["common_outage_high"], abs=1e-3)
         assert_proportion(row["success"], np.exp(-(10 ** (-row["snr_db"] / 10))), row["frames"])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_function_that_is_far_from_linear_covers_its_values_across_the_intervals(result):
+    [row, *_] = result.derive(
+        rounded=lambda row: round(row["throughput"], 3), doubled=lambda row: 2 * row["rounded"]
+    ).rows
+    assert row["rounded_low"] <= round(row["throughput_low"], 3) < row["rounded"]
+    assert row["rounded"] < round(row["throughput_high"], 3) <= row["rounded_high"]
+    assert standard_error(row, "rounded") < 1.5 * standard_error(row, "throughput")
+    assert row["doubled_high"] >= 2 * row["rounded_high"] - 1e-12
+
+    unseen = run(**TWO_LINKS | {"snr_db": 80}, strategies={"a": "strategy2", "b": "strategy2"}, frames=1000)
+    both = unseen.derive(both=lambda row: row["outage_s1"] * row["outage_s2"])
+    row = both.rows[0]
+    assert row["both_high"] == pytest.approx(row["outage_s1_high"] * row["outage_s2_high"])
+    assert both.difference("a", "b", "both")["difference_high"][0] >= row["both_high"]
+
+
+def test_a_tiny_outage_that_rounding_hides_gets_an_interval_or_a_warning():
+    def of_100(row):
+        return 1 - (1 - row["common_outage"]) ** 100
+
+    result = run(**ONE_LINK, snr_db="130,180", sampling="importance", frames=2e4)
+    with pytest.warns(omamrc.SimulationWarning, match="rounding.* snr_db = 180$"):
+        row = result.derive(any_lost=of_100).rows[0]
+    expected = 100 * standard_error(row, "common_outage")
+    assert standard_error(row, "any_lost") == pytest.approx(expected, rel=0.15, abs=0)
+
+
+def test_a_function_with_a_pole_in_the_interval_warns(result):
+    near = result.rows[0]["throughput"] + 1e-3
+    with pytest.warns(omamrc.SimulationWarning, match="not finite across the intervals"):
+        result.derive(inverse=lambda row: 1 / (row["throughput"] - near))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", ["json", "csv"])
+def test_a_derived_outage_is_read_and_drawn_as_an_outage(tmp_path, kind):
+    run(**ONE_LINK, snr_db="0:10:30", frames=1e5).derive(
+        copy=lambda row: row["outage_s1"],
+        percent=lambda row: 100 * row["outage_s1"],
+        unlike=lambda row: 1 - row["outage_s1"],
+    ).save(tmp_path / f"result.{kind}")
+    result = omamrc.load_result(tmp_path / f"result.{kind}")
+    for name, factor in (("copy", 1), ("percent", 100)):
+        found = result.snr_for("strategy2", name, factor * 0.03)
+        assert found.value == pytest.approx(result.snr_for("strategy2", "outage_s1", 0.03).value)
+        assert found.low < -10 * np.log10(-np.log(0.97)) < found.high
+        assert result.diversity_order("strategy2", name, (10, 20)).value == pytest.approx(1, abs=0.1)
+    scales = [omamrc.plot(result, metric=name).axes[0].get_yscale() for name in ("copy", "percent", "unlike")]
+    assert scales == ["log", "log", "linear"]
+
+
+def test_a_derived_difference_is_paired_where_rows_stopped_apart():
+    keys = TWO_LINKS | {"power_db": 0}
+    faint = omamrc.protocol(lambda frame: frame.restart(rates=2).outcome())
+    result = run(**keys | {"strategies": {"a": faint, "b": "strategy2"}}, precision=0.02, frames=1e6)
+    assert result.rows[0]["frames"] > result.rows[1]["frames"]
+    ours = result.derive(tripled=lambda row: 3 * row["throughput"]).difference("a", "b", "tripled")
+    for end in ENDS:
+        assert ours[f"difference{end}"] == pytest.approx(3 * result.difference("a", "b")[f"difference{end}"])
+
+
+def test_a_users_own_key_error_is_reported_as_one(result):
+    for table in ({0.0: 1}, {}):
+        with pytest.raises(omamrc.InputError, match="derive: x: KeyError: [03].0"):
+            result.derive(x=lambda row, table=table: table[row["snr_db"]] * row["throughput"])
+    assert "x" in result.derive(x=lambda row: dict(row)["got_1"]).rows[0]
+    with pytest.warns(omamrc.SimulationWarning, match="none of the selected rows .* lack got_1"):
+        result.select(strategy="strategy2").derive(x=lambda row: row["got_1"])
+
+
+def test_deriving_again_replaces_the_column_and_resuming_says_that_it_is_lost(result, tmp_path):
+    twice = result.derive(x=lambda row: row["throughput"]).derive(x=lambda row: row["got_1"])
+    assert twice.rows == result.derive(x=lambda row: row["got_1"]).rows
+    twice.save(tmp_path / "result.json")
+    with pytest.warns(omamrc.SimulationWarning, match="the derived columns x are left out"):
+        omamrc.simulate(result.scenario.replace(frames=3e4), checkpoint=tmp_path / "result.json")
