@@ -116,3 +116,39 @@ def test_queues_and_age():
     success, errors = np.exp(-(10**-0.3)), stats.sem(means)
     truths = np.array([0.3 * 0.7 / (success - 0.3), 1 / success])
     assert (abs(means.mean(axis=0) - truths) <= SIGMAS * errors).all() and (errors < 0.02 * truths).all()
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_bler_table_keeps_its_floor_in_any_order(monkeypatch, order):
+    real_code = example("recipes/bler_table").real_code
+    names = real_code.__wrapped__.__globals__
+    snr, bler = 10 ** (np.arange(0, 9, 2) / 10), np.array([1, 0.3, 0.05, 0.02, 0.02])
+    monkeypatch.setitem(names, "TABLE_SNR", snr[::order])
+    monkeypatch.setitem(names, "TABLE_BLER", bler[::order])
+    [row] = run(**LINK | {"snr_db": 25}, max_rounds=0, strategies=[real_code]).rows
+    faded = 10**2.5 * stats.expon.ppf((np.arange(10**6) + 0.5) / 10**6)
+    assert_proportion(row["common_outage"], np.exp(np.interp(faded, snr, np.log(bler))).mean(), row["frames"])
+    monkeypatch.setitem(names, "TABLE_BLER", bler[::-order])
+    with pytest.raises(omamrc.InputError, match="never rise"):
+        run(**LINK, strategies=[real_code])
+
+
+def test_a_sources_own_throughput_is_what_it_delivered():
+    @omamrc.protocol
+    def bold(frame):
+        """Source 1 sends at a rate of 3 whenever its link is too weak for a rate of 1."""
+        return frame.restart(rates=frame.rates.at[0].add(2 * (frame.snr[0, 0, 0] < 1))).outcome()
+
+    shares = example("recipes/fairness_and_energy").own_throughputs
+    result = run(**LINK | {"sources": 2}, max_rounds=0, strategies=[bold])
+    assert_near(result.derive(first=lambda row: shares(row)[0]).rows[0], "first", np.exp(-1) / 2)
+
+
+def test_recipes_refuse_what_they_cannot_measure():
+    scenario = omamrc.Scenario(**LINK | {"frames": 1000, "snr_db": 30}, max_rounds=0, strategies="strategy1")
+    capacity = example("recipes/outage_capacity").outage_capacity
+    assert np.isnan(capacity(scenario, 1e-4)).all()
+    with pytest.raises(omamrc.InputError, match="neither vary nor rate_choices"):
+        capacity(scenario.replace(rate_choices="1,2"), 0.1)
+    with pytest.raises(omamrc.InputError, match="the same samples"):
+        example("recipes/queues_and_age").chains(scenario.replace(channels=np.ones((1000, 1, 1))), 0.3)

@@ -12,9 +12,15 @@ import omamrc_jax as omamrc
 
 
 def own_throughputs(row: Mapping[str, float]) -> list[float]:
-    """Split the throughput among the sources, by the rate that each delivers."""
-    sources = range(1, 1 + sum(column.startswith("rate_s") for column in row))
-    delivered = [row[f"rate_s{source}"] * (1 - row[f"outage_s{source}"]) for source in sources]
+    """Split the throughput among the sources, by the rate that each delivers.
+
+    A protocol's own rates are related to its failures, so its rows have the columns `bits_s1`, ..
+    """
+    sources = [source for source in range(1, 33) if f"outage_s{source}" in row]
+    if "bits_s1" in row:
+        delivered = [row[f"bits_s{source}"] for source in sources]
+    else:
+        delivered = [row[f"rate_s{source}"] * (1 - row[f"outage_s{source}"]) for source in sources]
     return [row["throughput"] * bits / sum(delivered) for bits in delivered]
 
 

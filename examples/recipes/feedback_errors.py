@@ -11,6 +11,11 @@ import jax
 import omamrc_jax as omamrc
 
 
+def happens(key: jax.Array, chance: float, shape: tuple[int, ...] = ()) -> jax.Array:
+    """Draw events of this chance. The default mode would round a chance below 10^-7 up."""
+    return jax.random.bernoulli(key, float(chance), shape, mode="high")
+
+
 @omamrc.protocol
 def with_errors(frame: omamrc.Frame, missed_nack: float = 0.0, wrong_report: float = 0.0) -> omamrc.Outcome:
     """End the frame at a missed NACK, and flip each bit of a relay's report, with these chances."""
@@ -18,9 +23,9 @@ def with_errors(frame: omamrc.Frame, missed_nack: float = 0.0, wrong_report: flo
     goes_on = jax.numpy.array(True)
     for key in jax.random.split(frame.key, frame.max_rounds):
         nack_key, report_key = jax.random.split(key)
-        goes_on &= ~jax.random.bernoulli(nack_key, missed_nack)
+        goes_on &= ~happens(nack_key, missed_nack)
         holds = state.known.holds
-        flips = jax.random.bernoulli(report_key, wrong_report, holds.shape).at[: len(frame.rates)].set(False)
+        flips = happens(report_key, wrong_report, holds.shape).at[: len(frame.rates)].set(False)
         node = omamrc.strategy1(state.known.replace(holds=holds ^ flips))
         state = omamrc.step(state, node, when=goes_on)  # a relay sends only what it really holds
     return state.outcome()

@@ -16,7 +16,12 @@ RATES = np.geomspace(0.02, 10, 120)
 
 
 def outage_capacity(scenario: omamrc.Scenario, epsilon: float) -> np.ndarray:
-    """Give the capacity and the ends of its 95% interval at each SNR; NaN where it lies outside `RATES`."""
+    """Give the capacity and the ends of its 95% interval at each SNR.
+
+    They are NaN where the capacity lies outside `RATES`, or where the frames are too few to show ε.
+    """
+    if scenario.vary or scenario.rate_choices or len(scenario.strategies) > 1:
+        raise omamrc.InputError("scenario: needs one strategy, and neither vary nor rate_choices")
     result = omamrc.simulate(scenario.replace(vary={"rates": RATES}))
     [strategy] = result.strategies
 
@@ -25,7 +30,8 @@ def outage_capacity(scenario: omamrc.Scenario, epsilon: float) -> np.ndarray:
         return float(np.interp(epsilon, outages, RATES, left=np.nan, right=np.nan))
 
     columns = ("common_outage", "common_outage_high", "common_outage_low")  # a higher outage allows less rate
-    return np.array([[crossing(snr_db, column) for snr_db in scenario.snr_db] for column in columns])
+    table = np.array([[crossing(snr_db, column) for snr_db in scenario.snr_db] for column in columns])
+    return np.where(np.isnan(table[1]), np.nan, table)
 
 
 if __name__ == "__main__":

@@ -31,6 +31,8 @@ def chain(frames: omamrc.Frame, arrival: float) -> jax.Array:
 
 def chains(scenario: omamrc.Scenario, arrival: float, count: int = 32) -> jax.Array:
     """Run independent chains, whose spread gives an honest interval. The axes are (chains, SNRs, 2)."""
+    if scenario.channels is not None:
+        raise omamrc.InputError("channels: every chain would play the same samples")
 
     def at_every_snr(key: jax.Array) -> jax.Array:
         return jax.vmap(chain, (0, None))(
