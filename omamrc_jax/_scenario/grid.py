@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 from .. import _names as names
@@ -48,6 +49,10 @@ def standard_name(typed: str) -> str:
 
 def _settled(value: object) -> Any:
     """Give a value in Python's own types, with text that spells a number as that number."""
+    if isinstance(value, Named):
+        return Named(value.name, _settled(value.value))
+    if isinstance(value, Mapping):
+        return {key: _settled(each) for key, each in value.items()}
     value = os.fspath(value) if isinstance(value, os.PathLike) else parsing.plain(value)
     if isinstance(value, list | tuple):
         return tuple(map(_settled, value))
@@ -73,6 +78,38 @@ class NamedFunction:
         return f"<function {self.__name__}>"
 
 
+@dataclass(frozen=True)
+class Named:
+    """A varied value under the name that its rows will carry. A file holds it as a table of these two."""
+
+    name: str
+    value: Any
+
+
+def _is_table_of_names(key: str, table: Mapping[Any, Any]) -> bool:
+    """Say whether a table under `key` names its values, where it could also list the parts of the key."""
+    if names.match(key, (*_FUNCTION_KEYS, "strategies")):
+        return True
+    if names.match(key, ["links"]):
+        is_part = any(names.match(str(name), Links.model_fields) for name in table)
+        return not is_part and all(isinstance(value, Mapping | Links) for value in table.values())
+    return not all(re.fullmatch(r"([xyz]|\d+)(\..*)?", str(name).strip().lower()) for name in table)
+
+
+def _named_values(key: str, typed: Any) -> Any:
+    """Read a table of names and values, or the list that a file holds in its place."""
+    if not isinstance(typed, Mapping):
+        if not isinstance(typed, list | tuple):
+            return typed
+        return [
+            Named(**each) if isinstance(each, Mapping) and set(each) == {"name", "value"} else each
+            for each in typed
+        ]
+    if key in ("snr_db", "frames", "compare_to"):
+        raise ValueError("has a column of its own, so its values cannot be named")
+    return [Named(str(name), value) for name, value in typed.items()]
+
+
 def _named(key: str, typed: Any) -> Any:
     """Read a dict of names and functions, or such pairs in a list, as functions that carry their names."""
     items = list(typed.items()) if isinstance(typed, Mapping) else typed
@@ -91,15 +128,20 @@ def _named(key: str, typed: Any) -> Any:
     return found
 
 
+def unnamed(value: object) -> Any:
+    return value.value if isinstance(value, Named) else value
+
+
 def _values(name: str, typed: object) -> tuple[Any, ...]:
     if name == "strategies" and isinstance(typed, Mapping):
         return tuple(typed.items())
     try:
         if name in _FUNCTION_KEYS:
             typed = _named(name, typed)
+        typed = _named_values(name, typed)
         if name == "channels":
             listed = parsing.items(typed) if isinstance(typed, str | list | tuple) else [typed]
-            if not all(isinstance(item, str | os.PathLike) for item in listed):
+            if not all(isinstance(unnamed(item), str | os.PathLike) for item in listed):
                 raise ValueError("only files can be varied, as each row needs a name")
         elif isinstance(typed, str) and ";" in typed:
             listed = [parsing.numbers(row) for row in typed.split(";") if row.strip()]
@@ -118,8 +160,7 @@ def _entries(table: object, prefix: str = "") -> Iterator[tuple[str, Any]]:
         for key, value in table.items():  # TOML reads a dotted name as nested tables
             yield from (
                 _entries(value, f"{prefix}{key}.")
-                if isinstance(value, Mapping)
-                and not names.match(f"{prefix}{key}", (*_FUNCTION_KEYS, "strategies"))
+                if isinstance(value, Mapping) and not _is_table_of_names(f"{prefix}{key}", value)
                 else [(f"{prefix}{key}", value)]
             )
         return
@@ -168,6 +209,8 @@ def with_part(keys: Keys, name: str, value: object) -> dict[str, Any]:
 
 def column_value(value: Any) -> float | str:
     """Give a varied value as its column shows it: a number, or text without commas."""
+    if isinstance(value, Named):
+        return value.name
     if isinstance(value, Links):
         return " ".join(f"{key}={column_value(getattr(value, key))}" for key in Links.model_fields)
     if isinstance(value, tuple) and len(value) != 1:

@@ -15,7 +15,7 @@ from .._errors import InputError
 from .._names import brief
 from . import rules
 from .fields import HeldArray
-from .grid import column_value, read_grid, with_part
+from .grid import Named, column_value, read_grid, unnamed, with_part
 from .keys import HELP, Keys, Links
 from .parsing import MAX_POINTS
 from .samples import count_samples
@@ -160,11 +160,14 @@ class Variant(NamedTuple):
 
 
 def _variant(scenario: Scenario, values: dict[str, Any]) -> Variant:
-    whole = standard_keys({name: value for name, value in values.items() if "." not in name})
+    whole = standard_keys({name: unnamed(value) for name, value in values.items() if "." not in name})
     keys = _fill(Keys.__new__(Keys), given_keys(scenario) | whole | {"vary": None})
     for name in (name for name in values if "." in name):
-        keys = _fill(Keys.__new__(Keys), given_keys(keys) | with_part(keys, name, values[name]))
-    columns = {name: column_value(getattr(keys, name, value)) for name, value in values.items()}
+        keys = _fill(Keys.__new__(Keys), given_keys(keys) | with_part(keys, name, unnamed(values[name])))
+    columns = {
+        name: column_value(value if isinstance(value, Named) else getattr(keys, name, value))
+        for name, value in values.items()
+    }
     idle = {
         key: None
         for key, (owner, choice) in rules.COMPANIONS.items()
@@ -206,6 +209,8 @@ def describe(values: Mapping[str, object]) -> str:
 
 def to_json(value: object) -> Any:
     """Give a value in JSON's types. A function or an array leaves only its name."""
+    if isinstance(value, Named):
+        return to_json(vars(value))
     if isinstance(value, dict | Links):
         return {key: to_json(item) for key, item in dict(value).items()}
     if isinstance(value, tuple | list):

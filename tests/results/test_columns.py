@@ -151,3 +151,9 @@ def test_an_extra_keeps_its_interval_and_kind_under_a_retyped_header(tmp_path, r
     lowered = [{column.lower(): cell for column, cell in row.items()} for row in loaded.rows]
     assert lowered == omamrc.load_result(DATA / "result_v4.csv").rows
     assert omamrc.plot(loaded, metric=retyped("lost")).axes[0].get_yscale() == "log"
+
+
+def test_an_interval_is_found_whatever_the_case_of_its_header(tmp_path):
+    (tmp_path / "typed.csv").write_text("strategy,snr_db,delay, Delay Low, DELAY High\na,0,2,1,3\n", "utf-8")
+    [row] = omamrc.load_result(tmp_path / "typed.csv").rows
+    assert [row["delay"], row["delay_low"], row["delay_high"]] == [2, 1, 3]

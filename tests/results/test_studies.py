@@ -218,3 +218,21 @@ def test_merging_refuses_other_experiments():
 def test_a_merged_outage_has_the_closed_form():
     [row] = omamrc.merge(run(**ONE_LINK, snr_db=0, frames=1e4, seed=seed) for seed in range(20)).rows
     assert_proportion(row["common_outage"], -np.expm1(-1), 2e5)
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [
+        {"links": {"near": {"source_destination": 100}, "far": {"source_destination": -100}}},
+        {"rates": {"near": [1e-6], "far": [100]}},
+    ],
+)
+def test_a_table_names_the_values_of_any_key(tmp_path, grid):
+    result = run(**ONE_LINK, snr_db=0, frames=100, vary=grid)
+    [key] = grid
+    assert {row[key]: row["common_outage"] for row in result.rows} == {"near": 0, "far": 1}
+    omamrc.save_scenario(result.scenario, tmp_path / "scenario.toml")
+    assert omamrc.load_scenario(tmp_path / "scenario.toml") == result.scenario
+    for kind in ("json", "csv"):
+        result.save(tmp_path / f"result.{kind}")
+        assert omamrc.load_result(tmp_path / f"result.{kind}").select({key: "far"}).rows == result.rows[1:]

@@ -70,6 +70,10 @@ def _find_header(path: PathLike, lines: Sequence[str]) -> tuple[int, str, list[s
 def _as_written(name: str, header: Sequence[str]) -> str:
     """Undo a change of case or of separators in what we wrote. An extra's own name keeps its case."""
     name = re.sub("_(low|high)$", lambda end: end[0].lower(), name, flags=re.IGNORECASE)
+    stem = stem_of(name)
+    spellings = [each for each in header if each.lower() == stem.lower()]
+    if stem != name and spellings and stem not in spellings:  # an end follows the case of its value's column
+        name = spellings[0] + name.removeprefix(stem)
     is_an_extra = f"{name}_low".lower() in map(str.lower, header)
     if name.lower().replace("_", "-") == _KINDS and not is_an_extra:
         return _KINDS
