@@ -78,14 +78,14 @@ def spilled_bytes(dump: Path, name: str) -> int:
 @contextmanager
 def in_place_of_a_run(name: str, compiled: Callable[..., Any]) -> Iterator[None]:
     """Size the gpu program for this card, with `compiled` to turn its recipes into kernels."""
-    from omamrc_jax._engine import launches
+    from omamrc_jax._engine import dispatching
     from omamrc_jax._xla import devices
 
     with (
         patch.dict(os.environ, OMAMRC_PROGRAM="gpu"),
         patch.object(devices, "free_memory", lambda: int(CLAIMED * CARDS[name].memory)),
         patch.object(devices, "bandwidth", lambda: devices.bytes_a_second(name)),
-        patch.object(launches, "compiled", compiled),
+        patch.object(dispatching, "compiled", compiled),
     ):
         yield
 

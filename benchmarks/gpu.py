@@ -26,7 +26,7 @@ import numpy as np
 import traffic
 
 import omamrc_jax as omamrc
-from omamrc_jax._engine import counter, kernels, launches, tallying
+from omamrc_jax._engine import counter, dispatching, kernels, tallying
 from omamrc_jax._engine.traffic import is_worth_gathering
 from omamrc_jax._xla import compilation, devices
 
@@ -138,13 +138,13 @@ def launch_lengths(scenario: omamrc.Scenario, card: str, job: str) -> list[int]:
     """Give the frames of each launch that the engine makes on this card."""
     lengths = []
 
-    def launch(_: object, __: object, frames: launches.FrameRange) -> None:
+    def launch(_: object, __: object, frames: dispatching.FrameRange) -> None:
         lengths.append(frames.stop - frames.start)
 
     workload, points = cards.job_of(scenario)
     with (
         cards.in_place_of_a_run(card, lambda recipes, *_, **__: recipes),
-        patch.multiple(launches.Launcher, launch=launch, find_origins=lambda *_: None),
+        patch.multiple(dispatching.Launcher, launch=launch, find_origins=lambda *_: None),
         patch.object(counter.Counter, "_added"),
         patch.object(counter, "_padded"),
     ):

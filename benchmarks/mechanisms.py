@@ -19,10 +19,11 @@ import numpy as np
 import timing
 
 import omamrc_jax as omamrc
-from omamrc_jax._assembly import assembly, rounds
+from omamrc_jax._assembly import assembly
 from omamrc_jax._engine import programs
 from omamrc_jax._engine.interface import Scorer
 from omamrc_jax._engine.packing import Packing
+from omamrc_jax._schemes import rounds
 from omamrc_jax._xla import compilation, frames_last
 
 WORKS: dict[str, dict[str, Any]] = {

@@ -46,7 +46,7 @@ def forgetful(monkeypatch):
     """No kernel is kept, so each is built anew from whatever the test has changed."""
     monkeypatch.setenv("OMAMRC_CACHE", "off")
     monkeypatch.setattr("omamrc_jax._xla.compilation._slot", lambda _: [])
-    monkeypatch.setattr("omamrc_jax._engine.launches._agreed", set())
+    monkeypatch.setattr("omamrc_jax._engine.dispatching._agreed", set())
 
 
 @pytest.fixture

@@ -26,14 +26,14 @@ from .._scenario.samples import Samples
 from .._scenario.scenario import Scenario
 from .._schedulers.catalogue import BUILT_IN, LEARNED, entry_of
 from .._schedulers.policy import Policy
+from .._schemes.limits import check_size
+from .._schemes.rounds import Scheme
+from .._schemes.scheme import has_thresholds, scorer_of
 from .._statistics.counts import PointCounts, Rates, Traits
-from .limits import check_size
-from .outcomes import lost_settings
+from .._user.functions import UserFunction, reads_mean_snr, user_fading, user_information, user_scheme
+from .._user.outcomes import lost_settings
 from .policy_files import check_fit, load_policy, shipped_policy
 from .rate_plans import RatePlan, rate_plan
-from .rounds import Scheme
-from .schemes import has_thresholds, scorer_of
-from .user_functions import UserFunction, reads_mean_snr, user_fading, user_information, user_scheme
 
 Made = TypeVar("Made")
 

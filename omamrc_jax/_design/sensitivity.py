@@ -8,7 +8,6 @@ import numpy as np
 
 from .. import _names as names
 from .._assembly.assembly import assemble
-from .._assembly.user_functions import reads_mean_snr
 from .._engine.counter import Counter
 from .._engine.interface import Points
 from .._errors import InputError, parsed, warn
@@ -17,6 +16,7 @@ from .._results.slopes import METRICS, Slopes
 from .._runs.progress import progress_bar
 from .._scenario.keys import per_source, round_length
 from .._scenario.scenario import Scenario, check_is_single
+from .._user.functions import reads_mean_snr
 from .._xla import devices
 from .moments import Moments, moment_sums
 

@@ -17,8 +17,8 @@ from .._errors import InputError, first_line
 from .._statistics.tally import Tally
 from .._xla import devices
 from .batches import Batch, batches_of
+from .dispatching import FrameRange, Launcher
 from .interface import Points, Scorer, Workload
-from .launches import FrameRange, Launcher
 from .packing import Packing
 from .programs import PLAIN, Method, chosen_program
 from .sizes import Sizes, wide_sizes

@@ -10,7 +10,6 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree, UInt32
 
 from .. import _names as names
 from .._assembly.assembly import assemble
-from .._assembly.rounds import Scheme, choice_of, play_rounds
 from .._engine.sizes import frames_within
 from .._errors import InputError
 from .._files import PathLike
@@ -24,6 +23,7 @@ from .._results.trace import Trace
 from .._scenario.links import self_links
 from .._scenario.scenario import Scenario
 from .._schedulers.catalogue import entry_of
+from .._schemes.rounds import Scheme, choice_of, play_rounds
 from .._xla import devices
 from .._xla.compilation import tuned_jit
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from .._assembly.assembly import Assembler
-from .._assembly.limits import check_size, frame_cost
 from .._errors import InputError
 from .._results.columns import Row
 from .._results.table import as_text, digits, rates_of
@@ -11,6 +10,7 @@ from .._runs.simulation import simulate
 from .._scenario.scenario import Scenario
 from .._schedulers.catalogue import BOUND, BUILT_IN, LEARNED, PAPERS_FIVE, PAPERS_OWN
 from .._schedulers.policy import Policy
+from .._schemes.limits import check_size, frame_cost
 from .._statistics.estimates import Estimate
 
 _OPERATIONS = 2e12  # about a minute, unless `frames` asks for more

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from .._assembly.assembly import Randomness, assemble
-from .._assembly.limits import check_size
 from .._errors import InputError, SimulationWarning, parsed
 from .._model.draws import Drawer
 from .._model.network import Network, Setting
@@ -20,6 +19,7 @@ from .._scenario.links import self_links
 from .._scenario.scenario import Scenario, as_data, check_is_single
 from .._schedulers.costs import LONGEST_HORIZON, can_score, horizon_for
 from .._schedulers.policy import Foresight, Policy, untrained_weights
+from .._schemes.limits import check_size
 from .._xla import devices
 from .learning import TrainingNetwork, iterations_for, learn
 

@@ -12,10 +12,10 @@ from support import SMALL, draws_of, own_numbers, run
 
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembly import assemble
-from omamrc_jax._assembly.rounds import choice_of, play_rounds
 from omamrc_jax._model.frame import phase_one
 from omamrc_jax._model.importance import tilt
 from omamrc_jax._model.information import Modulation
+from omamrc_jax._schemes.rounds import choice_of, play_rounds
 
 FRAMES, PLANNING_FRAMES = 200, 50
 

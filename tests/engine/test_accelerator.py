@@ -9,7 +9,7 @@ from support import SMALL, command, nearly, run
 
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembly import assemble
-from omamrc_jax._engine import counter, launches, traffic
+from omamrc_jax._engine import counter, dispatching, traffic
 from omamrc_jax._xla import devices
 
 T4, A100 = "Tesla T4", "NVIDIA A100-SXM4-80GB"
@@ -50,9 +50,9 @@ def launches_of(monkeypatch, processes=1, **keys):
     with monkeypatch.context() as patch:
         patch.setattr(jax, "process_count", lambda: processes)
         patch.setattr(jax, "process_index", lambda: processes - 1)
-        patch.setattr(launches, "compiled", lambda recipes, *_, **__: recipes)
-        patch.setattr(launches.Launcher, "find_origins", lambda *_: None)
-        patch.setattr(launches.Launcher, "launch", lambda _, __, frames: lengths.append(frames.stop))
+        patch.setattr(dispatching, "compiled", lambda recipes, *_, **__: recipes)
+        patch.setattr(dispatching.Launcher, "find_origins", lambda *_: None)
+        patch.setattr(dispatching.Launcher, "launch", lambda _, __, frames: lengths.append(frames.stop))
         patch.setattr(counter, "_padded", lambda *_: None)
         patch.setattr(counter.Counter, "_added", lambda *_: None)
         list(counting.count(assembly.points(np.arange(len(rates)), rates), 0, 0, scenario.frames))

@@ -13,7 +13,7 @@ from support import ONE_LINK, ONLINE, SMALL, command, draws_of, nearly, run
 
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembly import assemble
-from omamrc_jax._engine import kernels, launches, programs
+from omamrc_jax._engine import dispatching, kernels, programs
 from omamrc_jax._engine.counter import Counter
 from omamrc_jax._model.draws import Stream
 from omamrc_jax._schedulers.catalogue import BUILT_IN
@@ -245,7 +245,7 @@ def test_a_strategy_is_traced_in_the_callers_context():
 
 SEVERAL_DEVICES = """
 import os, jax, omamrc_jax as omamrc
-from omamrc_jax._engine.launches import Launcher
+from omamrc_jax._engine.dispatching import Launcher
 
 def noting(launcher, *arguments, launch=Launcher.launch):
     used.update(device.id for device in launcher.devices)
@@ -290,10 +290,10 @@ def test_a_device_that_runs_out_of_memory_goes_on_in_halves(monkeypatch, kind):
             raise kind("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
         return launch(launcher, *arguments)
 
-    keys, launch, memories, room = ONE_LINK | {"frames": 300_001}, launches.Launcher.launch, [], 1 / 4
+    keys, launch, memories, room = ONE_LINK | {"frames": 300_001}, dispatching.Launcher.launch, [], 1 / 4
     expected = run(**keys).rows
     monkeypatch.setattr(devices, "free_memory", lambda: 2**23)
-    monkeypatch.setattr(launches.Launcher, "launch", cramped)
+    monkeypatch.setattr(dispatching.Launcher, "launch", cramped)
     assert by_program(monkeypatch, "gpu", **keys) == expected
     assert set(memories) == {2**21, 2**20, 2**19}
     room = 0
@@ -357,12 +357,12 @@ def test_a_run_has_a_thread_for_each_core_that_the_quota_allows(monkeypatch, cor
     keys, together, launch = (
         SMALL | {"frames": 2048 * cores},
         threading.Barrier(cores),
-        launches.Launcher.launch,
+        dispatching.Launcher.launch,
     )
     with jax.default_device("cpu"):
         expected = run(**keys).rows
         monkeypatch.setattr(devices, "cpu_count", lambda: cores)
-        monkeypatch.setattr(launches.Launcher, "launch", with_the_others)
+        monkeypatch.setattr(dispatching.Launcher, "launch", with_the_others)
         assert run(**keys).rows == expected and devices.threads() == cores
 
 
@@ -438,7 +438,7 @@ def test_no_built_in_strategy_takes_a_fallback(no_fallback, forgetful, cpu_progr
         raise InterruptedError
 
     lowered, scenario = [], omamrc.Scenario(**{"strategies": list(BUILT_IN)} | keys)
-    monkeypatch.setattr(launches, "compiled", lowering_alone)
+    monkeypatch.setattr(dispatching, "compiled", lowering_alone)
     with pytest.raises(InterruptedError):
         omamrc.simulate(scenario)
     assert len(lowered) > len(scenario.strategies)

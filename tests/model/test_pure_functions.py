@@ -14,10 +14,10 @@ from shapes import checked_shapes
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembly import assemble
 from omamrc_jax._assembly.policy_files import shipped_policy
-from omamrc_jax._assembly.schemes import scorer_of
 from omamrc_jax._model import channel, decoding, fading, frame, importance, information, sets
 from omamrc_jax._model.network import Network, Setting
 from omamrc_jax._schedulers import bounds, features, lookahead, policy, search, strategies
+from omamrc_jax._schemes.scheme import scorer_of
 
 # Two sources of rate 1, and a relay that has both. The destination lacks 0.25 of one and 0.5 of the other.
 LINKS = np.float32([[2, 0.75], [1, 0.5], [0, 1.5]])

@@ -7,8 +7,8 @@ from literal import Frame
 from support import members, random_channels
 
 import omamrc_jax as omamrc
-from omamrc_jax._assembly.rounds import play_rounds
 from omamrc_jax._schedulers import bounds
+from omamrc_jax._schemes.rounds import play_rounds
 
 
 @pytest.mark.parametrize("grid", [False, True])

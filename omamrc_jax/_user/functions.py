@@ -22,11 +22,11 @@ from .._model.usage import Usage, noting_usage
 from .._names import is_protocol
 from .._results.identity import BY_ANSWERS
 from .._schedulers.policy import Policy
+from .._schemes.rounds import Scheme, play_rounds
 from .._xla import jaxprs
 from .._xla.dataflow import digest, reads, value_numbers
 from .blame import place_of
 from .outcomes import checked_outcome, real_names
-from .rounds import Scheme, play_rounds
 from .soundness import KeyUse, Survey, randomness_of, survey
 from .tracing import (
     Parameters,

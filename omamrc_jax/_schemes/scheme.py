@@ -27,10 +27,10 @@ from .._schedulers.costs import size_of_decodes, size_of_search
 from .._schedulers.policy import Policy
 from .._schedulers.search import fewest_rounds
 from .._schedulers.strategies import strategy1
+from .._user.functions import UserFunction
 from .._xla.barrier import store
 from .limits import frame_cost
 from .rounds import Scheme, choice_of, play_in_stages, play_rounds
-from .user_functions import UserFunction
 
 _WORTH_A_SHORTER_SEARCH = 200  # sequences
 

@@ -1,0 +1,1 @@
+"""The kinds of scheme that a run can play. Each makes its own scorer for the engine."""

@@ -1,0 +1,1 @@
+"""A user's own functions: tracing them, checking them, and knowing them by what they compute."""
