@@ -77,7 +77,7 @@ def spilled_bytes(dump: Path, name: str) -> int:
 
 @contextmanager
 def in_place_of_a_run(name: str, compiled: Callable[..., Any]) -> Iterator[None]:
-    """Size the gpu program for this card, with `compiled` to turn its recipes into kernels."""
+    """Size the gpu program for this card, with `compiled` to turn its specs into kernels."""
     from omamrc_jax._engine import dispatching
     from omamrc_jax._xla import devices
 
@@ -91,15 +91,15 @@ def in_place_of_a_run(name: str, compiled: Callable[..., Any]) -> Iterator[None]
 
 
 def kernels(workload: Any, points: Any, name: str, expected_frames: float = 0) -> tuple[Any, list[Any]]:
-    """Give the `Sizes` that the gpu program takes on this card, and the recipe of each of its kernels."""
+    """Give the `Sizes` that the gpu program takes on this card, and the spec of each of its kernels."""
     from omamrc_jax._engine.counter import Counter
-    from omamrc_jax._xla.compilation import recipes_in
+    from omamrc_jax._xla.compilation import specs_in
 
     compiled = Mock(side_effect=InterruptedError)
     with in_place_of_a_run(name, compiled), suppress(InterruptedError):
         list(Counter(workload, expected_frames).count(points, 0, 0, 0))
-    recipes = compiled.call_args.args[0]
-    return recipes["draw"].arguments[1], recipes_in({**recipes, "plain": None})
+    specs = compiled.call_args.args[0]
+    return specs["draw"].arguments[1], specs_in({**specs, "plain": None})
 
 
 def job_of(scenario: Any) -> tuple[Any, Any]:

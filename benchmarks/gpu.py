@@ -102,7 +102,7 @@ def gathered_frames(scenario: omamrc.Scenario, frames: int) -> dict[str, list[fl
 
 
 def lowered_with_widths(
-    recipe: compilation.Recipe, card: str
+    spec: compilation.KernelSpec, card: str
 ) -> tuple[jax.stages.Lowered, list[int], list[int]]:
     """Lower a kernel, and give the blocks of a pass of its table, and the frames of each gathering pass."""
     blocks = []
@@ -122,7 +122,7 @@ def lowered_with_widths(
         for module in (kernels, tallying):
             stack.enter_context(patch.object(module, "over_table", noting_table))
         stack.enter_context(patch.object(kernels, "over_flagged", noting_flagged))
-        return compilation.lowered(recipe.build(*recipe.arguments), [cards.device(card)]), blocks, frames
+        return compilation.lowered(spec.build(*spec.arguments), [cards.device(card)]), blocks, frames
 
 
 def compiled_for(card: str, program: jax.stages.Lowered) -> tuple[traffic.Pass, int, float]:
@@ -134,17 +134,17 @@ def compiled_for(card: str, program: jax.stages.Lowered) -> tuple[traffic.Pass, 
         return traffic.count(executable), cards.spilled_bytes(Path(dump), card), seconds
 
 
-def launch_lengths(scenario: omamrc.Scenario, card: str, job: str) -> list[int]:
+def dispatch_lengths(scenario: omamrc.Scenario, card: str, job: str) -> list[int]:
     """Give the frames of each launch that the engine makes on this card."""
     lengths = []
 
-    def launch(_: object, __: object, frames: dispatching.FrameRange) -> None:
+    def dispatch(_: object, __: object, frames: dispatching.FrameRange) -> None:
         lengths.append(frames.stop - frames.start)
 
     workload, points = cards.job_of(scenario)
     with (
-        cards.in_place_of_a_run(card, lambda recipes, *_, **__: recipes),
-        patch.multiple(dispatching.Launcher, launch=launch, find_origins=lambda *_: None),
+        cards.in_place_of_a_run(card, lambda specs, *_, **__: specs),
+        patch.multiple(dispatching.Dispatcher, dispatch=dispatch, find_offsets=lambda *_: None),
         patch.object(counter.Counter, "_added"),
         patch.object(counter, "_padded"),
     ):
@@ -157,17 +157,17 @@ def rows_of(
 ) -> Iterator[Row]:
     """Count every kernel over all the launches of a run."""
     workload, points = cards.job_of(scenario)
-    sizes, recipes = cards.kernels(workload, points, card, JOBS[job])
-    lengths = launch_lengths(scenario, card, job)
-    for recipe in recipes:
+    sizes, specs = cards.kernels(workload, points, card, JOBS[job])
+    lengths = dispatch_lengths(scenario, card, job)
+    for spec in specs:
         names = [
             name
             for name, each in zip(workload.names, workload.scorers, strict=True)
-            if each in recipe.arguments
+            if each in spec.arguments
         ]
-        is_draw = recipe.build is kernels.draw_kernel
+        is_draw = spec.build is kernels.draw_kernel
         [name] = names or ["draws" if is_draw else "counting"]
-        program, table_widths, gathering_widths = lowered_with_widths(recipe, card)
+        program, table_widths, gathering_widths = lowered_with_widths(spec, card)
         call, spilled, seconds = compiled_for(card, program)
         total = traffic.Pass()
         waits = 0
@@ -182,7 +182,7 @@ def rows_of(
 
 
 def report(scenario: omamrc.Scenario, card: str, job: str, gathered: dict[str, list[float]]) -> None:
-    print(f"\n{card}, {job} job, in {len(launch_lengths(scenario, card, job))} launches of the engine")
+    print(f"\n{card}, {job} job, in {len(dispatch_lengths(scenario, card, job))} launches of the engine")
     print(f"{'kernel':<14}  launches   waits   GB read  GB written  bytes spilled  compile s")
     rows = []
     for row in rows_of(scenario, card, job, gathered):

@@ -62,7 +62,7 @@ def by_a_product(packing: Packing, words: jax.Array, counted: jax.Array) -> jax.
     return (bits @ bits.T).astype(jnp.int32)
 
 
-def by_vmap(function: Callable[..., Any], *arguments: Any, trusted: bool) -> Any:
+def by_vmap(function: Callable[..., Any], *arguments: Any, assume_no_nan: bool) -> Any:
     return frames_last.by_vmap(function, *arguments)
 
 
@@ -107,7 +107,7 @@ class Timed:
     def _within(self, action: Callable[[], Any]) -> Any:
         with (
             self._change(),
-            patch.object(compilation, "_slot", lambda key: self._kernels.setdefault(key, [])),
+            patch.object(compilation, "_kept", lambda key: self._kernels.setdefault(key, [])),
         ):
             return action()
 

@@ -33,7 +33,7 @@ def is_fused(work: Work) -> bool:
     )
 
     def words(inputs: object, setting: object) -> jax.Array | None:
-        draws = workload.drawer.draw(inputs, 0, 256)
+        draws = workload.sampler.draw(inputs, 0, 256)
         return fused(lambda *given: Packing(workload.maxima).pack(play((), *given)), shared(setting), draws)
 
     return jax.eval_shape(words, workload.inputs(0, 0, 0, 0), setting) is not None

@@ -45,7 +45,7 @@ def no_fallback(caplog):
 def forgetful(monkeypatch):
     """No kernel is kept, so each is built anew from whatever the test has changed."""
     monkeypatch.setenv("OMAMRC_CACHE", "off")
-    monkeypatch.setattr("omamrc_jax._xla.compilation._slot", lambda _: [])
+    monkeypatch.setattr("omamrc_jax._xla.compilation._kept", lambda _: [])
     monkeypatch.setattr("omamrc_jax._engine.dispatching._agreed", set())
 
 

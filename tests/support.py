@@ -77,7 +77,7 @@ def draws_of(scenario):
     """The run's own, with the frames first."""
     randomness, room = assemble(scenario).randomness, -(-scenario.frames // GROUP) * GROUP
     inputs = randomness.inputs(Stream.REPORT, 0, scenario.frames, room)
-    drawn = jax.jit(lambda inputs: randomness.drawer.draw(inputs, 0, room))(inputs)
+    drawn = jax.jit(lambda inputs: randomness.sampler.draw(inputs, 0, room))(inputs)
     return jax.tree.map(lambda leaf: np.moveaxis(np.asarray(leaf), -1, 0)[: scenario.frames], drawn)
 
 

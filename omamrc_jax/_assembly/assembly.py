@@ -13,7 +13,7 @@ from .._engine.interface import Points, Workload
 from .._errors import InputError, warn
 from .._forks import check_not_forked
 from .._model.channel import Csi, LinkModel
-from .._model.draws import Drawer, DrawInputs, Stream, first_key
+from .._model.draws import DrawInputs, Sampler, Stream, first_key
 from .._model.fading import FadingLaw, Nakagami, Rician, rayleigh
 from .._model.information import InformationLaw, Modulation, gaussian_information
 from .._model.network import Harq, Network, Setting
@@ -46,21 +46,21 @@ class Randomness:
     """This says where a run's frames come from.
 
     Attributes:
-        drawer: The fixed facts about the draws, which a kernel is compiled for.
+        sampler: The fixed facts about the draws, which a kernel is compiled for.
         seed: The seed of all draws.
         time_correlation: The correlation ρ of a gain from one round to the next.
         csi_correlation: The correlation of a noisy estimate with the true gain.
         samples: A user's own gains, which take the place of the fading.
     """
 
-    drawer: Drawer
+    sampler: Sampler
     seed: int
     time_correlation: float = 1.0
     csi_correlation: float = 1.0
     samples: Samples | None = None
 
     def inputs(self, stream: int, first: int = 0, count: int = 0, room: int = 0) -> DrawInputs:
-        """Give the drawer's inputs for `count` frames from index `first`, in arrays with `room` for more."""
+        """Give the sampler's inputs for `count` frames from index `first`, in arrays with `room` for more."""
         inputs = DrawInputs(
             first_key(self.seed, stream, first),
             np.float32(self.time_correlation),
@@ -68,7 +68,7 @@ class Randomness:
         )
         if not (samples := self.samples):
             return inputs
-        gains = np.zeros((samples.slots, *samples.power.shape, room), np.float32)
+        gains = np.zeros((samples.times, *samples.power.shape, room), np.float32)
         read = samples.read(first + samples.reported * (stream == Stream.PLANNING), count)
         gains[..., : len(read)] = np.moveaxis(read, 0, -1)
         return inputs._replace(samples=gains, sample_power=samples.power.astype(np.float32))
@@ -103,7 +103,7 @@ class Assembly:
 
     @property
     def network(self) -> Network:
-        return self.randomness.drawer.network
+        return self.randomness.sampler.network
 
     @property
     def contents(self) -> dict[str, UserFunction | Policy | Samples]:
@@ -112,7 +112,7 @@ class Assembly:
             name: PROTOCOL if _is_protocol(scheme) else STRATEGY for name, scheme in self.schemes.items()
         }
         parts: dict[str, object] = {f"{kinds[name]}{name}": scheme for name, scheme in self.schemes.items()}
-        parts |= {"fading": self.randomness.drawer.fading, "modulation": self.network.information}
+        parts |= {"fading": self.randomness.sampler.fading, "modulation": self.network.information}
         parts |= {"channels": self.randomness.samples}
         return {
             name: part for name, part in parts.items() if isinstance(part, UserFunction | Policy | Samples)
@@ -122,24 +122,26 @@ class Assembly:
     def _skips_frames(self) -> bool:
         """This says whether the frames that end in phase 1 are left out, which a protocol may not allow."""
         has_protocols = any(map(_is_protocol, self.schemes.values()))
-        return has_thresholds(self.randomness.drawer, self.features.details) and not has_protocols
+        return has_thresholds(self.randomness.sampler, self.features.details) and not has_protocols
 
     def blank(self, rates: tuple[Rates | None, ...]) -> PointCounts:
         """Give the counts of a point at which each scheme has these `rates`, before its first frame."""
-        return PointCounts(rates, (0,) * len(rates), reals=self.features.reals, traits=self.features.traits)
+        return PointCounts(
+            rates, (0,) * len(rates), float_features=self.features.float_features, traits=self.features.traits
+        )
 
     def workload(self) -> Workload:
         schemes = self.schemes.values()
-        drawer = self.randomness.drawer
+        sampler = self.randomness.sampler
         return Workload(
-            replace(drawer, has_random_bits=any(entry_of(scheme).is_random for scheme in schemes)),
+            replace(sampler, has_random_bits=any(entry_of(scheme).is_random for scheme in schemes)),
             self.randomness.inputs,
-            [scorer_of(drawer, self.features.details, scheme, self._skips_frames) for scheme in schemes],
+            [scorer_of(sampler, self.features.details, scheme, self._skips_frames) for scheme in schemes],
             list(self.schemes),
             tuple(self.features.maxima.values()),
             self._check,
             all(part.is_pure for part in self.contents.values() if isinstance(part, UserFunction)),
-            isinstance(drawer.fading, UserFunction),
+            isinstance(sampler.fading, UserFunction),
         )
 
     def points(self, places: Int[np.ndarray, " points"], rates: Sequence[Sequence[Rates | None]]) -> Points:
@@ -163,17 +165,17 @@ class Assembly:
     def _check(
         self,
         flagged: Int[np.ndarray, " schemes"],
-        peaks: Float[np.ndarray, "points 2 reals"] | None,
+        extrema: Float[np.ndarray, "points 2 reals"] | None,
         playing: Bool[np.ndarray, "schemes points"],
     ) -> None:
-        """Raise an error if a scheme went wrong in any frame of a launch."""
-        first_real = 0
+        """Raise an error if a scheme went wrong in any frame of a dispatch."""
+        first_float = 0
         for at, (name, scheme) in enumerate(self.schemes.items()):
             fault = self._fault_of_flags(scheme, int(flagged[at]))
-            reals = self.features.reals[at] if self.features.reals else ()
-            for place, real in enumerate(reals, first_real):
-                fault = fault or _fault_of_real(real, cast(np.ndarray, peaks)[playing[at], :, place])
-            first_real += len(reals)
+            float_features = self.features.float_features[at] if self.features.float_features else ()
+            for place, real in enumerate(float_features, first_float):
+                fault = fault or _fault_of_float(real, cast(np.ndarray, extrema)[playing[at], :, place])
+            first_float += len(float_features)
             if fault:
                 where = scheme.place if isinstance(scheme, UserFunction) else ""
                 raise InputError(f"strategies: {name}{fault}{where}")
@@ -193,12 +195,12 @@ class Assembly:
         )
 
 
-def _fault_of_real(name: str, peaks: Float[np.ndarray, "points 2"]) -> str | None:
+def _fault_of_float(name: str, extrema: Float[np.ndarray, "points 2"]) -> str | None:
     """Say what is wrong with a real number of a protocol's outcome, if anything is."""
     is_rate = name == BITS or is_reserved(name)
     part = "rates" if is_rate else name if name == SLOTS else f"extras: {name}"
-    least = -peaks[:, 0].max(initial=-1) + 0.0
-    if not np.isfinite(peaks).all():
+    least = -extrema[:, 0].max(initial=-1) + 0.0
+    if not np.isfinite(extrema).all():
         return f": {part}: is NaN or infinite in some frames"
     if name == SLOTS and least <= 0:
         return f": {part}: must be positive, got {least:g}"
@@ -206,7 +208,7 @@ def _fault_of_real(name: str, peaks: Float[np.ndarray, "points 2"]) -> str | Non
 
 
 def _is_protocol(scheme: Scheme) -> bool:
-    return isinstance(scheme, UserFunction) and scheme.reals is not None
+    return isinstance(scheme, UserFunction) and scheme.float_features is not None
 
 
 class Assembler:
@@ -261,7 +263,7 @@ class Assembler:
             )
         return samples
 
-    def _scheme(self, scenario: Scenario, drawer: Drawer, name: str) -> Scheme:
+    def _scheme(self, scenario: Scenario, sampler: Sampler, name: str) -> Scheme:
         given = scenario.strategies[name]
         scheme: Scheme
         if callable(given):
@@ -270,27 +272,31 @@ class Assembler:
             scheme = self._shipped()
         else:
             scheme = BUILT_IN[given].load() if given in BUILT_IN else self._load(given)
-        check_size(drawer.network, name, scheme)
+        check_size(sampler.network, name, scheme)
         if isinstance(scheme, Policy) and given != LEARNED:
             if misfit := check_fit(scheme, scenario):
                 self._warn_once(f"{name} {misfit}")
         elif callable(given):
-            function = self._once((name, id(given), drawer), lambda: user_scheme(name, scheme, drawer))
-            for lost in lost_settings(function.usage, function.reads_information, scenario, drawer):
+            function = self._once((name, id(given), sampler), lambda: user_scheme(name, scheme, sampler))
+            for lost in lost_settings(function.usage, function.reads_information, scenario, sampler):
                 self._warn_once(f"strategies: {name} loses the scenario's {lost}{function.place}")
             return self._as_saved(name, function, scenario.sources)
         return scheme
 
     def _as_saved(self, name: str, function: UserFunction, sources: int) -> UserFunction:
         """Have a protocol tally the real features of the saved run, if those give the same estimates."""
-        if not self._saved or function.reals is None or name not in self._saved.scenario.strategies:
+        if not self._saved or function.float_features is None or name not in self._saved.scenario.strategies:
             return function
         scheme = list(self._saved.scenario.strategies).index(name)
-        needed = set(essential(function.reals))
-        possible = {*function.reals, SLOTS, BITS, *of_sources("rate", sources)}
-        for reals in dict.fromkeys(point.reals[scheme] for point in self._saved.points if point.reals):
-            if needed <= set(reals) <= possible and set(reals) != set(function.reals):
-                return replace(function, reals=reals)
+        needed = set(essential(function.float_features))
+        possible = {*function.float_features, SLOTS, BITS, *of_sources("rate", sources)}
+        for float_features in dict.fromkeys(
+            point.float_features[scheme] for point in self._saved.points if point.float_features
+        ):
+            if needed <= set(float_features) <= possible and set(float_features) != set(
+                function.float_features
+            ):
+                return replace(function, float_features=float_features)
         return function
 
     def randomness(self, scenario: Scenario) -> Randomness:
@@ -305,7 +311,7 @@ class Assembler:
         network = Network(
             scenario.sources, scenario.relays, scenario.max_rounds, harq, self._information(scenario)
         )
-        changes = samples.slots > 1 if samples else scenario.time_correlation < 1 and scenario.max_rounds > 0
+        changes = samples.times > 1 if samples else scenario.time_correlation < 1 and scenario.max_rounds > 0
         csi = "perfect" if scenario.csi == "outdated" and not changes else cast(Csi, scenario.csi)
         links = LinkModel(
             csi,
@@ -313,18 +319,20 @@ class Assembler:
             scenario.shadowing_db,
             is_outdated=scenario.csi == "outdated",
         )
-        drawer = Drawer(
+        sampler = Sampler(
             network, links, self._fading(scenario), changes, scenario.sampling == "importance", bool(samples)
         )
         accuracy = 1.0 if scenario.csi_correlation is None else scenario.csi_correlation
-        return Randomness(drawer, scenario.seed, scenario.time_correlation, accuracy, samples)
+        return Randomness(sampler, scenario.seed, scenario.time_correlation, accuracy, samples)
 
-    def check_power(self, drawer: Drawer, schemes: Iterable[Scheme]) -> None:
+    def check_power(self, sampler: Sampler, schemes: Iterable[Scheme]) -> None:
         """Warn if a scheduler is told average SNRs that leave out the mean power of a user's fading law."""
-        law = drawer.fading
-        if not isinstance(law, UserFunction) or law.odd_power is None or not drawer.network.max_rounds:
+        law = sampler.fading
+        if not isinstance(law, UserFunction) or law.odd_power is None or not sampler.network.max_rounds:
             return
-        if drawer.links.csi in ("average", "noisy") or any(reads_mean_snr(each, drawer) for each in schemes):
+        if sampler.links.csi in ("average", "noisy") or any(
+            reads_mean_snr(each, sampler) for each in schemes
+        ):
             message = (
                 f"fading: the function has a mean power of about {law.odd_power:.2g} on some link, and "
                 "average and noisy CSI and known.mean_snr take it to be 1; divide its gains by their mean, "
@@ -335,26 +343,29 @@ class Assembler:
     def single(self, scenario: Scenario) -> Assembly:
         randomness = self.randomness(scenario)
         schemes = {
-            name: self._scheme(scenario, randomness.drawer.outline, name) for name in scenario.strategies
+            name: self._scheme(scenario, randomness.sampler.canonical, name) for name in scenario.strategies
         }
-        reals = tuple(each.reals or () if isinstance(each, UserFunction) else () for each in schemes.values())
-        is_weighted = randomness.drawer.importance
+        float_features = tuple(
+            each.float_features or () if isinstance(each, UserFunction) else () for each in schemes.values()
+        )
+        is_weighted = randomness.sampler.importance
         traits = tuple(
             Traits(each.probabilities, each.draws and is_weighted)
             if isinstance(each, UserFunction)
             else Traits()
             for each in schemes.values()
         )
-        self.check_power(randomness.drawer, schemes.values())
+        self.check_power(randomness.sampler, schemes.values())
         features = Features.of(scenario)._replace(
-            reals=reals if any(reals) else (), traits=traits if any(map(any, traits)) else ()
+            float_features=float_features if any(float_features) else (),
+            traits=traits if any(map(any, traits)) else (),
         )
         return Assembly(randomness, features, schemes, randomness.settings(scenario), rate_plan(scenario))
 
     def grid(self, scenarios: Sequence[Scenario]) -> list[Assembly]:
         assemblies = list(map(self.single, scenarios))
         sizes = [
-            (each.features.size(len(each.schemes)) + sum(map(len, each.features.reals))) ** 2
+            (each.features.size(len(each.schemes)) + sum(map(len, each.features.float_features))) ** 2
             for each in assemblies
         ]
         tried = [

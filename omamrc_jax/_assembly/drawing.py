@@ -8,18 +8,18 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import InputError, parsed
 from .._model.channel import Draws
-from .._model.draws import GROUP, Drawer, DrawInputs, Stream
+from .._model.draws import GROUP, DrawInputs, Sampler, Stream
 from .._model.frame import phase_one
 from .._model.network import Setting
-from .._model.protocol import Frame, whole_frame
+from .._model.protocol import Frame, protocol_frame
 from .._scenario import parsing
 from .._scenario.scenario import Scenario, check_is_single
 from .assembly import Assembler, Randomness
 
 
 @partial(jax.jit, static_argnums=(1, 3))
-def _drawn(key: PRNGKeyArray, drawer: Drawer, inputs: DrawInputs, frames: int) -> Draws:
-    draws = drawer.of_groups(inputs, jax.random.bits(key, (_groups(frames), 4), jnp.uint32))
+def _drawn(key: PRNGKeyArray, sampler: Sampler, inputs: DrawInputs, frames: int) -> Draws:
+    draws = sampler.of_groups(inputs, jax.random.bits(key, (_groups(frames), 4), jnp.uint32))
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., :frames], -1, 0), draws)
 
 
@@ -31,12 +31,12 @@ def draws_from(key: PRNGKeyArray, randomness: Randomness, frames: int) -> Draws:
     """Give the draws of so many frames, with the frames on the first axis."""
     inputs = randomness.inputs(Stream.REPORT, 0, frames, _groups(frames) * GROUP)
     with jax.disable_jit(False):
-        return _drawn(key, randomness.drawer, inputs, frames)
+        return _drawn(key, randomness.sampler, inputs, frames)
 
 
 def draw_information(
     key: PRNGKeyArray, scenario: Scenario, frames: int
-) -> Float[Array, "points frames *slots M+L L+1"]:
+) -> Float[Array, "points frames *times M+L L+1"]:
     """Draw the mutual information of every link, at each of a scenario's SNRs, which share the same fading.
 
     Args:
@@ -58,26 +58,26 @@ def draw_information(
     check_is_single(scenario, "draw_information")
     frames = parsed("frames", parsing.whole_number, frames)
     randomness = Assembler().randomness(scenario.replace(frames=frames, sampling="plain"))
-    drawer = randomness.drawer
-    if drawer.links.blocklength:
+    sampler = randomness.sampler
+    if sampler.links.blocklength:
         raise InputError(
             "blocklength: a short packet brings a random amount that the scheduler must not be told, "
             "so one table cannot stand for it; use draw_frames, or add block_error"
         )
 
-    def information(setting: Setting, draws: Draws) -> Float[Array, "*slots M+L L+1"]:
-        table = drawer.network.information(drawer.links.snr(setting, draws))
-        return table if drawer.changing else table[0]
+    def information(setting: Setting, draws: Draws) -> Float[Array, "*times M+L L+1"]:
+        table = sampler.network.information(sampler.links.snr(setting, draws))
+        return table if sampler.changing else table[0]
 
     of_all = jax.vmap(jax.vmap(information, (None, 0)), (0, None))
     return of_all(randomness.settings(scenario), draws_from(key, randomness, frames))
 
 
 @partial(jax.jit, static_argnums=0)
-def _whole_frames(drawer: Drawer, settings: Setting, draws: Draws) -> Frame:
+def _protocol_frames(sampler: Sampler, settings: Setting, draws: Draws) -> Frame:
     def frame(setting: Setting, draws: Draws) -> Frame:
-        channel = drawer.links.channel(drawer.network, setting, draws)
-        return whole_frame(phase_one(drawer.network, setting, channel), drawer.links, draws)
+        channel = sampler.links.channel(sampler.network, setting, draws)
+        return protocol_frame(phase_one(sampler.network, setting, channel), sampler.links, draws)
 
     return jax.vmap(jax.vmap(frame, (None, 0)), (0, None))(settings, draws)
 
@@ -111,7 +111,7 @@ def draw_frames(key: PRNGKeyArray, scenario: Scenario, frames: int) -> Frame:
     frames = parsed("frames", parsing.whole_number, frames)
     assembler = Assembler()
     randomness = assembler.randomness(scenario.replace(frames=frames, sampling="plain"))
-    assembler.check_power(randomness.drawer, ())
-    return _whole_frames(
-        randomness.drawer.outline, randomness.settings(scenario), draws_from(key, randomness, frames)
+    assembler.check_power(randomness.sampler, ())
+    return _protocol_frames(
+        randomness.sampler.canonical, randomness.settings(scenario), draws_from(key, randomness, frames)
     )

@@ -16,7 +16,7 @@ from .._model.channel import Draws
 from .._model.network import Setting
 from .._statistics.counts import Rates
 from .._statistics.estimates import Z
-from .._xla.barrier import store
+from .._xla.barrier import materialize
 
 _PER_DB = np.log(10) / 10
 # Where each product lies among the rows: of (1, lost rate, rounds), and of (1, outage).
@@ -28,8 +28,8 @@ def moment_sums(
     features: Float[Array, "features frames"], setting: Setting, draws: Draws
 ) -> Float[Array, "7 1+2*links"]:
     one, rounds, outage, *missing = features
-    lost = store(sum(rate * flag for rate, flag in zip(setting.rates, missing, strict=True)))
-    rows = store(jnp.stack([one, lost, rounds, lost**2, lost * rounds, rounds**2, outage]))
+    lost = materialize(sum(rate * flag for rate, flag in zip(setting.rates, missing, strict=True)))
+    rows = materialize(jnp.stack([one, lost, rounds, lost**2, lost * rounds, rounds**2, outage]))
     score = draws.gains.reshape(-1, len(one)) - 1
     sums = [jnp.inner(rows, power, precision="highest") for power in (one[None], score, score**2)]
     return jnp.concatenate(sums, axis=1)

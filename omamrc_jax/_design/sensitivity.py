@@ -59,12 +59,12 @@ class SlopeMeter:
             strategies={name: scenario.strategies[name]}, compare_to=None, details=False
         )
         self.assembly = assemble(self.scenario)
-        if reads_mean_snr(self.assembly.schemes[name], self.assembly.randomness.drawer):
+        if reads_mean_snr(self.assembly.schemes[name], self.assembly.randomness.sampler):
             raise InputError(
                 f"strategies: {name} reads the average SNRs, which would bias the slopes; "
                 "use one that does not, such as strategy1 or lookahead"
             )
-        self._counter = Counter(self.assembly.workload()._replace(real_sums=moment_sums))
+        self._counter = Counter(self.assembly.workload()._replace(float_sums=moment_sums))
 
     def points(self, designs: Sequence[Scenario]) -> Points:
         each = [self.assembly.randomness.settings(design) for design in designs]

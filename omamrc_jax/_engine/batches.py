@@ -1,4 +1,4 @@
-"""This module divides the points of a sweep into the batches that one launch can play."""
+"""This module divides the points of a sweep into the batches that one dispatch can play."""
 
 from __future__ import annotations
 
@@ -20,8 +20,8 @@ class Batch:
         settings: Each scorer's settings, repeated until there are `POINTS`.
         scales: The factors of the deciding gains in a frame's sort key; None if no frame is skipped.
         highest_keys: The highest sort key that each point must play; None if no frame is skipped.
-        origins: The value that each real number is summed from, at each point.
-        placed: The scorers' inputs, for each launcher that has sent them to its devices.
+        offsets: The value that each real number is summed from, at each point.
+        placed: The scorers' inputs, for each dispatcher that has sent them to its devices.
     """
 
     def __init__(self, points: Points, places: Int[np.ndarray, " points"], skips: bool) -> None:
@@ -36,7 +36,7 @@ class Batch:
         self.playing = points.playing[:, places]
         padded = np.resize(places, POINTS)
         self.settings = jax.tree.map(lambda part: part[padded], points.settings)
-        self.origins = np.zeros((POINTS, 0), np.float32)
+        self.offsets = np.zeros((POINTS, 0), np.float32)
         self.placed: dict[object, list[ScorerInputs]] = {}
 
 

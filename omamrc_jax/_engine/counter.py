@@ -1,4 +1,4 @@
-"""This module adds up a range of frames, one launch at a time, on every worker of every process."""
+"""This module adds up a range of frames, one dispatch at a time, on every worker of every process."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from .._errors import InputError, first_line
 from .._statistics.tally import Tally
 from .._xla import devices
 from .batches import Batch, batches_of
-from .dispatching import FrameRange, Launcher
+from .dispatching import Dispatcher, FrameRange
 from .interface import Points, Scorer, Workload
 from .packing import Packing
 from .programs import PLAIN, Method, chosen_program
@@ -29,8 +29,8 @@ _log = logging.getLogger(__name__)
 
 Value = TypeVar("Value")
 
-_CPU_LAUNCH_OPERATIONS = 2e10  # a few tenths of a second
-_ACCELERATOR_LAUNCH_SECONDS = 1
+_CPU_DISPATCH_OPERATIONS = 2e10  # a few tenths of a second
+_ACCELERATOR_DISPATCH_SECONDS = 1
 
 
 def _divided_up(total: int, parts: int) -> int:
@@ -39,10 +39,10 @@ def _divided_up(total: int, parts: int) -> int:
 
 def _padded(sums: Sums, blocks: int) -> Sums:
     """Give the real sums room for so many blocks, since all processes must send the same shape."""
-    if sums.real is None:
+    if sums.products is None:
         return sums
-    missing = np.zeros((blocks - len(sums.real), *sums.real.shape[1:]))
-    return sums._replace(real=np.concatenate([sums.real, missing]))
+    missing = np.zeros((blocks - len(sums.products), *sums.products.shape[1:]))
+    return sums._replace(products=np.concatenate([sums.products, missing]))
 
 
 class Counter:
@@ -51,9 +51,9 @@ class Counter:
     def __init__(self, workload: Workload, expected_frames: float = 0) -> None:
         self.workload = workload
         self._program = chosen_program()
-        self._skips = self._program == "cpu" and workload.drawer.can_skip
+        self._skips = self._program == "cpu" and workload.sampler.can_skip
         self._packing = Packing(workload.maxima)
-        self._sizes = Sizes.narrow(workload.drawer)
+        self._sizes = Sizes.narrow(workload.sampler)
         self._devices = devices.local()[:1]
         is_long = False
         if self._program == "gpu" or (self._program == "plain" and devices.platform() != "cpu"):
@@ -67,7 +67,7 @@ class Counter:
         ]
         # All processes divide the frames by `_sizes`. One that runs out of memory shrinks only these.
         self._fitting_sizes = self._sizes
-        self._launcher: Launcher | None = None
+        self._dispatcher: Dispatcher | None = None
         self._building = threading.Lock()
 
     def _method(self, scorer: Scorer, name: str, is_long: bool) -> Method:
@@ -80,20 +80,20 @@ class Counter:
             return Method(is_for_cpu=True, fuses=True)
         return Method(fuses=is_long, gathers=is_worth_gathering(scorer))
 
-    def _checked_launcher(self, points: Points) -> Launcher:
+    def _verified_dispatcher(self, points: Points) -> Dispatcher:
         with self._building:
-            self._launcher = self._launcher or Launcher(
+            self._dispatcher = self._dispatcher or Dispatcher(
                 self.workload, self._fitting_sizes, self._devices, self._methods, self._skips, points
             )
-            self._launcher.hold_to_plain(points)
-            return self._launcher
+            self._dispatcher.verify_against_plain(points)
+            return self._dispatcher
 
-    def _within_memory(self, points: Points, work: Callable[[Launcher], Value]) -> Value:
-        """Give `work(launcher)`, with kernels of half the size each time that the memory runs out."""
+    def _within_memory(self, points: Points, work: Callable[[Dispatcher], Value]) -> Value:
+        """Give `work(dispatcher)`, with kernels of half the size each time that the memory runs out."""
         while True:
             sizes = self._fitting_sizes
             try:
-                return work(self._checked_launcher(points))
+                return work(self._verified_dispatcher(points))
             except (jax.errors.JaxRuntimeError, ValueError) as error:  # the latter, after a first call
                 if not devices.is_out_of_memory(error):
                     raise
@@ -103,35 +103,35 @@ class Counter:
             with self._building:
                 if self._fitting_sizes is sizes:  # or another thread has seen to it
                     self._fitting_sizes = sizes.halved()
-                    self._launcher = None
+                    self._dispatcher = None
 
     def count(
         self, points: Points, stream: int, start: int, stop: int, totals: Tally | None = None
     ) -> Iterator[tuple[Int[np.ndarray, " places"], Tally]]:
         """Extend the `totals` of the points from `start` frames to `stop`.
 
-        After each launch, it yields the places of that launch's points, and their totals so far.
+        After each dispatch, it yields the places of that dispatch's points, and their totals so far.
         """
         batches = batches_of(points, self._skips)
         for batch in batches:
-            self._within_memory(points, methodcaller("find_origins", batch))
+            self._within_memory(points, methodcaller("find_offsets", batch))
 
         first = start - start % self._sizes.block  # so that a block is the same, whoever plays it
-        length = self._launch_length(batches, stop - first)
+        length = self._dispatch_length(batches, stop - first)
         stride = length * jax.process_count()
 
-        def launch(task: tuple[int, Batch]) -> tuple[int, Batch, Sums]:
+        def dispatch(task: tuple[int, Batch]) -> tuple[int, Batch, Sums]:
             """Play this process's share of the frames from `begin`, and count those of all processes."""
             begin, batch = task
             base = begin + length * jax.process_index()
             share = FrameRange(stream, base, *(min(max(end - base, 0), length) for end in (start, stop)))
             frames = min(begin + stride, stop) - max(begin, start)
-            return frames, batch, self._within_memory(points, methodcaller("launch", batch, share))
+            return frames, batch, self._within_memory(points, methodcaller("dispatch", batch, share))
 
         begins = range(first, stop, stride) if start < stop else ()
         tasks = ((begin, batch) for begin in begins for batch in batches)
         latest = {batch: totals and totals[batch.places] for batch in batches}
-        for frames, batch, sums in devices.in_order(launch, tasks, devices.threads()):
+        for frames, batch, sums in devices.in_order(dispatch, tasks, devices.threads()):
             total = latest[batch] = self._added(
                 latest[batch], _padded(sums, length // self._sizes.block), frames, batch
             )
@@ -149,43 +149,43 @@ class Counter:
         return Tally.joined(np.concatenate, tallies)[np.argsort(np.concatenate(all_places))]
 
     def _most_blocks(self, batches: Sequence[Batch]) -> int:
-        """Give the most blocks that one process may take in a launch, which must soon be over."""
+        """Give the most blocks that one process may take in a dispatch, which must soon be over."""
         sizes = self._sizes
         scorers = self.workload.scorers
         if sizes.memory:
-            budget = _ACCELERATOR_LAUNCH_SECONDS * self._bandwidth
+            budget = _ACCELERATOR_DISPATCH_SECONDS * self._bandwidth
             costs = [
                 frame_bytes(scorer, method.gathers, method.fuses)
                 for scorer, method in zip(scorers, self._methods, strict=True)
             ]
         else:
-            budget = _CPU_LAUNCH_OPERATIONS
+            budget = _CPU_DISPATCH_OPERATIONS
             costs = [float(scorer.operations) for scorer in scorers]
         cost_a_block = sizes.block * max(np.dot(costs, batch.playing.sum(axis=1)) for batch in batches)
         skips = any(batch.highest_keys is not None for batch in batches)
-        room = sizes.candidates(self.workload.drawer) if skips else sizes.frames
+        room = sizes.candidates(self.workload.sampler) if skips else sizes.frames
         return max(1, min(room // sizes.block, int(budget / cost_a_block))) * len(self._devices)
 
-    def _launch_length(self, batches: Sequence[Batch], frames: int) -> int:
-        """Give the frames of one process's launch, so that the workers get equal shares of all `frames`."""
+    def _dispatch_length(self, batches: Sequence[Batch], frames: int) -> int:
+        """Give the frames of one process's dispatch, so that the workers get equal shares of all `frames`."""
         sizes = self._sizes
         workers_a_batch = 1 if sizes.memory else _divided_up(devices.threads(), len(batches))
         workers = jax.process_count() * workers_a_batch
         blocks = _divided_up(frames, sizes.block)
-        launches = workers * max(1, _divided_up(blocks, self._most_blocks(batches) * workers))
-        return sizes.block * max(1, _divided_up(blocks, launches))
+        dispatches = workers * max(1, _divided_up(blocks, self._most_blocks(batches) * workers))
+        return sizes.block * max(1, _divided_up(blocks, dispatches))
 
     def _added(self, total: Tally | None, sums: Sums, frames: int, batch: Batch) -> Tally:
-        """Add one launch of every process to `total`, after the workload has checked it."""
-        bit_pairs, real, peaks = jax.tree.map(devices.gather, sums)
+        """Add one dispatch of every process to `total`, after the workload has checked it."""
+        bit_pairs, products, extrema = jax.tree.map(devices.gather, sums)
         points = len(batch.places)
         counts, flagged = self._packing.products(bit_pairs[:, :points].sum(axis=0, dtype=np.int64), frames)
-        first_part, *later_parts = [None] if real is None else np.concatenate(real)
+        first_part, *later_parts = [None] if products is None else np.concatenate(products)
         new = Tally(counts, first_part)
-        if peaks is not None:
-            greatest = peaks[:, :points].max(axis=0).astype(float)
-            new = Tally(counts, first_part, greatest, batch.origins[:points].astype(float))
-        self.workload.check(flagged.sum(axis=0), new.peaks, batch.playing)
-        total = new if total is None else total.measured_from(new.origins) + new
+        if extrema is not None:
+            greatest = extrema[:, :points].max(axis=0).astype(float)
+            new = Tally(counts, first_part, greatest, batch.offsets[:points].astype(float))
+        self.workload.check(flagged.sum(axis=0), new.extrema, batch.playing)
+        total = new if total is None else total.measured_from(new.offsets) + new
         # Block by block in order, so that the rounding does not depend on the workers.
-        return Tally(total.counts, reduce(add, later_parts, total.products), total.peaks, total.origins)
+        return Tally(total.counts, reduce(add, later_parts, total.products), total.extrema, total.offsets)

@@ -1,4 +1,4 @@
-"""This module runs one launch: it draws some frames, plays them at a batch of points, and adds them up."""
+"""This module runs one dispatch: it draws some frames, plays them at a batch of points, and adds them up."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ from jaxtyping import PyTree, UInt16, UInt32
 from .._errors import warn
 from .._statistics.tally import weighted_median
 from .._xla import devices
-from .._xla.compilation import Recipe, array, compiled, shardings, with_axes
+from .._xla.compilation import KernelSpec, array, compiled, shardings, with_axes
 from .._xla.devices import Device
 from .batches import Batch
 from .interface import Points, Workload
-from .kernels import Counted, DrawRequest, ScorerInputs, Signature, draw_kernel, play_recipe, sort_key_kernel
+from .kernels import Counted, DrawRequest, ScorerInputs, Signature, draw_kernel, play_spec, sort_key_kernel
 from .packing import Packing
 from .programs import PLAIN, Method
 from .sizes import POINTS, Sizes
@@ -28,18 +28,18 @@ from .tallying import Sums, Tallying, TallyInputs
 _log = logging.getLogger(__name__)
 
 _TRIAL_STREAM = 255  # of frames that no run counts
-_ORIGIN_FRAMES = 256
+_OFFSET_FRAMES = 256
 _CHECKED_POINTS = 4
 _ON_A_THRESHOLD = 3e-4  # the share of frames that rounding may move
-_agreed: set[str] = set()  # the recipes whose kernels have been held to the plain program
+_agreed: set[str] = set()  # the specs whose kernels have been held to the plain program
 
 
 class FrameRange(NamedTuple):
-    """These are the frames of one launch.
+    """These are the frames of one dispatch.
 
     Attributes:
         stream: The supply of frames that they come from.
-        base: The index in the stream at which the launch's first block begins.
+        base: The index in the stream at which the dispatch's first block begins.
         start: The first frame that counts, from `base`.
         stop: The frame after the last that counts, from `base`.
     """
@@ -50,15 +50,15 @@ class FrameRange(NamedTuple):
     stop: int
 
 
-class Launcher:
-    """A launcher holds the kernels of one workload, for devices that run them together.
+class Dispatcher:
+    """A dispatcher holds the kernels of one workload, for devices that run them together.
 
     It serves any points whose settings have the shapes of those that it was made with.
 
     Attributes:
         workload: What it plays.
         sizes: The sizes of its kernels' arrays.
-        devices: The devices, each of which takes an equal share of a launch's frames.
+        devices: The devices, each of which takes an equal share of a dispatch's frames.
         packing: Where a score lies in its words.
     """
 
@@ -80,29 +80,31 @@ class Launcher:
         scorers = workload.scorers
         inputs = with_axes(workload.inputs(0, 0, 0, sizes.frames))
         settings = jax.tree.map(lambda leaf: array(leaf.dtype, POINTS, *leaf.shape[1:]), points.settings[0])
-        signature = Signature(workload.drawer.outline, sizes, inputs, settings, self.packing)
+        signature = Signature(workload.sampler.canonical, sizes, inputs, settings, self.packing)
         tallying = Tallying(
             signature,
             scores=tuple(map(signature.scores, scorers)),
-            reals=tuple(scorer.reals for scorer in scorers),
+            float_features=tuple(scorer.float_features for scorer in scorers),
             is_weighted=bool(scorers[0].reweigh),
-            real_sums=workload.real_sums,
+            float_sums=workload.float_sums,
         )
         # The costliest to compile come first, so that they start first.
         by_cost = sorted(range(len(scorers)), key=lambda at: -scorers[at].operations)
-        checked = [at for at in by_cost if not scorers[at].is_ours and methods[at] != PLAIN]
-        recipes: dict[str, PyTree] = {
-            "play": {at: play_recipe(signature, scorers[at], methods[at]) for at in by_cost},
-            "plain": {at: play_recipe(signature, scorers[at], PLAIN) for at in checked},
-            "draw": Recipe(draw_kernel, (workload.drawer, sizes, inputs, skips), workload.draws_by_user_code),
-            "tally": Recipe(Tallying.kernel, (tallying,)),
+        checked = [at for at in by_cost if not scorers[at].is_builtin and methods[at] != PLAIN]
+        specs: dict[str, PyTree] = {
+            "play": {at: play_spec(signature, scorers[at], methods[at]) for at in by_cost},
+            "plain": {at: play_spec(signature, scorers[at], PLAIN) for at in checked},
+            "draw": KernelSpec(
+                draw_kernel, (workload.sampler, sizes, inputs, skips), workload.draws_by_user_code
+            ),
+            "tally": KernelSpec(Tallying.kernel, (tallying,)),
             "sort_key": None,
         }
         if skips and points.skip_above is not None:
-            recipes["sort_key"] = Recipe(
-                sort_key_kernel, (signature.drawer, sizes, inputs, points.skip_above.shape[1])
+            specs["sort_key"] = KernelSpec(
+                sort_key_kernel, (signature.sampler, sizes, inputs, points.skip_above.shape[1])
             )
-        kernels = compiled(recipes, sharing, on_disk=workload.is_lasting)
+        kernels = compiled(specs, sharing, on_disk=workload.is_lasting)
         self._play: dict[int, Compiled] = kernels["play"]
         self._plain: dict[int, Compiled] = kernels["plain"]
         self._draw: Compiled = kernels["draw"]
@@ -111,7 +113,7 @@ class Launcher:
         names = {at: repr((signature, scorers[at], methods[at])) for at in checked}
         self._unchecked = {at: name for at, name in names.items() if name not in _agreed}
 
-    def launch(self, batch: Batch, frames: FrameRange) -> Sums:
+    def dispatch(self, batch: Batch, frames: FrameRange) -> Sums:
         """Give the sums of `frames`, on the host. Many frames may take several calls."""
         if batch.highest_keys is None or frames.stop <= self.sizes.block:
             requests = self._all_frames(batch, frames)
@@ -120,15 +122,15 @@ class Launcher:
         return reduce(_added, (self._sums(batch, request) for request in requests))
 
     @jax.disable_jit(False)  # or an executable would refuse to run
-    def hold_to_plain(self, points: Points) -> None:
+    def verify_against_plain(self, points: Points) -> None:
         """Play a few frames of each user's scorer by both programs, and keep the plain one if they differ."""
         for at in [at for at in self._unchecked if points.playing[at].any()]:
             name = self._unchecked.pop(at)
             played = np.flatnonzero(points.playing[at])
-            spread = ((np.arange(_CHECKED_POINTS) + 0.5) * len(played) / _CHECKED_POINTS).astype(int)
-            batch = Batch(points, np.unique(played[spread]), skips=False)
-            tuned = self._trial_words(self._play[at], at, batch, self.sizes.block)
-            plain = self._trial_words(self._plain[at], at, batch, self.sizes.block)
+            evenly = ((np.arange(_CHECKED_POINTS) + 0.5) * len(played) / _CHECKED_POINTS).astype(int)
+            batch = Batch(points, np.unique(played[evenly]), skips=False)
+            tuned = self._trial_scores(self._play[at], at, batch, self.sizes.block)
+            plain = self._trial_scores(self._plain[at], at, batch, self.sizes.block)
             differs = self.packing.differ(tuned, plain)
             if differs.sum() > max(1, _ON_A_THRESHOLD * differs.size):
                 self._play[at] = self._plain[at]
@@ -140,21 +142,21 @@ class Launcher:
                 _agreed.add(name)
 
     @jax.disable_jit(False)
-    def find_origins(self, batch: Batch) -> None:
-        """Give each real number, at each point, its median over some trial frames as its origin."""
-        origins = []
+    def find_offsets(self, batch: Batch) -> None:
+        """Give each real number, at each point, its median over some trial frames as its offset."""
+        offsets = []
         for at, scorer in enumerate(self.workload.scorers):
-            if scorer.reals:
-                words = self._trial_words(self._play[at], at, batch, _ORIGIN_FRAMES)
-                floats = np.ascontiguousarray(words[:, self.packing.words :]).view(np.float32)
+            if scorer.float_features:
+                packed = self._trial_scores(self._play[at], at, batch, _OFFSET_FRAMES)
+                floats = np.ascontiguousarray(packed[:, self.packing.word_count :]).view(np.float32)
                 weights = np.exp(floats[:, -1:].astype(float)) if scorer.reweigh else np.ones(1)
-                medians = weighted_median(floats[:, : scorer.reals], weights)
-                origins.append(np.where(scorer.centred, medians, np.float32(0)))
-        if origins:
-            found = np.concatenate(origins, axis=1)
-            batch.origins = devices.gather(np.resize(found, (POINTS, found.shape[1])))[0]
+                medians = weighted_median(floats[:, : scorer.float_features], weights)
+                offsets.append(np.where(scorer.centred, medians, np.float32(0)))
+        if offsets:
+            found = np.concatenate(offsets, axis=1)
+            batch.offsets = devices.gather(np.resize(found, (POINTS, found.shape[1])))[0]
 
-    def _trial_words(
+    def _trial_scores(
         self, kernel: Compiled, scorer: int, batch: Batch, frames: int
     ) -> UInt32[np.ndarray, "points words frames"]:
         """Play a few frames that no run counts."""
@@ -221,25 +223,29 @@ class Launcher:
         draws = self._draw(request, None)
         inputs = self._scorer_inputs(batch)
         scores = [self._play[at]((draws, request.counted), each) for at, each in enumerate(inputs)]
-        played = (scores, draws if self.workload.real_sums else None, request.counted)
-        sums = self._tally(played, TallyInputs(inputs[0].settings, batch.origins))
+        played = (scores, draws if self.workload.float_sums else None, request.counted)
+        sums = self._tally(played, TallyInputs(inputs[0].settings, batch.offsets))
         return self._on_host(sums, request.counted, len(batch.places))
 
     def _on_host(self, sums: Sums, counted: Counted, points: int) -> Sums:
         """Join the devices' sums. Of the real ones, only the blocks and points that were played are kept."""
         count = len(self.devices)
-        bit_pairs, real, peaks = jax.tree.map(
+        bit_pairs, products, extrema = jax.tree.map(
             lambda leaf: np.reshape(leaf, (count, -1, *leaf.shape[1:])), jax.device_get(sums)
         )
-        if real is not None:
+        if products is not None:
             played = -(-counted.stops[::POINTS] // self.sizes.block)
-            real = np.concatenate([each[:blocks, :points] for each, blocks in zip(real, played, strict=True)])
-        return Sums(bit_pairs.sum(axis=0, dtype=np.int64), real, None if peaks is None else peaks.max(axis=0))
+            products = np.concatenate(
+                [each[:blocks, :points] for each, blocks in zip(products, played, strict=True)]
+            )
+        return Sums(
+            bit_pairs.sum(axis=0, dtype=np.int64), products, None if extrema is None else extrema.max(axis=0)
+        )
 
 
 def _added(first: Sums, second: Sums) -> Sums:
     return Sums(
         first.bit_pairs + second.bit_pairs,
-        None if first.real is None else np.concatenate([first.real, second.real]),
-        jax.tree.map(np.maximum, first.peaks, second.peaks),
+        None if first.products is None else np.concatenate([first.products, second.products]),
+        jax.tree.map(np.maximum, first.extrema, second.extrema),
     )

@@ -15,13 +15,13 @@ class Score(NamedTuple):
 
     Attributes:
         flag: Whether the frame went wrong. A shortcut sets it when it is unsure of the score.
-        whole: Whole numbers, each from 0 to its entry of `Workload.maxima`.
-        real: Real numbers.
+        int_features: Whole numbers, each from 0 to its entry of `Workload.maxima`.
+        float_features: Real numbers.
     """
 
     flag: Bool[Array, ""]
-    whole: Sequence[Int[Array, ""]]
-    real: Sequence[Float[Array, ""]] = ()
+    int_features: Sequence[Int[Array, ""]]
+    float_features: Sequence[Float[Array, ""]] = ()
 
 
 # It takes a scorer's parameters, the setting of a point, and the draws of one frame.
@@ -57,7 +57,7 @@ class Scorer:
         parameters: Arrays that `play` takes, and that may change with no new compilation.
         shortcuts: Cheaper functions. Each is tried where the one before was unsure, and `play` comes last.
         reweigh: For importance sampling, gives other draws and their log weight, from a setting and draws.
-        is_ours: Whether it holds no user's code. A user's may meet NaN, and is checked before a run.
+        is_builtin: Whether it holds no user's code. A user's may meet NaN, and is checked before a run.
         is_pure: Whether it never calls the host. One that does gets the plain program.
     """
 
@@ -71,11 +71,11 @@ class Scorer:
     reweigh: Callable[[PyTree, PyTree], tuple[PyTree, Float[Array, ""]]] | None = field(
         default=None, repr=False
     )
-    is_ours: bool = True
+    is_builtin: bool = True
     is_pure: bool = True
 
     @property
-    def reals(self) -> int:
+    def float_features(self) -> int:
         """This is the count of real numbers in a score."""
         return len(self.centred)
 
@@ -85,8 +85,8 @@ class Scorer:
         return (*self.shortcuts, Shortcut(self.play, self.operations, self.largest_array))
 
 
-class FrameDrawer(Protocol):
-    """A drawer makes the random numbers of frames, with the frames on the last axis of each array.
+class FrameSampler(Protocol):
+    """A sampler makes the random numbers of frames, with the frames on the last axis of each array.
 
     Its `repr` must say all that it does.
     """
@@ -94,8 +94,8 @@ class FrameDrawer(Protocol):
     def __hash__(self) -> int: ...
 
     @property
-    def outline(self) -> FrameDrawer:
-        """This is the plainest drawer whose draws have the same shapes."""
+    def canonical(self) -> FrameSampler:
+        """This is the plainest sampler whose draws have the same shapes."""
 
     @property
     def size(self) -> int:
@@ -112,7 +112,7 @@ class FrameDrawer(Protocol):
     def draw(self, inputs: PyTree, first: Int[Array, ""] | int, frames: int) -> PyTree:
         """Draw so many `frames`, from number `first` of those that `inputs` stand for."""
 
-    def subset_drawer(
+    def subset_sampler(
         self, inputs: PyTree, frames: int, take: Callable[..., Array]
     ) -> Callable[[Array], PyTree]:
         """Give a function that draws any of the first `frames`, from their indices."""
@@ -125,21 +125,21 @@ class Workload(NamedTuple):
     """A workload is several scorers that play the same draws.
 
     Attributes:
-        drawer: Where the frames come from.
-        inputs: Gives the drawer's inputs from a stream, the index of the first frame, the count of
+        sampler: Where the frames come from.
+        inputs: Gives the sampler's inputs from a stream, the index of the first frame, the count of
             frames, and the count that the arrays must have room for.
         scorers: One for each scheme.
         names: The name of each scheme, for messages.
         maxima: The greatest value of each whole number in a score.
-        check: Raises an error if a launch went wrong. It gets the count of frames that each scorer
-            flagged, the launch's `Tally.peaks`, and which scorers played at which points.
+        check: Raises an error if a dispatch went wrong. It gets the count of frames that each scorer
+            flagged, the dispatch's `Tally.extrema`, and which scorers played at which points.
         is_lasting: Whether the kernels may be kept on disk.
-        draws_by_user_code: Whether the drawer calls a user's function.
-        real_sums: Gives other sums over a block's frames in place of the products of its features,
+        draws_by_user_code: Whether the sampler calls a user's function.
+        float_sums: Gives other sums over a block's frames in place of the products of its features,
             from those features, a setting and the draws.
     """
 
-    drawer: FrameDrawer
+    sampler: FrameSampler
     inputs: Callable[[int, int, int, int], PyTree]
     scorers: Sequence[Scorer]
     names: Sequence[str]
@@ -149,7 +149,7 @@ class Workload(NamedTuple):
     ]
     is_lasting: bool = True
     draws_by_user_code: bool = False
-    real_sums: Callable[[Float[Array, "features frames"], PyTree, PyTree], Array] | None = None
+    float_sums: Callable[[Float[Array, "features frames"], PyTree, PyTree], Array] | None = None
 
 
 class Points(NamedTuple):

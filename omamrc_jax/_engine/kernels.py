@@ -1,4 +1,4 @@
-"""This module builds the kernels that order, draw and play the frames of a launch.
+"""This module builds the kernels that order, draw and play the frames of a dispatch.
 
 A kernel's arrays have room for `Sizes.blocks` blocks at `POINTS` points, and its loops stop early. So no
 run needs a new compilation for its sweep or its number of frames. Each scorer has its own kernel, so its
@@ -17,13 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt16
 
-from .._xla.barrier import store
-from .._xla.compilation import Kernel, Recipe, array, side_by_side, with_axes
+from .._xla.barrier import materialize
+from .._xla.compilation import Kernel, KernelSpec, array, side_by_side, with_axes
 from .._xla.fusion import SLOWEST_FRAME
 from .._xla.gathering import flat_places, over_flagged, take_frames
 from .._xla.loops import entry, over_table, put, zeros
 from .._xla.selection import take
-from .interface import FrameDrawer, Scorer, Shortcut
+from .interface import FrameSampler, Scorer, Shortcut
 from .packing import Packing
 from .programs import BlockPlay, Method
 from .sizes import POINTS, Sizes
@@ -36,14 +36,14 @@ class Signature(NamedTuple):
     """A signature is what the kernels of one workload must agree on.
 
     Attributes:
-        drawer: The outline of the workload's drawer.
+        sampler: The outline of the workload's sampler.
         sizes: The sizes of the arrays.
-        inputs: The shapes of the drawer's inputs.
+        inputs: The shapes of the sampler's inputs.
         settings: The shapes of the settings of `POINTS` points.
         packing: Where a score lies in its words.
     """
 
-    drawer: FrameDrawer
+    sampler: FrameSampler
     sizes: Sizes
     inputs: PyTree
     settings: PyTree
@@ -52,23 +52,23 @@ class Signature(NamedTuple):
     @property
     def draws(self) -> PyTree:
         """These are the shapes of the draws, with a first axis of blocks."""
-        return _shapes_of_draws(self.drawer, self.sizes, self.inputs)
+        return _shapes_of_draws(self.sampler, self.sizes, self.inputs)
 
     def scores(self, scorer: Scorer) -> jax.ShapeDtypeStruct:
         """Give the shape of the words that a scorer's kernel returns."""
-        dtype, words = self.packing.storage(scorer)
-        return array(dtype, self.sizes.blocks, POINTS, words, self.sizes.block)
+        dtype, packed = self.packing.storage(scorer)
+        return array(dtype, self.sizes.blocks, POINTS, packed, self.sizes.block)
 
     def needs_of(self, stage: Shortcut, fuses: bool = False) -> tuple[int, float]:
         """Give the entries that one frame holds in a stage, and the bytes that it moves."""
         # A fused loop holds fewer entries than these, but counting fewer would widen its chunk.
         # On a T4, XLA then stores the draws, and each frame moves three times the bytes.
-        return self.drawer.size + stage.largest_array, stage_bytes(stage.operations, fuses)
+        return self.sampler.size + stage.largest_array, stage_bytes(stage.operations, fuses)
 
 
 @lru_cache(maxsize=16)
-def _shapes_of_draws(drawer: FrameDrawer, sizes: Sizes, inputs: PyTree) -> PyTree:
-    block = jax.eval_shape(lambda inputs: drawer.draw(inputs, 0, sizes.block), inputs)
+def _shapes_of_draws(sampler: FrameSampler, sizes: Sizes, inputs: PyTree) -> PyTree:
+    block = jax.eval_shape(lambda inputs: sampler.draw(inputs, 0, sizes.block), inputs)
     return with_axes(block, sizes.blocks)
 
 
@@ -98,11 +98,11 @@ def points_per_block(sizes: Sizes, stops: Int[Array | np.ndarray, " points"]) ->
     return jnp.sum(firsts[:, None] < stops[None], axis=1, dtype=jnp.int32)
 
 
-def sort_key_kernel(drawer: FrameDrawer, sizes: Sizes, inputs: PyTree, gains: int) -> Kernel:
+def sort_key_kernel(sampler: FrameSampler, sizes: Sizes, inputs: PyTree, gains: int) -> Kernel:
     """Build the kernel that gives each frame a key. The lower it is, the more points must play the frame."""
 
     def omamrc_sort_key(inputs: PyTree, scales: Float[Array, " gains"]) -> UInt16[Array, " frames"]:
-        lowest = reduce(jnp.minimum, drawer.deciding_gains(inputs, sizes.frames) * scales[:, None])
+        lowest = reduce(jnp.minimum, sampler.deciding_gains(inputs, sizes.frames) * scales[:, None])
         # The upper bits of positive floats sort as the floats do, and NumPy sorts 16 bits in linear time.
         return (jax.lax.bitcast_convert_type(lowest, jnp.uint32) >> 16).astype(jnp.uint16)
 
@@ -113,7 +113,7 @@ class DrawRequest(NamedTuple):
     """A request says which frames to draw.
 
     Attributes:
-        inputs: The drawer's inputs.
+        inputs: The sampler's inputs.
         counted: Which of the frames count.
         indices: The frames to draw, in order, if the kernel skips some; else None.
     """
@@ -123,23 +123,25 @@ class DrawRequest(NamedTuple):
     indices: Int[Array | np.ndarray, "blocks block"] | None
 
 
-def draw_kernel(drawer: FrameDrawer, sizes: Sizes, inputs: PyTree, skips: bool) -> Kernel:
+def draw_kernel(sampler: FrameSampler, sizes: Sizes, inputs: PyTree, skips: bool) -> Kernel:
     """Build the kernel that draws the blocks that any point needs."""
 
     def omamrc_draw(request: DrawRequest, _: None) -> PyTree:
-        draw_subset = drawer.subset_drawer(request.inputs, sizes.candidates(drawer), take) if skips else None
+        draw_subset = (
+            sampler.subset_sampler(request.inputs, sizes.candidates(sampler), take) if skips else None
+        )
 
         def draw_block(block: Int[Array, ""], _: Array, indices: Int[Array, " block"]) -> PyTree:
             if draw_subset:
                 return draw_subset(indices)
-            return drawer.draw(request.inputs, block * sizes.block, sizes.block)
+            return sampler.draw(request.inputs, block * sizes.block, sizes.block)
 
         return over_table(
             draw_block,
             start=lambda shapes: zeros(shapes, sizes.blocks),
             merge=lambda draws, block, _, drawn: put(draws, drawn, block),
             columns=points_per_block(sizes, request.counted.stops[:1]),
-            width=sizes.blocks_at_once(drawer.size, points=1),
+            width=sizes.blocks_at_once(sampler.size, points=1),
             data=request.indices,
         )
 
@@ -148,7 +150,7 @@ def draw_kernel(drawer: FrameDrawer, sizes: Sizes, inputs: PyTree, skips: bool) 
 
 
 class ScorerInputs(NamedTuple):
-    """These are the arguments of a scorer's kernel that are the same in every launch.
+    """These are the arguments of a scorer's kernel that are the same in every dispatch.
 
     Attributes:
         parameters: The scorer's parameters.
@@ -161,15 +163,15 @@ class ScorerInputs(NamedTuple):
     points: Int[Array | np.ndarray, " POINTS"]
 
 
-def play_recipe(signature: Signature, scorer: Scorer, method: Method) -> Recipe:
-    """Give the recipe of the kernel that plays one scorer."""
-    return Recipe(play_kernel, (signature, scorer, method), has_user_code=not scorer.is_ours)
+def play_spec(signature: Signature, scorer: Scorer, method: Method) -> KernelSpec:
+    """Give the spec of the kernel that plays one scorer."""
+    return KernelSpec(play_kernel, (signature, scorer, method), has_user_code=not scorer.is_builtin)
 
 
 def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
     """Build the kernel that gives a scorer's words for every block at every point."""
     sizes = signature.sizes
-    play = BlockPlay(scorer, method, signature.packing, sizes, signature.drawer.size)
+    play = BlockPlay(scorer, method, signature.packing, sizes, signature.sampler.size)
 
     def by_blocks(draws: PyTree, counted: Counted, inputs: ScorerInputs) -> Array:
         points = jnp.asarray(inputs.points)
@@ -177,13 +179,13 @@ def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
         def play_block(block: Int[Array, ""], column: Int[Array, ""], draws: PyTree) -> Array:
             point = entry(points, column)
             limit = jnp.minimum(entry(counted.stops, point) - block * sizes.block, sizes.block)
-            setting = store(entry(inputs.settings, point))
-            return play.words(inputs.parameters, setting, draws, counted.flags(sizes, block, point), limit)
+            setting = materialize(entry(inputs.settings, point))
+            return play.packed(inputs.parameters, setting, draws, counted.flags(sizes, block, point), limit)
 
         return over_table(
             play_block,
             start=lambda shapes: zeros(shapes, sizes.blocks, POINTS),
-            merge=lambda scores, block, column, words: put(scores, words, block, points[column]),
+            merge=lambda scores, block, column, packed: put(scores, packed, block, points[column]),
             columns=points_per_block(sizes, jnp.where(points >= 0, counted.stops[points], 0)),
             width=sizes.blocks_at_once(*signature.needs_of(play.stage, method.fuses)),
             data=draws,
@@ -201,12 +203,12 @@ def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
     drawn = (signature.draws, COUNTED_SHAPES)
     inputs = ScorerInputs._make((with_axes(scorer.parameters), signature.settings, array(np.int32, POINTS)))
 
-    def instead(executable: jax.stages.Compiled) -> Recipe | None:
+    def instead(executable: jax.stages.Compiled) -> KernelSpec | None:
         if method.is_for_cpu and play.has_fused and _is_slow(executable, drawn, inputs, sizes.block):
             _log.warning(
                 "Fallback to an unfused kernel: the fused one takes over %g s a frame.", SLOWEST_FRAME
             )
-            return play_recipe(signature, scorer, method._replace(fuses=False))
+            return play_spec(signature, scorer, method._replace(fuses=False))
         return None
 
     return Kernel(omamrc_play, drawn, inputs, instead=instead)
@@ -231,17 +233,17 @@ def _played_again(
     sizes = signature.sizes
     rows = scores.reshape(-1, *scores.shape[2:])  # one for each block and point
 
-    def is_needed(row: Int[Array, ""], words: Array) -> Bool[Array, " frames"]:
-        return counted.flags(sizes, row // POINTS, row % POINTS) & play.is_unsure(stage, words)
+    def is_needed(row: Int[Array, ""], packed: Array) -> Bool[Array, " frames"]:
+        return counted.flags(sizes, row // POINTS, row % POINTS) & play.is_unsure(stage, packed)
 
     def play_frame(point: Int[Array, ""], draws: PyTree) -> Array:
-        return play.frame_words(stage, inputs.parameters, entry(inputs.settings, point), draws)
+        return play.packed_frame(stage, inputs.parameters, entry(inputs.settings, point), draws)
 
     def play_chunk(indices: Int[Array, " chunk"], flat_scores: Array) -> Array:
         row, frame = jnp.divmod(indices, sizes.block)
-        chosen = store(jax.tree.map(lambda leaf: take_frames(leaf, row // POINTS, frame), draws))
-        words = jax.vmap(play_frame, -1, -1)(row % POINTS, chosen).astype(scores.dtype)
-        return flat_scores.at[flat_places(rows.shape, row, frame)].set(words, mode="promise_in_bounds")
+        chosen = materialize(jax.tree.map(lambda leaf: take_frames(leaf, row // POINTS, frame), draws))
+        packed = jax.vmap(play_frame, -1, -1)(row % POINTS, chosen).astype(scores.dtype)
+        return flat_scores.at[flat_places(rows.shape, row, frame)].set(packed, mode="promise_in_bounds")
 
     needed = jax.vmap(is_needed)(jnp.arange(len(rows), dtype=jnp.int32), rows)
     chunk = sizes.wide_chunk(*signature.needs_of(stage))

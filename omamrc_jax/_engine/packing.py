@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .._xla.barrier import store
+from .._xla.barrier import materialize
 from .interface import Score, Scorer
 
 
@@ -36,37 +36,39 @@ class Packing:
         return fields
 
     @property
-    def words(self) -> int:
+    def word_count(self) -> int:
         """This is the count of words that the flag and the whole numbers take."""
         return -(-sum(self._fields[-1]) // 32)
 
     @property
     def bits(self) -> int:
         """This is the count of bits that `count_bits` looks at for each scorer."""
-        return sum(self._fields[-1]) if self.words == 1 else 32 * self.words
+        return sum(self._fields[-1]) if self.word_count == 1 else 32 * self.word_count
 
     def storage(self, scorer: Scorer) -> tuple[np.dtype, int]:
         """Give the narrowest type that holds a scorer's words, and their count, with any log weight last."""
-        floats = scorer.reals + bool(scorer.reweigh)
-        return np.min_scalar_type(2 ** (32 if floats else min(self.bits, 32)) - 1), self.words + floats
+        floats = scorer.float_features + bool(scorer.reweigh)
+        return np.min_scalar_type(2 ** (32 if floats else min(self.bits, 32)) - 1), self.word_count + floats
 
     def pack(self, score: Score) -> UInt32[Array, " words"]:
         """Give the words of one score."""
-        words: list[Array | np.uint32] = [np.uint32(0)] * self.words
-        for value, (first, _) in zip((score.flag, *score.whole), self._fields, strict=True):
-            words[first // 32] = words[first // 32] | value.astype(jnp.uint32) << first % 32
-        return jnp.stack([*words, *(jax.lax.bitcast_convert_type(value, jnp.uint32) for value in score.real)])
-
-    def whole(self, words: UInt32[Array, "words frames"]) -> UInt32[Array, "whole frames"]:
-        """Give the whole numbers that `words` hold."""
-        words = words.astype(jnp.uint32)
+        packed: list[Array | np.uint32] = [np.uint32(0)] * self.word_count
+        for value, (first, _) in zip((score.flag, *score.int_features), self._fields, strict=True):
+            packed[first // 32] = packed[first // 32] | value.astype(jnp.uint32) << first % 32
         return jnp.stack(
-            [words[first // 32] >> first % 32 & 2**width - 1 for first, width in self._fields[1:]]
+            [*packed, *(jax.lax.bitcast_convert_type(value, jnp.uint32) for value in score.float_features)]
         )
 
-    def real(self, words: UInt32[Array, "words frames"]) -> Float[Array, "reals frames"]:
-        """Give the real numbers that `words` hold, with any log weight last."""
-        return jax.lax.bitcast_convert_type(words[self.words :].astype(jnp.uint32), jnp.float32)
+    def int_features(self, packed: UInt32[Array, "words frames"]) -> UInt32[Array, "whole frames"]:
+        """Give the whole numbers that `packed` hold."""
+        packed = packed.astype(jnp.uint32)
+        return jnp.stack(
+            [packed[first // 32] >> first % 32 & 2**width - 1 for first, width in self._fields[1:]]
+        )
+
+    def float_features(self, packed: UInt32[Array, "words frames"]) -> Float[Array, "reals frames"]:
+        """Give the real numbers that `packed` hold, with any log weight last."""
+        return jax.lax.bitcast_convert_type(packed[self.word_count :].astype(jnp.uint32), jnp.float32)
 
     def differ(
         self,
@@ -74,15 +76,19 @@ class Packing:
         second: UInt32[np.ndarray, "points words frames"],
     ) -> Bool[np.ndarray, "points frames"]:
         """Say which frames have different scores, by more than the rounding of their real numbers."""
-        ours, theirs = (each[:, self.words :].astype(np.uint32).view(np.float32) for each in (first, second))
+        ours, theirs = (
+            each[:, self.word_count :].astype(np.uint32).view(np.float32) for each in (first, second)
+        )
         is_close = np.isclose(ours, theirs, rtol=1e-3, atol=1e-5, equal_nan=True).all(axis=1)
-        return (first != second)[:, : self.words].any(axis=1) | ~is_close
+        return (first != second)[:, : self.word_count].any(axis=1) | ~is_close
 
     def count_bits(
-        self, words: UInt32[Array, "rows frames"], counted: Bool[Array, " frames"]
+        self, packed: UInt32[Array, "rows frames"], counted: Bool[Array, " frames"]
     ) -> Int[Array, "bits bits"]:
         """Count how often each pair of bits is set together. It is exact, and takes 32 frames at once."""
-        planes = store(store(_bit_planes(words, min(self.bits, 32))) & store(_bit_planes(counted[None], 1)))
+        planes = materialize(
+            materialize(_bit_planes(packed, min(self.bits, 32))) & materialize(_bit_planes(counted[None], 1))
+        )
         return jax.lax.population_count(planes[:, None] & planes[None]).astype(jnp.int32).sum(-1, jnp.int32)
 
     def products(
@@ -97,13 +103,13 @@ class Packing:
         singles = pairs.diagonal(0, 1, 2)
         sums = np.full((len(pairs), len(fields) + 1, len(fields) + 1), frames)
         sums[:, 0, 1:] = sums[:, 1:, 0] = singles @ bit_values
-        sums[:, 1:, 1:] = bit_values.T @ pairs @ bit_values  # exact, as one launch stays far below 2^53
+        sums[:, 1:, 1:] = bit_values.T @ pairs @ bit_values  # exact, as one dispatch stays far below 2^53
         return sums, singles[:, flags]
 
 
-def _bit_planes(words: UInt32[Array, "rows frames"], bits: int) -> UInt32[Array, "rows*bits frames/32"]:
+def _bit_planes(packed: UInt32[Array, "rows frames"], bits: int) -> UInt32[Array, "rows*bits frames/32"]:
     """Gather each bit of each row, for 32 frames, into one word."""
-    parts = store(words).reshape(len(words), 1, 32, -1)
+    parts = materialize(packed).reshape(len(packed), 1, 32, -1)
     shifts = np.arange(bits, dtype=np.uint32)[None, :, None]
     planes = reduce(or_, ((parts[:, :, part].astype(jnp.uint32) >> shifts & 1) << part for part in range(32)))
-    return planes.reshape(len(words) * bits, -1)
+    return planes.reshape(len(packed) * bits, -1)

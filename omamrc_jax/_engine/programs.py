@@ -19,10 +19,10 @@ from jaxtyping import Array, Bool, Int, PyTree, UInt32
 
 from .._errors import InputError
 from .._xla import devices
-from .._xla.barrier import store
+from .._xla.barrier import materialize
 from .._xla.frames_last import over_frames, shared
 from .._xla.fusion import fused
-from .._xla.selection import Words, chunk_of, fill_by_chunks, redo
+from .._xla.selection import Packed, chunk_of, fill_by_chunks, redo
 from .interface import FrameFunction, Scorer, Shortcut
 from .packing import Packing
 from .sizes import LARGEST_CPU_CHUNK, Sizes, cpu_chunk, frames_within
@@ -34,7 +34,7 @@ class Method(NamedTuple):
     Attributes:
         is_for_cpu: Whether it puts the frames last, and takes the shortcuts block by block.
         fuses: Whether it turns a small frame into one loop.
-        gathers: Whether it takes the shortcuts over a whole launch, as an accelerator must.
+        gathers: Whether it takes the shortcuts over a whole dispatch, as an accelerator must.
     """
 
     is_for_cpu: bool = False
@@ -56,7 +56,7 @@ def chosen_program() -> str:
 class _Chunked(NamedTuple):
     """This is a function from the draws of a chunk to its words, and the frames in such a chunk."""
 
-    play: Callable[[PyTree], Words]
+    play: Callable[[PyTree], Packed]
     size: int
 
 
@@ -64,7 +64,7 @@ class BlockPlay:
     """This traces one scorer on a block of frames, by one method.
 
     Attributes:
-        stage: What `words` plays on an accelerator: the first shortcut if the method gathers.
+        stage: What `packed` plays on an accelerator: the first shortcut if the method gathers.
         has_fused: Whether tracing has fused any loop so far.
     """
 
@@ -79,40 +79,40 @@ class BlockPlay:
         self.stage = scorer.stages[0 if method.gathers else -1]
         self.has_fused = False
 
-    def words(
+    def packed(
         self,
         parameters: PyTree,
         setting: PyTree,
         draws: PyTree,
         needed: Bool[Array, " frames"],
         limit: Int[Array, ""],
-    ) -> Words:
+    ) -> Packed:
         """Give each frame's packed score, and then any log weight. No frame from `limit` on is `needed`."""
         scorer = self._scorer
         weights = []
         if scorer.reweigh:
-            draws, log_weights = store(self._for_each_frame(scorer.reweigh, (setting,), draws))
+            draws, log_weights = materialize(self._for_each_frame(scorer.reweigh, (setting,), draws))
             weights.append(jax.lax.bitcast_convert_type(log_weights, jnp.uint32)[None])
         common = (parameters, setting)
         if self._method.is_for_cpu:
-            words = self._by_shortcuts(common, draws, needed, limit)
+            packed = self._by_shortcuts(common, draws, needed, limit)
         elif (loop := self._fused(self.stage.play, common, draws)) is not None:
-            words = loop
+            packed = loop
         else:
-            words = self._for_each_frame(self._packed(self.stage.play), common, draws)
-        words = jnp.broadcast_to(words, (len(words), len(needed)))
+            packed = self._for_each_frame(self._packed(self.stage.play), common, draws)
+        packed = jnp.broadcast_to(packed, (len(packed), len(needed)))
         dtype, _ = self._packing.storage(scorer)
-        return jnp.concatenate([words, *weights]).astype(dtype)
+        return jnp.concatenate([packed, *weights]).astype(dtype)
 
-    def frame_words(
+    def packed_frame(
         self, stage: Shortcut, parameters: PyTree, setting: PyTree, draws: PyTree
     ) -> UInt32[Array, " words"]:
-        """Give the words of one frame by one stage, laid out as in `words`."""
+        """Give the words of one frame by one stage, laid out as in `packed`."""
         if not self._scorer.reweigh:
             return self._packed(stage.play)(parameters, setting, draws)
-        draws, log_weight = store(self._scorer.reweigh(setting, draws))
-        words = self._packed(stage.play)(parameters, setting, draws)
-        return jnp.append(words, jax.lax.bitcast_convert_type(log_weight, jnp.uint32))
+        draws, log_weight = materialize(self._scorer.reweigh(setting, draws))
+        packed = self._packed(stage.play)(parameters, setting, draws)
+        return jnp.append(packed, jax.lax.bitcast_convert_type(log_weight, jnp.uint32))
 
     def _packed(self, function: FrameFunction) -> Callable[..., UInt32[Array, " words"]]:
         return lambda *arguments: self._packing.pack(function(*arguments))
@@ -122,7 +122,7 @@ class BlockPlay:
     ) -> PyTree:
         """Give `function(*common, frame)` for each frame of `draws`, with the frames last."""
         if self._method.is_for_cpu:
-            return over_frames(function, *shared(common), draws, trusted=self._scorer.is_ours)
+            return over_frames(function, *shared(common), draws, assume_no_nan=self._scorer.is_builtin)
         chunk = frames_within(self._sizes.memory or 2**30, self._drawn_size + self.stage.largest_array)
         if chunk >= self._sizes.block:
             return jax.vmap(lambda frame: function(*common, frame), -1, -1)(draws)
@@ -130,18 +130,18 @@ class BlockPlay:
         results = jax.lax.map(lambda frame: function(*common, frame), frames_first, batch_size=chunk)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), results)
 
-    def _fused(self, function: FrameFunction, common: tuple[PyTree, ...], draws: PyTree) -> Words | None:
+    def _fused(self, function: FrameFunction, common: tuple[PyTree, ...], draws: PyTree) -> Packed | None:
         """Give the words of `function` from one loop, or None if it cannot or may not be fused."""
         if not self._method.fuses:
             return None
         arguments = (self._packed(function), *shared(common), draws)
-        words = None
+        packed = None
         if not self._method.is_for_cpu:  # an accelerator would rather compute than store
-            words = fused(*arguments, trusted=self._scorer.is_ours, stores=False)
-        if words is None:
-            words = fused(*arguments, trusted=self._scorer.is_ours)
-        self.has_fused |= words is not None
-        return words
+            packed = fused(*arguments, assume_no_nan=self._scorer.is_builtin, stores=False)
+        if packed is None:
+            packed = fused(*arguments, assume_no_nan=self._scorer.is_builtin)
+        self.has_fused |= packed is not None
+        return packed
 
     def _fused_chunks(
         self, function: FrameFunction, common: tuple[PyTree, ...], draws: PyTree
@@ -154,13 +154,13 @@ class BlockPlay:
         play = partial(self._for_each_frame, self._packed(stage.play), common)
         return _Chunked(play, cpu_chunk(self._drawn_size + stage.largest_array))
 
-    def is_unsure(self, stage: Shortcut, words: Words) -> Bool[Array, " frames"]:
+    def is_unsure(self, stage: Shortcut, packed: Packed) -> Bool[Array, " frames"]:
         """Say which frames `stage` should play again, from their words so far."""
-        return (words[0] & 1 == 1) & stage.applies(self._packing.whole(words))
+        return (packed[0] & 1 == 1) & stage.applies(self._packing.int_features(packed))
 
     def _by_shortcuts(
         self, common: tuple[PyTree, ...], draws: PyTree, needed: Bool[Array, " frames"], limit: Int[Array, ""]
-    ) -> Words:
+    ) -> Packed:
         """Play the first shortcut on all frames, and each later stage on the frames that are still unsure."""
         scorer = self._scorer
         first_stage, *later_stages = scorer.stages
@@ -171,11 +171,11 @@ class BlockPlay:
             first = self._fused_chunks(first_stage.play, common, draws)
         play, size = first or self._unfused_chunks(first_stage, common)
 
-        words = jnp.zeros((self._packing.words + scorer.reals, len(needed)), jnp.uint32)
-        words = fill_by_chunks(lambda index: play(chunk_of(draws, index, size)), limit, words, size)
+        packed = jnp.zeros((self._packing.word_count + scorer.float_features, len(needed)), jnp.uint32)
+        packed = fill_by_chunks(lambda index: play(chunk_of(draws, index, size)), limit, packed, size)
         for stage in later_stages:
-            words = store(words)
-            is_unsure = needed & self.is_unsure(stage, words)
+            packed = materialize(packed)
+            is_unsure = needed & self.is_unsure(stage, packed)
             later = self._unfused_chunks(stage, common)
-            words = redo(later.play, draws, is_unsure, words, later.size)
-        return words
+            packed = redo(later.play, draws, is_unsure, packed, later.size)
+        return packed

@@ -1,4 +1,4 @@
-"""This module sizes the engine's arrays. docs/code.md shows how launches, blocks and chunks nest."""
+"""This module sizes the engine's arrays. docs/code.md shows how dispatches, blocks and chunks nest."""
 
 from __future__ import annotations
 
@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import jax
 
-from .interface import FrameDrawer, Workload
+from .interface import FrameSampler, Workload
 from .packing import Packing
 from .traffic import stage_bytes
 
-POINTS = 32  # that one launch can play
-SMALLEST_BLOCK = 256  # frames; every drawer's group must divide it
+POINTS = 32  # that one dispatch can play
+SMALLEST_BLOCK = 256  # frames; every sampler's group must divide it
 LARGEST_CPU_CHUNK = SMALLEST_BLOCK  # so that a block in which few frames count costs little
 
 _LARGEST_BLOCK = 2048
@@ -19,8 +19,8 @@ _CACHED_ENTRIES = 2**18  # that a CPU core works on at a time
 _CHUNK_BYTES = 2**33  # that an accelerator moves between two waits for the host: some 5 to 40 ms
 _FEWEST_CHUNK_ENTRIES = 2**24  # in a chunk's largest array, so that each operation fills a card
 _MOST_CHUNK_FRAMES = 2**22
-_MOST_KEPT_BYTES = 2**31  # of a launch's draws and scores, so that 32 bits can index them
-_MOST_HOST_BYTES = 2**27  # that a launch sends to a device, or gets back
+_MOST_KEPT_BYTES = 2**31  # of a dispatch's draws and scores, so that 32 bits can index them
+_MOST_HOST_BYTES = 2**27  # that a dispatch sends to a device, or gets back
 _BYTES_AN_ENTRY = 32  # of a frame's largest array, as a kernel holds several arrays of that size
 
 
@@ -54,10 +54,10 @@ class Sizes:
     memory: int | None = None
 
     @classmethod
-    def narrow(cls, drawer: FrameDrawer) -> Sizes:
+    def narrow(cls, sampler: FrameSampler) -> Sizes:
         """Give the sizes for a CPU."""
-        block = power_of_two(_CACHED_ENTRIES / drawer.size, SMALLEST_BLOCK, _LARGEST_BLOCK)
-        return cls(block, blocks=power_of_two(2**23 / (drawer.size * block), 1, 16))
+        block = power_of_two(_CACHED_ENTRIES / sampler.size, SMALLEST_BLOCK, _LARGEST_BLOCK)
+        return cls(block, blocks=power_of_two(2**23 / (sampler.size * block), 1, 16))
 
     def halved(self) -> Sizes:
         """Give the sizes that need half the memory."""
@@ -68,9 +68,9 @@ class Sizes:
         """This is the count of frames that one call of a kernel can hold."""
         return self.block * self.blocks
 
-    def candidates(self, drawer: FrameDrawer) -> int:
-        """Give the frames that a launch may cover when it skips some of them."""
-        return self.frames * (8 if drawer.skips_cheaply else 1)
+    def candidates(self, sampler: FrameSampler) -> int:
+        """Give the frames that a dispatch may cover when it skips some of them."""
+        return self.frames * (8 if sampler.skips_cheaply else 1)
 
     def wide_chunk(self, largest_array: int, moved_bytes: float) -> int:
         """Give the frames of an accelerator's chunk, from the entries and the bytes that one frame takes.
@@ -92,26 +92,28 @@ def _host_bytes(workload: Workload, block: int) -> int:
     """Estimate the bytes that one block takes between the host and the device: its inputs and real sums."""
     inputs = sum(leaf.nbytes for leaf in jax.tree.leaves(workload.inputs(0, 0, 0, block)))
     scorers = workload.scorers
-    reals = sum(scorer.reals for scorer in scorers)
-    features = 1 + len(scorers) * len(workload.maxima) + reals
-    products = features * (features if scorers[0].reweigh else reals)
-    return inputs + 8 * POINTS * (16 * workload.drawer.size if workload.real_sums else products)
+    float_features = sum(scorer.float_features for scorer in scorers)
+    features = 1 + len(scorers) * len(workload.maxima) + float_features
+    products = features * (features if scorers[0].reweigh else float_features)
+    return inputs + 8 * POINTS * (16 * workload.sampler.size if workload.float_sums else products)
 
 
 def wide_sizes(workload: Workload, free_memory: int) -> Sizes:
-    """Give the sizes for an accelerator, on which two launches run at once.
+    """Give the sizes for an accelerator, on which two dispatches run at once.
 
     Each has a quarter of the memory to work in, and at most a quarter for the draws and scores that it keeps.
     """
     memory = power_of_two(free_memory / 4, 2**20, 2**34)
-    # A launch is at least one block, which must then be soon over. No device has a say in its size.
+    # A dispatch is at least one block, which must then be soon over. No device has a say in its size.
     moved_bytes = POINTS * sum(stage_bytes(scorer.operations) for scorer in workload.scorers)
     block = power_of_two(
-        4 * _CHUNK_BYTES / moved_bytes, SMALLEST_BLOCK, 8 * Sizes.narrow(workload.drawer).block
+        4 * _CHUNK_BYTES / moved_bytes, SMALLEST_BLOCK, 8 * Sizes.narrow(workload.sampler).block
     )
 
     storage = map(Packing(workload.maxima).storage, workload.scorers)
-    kept_bytes = 4 * workload.drawer.size + POINTS * sum(dtype.itemsize * words for dtype, words in storage)
+    kept_bytes = 4 * workload.sampler.size + POINTS * sum(
+        dtype.itemsize * packed for dtype, packed in storage
+    )
     blocks = min(
         min(memory, _MOST_KEPT_BYTES) / (block * kept_bytes), _MOST_HOST_BYTES / _host_bytes(workload, block)
     )

@@ -24,7 +24,7 @@ def checked(name: str, value: object, kind: type, shape: tuple[int, ...], axes: 
     raise ShapeError(f"{name}: expected {expected}, got {found}")
 
 
-def spread(name: str, value: object, shape: tuple[int, ...], axes: str = "") -> Array:
+def broadcast(name: str, value: object, shape: tuple[int, ...], axes: str = "") -> Array:
     """Give `value` as floats of this shape, where one number may stand for all."""
     try:
         return jnp.broadcast_to(jnp.asarray(value, jnp.float32), shape)

@@ -22,7 +22,7 @@ _MOST_SNR = 1e33  # so that float32 holds it when faded
 class ShortPackets(NamedTuple):
     """This is what gives a short packet's information at any other SNR or length."""
 
-    snr: Float[Array, "slots M+L L+1"]  # in phase 1, and in each round if it changes
+    snr: Float[Array, "times M+L L+1"]  # in phase 1, and in each round if it changes
     noise: Float[Array, "T_max+1 M+L L+1"]  # Z
 
 
@@ -40,7 +40,7 @@ class Channel(NamedTuple):
 class Draws(NamedTuple):
     """This is what is drawn for a frame, whatever its SNR. Many frames lie along a last axis."""
 
-    gains: Float[Array, "slots M+L L+1 *frames"]  # |h|² in phase 1, and in each round if it changes
+    gains: Float[Array, "times M+L L+1 *frames"]  # |h|² in phase 1, and in each round if it changes
     source_draws: Float[Array, "drawn_rounds *frames"]
     random_bits: UInt32[Array, "2 *frames"]
     estimates: Float[Array, "T_max M+L *frames"] | None = None  # noisy |h|² of the direct links
@@ -64,7 +64,7 @@ class LinkModel:
         return self.csi == "perfect" and not self.blocklength
 
     @property
-    def shadowing_spread(self) -> np.float32:
+    def shadowing_deviation(self) -> np.float32:
         """This is the standard deviation of the logarithm of a link's shadowing."""
         return np.float32(self.shadowing_db * np.log(10) / 10)
 
@@ -73,9 +73,9 @@ class LinkModel:
         snr = setting.mean_snr if setting.unit_snr is None else setting.unit_snr
         if draws.shadowing is None:
             return snr
-        return jnp.minimum(snr * jnp.exp(self.shadowing_spread * draws.shadowing), _MOST_SNR)
+        return jnp.minimum(snr * jnp.exp(self.shadowing_deviation * draws.shadowing), _MOST_SNR)
 
-    def snr(self, setting: Setting, draws: Draws) -> Float[Array, "slots M+L L+1"]:
+    def snr(self, setting: Setting, draws: Draws) -> Float[Array, "times M+L L+1"]:
         """Give each link's SNR in phase 1, and in each round if it changes."""
         return draws.gains * self.unit_snr(setting, draws)[None]
 
@@ -87,11 +87,11 @@ class LinkModel:
             return setting.mean_snr[None, :, -1]
         return draws.estimates * self.unit_snr(setting, draws)[None, :, -1]
 
-    def seen(self, slots: Float[Array, "slots M+L L+1"]) -> Float[Array, "rounds M+L"]:
+    def seen(self, times: Float[Array, "times M+L L+1"]) -> Float[Array, "rounds M+L"]:
         """Pick the direct links that perfect or outdated CSI tells before each round."""
-        later = _rounds(slots)
+        later = _rounds(times)
         is_late = self.is_outdated or self.csi == "outdated"
-        return (slots[: len(later)] if is_late else later)[:, :, -1]
+        return (times[: len(later)] if is_late else later)[:, :, -1]
 
     def density(
         self,
@@ -104,14 +104,14 @@ class LinkModel:
         """Give what a short packet of length ℓ brings, ℓ·I − √(ℓ·V/n)·Z, divided by ℓ. In phase 1, ℓ is 1."""
         assert self.blocklength
         law = network.information if isinstance(network.information, Modulation) else Modulation()
-        spread = jnp.sqrt(law.dispersion(snr) / self.blocklength)
-        return jnp.maximum(bits - (spread if length is None else spread / jnp.sqrt(length)) * noise, 0)
+        deviation = jnp.sqrt(law.dispersion(snr) / self.blocklength)
+        return jnp.maximum(bits - (deviation if length is None else deviation / jnp.sqrt(length)) * noise, 0)
 
     def channel_at(
         self,
         network: Network,
         alpha: Scalar,
-        snr: Float[Array, "slots M+L L+1"],
+        snr: Float[Array, "times M+L L+1"],
         told_snr: Float[Array, "rounds M+L"] | None,
         draws: Draws,
     ) -> Channel:
@@ -131,8 +131,8 @@ class LinkModel:
         return self.channel_at(network, setting.alpha, snr, self.estimated_snr(setting, draws), draws)
 
 
-def _rounds(slots: Float[Array, "slots ..."]) -> Float[Array, "rounds ..."]:
-    return slots if len(slots) == 1 else slots[1:]
+def _rounds(times: Float[Array, "times ..."]) -> Float[Array, "rounds ..."]:
+    return times if len(times) == 1 else times[1:]
 
 
 def _gaussian_snr(information: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -174,7 +174,7 @@ def links_carrying(network: Network, bits: Float[Array, "*links"]) -> Float[Arra
 
 def given_channel(
     network: Network,
-    information: Float[Array, "*slots M+L L+1"],
+    information: Float[Array, "*times M+L L+1"],
     told: Float[ArrayLike, "T_max M+L"] | None,
     source_draws: Float[Array, " T_max"],
     random_bits: UInt32[Array, " 2"],

@@ -22,7 +22,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
 
 from . import sets
-from .arguments import check_shape, checked, spread
+from .arguments import broadcast, check_shape, checked
 from .sets import EMPTY, Scalar, SourceSet
 
 Rates: TypeAlias = Float[Array, " M"]
@@ -179,7 +179,7 @@ def decode(
     gathered = jnp.asarray(gathered, jnp.float32)
     check_shape("first", first.ndim == 1 and len(first) <= 32, "the shape (M,), with M up to 32", first)
     check_shape("gathered", gathered.ndim == 1, "the shape (t,), with a number for each round", gathered)
-    rates = spread("rates", rates, first.shape, "(M,)")
+    rates = broadcast("rates", rates, first.shape, "(M,)")
     flags = jnp.asarray(coded, bool) if len(gathered) else jnp.zeros((0, len(first)), bool)
     flags = checked("coded", flags, bool, (len(gathered), len(first)), "(t, M)")
     receiver = joint_receiver(first, rates, len(gathered))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from .._xla.barrier import store
+from .._xla.barrier import materialize
 from .channel import Draws, LinkModel
 from .fading import FadingLaw, SomeFrames, complex_normal, drifted, later_gains, rayleigh, split
 from .network import Network
@@ -37,7 +37,7 @@ class DrawInputs(NamedTuple):
     first_key: UInt32[Any, " 4"]  # of the first group; the others count on from it
     time_correlation: Float[Any, ""]
     csi_correlation: Float[Any, ""]
-    samples: Float[Any, "slots M+L L+1 frames"] | None = None  # a user's gains, in place of the fading
+    samples: Float[Any, "times M+L L+1 frames"] | None = None  # a user's gains, in place of the fading
     sample_power: Float[Any, "M+L L+1"] | None = None  # their means
 
 
@@ -78,13 +78,13 @@ def _by_group(draw: Callable[..., object], keys: _Keys, *inputs: object) -> PyTr
     drawn = jax.vmap(draw, (0, *[-2] * len(inputs)))(keys, *by_group)
     frames = len(keys.gains) * GROUP
     return jax.tree.map(
-        lambda leaf: jnp.moveaxis(store(leaf), 0, -2).reshape(*leaf.shape[1:-1], frames), drawn
+        lambda leaf: jnp.moveaxis(materialize(leaf), 0, -2).reshape(*leaf.shape[1:-1], frames), drawn
     )
 
 
 @dataclass(frozen=True)
-class Drawer:
-    """A drawer draws frames, on the last axis of each array. The shapes of `Draws` are written here alone."""
+class Sampler:
+    """A sampler draws frames, on the last axis of each array. It alone knows the shapes of `Draws`."""
 
     network: Network
     links: LinkModel = LinkModel()
@@ -95,8 +95,8 @@ class Drawer:
     has_random_bits: bool = True  # few strategies need them, and they are 0 otherwise
 
     @property
-    def outline(self) -> Drawer:
-        """This is the plainest drawer whose draws have the same shapes."""
+    def canonical(self) -> Sampler:
+        """This is the plainest sampler whose draws have the same shapes."""
         return replace(self, fading=rayleigh, has_samples=False, has_random_bits=False)
 
     @property
@@ -123,7 +123,7 @@ class Drawer:
         rounds = self.network.max_rounds
         shape = (self.network.nodes, self.network.relays + 1, frames)
         if gains is None:
-            first = store(self.fading(keys.gains, shape).astype(jnp.float32))
+            first = materialize(self.fading(keys.gains, shape).astype(jnp.float32))
             gains = first[None]
             if self.changing:
                 later = later_gains(
@@ -168,7 +168,7 @@ class Drawer:
         )
         return self.of_groups(inputs._replace(samples=samples), _group_keys(inputs.first_key, first, frames))
 
-    def subset_drawer(
+    def subset_sampler(
         self, inputs: DrawInputs, frames: int, take: Callable[..., Array]
     ) -> Callable[[Array], Draws]:
         """Give a function that draws any of the first `frames`. `take` gathers along the last axis."""
@@ -179,7 +179,7 @@ class Drawer:
 
         def draw(indices: Int[Array, " chosen"]) -> Draws:
             def of_frames(keys: PRNGKeyArray) -> SomeFrames:
-                words = store(take(jax.random.key_data(keys).T, indices >> GROUP.bit_length() - 1))
+                words = materialize(take(jax.random.key_data(keys).T, indices >> GROUP.bit_length() - 1))
                 places = (indices & GROUP - 1).astype(jnp.uint32)
                 return SomeFrames(jax.random.wrap_key_data(words.T, impl=GENERATOR), places, GROUP)
 

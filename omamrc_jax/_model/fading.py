@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from .._xla.barrier import store
+from .._xla.barrier import materialize
 from .information import gaussian_information, horner
 from .sets import Scalar
 
@@ -34,7 +34,7 @@ def split(key: PRNGKeyArray, count: int) -> list[PRNGKeyArray]:
     """
     words = jax.random.bits(key, (count * jax.random.key_data(key).size,), jnp.uint32)
     # Stored, or every draw would work out its key again.
-    words = store(words).reshape(count, -1)
+    words = materialize(words).reshape(count, -1)
     return [jax.random.wrap_key_data(part, impl=jax.random.key_impl(key)) for part in words]
 
 

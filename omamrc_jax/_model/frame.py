@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from .._errors import InputError
 from . import sets
-from .arguments import check_shape, checked, spread
+from .arguments import broadcast, check_shape, checked
 from .channel import Channel, LinkModel, given_channel, given_links, given_snr
 from .decoding import Rates, Receiver
 from .information import gaussian_information
@@ -171,7 +171,7 @@ def coded_set(state: State, held: SourceSet) -> SourceSet:
     return sets.draw_member(held & state.missing, uniform, state.network.sources)
 
 
-def broadcast(
+def hear_round(
     state: State, coded: SourceSet, links: Float[Array, " L+1"], length: Scalar | None = None
 ) -> Receiver:
     """Give every receiver after it has heard a round on `coded` over its link, by default of length α."""
@@ -279,7 +279,7 @@ def step(
     links, is_valid = _links_of_round(state, sender, information, snr, length)
     sends &= is_valid
     sent = jnp.where(sends, coded_set(state, held), EMPTY)
-    receivers = broadcast(state, sent, links, length)
+    receivers = hear_round(state, sent, links, length)
     if when is not True:  # even an empty round would take a place in a receiver's memory
         receivers = jax.tree.map(partial(jnp.where, sends), receivers, state.receivers)
     if length is not None:
@@ -355,9 +355,9 @@ def start(
     )
     network = Network(nodes - receivers + 1, receivers - 1, max_rounds, harq)
     setting = Setting(
-        spread("rates", rates, (network.sources,), "(M,)"),
-        spread("alpha", 1 if harq == "chase" else alpha, ()),
-        spread("mean_snr", mean_snr, (nodes, receivers), "(M+L, L+1)"),
+        broadcast("rates", rates, (network.sources,), "(M,)"),
+        broadcast("alpha", 1 if harq == "chase" else alpha, ()),
+        broadcast("mean_snr", mean_snr, (nodes, receivers), "(M+L, L+1)"),
     )
     usage().starts.append(Start(harq, told is not None, max_rounds, concrete(rates), concrete(alpha)))
     words = (

@@ -29,8 +29,8 @@ _DEPTH = 0.5  # a faded link's mean SNR, as a share of the SNR at which it fails
 
 def _faded_snr(network: Network, setting: Setting) -> Float[Array, "M+L 1"]:
     """Give the mean SNR to which each node's links are faded."""
-    spread = jnp.minimum(1, setting.alpha * max(network.max_rounds, 1))
-    needed = jnp.concatenate([setting.rates, jnp.full(network.relays, setting.rates.max() / spread)])
+    share = jnp.minimum(1, setting.alpha * max(network.max_rounds, 1))
+    needed = jnp.concatenate([setting.rates, jnp.full(network.relays, setting.rates.max() / share)])
     too_weak = network.information(jnp.asarray(_SNR_GRID))[None] < needed[:, None]
     return _DEPTH * jnp.max(jnp.where(too_weak, _SNR_GRID[None], _SNR_GRID[0]), axis=1, keepdims=True)
 
@@ -73,7 +73,7 @@ def tilt(
     # `ratio` is each link's log density when faded, relative to its true density.
     ratio = jnp.zeros_like(gains)
     if draws.shadowing is not None:  # a link that fails lies, on average, this far into the shade
-        sigma = links.shadowing_spread
+        sigma = links.shadowing_deviation
         shift = jnp.clip(jnp.log(setting.mean_snr / faded_snr) / sigma, 0, sigma)
         shadowing = draws.shadowing - jnp.where(faded, shift, 0)
         draws = draws._replace(shadowing=shadowing)

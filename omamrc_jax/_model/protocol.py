@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._errors import InputError
 from .._names import function_name
-from .arguments import check_shape, checked, spread
+from .arguments import broadcast, check_shape, checked
 from .channel import Channel, Csi, Draws, LinkModel, ShortPackets, given_needs, given_snr
 from .frame import INVALID, State, phase_one
 from .sets import Scalar
@@ -98,7 +98,7 @@ class Frame:
         setting = state.setting
         given = []
         if rates is not None:
-            given.append(spread("rates", rates, (network.sources,), "(M,)"))
+            given.append(broadcast("rates", rates, (network.sources,), "(M,)"))
             setting = setting._replace(rates=given_needs(given[-1]))
         if needs is not None:
             given.append(checked("needs", needs, float, (network.sources, network.relays + 1), "(M, L+1)"))
@@ -161,7 +161,7 @@ class Frame:
         return jax.random.fold_in(key, 2**31 - 1)
 
 
-def whole_frame(start: State, links: LinkModel, draws: Draws) -> Frame:
+def protocol_frame(start: State, links: LinkModel, draws: Draws) -> Frame:
     """Give a protocol's view of the frame that `draws` make, and whose phase 1 left `start`."""
     network = start.network
     channel = start.channel

@@ -22,9 +22,9 @@ from .._statistics.estimates import (
     Linearised,
     Quantity,
     Values,
+    cautious_chance,
     chance,
     has_reliable_weights,
-    honest_chance,
     interval,
     ratio,
     with_typical_weight,
@@ -43,9 +43,13 @@ def of_sources(stem: str, sources: int) -> list[str]:
     return [f"{stem}_s{source + 1}" for source in range(sources)]
 
 
-def essential(reals: Sequence[str]) -> list[str]:
+def essential(float_features: Sequence[str]) -> list[str]:
     """Leave out of a scheme's real features the bits of each source, which files before version 0.5 lack."""
-    return [name for name in reals if BITS not in reals or not re.fullmatch(rf"{BITS}_s\d+", name)]
+    return [
+        name
+        for name in float_features
+        if BITS not in float_features or not re.fullmatch(rf"{BITS}_s\d+", name)
+    ]
 
 
 class Features(NamedTuple):
@@ -56,7 +60,7 @@ class Features(NamedTuple):
         relays: L.
         max_rounds: T_max.
         details: Whether the rounds used and each node's transmissions are counted too.
-        reals: The names of each scheme's real numbers, if any scheme has some.
+        float_features: The names of each scheme's real numbers, if any scheme has some.
         traits: Each scheme's traits, if any scheme has some.
     """
 
@@ -64,7 +68,7 @@ class Features(NamedTuple):
     relays: int
     max_rounds: int
     details: bool
-    reals: tuple[tuple[str, ...], ...] = ()
+    float_features: tuple[tuple[str, ...], ...] = ()
     traits: tuple[Traits, ...] = ()
 
     @classmethod
@@ -109,31 +113,33 @@ class Measures:
     powers: Callable[[], Float[np.ndarray, "rows M+L"]] | None = None
 
     @cached_property
-    def whole(self) -> dict[str, int]:
+    def int_places(self) -> dict[str, int]:
         """This gives the place in the tally of each of the scheme's whole features."""
         return {name: at for at, name in enumerate(self.features.maxima, self.features.size(self.scheme))}
 
     @cached_property
-    def _real_places(self) -> dict[str, int]:
+    def _float_places(self) -> dict[str, int]:
         """This is the place of each of this scheme's real features among those of all schemes."""
-        reals = self.features.reals
-        before = sum(map(len, reals[: self.scheme]))
-        return {name: at for at, name in enumerate(reals[self.scheme] if reals else (), before)}
+        float_features = self.features.float_features
+        before = sum(map(len, float_features[: self.scheme]))
+        return {
+            name: at for at, name in enumerate(float_features[self.scheme] if float_features else (), before)
+        }
 
     @cached_property
     def real(self) -> dict[str, Quantity]:
         """This is each real feature. All that is known of its range is what the frames showed."""
-        peaks = self.tally.peaks
-        origins = self.tally.origins
-        if peaks is None:
+        extrema = self.tally.extrema
+        offsets = self.tally.offsets
+        if extrema is None:
             return {}
         return {
             name: Quantity(
-                {self.tally.counts.shape[-1] + at: 1.0, 0: 0.0 if origins is None else origins[:, at]},
-                least=-peaks[:, 0, at],
-                most=peaks[:, 1, at],
+                {self.tally.counts.shape[-1] + at: 1.0, 0: 0.0 if offsets is None else offsets[:, at]},
+                least=-extrema[:, 0, at],
+                most=extrema[:, 1, at],
             )
-            for name, at in self._real_places.items()
+            for name, at in self._float_places.items()
         }
 
     @property
@@ -143,19 +149,21 @@ class Measures:
     @property
     def _probabilities(self) -> dict[str, int]:
         """This is the place in the tally of each outage, and of each boolean extra."""
-        whole = self.tally.counts.shape[-1]
-        return self.outages | {name: whole + self._real_places[name] for name in self._traits.probabilities}
+        int_places = self.tally.counts.shape[-1]
+        return self.outages | {
+            name: int_places + self._float_places[name] for name in self._traits.probabilities
+        }
 
     def named(self, stem: str) -> dict[str, int]:
-        return {name: at for name, at in self.whole.items() if name.startswith(stem)}
+        return {name: at for name, at in self.int_places.items() if name.startswith(stem)}
 
     def _ratio(self, above: Quantity, below: Quantity = ONE) -> Linearised:
         maxima = np.full(self.tally.sums.shape[-1], np.inf)
-        maxima[list(self.whole.values())] = list(self.features.maxima.values())
+        maxima[list(self.int_places.values())] = list(self.features.maxima.values())
         return ratio(self.tally, above, below, maxima)
 
     def _rounds(self, name: str = "mean_rounds") -> Quantity:
-        return Quantity({self.whole[name]: 1.0}, 0, self.features.max_rounds)
+        return Quantity({self.int_places[name]: 1.0}, 0, self.features.max_rounds)
 
     def _delivered(self, worth: Float[np.ndarray, "M rows"]) -> Quantity:
         lost = {at: -rate for at, rate in zip(self.named("outage_").values(), worth, strict=True)}
@@ -172,7 +180,7 @@ class Measures:
         longest = sources + self.alpha * self.features.max_rounds
         if real := self.real.get(SLOTS):
             return real._replace(least=np.minimum(real.least, sources), most=np.maximum(real.most, longest))
-        return Quantity({self.whole["mean_rounds"]: self.alpha, 0: sources}, sources, longest)
+        return Quantity({self.int_places["mean_rounds"]: self.alpha, 0: sources}, sources, longest)
 
     def _parts(self, metric: str) -> tuple[Quantity, Quantity]:
         if metric == "mean_rounds":
@@ -187,8 +195,8 @@ class Measures:
             return self._ratio(*self._parts(column))
         if column in self._probabilities:
             return self._linearised_chance(self._probabilities[column])
-        if column in self.whole:  # a source also sends in phase 1
-            counted = self._ratio(Quantity({self.whole[column]: 1.0}, 0, self.features.maxima[column]))
+        if column in self.int_places:  # a source also sends in phase 1
+            counted = self._ratio(Quantity({self.int_places[column]: 1.0}, 0, self.features.maxima[column]))
             return counted._replace(value=counted.value + (column in self.named("sends_s")))
         if column == "energy_per_bit":
             with np.errstate(all="ignore"):
@@ -248,7 +256,7 @@ class Measures:
         columns: dict[str, Estimate | Values] = {"frames": self.tally.frames}
         columns |= {metric: self.mean(metric) for metric in METRICS}
         chances = {
-            name: honest_chance(self.tally, at, self._traits.has_unweighted_draws)
+            name: cautious_chance(self.tally, at, self._traits.has_unweighted_draws)
             for name, at in self._probabilities.items()
         }
         columns |= {name: chances[name] for name in self.outages}
@@ -280,7 +288,7 @@ class Measures:
     def has_converged(self, precision: Values) -> Bool[np.ndarray, " rows"]:
         """Say whether the throughput is within `precision`, with both setbacks and successes seen."""
         rounds, failures, *outages = self.tally.counts[
-            :, 0, [self.whole["mean_rounds"], *self.outages.values()]
+            :, 0, [self.int_places["mean_rounds"], *self.outages.values()]
         ].T
         setbacks = np.maximum(failures, rounds / max(self.features.max_rounds, 1))
         for real in (self.real[name] for name in (SLOTS, BITS) if name in self.real):

@@ -14,7 +14,7 @@ from .result import Result, as_result, record_of, result_of
 
 
 def _measured(counts: PointCounts) -> list[set[str]]:
-    return [set(essential(reals)) for reals in counts.reals]
+    return [set(essential(float_features)) for float_features in counts.float_features]
 
 
 def _check(name: str, record: Record, first_name: str, first: Record) -> None:

@@ -98,12 +98,14 @@ def measures(
     kinds = _of_each(grid, lambda scenario: (Features.of(scenario), scenario.sampling))
     for at in range(len(grid)) if among is None else among:
         if tally := grid[at].counts.shared(*schemes):
-            groups.setdefault((kinds[at], grid[at].counts.reals, grid[at].counts.traits), {})[at] = tally
-    for ((features, _), reals, traits), tallies in groups.items():
+            groups.setdefault((kinds[at], grid[at].counts.float_features, grid[at].counts.traits), {})[at] = (
+                tally
+            )
+    for ((features, _), float_features, traits), tallies in groups.items():
         alike = [grid[at] for at in tallies]
         tally = stacked(*tallies.values())
         alpha = np.array(_of_each(alike, round_length))
-        features = features._replace(reals=reals, traits=traits)
+        features = features._replace(float_features=float_features, traits=traits)
         powers = partial(_powers, alike)
         rates = [np.array([point.counts.rates[scheme] for point in alike]) for scheme in schemes]
         yield (
@@ -149,11 +151,13 @@ class Record:
     @property
     def kinds(self) -> dict[str, Kind]:
         """The kind of each extra, and of each derived column that falls as an outage does."""
-        layouts = dict.fromkeys((point.reals, point.traits) for point in self.points if point.reals)
+        layouts = dict.fromkeys(
+            (point.float_features, point.traits) for point in self.points if point.float_features
+        )
         kinds = joint_kinds(
             (name, Kind.PROBABILITY if traits and name in traits[scheme].probabilities else Kind.REAL)
-            for reals, traits in layouts
-            for scheme, names in enumerate(reals)
+            for float_features, traits in layouts
+            for scheme, names in enumerate(float_features)
             for name in names
         )
         return kinds | {name: Kind.DECAYING for name in self.derived_columns if self._decays(name, kinds)}

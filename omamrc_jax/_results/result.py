@@ -178,7 +178,11 @@ class Result:
             warn("derive: uses the run's own rows, and leaves out the changes that were made to them")
         for name, function in functions.items():
             check_name("derive", name)
-            if any(name in essential(reals) for point in record.points for reals in point.reals):
+            if any(
+                name in essential(float_features)
+                for point in record.points
+                for float_features in point.float_features
+            ):
                 raise InputError(f"derive: {name} is already a column; choose another name")
             record = with_derived(record, name, function)
         return result_of(record)

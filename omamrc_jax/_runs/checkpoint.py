@@ -64,10 +64,10 @@ def resume(path: PathLike, saved: Record, fresh: Record, blanks: Sequence[PointC
     warn_of_incomparable(f"checkpoint: {path}", incomparable(saved, fresh))
     pairs = list(zip(saved.points, blanks, strict=False))
     for counts, blank in pairs:
-        if list(map(sorted, counts.reals)) != list(map(sorted, blank.reals)):
+        if list(map(sorted, counts.float_features)) != list(map(sorted, blank.float_features)):
             raise InputError(
-                f"checkpoint: {path} is from another scenario: a protocol measures {counts.reals} there "
-                f"and {blank.reals} here"
+                f"checkpoint: {path} is from another scenario: a protocol measures "
+                f"{counts.float_features} there and {blank.float_features} here"
             )
     if derived := saved.derived_columns:
         warn(f"checkpoint: {path}: the derived columns {', '.join(derived)} are left out; call derive again")

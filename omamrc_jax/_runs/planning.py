@@ -38,7 +38,7 @@ class Planner:
         plan: The rates on offer, and how to search them.
         places: The indices of the points.
         alpha: The length of a round, which is the same at all of them.
-        tick: Is called after each launch.
+        tick: Is called after each dispatch.
     """
 
     counter: Counter

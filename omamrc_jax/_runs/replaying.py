@@ -34,7 +34,7 @@ def _play(
     network: Network,
     scheme: Scheme,
     setting: Setting,
-    information: Float[Array, "*slots M+L L+1"],
+    information: Float[Array, "*times M+L L+1"],
     told: Float[Array, "T_max M+L"] | None,
     source_draws: Float[Array, " T_max"],
     random_bits: UInt32[Array, " 2"],
@@ -124,7 +124,7 @@ def _checked_information(information: PyTree) -> PyTree:
 
 
 def replay(
-    information: Float[ArrayLike, "frames *slots M+L L+1"],
+    information: Float[ArrayLike, "frames *times M+L L+1"],
     rates: Float[ArrayLike, " M"] | list[float] = 1.0,
     alpha: float = 0.5,
     max_rounds: int = 3,
@@ -169,7 +169,7 @@ def replay(
         ([[0, -1, -1]], [[True]])
     """
     table = _checked_information(information)
-    frames, *slots, nodes, receivers = table.shape
+    frames, *times, nodes, receivers = table.shape
     keys = {"rates": rates, "alpha": alpha} if names.match(str(harq), ["chase"]) is None else {"rates": rates}
     traced = {key: value for key, value in keys.items() if _is_traced(value)}
     scenario = Scenario(
@@ -177,10 +177,10 @@ def replay(
         **{"sources": nodes - receivers + 1, "relays": receivers - 1, "max_rounds": max_rounds},
         **{"strategies": [strategy], "harq": harq, "seed": seed, "snr_db": [snr_db], "links": links},
     )
-    if slots not in ([], [scenario.max_rounds + 1]):
+    if times not in ([], [scenario.max_rounds + 1]):
         raise InputError(
             f"information: a second axis needs max_rounds + 1 = {scenario.max_rounds + 1} entries, "
-            f"for phase 1 and each round, and has {slots[0]}; of draw_information's SNR points, pass one"
+            f"for phase 1 and each round, and has {times[0]}; of draw_information's SNR points, pass one"
         )
     if names.is_protocol(strategy):
         raise InputError(

@@ -84,7 +84,7 @@ class _SharedSweep:
         return sum(self.scenarios[0].frames - frames for at in self.places for frames in points[at].frames)
 
     def run(self, points: tuple[PointCounts, ...]) -> Iterator[tuple[tuple[PointCounts, ...], int]]:
-        """Yield, after each launch, all the record's points and the frames that this sweep may yet need."""
+        """Yield, after each dispatch, all the record's points and the frames that this sweep may yet need."""
         latest = list(points)
         for moved, left in self.sweep.run([points[at] for at in self.places]):
             for at, point in moved.items():

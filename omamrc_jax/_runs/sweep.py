@@ -99,9 +99,12 @@ class Sweep:
         return self.counter.count(points, Stream.REPORT, stage.start, stage.stop, totals)
 
     def run(self, saved: Sequence[PointCounts]) -> Iterator[tuple[dict[int, PointCounts], int]]:
-        """Yield, after each launch, the counts that moved, and the most frames that all rows may yet need."""
+        """Yield, after each dispatch, the counts that moved and the most frames that may be left."""
         target = self.scenarios[0].frames
-        counts = [point.anchor if point.anchor and max(point.frames) < target else point for point in saved]
+        counts = [
+            point.resume_point if point.resume_point and max(point.frames) < target else point
+            for point in saved
+        ]
         while stage := self._next_stage(counts):
             frames_left = stage.frames_left
             reached = np.full(len(stage.places), stage.start)

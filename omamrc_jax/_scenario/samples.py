@@ -51,18 +51,18 @@ class Samples:
                 f"(frames, {', '.join(map(str, per_round))}) with a sample for phase 1 and each round; "
                 f"got {array.shape}{advice * is_last}"
             )
-        self.slots = per_round[0] if len(shapes[array.shape[1:]]) == 3 else 1
+        self.times = per_round[0] if len(shapes[array.shape[1:]]) == 3 else 1
         self.total = len(array)
         self.reported = self.total - (keys.planning_frames or 0)
         if self.reported < 1:
             raise InputError(f"planning_frames: must leave some of the {self.total:,} channels to report")
 
-    def read(self, first: int, count: int) -> Float[np.ndarray, "frames slots M+L L+1"]:
+    def read(self, first: int, count: int) -> Float[np.ndarray, "frames times M+L L+1"]:
         return self._gains(slice(first, first + count))
 
-    def _gains(self, frames: slice) -> Float[np.ndarray, "frames slots M+L L+1"]:
+    def _gains(self, frames: slice) -> Float[np.ndarray, "frames times M+L L+1"]:
         """Read the gains of some frames. A masked entry becomes NaN, whatever lies under the mask."""
-        chunk = self._open()[frames].reshape(-1, self.slots, *self._unused.shape)
+        chunk = self._open()[frames].reshape(-1, self.times, *self._unused.shape)
         values = np.ma.getdata(chunk)
         with np.errstate(all="ignore"):
             gains = np.abs(values.astype(complex)) ** 2 if np.iscomplexobj(values) else values
@@ -72,7 +72,7 @@ class Samples:
     def surveyed(self) -> Self:
         """Check every gain, and find their `fingerprint` and each link's mean `power`."""
         digest = hashlib.sha256()
-        step = max(1, _CHUNK // (self.slots * self._unused.size))
+        step = max(1, _CHUNK // (self.times * self._unused.size))
         medians = np.median(self._gains(slice(0, None, self.total // _FOR_A_MEDIAN | 1))[:, 0], axis=0)
         self.power = np.zeros(self._unused.shape)
         series = BatchMeans(self.total, medians.size)
@@ -86,7 +86,7 @@ class Samples:
                     "with gaps"
                 )
             digest.update(gains.astype("<f4").tobytes())
-            self.power += gains.sum(axis=(0, 1), dtype=float) / (self.total * self.slots)
+            self.power += gains.sum(axis=(0, 1), dtype=float) / (self.total * self.times)
             series.add((gains[:, 0] > medians).reshape(len(gains), -1))
         self.fingerprint = digest.hexdigest()
         if (inflation := series.inflation()) != 1:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from .._model import sets
-from .._model.frame import State, broadcast, coded_set
+from .._model.frame import State, coded_set, hear_round
 from .._model.sets import EMPTY, SourceSet
 from .costs import WIDEST_LEVEL, level_size
 
@@ -60,7 +60,7 @@ def _best(state: State, depth: int, rank: Callable[[Word, Word], Word]) -> Word:
         def branch(held: SourceSet, links: Float[Array, " L+1"], number: Word) -> Word:
             coded = coded_set(state, held)
             if round_ < depth - 1:
-                after = replace(state, receivers=broadcast(state, coded, links))
+                after = replace(state, receivers=hear_round(state, coded, links))
                 return best_below(after, round_ + 1, number, unused)
             decoded = state.destination.hear(
                 coded, alpha * links[-1], rates if state.needs is None else state.needs[:, -1]

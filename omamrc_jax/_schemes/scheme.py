@@ -13,12 +13,12 @@ from jaxtyping import Array, Bool, Int, PyTree
 from .._engine.interface import Score, Scorer, Shortcut
 from .._model import sets
 from .._model.channel import Draws
-from .._model.draws import Drawer
+from .._model.draws import Sampler
 from .._model.frame import State, phase_one, step
 from .._model.importance import tilt
 from .._model.information import gaussian_information
 from .._model.network import Setting
-from .._model.protocol import Outcome, whole_frame
+from .._model.protocol import Outcome, protocol_frame
 from .._model.sets import EMPTY
 from .._results.measures import BITS, SLOTS, of_sources
 from .._schedulers.bounds import greedy, is_optimal, may_gain, soonest
@@ -28,15 +28,15 @@ from .._schedulers.policy import Policy
 from .._schedulers.search import fewest_rounds
 from .._schedulers.strategies import strategy1
 from .._user.functions import UserFunction
-from .._xla.barrier import store
+from .._xla.barrier import materialize
 from .limits import frame_cost
 from .rounds import Scheme, choice_of, play_in_stages, play_rounds
 
 _WORTH_A_SHORTER_SEARCH = 200  # sequences
 
 
-def score_of(outcome: Outcome, max_rounds: int, reals: tuple[str, ...] = ()) -> Score:
-    """Give the score of an outcome, in the order of `Features.maxima` and then of `reals`."""
+def score_of(outcome: Outcome, max_rounds: int, float_features: tuple[str, ...] = ()) -> Score:
+    """Give the score of an outcome, in the order of `Features.maxima` and then of `float_features`."""
     decoded = jnp.asarray(outcome.decoded)
     rounds = jnp.asarray(outcome.rounds)
     values: dict[str, PyTree] = {SLOTS: outcome.slots}
@@ -50,29 +50,29 @@ def score_of(outcome: Outcome, max_rounds: int, reals: tuple[str, ...] = ()) -> 
     return Score(
         is_wrong,
         [jnp.where(is_wrong, 0, rounds), ~decoded.all(), *~decoded],
-        [values[name].astype(jnp.float32) for name in reals],
+        [values[name].astype(jnp.float32) for name in float_features],
     )
 
 
-def _has_no_outage(whole: Int[Array, "whole frames"]) -> Bool[Array, " frames"]:
-    return whole[1] == 0
+def _has_no_outage(int_features: Int[Array, "whole frames"]) -> Bool[Array, " frames"]:
+    return int_features[1] == 0
 
 
 @dataclass(frozen=True)
 class _FrameFunctions:
     """These are the functions that score one scheme's frames, each a `FrameFunction`."""
 
-    drawer: Drawer
+    sampler: Sampler
     details: bool
     scheme: Scheme
 
     def _start(self, setting: Setting, draws: Draws) -> State:
         """Play phase 1. The links are stored, or XLA would take their logarithms again for each use."""
-        network = self.drawer.network
-        links = self.drawer.links
-        is_slight = network.information is gaussian_information and not self.drawer.changing
+        network = self.sampler.network
+        links = self.sampler.links
+        is_slight = network.information is gaussian_information and not self.sampler.changing
         if links.blocklength:  # the densities come after the logarithms
-            channel = store(links.channel(network, setting, draws))
+            channel = materialize(links.channel(network, setting, draws))
         elif (
             is_slight
             and not entry_of(self.scheme).cost(network)
@@ -80,7 +80,7 @@ class _FrameFunctions:
         ):
             channel = links.channel(network, setting, draws)  # they fit in the strategy's fused loop
         else:
-            stored = replace(network, information=lambda snr: store(network.information(snr)))
+            stored = replace(network, information=lambda snr: materialize(network.information(snr)))
             channel = links.channel(stored, setting, draws)
         return phase_one(network, setting, channel)
 
@@ -94,7 +94,7 @@ class _FrameFunctions:
             sent = (final.nodes[:, None] == np.arange(network.nodes, dtype=np.int32)[None]).sum(
                 axis=0, dtype=jnp.uint32
             )
-            score = score._replace(whole=[*score.whole, *used, *sent])
+            score = score._replace(int_features=[*score.int_features, *used, *sent])
         return score if flag is None else score._replace(flag=flag)
 
     def under_a_strategy(self, parameters: PyTree, setting: Setting, draws: Draws) -> Score:
@@ -113,8 +113,8 @@ class _FrameFunctions:
         start = self._start(setting, draws)
         scheme = cast(UserFunction, self.scheme)
         network = start.network
-        outcome = scheme.bound(parameters)(whole_frame(start, self.drawer.links, draws))
-        return score_of(outcome, network.max_rounds, scheme.reals or ())
+        outcome = scheme.bound(parameters)(protocol_frame(start, self.sampler.links, draws))
+        return score_of(outcome, network.max_rounds, scheme.float_features or ())
 
     # Shortcuts, each true of the paper's protocol alone.
 
@@ -122,7 +122,7 @@ class _FrameFunctions:
         """Settle the frames that need no round, from the destination's own links alone."""
 
         def direct(table: PyTree) -> PyTree:
-            return table if table is None else table[..., : self.drawer.network.sources, -1:]
+            return table if table is None else table[..., : self.sampler.network.sources, -1:]
 
         tables = {name: direct(getattr(draws, name)) for name in ("packet_noise", "shadowing")}
         direct_setting = setting._replace(
@@ -156,7 +156,7 @@ class _FrameFunctions:
 
     def shortcuts(self, skips_frames: bool) -> list[Shortcut]:
         """List the shortcuts that are true of this scheme. With details, most would hide the rounds."""
-        network = self.drawer.network
+        network = self.sampler.network
         rounds = network.max_rounds
         size = size_of_decodes(network)
         greedy_cost = frame_cost(network, strategy1)
@@ -168,21 +168,21 @@ class _FrameFunctions:
                 shortcuts.append(Shortcut(self.after_shorter_search, cost, size, _has_no_outage))
             return shortcuts
         trusts_its_csi = isinstance(self.scheme, Policy) and self.scheme.foresight.trust is None
-        if rounds and not self.details and trusts_its_csi and self.drawer.links.tells_truth:
+        if rounds and not self.details and trusts_its_csi and self.sampler.links.tells_truth:
             return [Shortcut(self.after_one_round, greedy_cost // rounds, size)]
         return [] if skips_frames else [Shortcut(self.after_phase_one, network.decode_cost, size)]
 
 
-def has_thresholds(drawer: Drawer, details: bool) -> bool:
+def has_thresholds(sampler: Sampler, details: bool) -> bool:
     """Say whether a gain on each direct link surely ends a frame in phase 1, with a score of zeros."""
-    is_plain = drawer.network.information is gaussian_information and not drawer.links.blocklength
-    return drawer.can_skip and is_plain and not drawer.links.shadowing_db and not details
+    is_plain = sampler.network.information is gaussian_information and not sampler.links.blocklength
+    return sampler.can_skip and is_plain and not sampler.links.shadowing_db and not details
 
 
-def scorer_of(drawer: Drawer, details: bool, scheme: Scheme, skips_frames: bool) -> Scorer:
+def scorer_of(sampler: Sampler, details: bool, scheme: Scheme, skips_frames: bool) -> Scorer:
     """Give a scheme's scorer. `skips_frames` says that the engine leaves out those that end in phase 1."""
-    network = drawer.network
-    functions = _FrameFunctions(drawer.outline, details, scheme)
+    network = sampler.network
+    functions = _FrameFunctions(sampler.canonical, details, scheme)
     shortcuts = functions.shortcuts(skips_frames)
     user_parts = [part for part in (scheme, network.information) if isinstance(part, UserFunction)]
     scorer = Scorer(
@@ -191,8 +191,8 @@ def scorer_of(drawer: Drawer, details: bool, scheme: Scheme, skips_frames: bool)
         operations=frame_cost(network, scheme),
         largest_array=entry_of(scheme).largest_array(network),
         shortcuts=shortcuts,
-        reweigh=partial(tilt, network, drawer.links) if drawer.importance else None,
-        is_ours=not user_parts,
+        reweigh=partial(tilt, network, sampler.links) if sampler.importance else None,
+        is_builtin=not user_parts,
         is_pure=all(part.is_pure for part in user_parts),
     )
     if not isinstance(scheme, UserFunction):
@@ -200,7 +200,7 @@ def scorer_of(drawer: Drawer, details: bool, scheme: Scheme, skips_frames: bool)
     scorer = replace(
         scorer, parameters=scheme.parameters, largest_array=max(scorer.largest_array, scheme.largest_array)
     )
-    if scheme.reals is None:
+    if scheme.float_features is None:
         return scorer
-    centred = tuple(name not in scheme.probabilities for name in scheme.reals)
+    centred = tuple(name not in scheme.probabilities for name in scheme.float_features)
     return replace(scorer, play=functions.under_a_protocol, centred=centred, shortcuts=())

@@ -50,8 +50,8 @@ class PointCounts(NamedTuple):
         frames: The frames that each scheme has played.
         tallies: A tally for each distinct number in `frames`.
         pooled: Runs of other seeds whose schemes stopped apart, and that therefore cannot be added.
-        reals: The names of each scheme's real features, if any scheme has some.
-        anchor: The counts before the last launch. A longer run goes on from these, since a block that
+        float_features: The names of each scheme's real features, if any scheme has some.
+        resume_point: The counts before the last dispatch. A longer run goes on from these, since a block that
             was cut short would change the rounding of real sums.
         traits: Each scheme's traits, if any scheme has some.
         derived: Each scheme's derived columns, if `derive` has made any. They hold for these counts alone.
@@ -61,23 +61,23 @@ class PointCounts(NamedTuple):
     frames: tuple[int, ...]
     tallies: tuple[Tally, ...] = ()
     pooled: tuple[PointCounts, ...] = ()
-    reals: tuple[tuple[str, ...], ...] = ()
-    anchor: PointCounts | None = None
+    float_features: tuple[tuple[str, ...], ...] = ()
+    resume_point: PointCounts | None = None
     traits: tuple[Traits, ...] = ()
     derived: tuple[dict[str, Derived], ...] = ()
 
     def aligned_with(self, other: PointCounts) -> PointCounts:
         """Return these counts with just the real features of `other`, in its order and with its traits."""
         ours, theirs = (
-            [(scheme, name) for scheme, names in enumerate(point.reals) for name in names]
+            [(scheme, name) for scheme, names in enumerate(point.float_features) for name in names]
             for point in (self, other)
         )
         order = [ours.index(feature) for feature in theirs]
         return self._replace(
-            tallies=tuple(tally.with_reals_in(order) for tally in self.tallies),
+            tallies=tuple(tally.with_float_features(order) for tally in self.tallies),
             pooled=tuple(run.aligned_with(other) for run in self.pooled),
-            reals=other.reals,
-            anchor=self.anchor and self.anchor.aligned_with(other),
+            float_features=other.float_features,
+            resume_point=self.resume_point and self.resume_point.aligned_with(other),
             traits=other.traits or self.traits,
             derived=other.derived,
         )
@@ -95,19 +95,21 @@ class PointCounts(NamedTuple):
         now = tally.frames
         frames = tuple([now if plays else old for plays, old in zip(playing, self.frames, strict=True)])
         kept = [old for old in self.tallies if old.frames in frames and old.frames != now]
-        anchor = self if is_last and self.reals else None
-        return PointCounts(self.rates, frames, (*kept, tally), (), self.reals, anchor, self.traits)
+        resume_point = self if is_last and self.float_features else None
+        return PointCounts(
+            self.rates, frames, (*kept, tally), (), self.float_features, resume_point, self.traits
+        )
 
 
 def pool(points: Sequence[PointCounts]) -> PointCounts:
     """Pool the same point of several runs, at the same rates."""
     rates = points[0].rates
-    model = min(points, key=lambda point: sum(map(len, point.reals)))._replace(
+    model = min(points, key=lambda point: sum(map(len, point.float_features)))._replace(
         derived=(), traits=next((point.traits for point in points if point.traits), ())
     )
     points = [point.aligned_with(model) for point in points]
     runs = [
-        run._replace(pooled=(), anchor=None)
+        run._replace(pooled=(), resume_point=None)
         for point in points
         for run in (point, *point.pooled)
         if run.tallies
@@ -118,7 +120,7 @@ def pool(points: Sequence[PointCounts]) -> PointCounts:
     uneven = tuple(run for run, flag in zip(runs, is_even, strict=True) if not flag)
     frames = tuple(sum(tally.frames for tally in even) * plays for plays in playing)
     return PointCounts(
-        rates, frames, (reduce(add, even),) if even else (), uneven, model.reals, None, model.traits
+        rates, frames, (reduce(add, even),) if even else (), uneven, model.float_features, None, model.traits
     )
 
 

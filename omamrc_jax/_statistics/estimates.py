@@ -121,13 +121,13 @@ def interval(tally: Tally, estimate: Linearised) -> Estimate:
     coverage when events are few, and vanishes as 1/frames otherwise.
     """
     frames = tally.frames
-    spread = np.maximum(covariance(tally, estimate, estimate), 0)
+    variance = np.maximum(covariance(tally, estimate, estimate), 0)
 
     def reach(jump: Values) -> Values:
         size = np.where(jump > 0, jump, 1) * (_LARGEST_WEIGHT if tally.is_weighted else 1)
-        linear = Z**2 * np.maximum(size - spread / size, -size)
+        linear = Z**2 * np.maximum(size - variance / size, -size)
         quadratic = frames + Z**2
-        return (jump > 0) * (linear + np.sqrt(linear**2 + 4 * quadratic * Z**2 * spread)) / (2 * quadratic)
+        return (jump > 0) * (linear + np.sqrt(linear**2 + 4 * quadratic * Z**2 * variance)) / (2 * quadratic)
 
     return Estimate(
         estimate.value, estimate.value - reach(estimate.down), estimate.value + reach(estimate.up)
@@ -155,13 +155,13 @@ def _unseen(frames: int) -> float:
 def _events(tally: Tally, feature: int) -> Int[np.ndarray, " rows"]:
     """Count the frames in which a feature of 0 or 1 is 1."""
     real = feature - tally.counts.shape[-1]
-    if real < 0 or tally.peaks is None:
+    if real < 0 or tally.extrema is None:
         return tally.counts[:, 0, feature]
     if not tally.is_weighted:
         return np.rint(tally.sums[:, 0, feature]).astype(np.int64)
     # The weights hide the count, and all that matters then is whether it is none, some or all.
-    least = -tally.peaks[:, 0, real]
-    most = tally.peaks[:, 1, real]
+    least = -tally.extrema[:, 0, real]
+    most = tally.extrema[:, 1, real]
     return np.select([most == 0, least == 1], [0, tally.frames], 1)
 
 
@@ -203,7 +203,7 @@ def has_reliable_weights(tally: Tally, feature: int, has_unweighted_draws: bool)
     return is_even & (sums / tally.frames > _unseen_chance(tally)) if has_unweighted_draws else is_even
 
 
-def honest_chance(tally: Tally, feature: int, has_unweighted_draws: bool) -> Estimate:
+def cautious_chance(tally: Tally, feature: int, has_unweighted_draws: bool) -> Estimate:
     """Give `chance`, with an upper end that allows for an unseen cause where the weights are unreliable."""
     value, low, high = chance(tally, feature)
     is_reliable = has_reliable_weights(tally, feature, has_unweighted_draws)

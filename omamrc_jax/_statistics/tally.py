@@ -16,63 +16,71 @@ class Tally:
     """A tally is the sum of x·xᵀ over frames, where x holds a frame's features. It may have many rows.
 
     The first feature is 1, the whole numbers follow, and the real numbers come last. Each real number is
-    measured from its origin, a typical value, so that a large offset costs its variance no digits. Under
+    measured from its offset, a typical value, so that a large offset costs its variance no digits. Under
     importance sampling all but the 1 are then multiplied by the frame's weight, whose noise therefore
-    touches only what differs from the origin.
+    touches only what differs from the offset.
 
     Attributes:
         counts: The exact sums of the 1 and the whole numbers, with no weights.
         products: The rows of the real features. Under importance sampling, it is the whole matrix.
-        peaks: The greatest of −x and the greatest of x, for each real number x as the frames gave it.
-        origins: The origin of each real number. None stands for zeros.
+        extrema: The greatest of −x and the greatest of x, for each real number x as the frames gave it.
+        offsets: The offset of each real number. None stands for zeros.
     """
 
     counts: Int[np.ndarray, "*rows whole whole"]
     products: Float[np.ndarray, "*rows some features"] | None = None
-    peaks: Float[np.ndarray, "*rows 2 reals"] | None = None
-    origins: Float[np.ndarray, "*rows reals"] | None = None
+    extrema: Float[np.ndarray, "*rows 2 reals"] | None = None
+    offsets: Float[np.ndarray, "*rows reals"] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        earlier = {"peaks": "extrema", "origins": "offsets"}  # in the pickles of earlier releases
+        vars(self).update({earlier.get(name, name): value for name, value in state.items()})
 
     def __add__(self, other: Tally) -> Tally:
-        other = other.measured_from(self.origins)
+        other = other.measured_from(self.offsets)
         products = None if self.products is None else self.products + other.products
-        peaks = None if self.peaks is None or other.peaks is None else np.maximum(self.peaks, other.peaks)
-        return Tally(self.counts + other.counts, products, peaks, self.origins)
+        extrema = (
+            None if self.extrema is None or other.extrema is None else np.maximum(self.extrema, other.extrema)
+        )
+        return Tally(self.counts + other.counts, products, extrema, self.offsets)
 
     def __getitem__(self, rows: Any) -> Tally:
         if self.products is None:  # the usual case, which a dense sweep meets very often
             return Tally(self.counts[rows])
-        return Tally(self.counts[rows], *(None if part is None else part[rows] for part in self._reals))
+        return Tally(self.counts[rows], *(None if part is None else part[rows] for part in self._float_parts))
 
     @property
-    def _reals(self) -> tuple[np.ndarray | None, ...]:
-        return self.products, self.peaks, self.origins
+    def _float_parts(self) -> tuple[np.ndarray | None, ...]:
+        return self.products, self.extrema, self.offsets
 
     @staticmethod
     def joined(join: Callable[[Any], np.ndarray], tallies: Sequence[Tally]) -> Tally:
         """Join tallies by `np.array`, which stacks them, or by `np.concatenate`."""
         counts = join([tally.counts for tally in tallies])
-        parts = zip(*(tally._reals for tally in tallies), strict=True)
+        parts = zip(*(tally._float_parts for tally in tallies), strict=True)
         return Tally(counts, *(None if part[0] is None else join(part) for part in parts))
 
-    def measured_from(self, origins: Float[np.ndarray, "*rows reals"] | None) -> Tally:
-        """Give the tally of the same frames with other origins."""
-        shift = np.subtract(0 if self.origins is None else self.origins, 0 if origins is None else origins)
+    def measured_from(self, offsets: Float[np.ndarray, "*rows reals"] | None) -> Tally:
+        """Give the tally of the same frames with other offsets."""
+        shift = np.subtract(0 if self.offsets is None else self.offsets, 0 if offsets is None else offsets)
         if self.products is None or not shift.any():
-            return replace(self, origins=origins) if origins is not self.origins else self
+            return replace(self, offsets=offsets) if offsets is not self.offsets else self
         shift = np.pad(shift, [(0, 0)] * (shift.ndim - 1) + [(self.counts.shape[-1], 0)])
         sums = self.sums + shift[..., :, None] * self.sums[..., :1, :]
         sums = sums + sums[..., :, :1] * shift[..., None, :]
-        return Tally(self.counts, sums[..., -self.products.shape[-2] :, :], self.peaks, origins)
+        return Tally(self.counts, sums[..., -self.products.shape[-2] :, :], self.extrema, offsets)
 
-    def with_reals_in(self, order: Sequence[int]) -> Tally:
+    def with_float_features(self, order: Sequence[int]) -> Tally:
         """Give the tally whose real features are those at the places `order`."""
-        if self.products is None or self.peaks is None:
+        if self.products is None or self.extrema is None:
             return self
-        whole = self.counts.shape[-1]
-        features = np.r_[:whole, whole + np.array(order)]
+        int_count = self.counts.shape[-1]
+        features = np.r_[:int_count, int_count + np.array(order)]
         rows = features if self.is_weighted else list(order)
-        origins = None if self.origins is None else self.origins[..., order]
-        return Tally(self.counts, self.products[..., rows, :][..., features], self.peaks[..., order], origins)
+        offsets = None if self.offsets is None else self.offsets[..., order]
+        return Tally(
+            self.counts, self.products[..., rows, :][..., features], self.extrema[..., order], offsets
+        )
 
     @property
     def frames(self) -> Any:

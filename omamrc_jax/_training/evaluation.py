@@ -19,7 +19,7 @@ _DEAREST_RIVAL = 100  # times the policy's cost
 
 def _with_rivals(scenario: Scenario, policy: Policy) -> Scenario:
     """Give the scenario of the policy and the paper's strategies, as far as those are affordable."""
-    network = Assembler().randomness(scenario).drawer.network
+    network = Assembler().randomness(scenario).sampler.network
     costs = {LEARNED: frame_cost(network, policy)}
     for name in PAPERS_FIVE:
         try:

@@ -22,7 +22,7 @@ from .._schedulers.costs import running_a_policy
 from .._schedulers.features import NODE_FEATURES, PAIR_FEATURES
 from .._schedulers.policy import Policy, Weights, scores
 from .._xla import devices
-from .._xla.barrier import store
+from .._xla.barrier import materialize
 from .._xla.compilation import tuned_jit
 from .rollouts import Examples, Rollouts
 
@@ -51,7 +51,7 @@ def iterations_for(effort: float) -> int:
 def _loss(weights: Weights, batch: Examples, sharpness: Float[Array, ""]) -> Float[Array, ""]:
     """Blend a convex loss, which ranks the nodes by mean score, into the expected regret by `sharpness`."""
     candidates = batch.inputs.candidates
-    frames_last = store(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), batch.inputs))
+    frames_last = materialize(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), batch.inputs))
     logits = jnp.where(candidates, scores(weights, frames_last).T, -1e9)
     log_chances = jax.nn.log_softmax(logits)
     merits = jnp.where(candidates, batch.regrets.max(axis=1, keepdims=True) - batch.regrets, 0)
@@ -80,7 +80,7 @@ def learn(networks: Sequence[TrainingNetwork], policy: Policy, effort: float, se
     generator = np.random.default_rng(seed)
     iterations = iterations_for(effort)
     all_rollouts = [Rollouts(training.randomness, policy) for training in networks]
-    sizes = [training.randomness.drawer.network for training in networks]
+    sizes = [training.randomness.sampler.network for training in networks]
     shares = np.array([training.share for training in networks]) / sum(
         training.share for training in networks
     )

@@ -42,7 +42,7 @@ def _per_frame(change: Callable[..., PyTree], states: State, *others: State) -> 
     return replace(changed, setting=states.setting)
 
 
-def _spread(states: State, frames: int) -> State:
+def _broadcast(states: State, frames: int) -> State:
     return _per_frame(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], frames)), states)
 
 
@@ -60,28 +60,30 @@ class Rollouts:
 
     def __init__(self, randomness: Randomness, policy: Policy) -> None:
         self._randomness = randomness
-        drawer = randomness.drawer
-        self.frames = Sizes.narrow(drawer).block
+        sampler = randomness.sampler
+        self.frames = Sizes.narrow(sampler).block
         # Larger than the engine's chunks, since the host handles each.
-        self._chunk = min(8 * cpu_chunk(drawer.size + size_of_a_policy(drawer.network)), self.frames // 4)
+        self._chunk = min(8 * cpu_chunk(sampler.size + size_of_a_policy(sampler.network)), self.frames // 4)
         self._start = tuned_jit(self._started)
         self._try = tuned_jit(self._tried)
         self._play = tuned_jit(partial(self._played, policy.foresight))
         self._look = tuned_jit(partial(self._seen, policy.foresight))
 
     def _started(self, setting: Setting, inputs: DrawInputs) -> State:
-        drawer = replace(self._randomness.drawer, has_random_bits=False)
+        sampler = replace(self._randomness.sampler, has_random_bits=False)
 
         def start(setting: Setting, draws: Draws) -> State:
-            return phase_one(drawer.network, setting, drawer.links.channel(drawer.network, setting, draws))
+            return phase_one(sampler.network, setting, sampler.links.channel(sampler.network, setting, draws))
 
-        return _spread(over_frames(start, shared(setting), drawer.draw(inputs, 0, self.frames)), self.frames)
+        return _broadcast(
+            over_frames(start, shared(setting), sampler.draw(inputs, 0, self.frames)), self.frames
+        )
 
     @staticmethod
     def _played(foresight: Foresight, weights: Weights, first: Array, stop: Array, states: State) -> State:
         def one_round(round_: Int[Array, ""], states: State) -> State:
             play = partial(play_round, lambda state: foresight.decide(weights, state.known))
-            return _spread(over_frames(play, states, round_[None]), len(states.rounds))
+            return _broadcast(over_frames(play, states, round_[None]), len(states.rounds))
 
         return jax.lax.fori_loop(first, stop, one_round, states)
 
@@ -127,7 +129,7 @@ class Rollouts:
 
     def examples(self, weights: Weights, setting: Setting, round_: int, number: int) -> Examples | None:
         """Give the frames of block `number` in which the choice of node in that round makes a difference."""
-        network = self._randomness.drawer.network
+        network = self._randomness.sampler.network
         drawn = self._randomness.inputs(Stream.TRAINING, number * self.frames)
         states = self._advanced(weights, jax.device_get(self._start(setting, drawn)), 0, round_)
         frames = np.flatnonzero(_missing(states))

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._assembly.assembly import Randomness, assemble
 from .._errors import InputError, SimulationWarning, parsed
-from .._model.draws import Drawer
+from .._model.draws import Sampler
 from .._model.network import Network, Setting
 from .._results.columns import numbered
 from .._runs.progress import progress_bar
@@ -59,7 +59,7 @@ def _fitted(policy: Policy, networks: Sequence[TrainingNetwork], progress: bool)
 def _trust(randomness: Randomness) -> float | None:
     """Give the correlation of the power gain that the scheduler is told with the one that the round meets."""
     correlations = {"outdated": randomness.time_correlation, "noisy": randomness.csi_correlation}
-    links = randomness.drawer.links
+    links = randomness.sampler.links
     return None if links.tells_truth else correlations.get(links.csi, 1.0) ** 2
 
 
@@ -146,11 +146,11 @@ def train_for_any_network(*, effort: float | str = 1.0, seed: int = 0, progress:
     def papers_setting(generator: np.random.Generator) -> Setting:
         return _setting(np.ones(3), 0.5, _equal_links(paper, generator.uniform(-7, 7)))
 
-    networks = [TrainingNetwork(Randomness(Drawer(paper), seed), papers_setting, _PAPERS_SHARE)]
+    networks = [TrainingNetwork(Randomness(Sampler(paper), seed), papers_setting, _PAPERS_SHARE)]
     for network in (Network(*size) for size in _SIZES):
         share = (1 - _PAPERS_SHARE) / len(_SIZES)
         networks.append(
-            TrainingNetwork(Randomness(Drawer(network), seed), partial(_random_setting, network), share)
+            TrainingNetwork(Randomness(Sampler(network), seed), partial(_random_setting, network), share)
         )
     return _fitted(
         _untrained(Foresight(LONGEST_HORIZON), {}, seed, parsed("effort", parsing.effort, effort)),

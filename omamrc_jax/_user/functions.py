@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._errors import InputError, first_line, warn
 from .._model.channel import Draws
-from .._model.draws import GENERATOR, GROUP, Drawer, DrawInputs
+from .._model.draws import GENERATOR, GROUP, DrawInputs, Sampler
 from .._model.frame import phase_one
 from .._model.knowledge import Knowledge, Node
 from .._model.network import Setting
-from .._model.protocol import Frame, Outcome, whole_frame
+from .._model.protocol import Frame, Outcome, protocol_frame
 from .._model.sets import EMPTY, everyone
 from .._model.usage import Usage, noting_usage
 from .._names import is_protocol
@@ -26,7 +26,7 @@ from .._schemes.rounds import Scheme, play_rounds
 from .._xla import jaxprs
 from .._xla.dataflow import digest, reads, value_numbers
 from .blame import place_of
-from .outcomes import checked_outcome, real_names
+from .outcomes import checked_outcome, float_features_of
 from .soundness import KeyUse, Survey, randomness_of, survey
 from .tracing import (
     Parameters,
@@ -51,8 +51,8 @@ class UserFunction:
         is_pure: Whether it never calls the host.
         largest_array: The entries in the largest array that it makes.
         parameters: The arrays of a pytree, which may change with no new compilation.
-        reals: The names of the real numbers in a protocol's outcome; None for any other function.
-        probabilities: Those of `reals` that are booleans.
+        float_features: The names of the real numbers in a protocol's outcome; None for any other function.
+        probabilities: Those of `float_features` that are booleans.
         draws: Whether its answer depends on numbers drawn from its key.
         place: Its file and line, for messages.
         odd_power: The mean power of a fading law on some link, if that is surely not 1.
@@ -66,7 +66,7 @@ class UserFunction:
     is_pure: bool
     largest_array: int
     parameters: Parameters = field(default=(), compare=False, repr=False)
-    reals: tuple[str, ...] | None = None
+    float_features: tuple[str, ...] | None = None
     probabilities: tuple[str, ...] = ()
     draws: bool = field(default=False, repr=False)
     place: str = field(default="", compare=False, repr=False)
@@ -111,32 +111,34 @@ def _check_draws(subject: str, remedy: str, original: object, trace: Traced, is_
 
 
 @lru_cache(maxsize=64)
-def _survey_slot(trace_digest: str) -> list[Survey]:
+def _kept_survey(trace_digest: str) -> list[Survey]:
     """Give the list in which a law's survey is kept, since taking it needs a compilation."""
     return []
 
 
-def _trial_frames(drawer: Drawer) -> Frame:
+def _trial_frames(sampler: Sampler) -> Frame:
     """Give fixed frames with the very shapes of the run's, at SNRs from −10 to 10 dB."""
-    network = drawer.network
-    links = drawer.links
+    network = sampler.network
+    links = sampler.links
     inputs = DrawInputs(np.zeros(4, np.uint32), np.float32(0.5), np.float32(0.5))
-    draws = replace(drawer, has_random_bits=True).draw(inputs, 0, _TRIAL_FRAMES)
+    draws = replace(sampler, has_random_bits=True).draw(inputs, 0, _TRIAL_FRAMES)
 
     def frame(snr: Float[Array, ""], draws: Draws) -> Frame:
         mean_snr = jnp.full((network.nodes, network.relays + 1), snr)
         setting = Setting(jnp.ones(network.sources, jnp.float32), jnp.float32(0.5), mean_snr)
-        return whole_frame(phase_one(network, setting, links.channel(network, setting, draws)), links, draws)
+        return protocol_frame(
+            phase_one(network, setting, links.channel(network, setting, draws)), links, draws
+        )
 
     return jax.vmap(frame, (0, -1))(jnp.logspace(-1, 1, _TRIAL_FRAMES, dtype=jnp.float32), draws)
 
 
 @lru_cache(maxsize=64)
-def _shapes(drawer: Drawer) -> tuple[Frame, Knowledge]:
+def _shapes(sampler: Sampler) -> tuple[Frame, Knowledge]:
     """Give the shapes of what a protocol and a strategy are called with."""
 
     def first() -> tuple[Frame, Knowledge]:
-        frame = jax.tree.map(lambda leaf: leaf[0], _trial_frames(drawer))
+        frame = jax.tree.map(lambda leaf: leaf[0], _trial_frames(sampler))
         return frame, frame.state.known
 
     return jax.eval_shape(first)
@@ -167,7 +169,7 @@ def _node(strategy: Callable[..., PyTree], known: Knowledge) -> Node:
     return jnp.asarray(node).astype(jnp.int32)
 
 
-def _answers(subject: str, function: Callable[[PyTree], PyTree], drawer: Drawer, is_whole: bool) -> PyTree:
+def _answers(subject: str, function: Callable[[PyTree], PyTree], sampler: Sampler, is_whole: bool) -> PyTree:
     """Give what a strategy or protocol does on the trial frames."""
 
     def play(frame: Frame) -> PyTree:
@@ -176,7 +178,7 @@ def _answers(subject: str, function: Callable[[PyTree], PyTree], drawer: Drawer,
         return play_rounds(lambda state: function(state.known), frame.state, range(frame.max_rounds)).nodes
 
     try:
-        return jax.device_get(jax.jit(lambda: jax.vmap(play)(_trial_frames(drawer))).lower().compile()())
+        return jax.device_get(jax.jit(lambda: jax.vmap(play)(_trial_frames(sampler))).lower().compile()())
     except Exception as error:
         raise InputError(f"{subject} cannot be run on many frames: {first_line(error)}") from error
 
@@ -186,12 +188,12 @@ def _flags_of(tree: PyTree, name: str) -> list[bool]:
     return [jax.tree_util.keystr(path).endswith(name) for path, _ in jax.tree.leaves_with_path(tree)]
 
 
-def _traced_scheme(name: str, given: Scheme, drawer: Drawer, split: Split) -> UserFunction:
+def _traced_scheme(name: str, given: Scheme, sampler: Sampler, split: Split) -> UserFunction:
     """Trace a strategy or a protocol with one choice of which of its values are parameters."""
     is_whole = is_protocol(given)
     subject = f"strategies: {name}"
     remedy = f"draw with jax.random from {'frame' if is_whole else 'known'}.key"
-    frame, known = _shapes(drawer)
+    frame, known = _shapes(sampler)
     arguments = (split.parameters, frame if is_whole else known)
     calls: list[tuple[Outcome, Usage]] = []  # the trace itself forgets the order of a dict
 
@@ -211,42 +213,42 @@ def _traced_scheme(name: str, given: Scheme, drawer: Drawer, split: Split) -> Us
         return result[0] if is_whole else result
 
     place = place_of(given)
-    answers = partial(_answers, f"{subject}{place}", partial(play, split.parameters), drawer, is_whole)
+    answers = partial(_answers, f"{subject}{place}", partial(play, split.parameters), sampler, is_whole)
     draws = _check_draws(subject, remedy, given, trace, _flags_of(arguments, "random_bits"))
     function = replace(_wrapped(play, trace, answers, split.parameters), draws=draws, place=place)
     if not is_whole:
         return function
     outcome, usage = calls[0]
-    reals, probabilities = real_names(
+    float_features, probabilities = float_features_of(
         outcome, jax.tree.unflatten(trace.structure, value_numbers(trace.graph))
     )
     return replace(
         function,
-        reals=reals,
+        float_features=float_features,
         probabilities=probabilities,
         usage=usage,
         reads_information=reads(trace.graph, _flags_of(arguments, ".information")),
     )
 
 
-def user_scheme(name: str, given: Scheme, drawer: Drawer) -> UserFunction:
+def user_scheme(name: str, given: Scheme, sampler: Sampler) -> UserFunction:
     """Check a user's strategy or protocol. A pytree's arrays become parameters, so others compile nothing."""
-    if not is_protocol(given) and not drawer.network.max_rounds:  # it is never called
+    if not is_protocol(given) and not sampler.network.max_rounds:  # it is never called
         return UserFunction(lambda *_: jnp.int32(0), "", "", is_pure=True, largest_array=1)
     *hopeful, safest = splits(given)
     for split in hopeful:
         with suppress(InputError):  # it may need a parameter's value while it is traced
-            return _traced_scheme(name, given, drawer, split)
-    return _traced_scheme(name, given, drawer, safest)
+            return _traced_scheme(name, given, sampler, split)
+    return _traced_scheme(name, given, sampler, safest)
 
 
-def reads_mean_snr(scheme: Callable[..., PyTree], drawer: Drawer) -> bool:
+def reads_mean_snr(scheme: Callable[..., PyTree], sampler: Sampler) -> bool:
     """Say whether a strategy or protocol uses the links' average SNRs."""
     if not isinstance(scheme, UserFunction):
         return isinstance(scheme, Policy)
-    if not drawer.network.max_rounds:
+    if not sampler.network.max_rounds:
         return False
-    argument = _shapes(drawer.outline)[scheme.reals is None]
+    argument = _shapes(sampler.canonical)[scheme.float_features is None]
     return reads(jaxprs.trace(scheme, argument)[0], _flags_of(argument, "mean_snr"))
 
 
@@ -290,7 +292,7 @@ def user_fading(law: Callable[..., PyTree], unused: Bool[np.ndarray, "M+L L+1"])
 
     _check_draws(subject, remedy, law, trace, [True])
     function = _wrapped(gains, trace, lambda: first)
-    if not (kept := _survey_slot(function.fingerprint)):
+    if not (kept := _kept_survey(function.fingerprint)):
         kept.append(survey(trace, ~unused))
     if not kept[0].is_valid:
         raise InputError(f"{subject} returned values that are negative, infinite or NaN{place_of(law)}")
@@ -312,8 +314,8 @@ def user_information(law: Callable[..., PyTree]) -> UserFunction:
         _check_sample(subject, law, sample := jax.vmap(trace)(jnp.asarray(snr)), np.ones(snr.shape, bool))
     _check_draws(subject, remedy, law, trace, [False])
     values = np.asarray(sample, float)
-    peaks = np.maximum.accumulate(values)
-    if (falls := values < 0.99 * peaks - 1e-6).any():
+    highest = np.maximum.accumulate(values)
+    if (falls := values < 0.99 * highest - 1e-6).any():
         warn(
             f"{subject} falls as the SNR rises, near {10 * np.log10(snr[falls.argmax()]):.0f} dB; it must "
             f"give bits per channel use, and not an error rate{place_of(law)}"

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._errors import InputError
 from .._model.arguments import checked
-from .._model.draws import Drawer
+from .._model.draws import Sampler
 from .._model.information import Modulation, gaussian_information
 from .._model.protocol import Frame, Outcome
 from .._model.usage import Start, Usage
@@ -73,7 +73,9 @@ def checked_outcome(protocol: Callable[[Frame], object], frame: Frame) -> tuple[
     ), papers
 
 
-def real_names(outcome: Outcome, numbers: tuple[Outcome, Outcome]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def float_features_of(
+    outcome: Outcome, numbers: tuple[Outcome, Outcome]
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Name the real numbers that must be tallied of a checked outcome, and then the booleans among them.
 
     The slots and the rates are left out only where they are proved to be the paper's.
@@ -98,9 +100,9 @@ def _differs(given: np.ndarray | None, wanted: np.ndarray | float, default: floa
     return given is not None and not np.allclose(wanted, default) and not np.allclose(given, wanted)
 
 
-def _lost_by_start(start: Start, scenario: Scenario, drawer: Drawer) -> Iterator[str]:
-    network = drawer.network
-    links = drawer.links
+def _lost_by_start(start: Start, scenario: Scenario, sampler: Sampler) -> Iterator[str]:
+    network = sampler.network
+    links = sampler.links
     rates = np.array(scenario.rates)
     if start.rates is not None and scenario.rate_choices:
         yield "rate_choices"
@@ -126,15 +128,17 @@ def _lost_by_start(start: Start, scenario: Scenario, drawer: Drawer) -> Iterator
         yield "blocklength, as its scheduler is told each packet's noise"
 
 
-def lost_settings(usage: Usage, reads_information: bool, scenario: Scenario, drawer: Drawer) -> Iterator[str]:
+def lost_settings(
+    usage: Usage, reads_information: bool, scenario: Scenario, sampler: Sampler
+) -> Iterator[str]:
     """Yield the scenario's settings that a protocol can be seen to lose, each with the way to keep it."""
     for start in usage.starts:
-        for setting in _lost_by_start(start, scenario, drawer):
+        for setting in _lost_by_start(start, scenario, sampler):
             yield f"{setting}; use frame.restart in place of start"
     if not (usage.starts or usage.gave_information):
         return
-    if drawer.links.blocklength and not reads_information:
+    if sampler.links.blocklength and not reads_information:
         yield "blocklength, as its own information has no packet's noise; give step or restart the snr"
     laws = [gaussian_information if name == "gaussian" else Modulation(name) for name in usage.modulations]
-    if any(law != drawer.network.information for law in laws):
+    if any(law != sampler.network.information for law in laws):
         yield "modulation, as it calls mutual_information with another; use frame.bits"

@@ -7,6 +7,6 @@ import jax
 Tree = TypeVar("Tree")
 
 
-def store(tree: Tree) -> Tree:
+def materialize(tree: Tree) -> Tree:
     """Have each array computed once, where XLA would repeat the work in each operation that reads it."""
     return jax.tree.map(jax.lax.optimization_barrier, tree)

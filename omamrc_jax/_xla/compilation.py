@@ -1,7 +1,7 @@
 """This module compiles kernels in the caller's JAX context, and keeps them in memory and on disk.
 
 On disk, a kernel is filed under its lowered program, which every process lowers for itself. Only a
-kernel with no user's code is filed under its recipe, and so skips the tracing, and only while the
+kernel with no user's code is filed under its spec, and so skips the tracing, and only while the
 package's source is provably what was loaded.
 """
 
@@ -34,7 +34,7 @@ _log = logging.getLogger(__name__)
 
 _CPU_OPTIONS: dict[str, str | int] = {
     "xla_cpu_prefer_vector_width": 512,
-    # XLA's CPU backend drops optimisation barriers before it fuses, which would undo `store`, and
+    # XLA's CPU backend drops optimisation barriers before it fuses, which would undo `materialize`, and
     # its emitter for small loops cannot handle those that remain. Each core has its own blocks, so
     # splitting a loop between the cores would only make them wait.
     "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner",
@@ -52,18 +52,18 @@ class Kernel(NamedTuple):
             gives its results, with each device's in turn along the first axis.
         common: The shapes of the argument that all devices share.
         has_float64: Whether it needs 64-bit numbers.
-        instead: Given the executable, gives the recipe of another kernel if this one turned out badly.
+        instead: Given the executable, gives the spec of another kernel if this one turned out badly.
     """
 
     function: Callable[[PyTree, PyTree], PyTree]
     split: PyTree
     common: PyTree
     has_float64: bool = False
-    instead: Callable[[jax.stages.Compiled], Recipe | None] = lambda _: None
+    instead: Callable[[jax.stages.Compiled], KernelSpec | None] = lambda _: None
 
 
-class Recipe(NamedTuple):
-    """A recipe makes a kernel by `build(*arguments)`. Its `repr` must say all that the kernel depends on."""
+class KernelSpec(NamedTuple):
+    """A spec makes a kernel by `build(*arguments)`. Its `repr` must say all that the kernel depends on."""
 
     build: Callable[..., Kernel]
     arguments: tuple[object, ...]
@@ -142,54 +142,54 @@ def lowered(kernel: Kernel, devices: Sequence[Device]) -> jax.stages.Lowered:
 
 
 @lru_cache(maxsize=256)
-def _slot(key: str) -> list[PyTree]:
-    """Give the list in which an executable is kept in memory, beside the objects that its recipe names."""
+def _kept(key: str) -> list[PyTree]:
+    """Give the list in which an executable is kept in memory, beside the objects that its spec names."""
     return []
 
 
-def _described(recipe: Recipe) -> str:
-    return re.sub(" at 0x[0-9a-fA-F]+", "", repr(recipe))
+def _described(spec: KernelSpec) -> str:
+    return re.sub(" at 0x[0-9a-fA-F]+", "", repr(spec))
 
 
 class _Pending:
-    """This is one kernel on its way from its recipe to its executable."""
+    """This is one kernel on its way from its spec to its executable."""
 
     def __init__(
-        self, recipe: Recipe, devices: Sequence[Device], source: str | None, folder: Path | None
+        self, spec: KernelSpec, devices: Sequence[Device], source: str | None, folder: Path | None
     ) -> None:
-        self._recipe = recipe
+        self._spec = spec
         self._devices = devices
         self._folder = folder
-        self._description = _described(recipe)
+        self._description = _described(spec)
         self._key = disk.key_of(f"{source} {self._description}", devices)
-        self._slot = _slot(self._key) if source else []
-        self._may_skip_tracing = source is not None and not recipe.has_user_code
+        self._kept = _kept(self._key) if source else []
+        self._may_skip_tracing = source is not None and not spec.has_user_code
         self._compiling: tuple[Kernel, Future[jax.stages.Compiled]] | None = None
 
     def _load(self) -> None:
-        if not self._slot and self._folder and (found := disk.load(self._folder, self._key, self._devices)):
-            self._slot += [found, self._recipe]
+        if not self._kept and self._folder and (found := disk.load(self._folder, self._key, self._devices)):
+            self._kept += [found, self._spec]
 
-    def load_by_recipe(self) -> None:
+    def load_by_spec(self) -> None:
         """Take the kernel from the disk with no tracing, if that is safe."""
         if self._may_skip_tracing:
             self._load()
 
     def start(self, pool: ThreadPoolExecutor) -> None:
         """Lower the kernel unless it is at hand, and have `pool` compile it unless the disk has it."""
-        if self._slot:
+        if self._kept:
             return
-        kernel = self._recipe.build(*self._recipe.arguments)
+        kernel = self._spec.build(*self._spec.arguments)
         lowering = lowered(kernel, self._devices)
         if not self._may_skip_tracing:
             self._key = disk.key_of(f"{self._description} {lowering.as_text()}", self._devices)
             self._load()
-        if not self._slot:
+        if not self._kept:
             self._compiling = kernel, pool.submit(lowering.compile)
 
     def finish(self) -> jax.stages.Compiled:
         """Give the executable, and keep it."""
-        if self._compiling and not self._slot:
+        if self._compiling and not self._kept:
             kernel, future = self._compiling
             executable = future.result()
             if other := kernel.instead(executable):
@@ -197,29 +197,29 @@ class _Pending:
                 executable = compiled(other, self._devices, on_disk=self._folder is not None)
             elif self._folder:
                 disk.save(self._folder, self._key, executable)
-            self._slot += [executable, self._recipe]
-        return self._slot[0]
+            self._kept += [executable, self._spec]
+        return self._kept[0]
 
 
-def recipes_in(tree: PyTree) -> list[Recipe]:
+def specs_in(tree: PyTree) -> list[KernelSpec]:
     if isinstance(tree, dict):
-        return [recipe for part in tree.values() for recipe in recipes_in(part)]
+        return [spec for part in tree.values() for spec in specs_in(part)]
     return [] if tree is None else [tree]
 
 
-def compiled(recipes: PyTree, devices: Sequence[Device], *, on_disk: bool) -> PyTree:
-    """Give nested dicts of `recipes` with an executable in place of each. They start in order."""
+def compiled(specs: PyTree, devices: Sequence[Device], *, on_disk: bool) -> PyTree:
+    """Give nested dicts of `specs` with an executable in place of each. They start in order."""
     source = loaded_source_digest()
     folder = disk.folder() if on_disk else None
     with _building, jax.disable_jit(False):
-        distinct = {_described(recipe): recipe for recipe in recipes_in(recipes)}
-        pending = {text: _Pending(recipe, devices, source, folder) for text, recipe in distinct.items()}
+        distinct = {_described(spec): spec for spec in specs_in(specs)}
+        pending = {text: _Pending(spec, devices, source, folder) for text, spec in distinct.items()}
         with ThreadPoolExecutor(max(3, cpu_count())) as pool:
-            list(pool.map(_Pending.load_by_recipe, pending.values()))
+            list(pool.map(_Pending.load_by_spec, pending.values()))
             for kernel in pending.values():
                 kernel.start(pool)  # compiling releases the interpreter, so the next is traced meanwhile
         return jax.tree.map(
-            lambda recipe: pending[_described(recipe)].finish(),
-            recipes,
-            is_leaf=lambda part: isinstance(part, Recipe),
+            lambda spec: pending[_described(spec)].finish(),
+            specs,
+            is_leaf=lambda part: isinstance(part, KernelSpec),
         )

@@ -26,7 +26,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Va
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
-from .barrier import store
+from .barrier import materialize
 from .loops import UNTIL_DONE, entry
 from .values import Batched, as_array, constant
 
@@ -147,11 +147,11 @@ def _is_formula(closed: ClosedJaxpr) -> bool:
 class Layout:
     """A layout holds the rule for each primitive.
 
-    A `trusted` function meets no NaN, and starts each `lax.reduce` from an identity.
+    A `assume_no_nan` function meets no NaN, and starts each `lax.reduce` from an identity.
     """
 
-    def __init__(self, trusted: bool) -> None:
-        self.trusted = trusted
+    def __init__(self, assume_no_nan: bool) -> None:
+        self.assume_no_nan = assume_no_nan
         self._in_one_loop = self._may_stop = False
 
     def run(self, closed: ClosedJaxpr, inputs: Sequence[Batched]) -> list[Batched]:
@@ -174,7 +174,9 @@ class Layout:
                 for name, batched in zip(equation.outvars, outputs, strict=True):
                     is_reused = uses[name] > 1 and not self._in_one_loop
                     known[name] = (
-                        batched.store(above=0 if name in results else _REPEATABLE) if is_reused else batched
+                        batched.materialize(above=0 if name in results else _REPEATABLE)
+                        if is_reused
+                        else batched
                     )
         return [read(name) for name in jaxpr.outvars]
 
@@ -193,7 +195,7 @@ class Layout:
         if name == "select_n" and all(case is inputs[1] for case in inputs[2:]):
             return [inputs[1]]
         if name == "optimization_barrier":
-            return [batched.store() for batched in inputs]
+            return [batched.materialize() for batched in inputs]
         if name in ELEMENTWISE:
             return [self.elementwise(equation.primitive, inputs, types[0].dtype, params)]
         if name == "unstack":
@@ -223,9 +225,9 @@ class Layout:
                 return inputs[0].reshaped(shape)
             case "broadcast_in_dim" if sorted(kept := params["broadcast_dimensions"]) == list(kept):
                 sizes = dict(zip(kept, inputs[0].shape, strict=True))
-                batched = inputs[0].store(above=3) if prod(shape) > prod(inputs[0].shape) else inputs[0]
+                batched = inputs[0].materialize(above=3) if prod(shape) > prod(inputs[0].shape) else inputs[0]
                 batched = batched.reshaped([sizes.get(axis, 1) for axis in range(len(shape))])
-                return replace(batched.spread(shape, batched.frames), slicer=batched.row)
+                return replace(batched.broadcast(shape, batched.frames), slicer=batched.row)
             case "transpose":
                 return inputs[0].view(
                     lambda xp, value: xp.transpose(value, (*params["permutation"], len(shape)))
@@ -245,7 +247,7 @@ class Layout:
                 )
             case "concatenate":
                 return self.join(inputs, params["dimension"])
-            case "argmax" | "argmin" if self.trusted or max(inputs[0].shape) <= _LONGEST_CHAIN:
+            case "argmax" | "argmin" if self.assume_no_nan or max(inputs[0].shape) <= _LONGEST_CHAIN:
                 return self.position(inputs[0], params["axes"][0], name, dtype, types[1].dtype).reshaped(
                     shape
                 )
@@ -262,9 +264,9 @@ class Layout:
         if all(batched.is_constant for batched in inputs) and primitive.name in ON_CONSTANTS:
             with np.errstate(all="ignore"):
                 return Batched(_converted(np.asarray(ON_CONSTANTS[primitive.name](*values)), dtype))
-        if primitive.name == "ne" and inputs[0] is inputs[1] and self.trusted:
+        if primitive.name == "ne" and inputs[0] is inputs[1] and self.assume_no_nan:
             return constant(np.zeros(inputs[0].shape, bool))
-        if primitive.name in ("max", "min") and dtype == np.float32 and self.trusted:
+        if primitive.name in ("max", "min") and dtype == np.float32 and self.assume_no_nan:
             first, second = inputs  # without the care for NaN, this is four times as fast
             beaten = self.elementwise(
                 lax.gt_p if primitive.name == "max" else lax.lt_p, [first, second], bool
@@ -278,7 +280,9 @@ class Layout:
         *shape, frames = np.broadcast_shapes(*(batched.value.shape for batched in inputs))
         if not self._in_one_loop:
             for batched in inputs:
-                batched.store(above=3 if batched.value.size < prod(shape) * frames else 4 * _LONGEST_CHAIN)
+                batched.materialize(
+                    above=3 if batched.value.size < prod(shape) * frames else 4 * _LONGEST_CHAIN
+                )
         value = primitive.bind(*(as_array(batched.value, (*shape, frames)) for batched in inputs), **params)
 
         def slicer(axis: int, at: int) -> Batched:
@@ -295,20 +299,21 @@ class Layout:
             if length <= 4 * _FOLD:
                 shape = (*batched.shape[:axis], 1, *batched.shape[axis + 1 :])
                 rows = [
-                    batched.store(above=2 * _REPEATABLE).row(axis - len(shape), at) for at in range(length)
+                    batched.materialize(above=2 * _REPEATABLE).row(axis - len(shape), at)
+                    for at in range(length)
                 ]
                 with self.one_loop():
                     total = reduce(lambda *pair: self.elementwise(primitive, pair, dtype), rows)
-                return Batched(total.value, total.cost).spread(shape, batched.frames)
+                return Batched(total.value, total.cost).broadcast(shape, batched.frames)
             width = -(-length // _FOLD)
             whole, rest = divmod(length, width)
             parts = [
-                batched.store(above=_FOLD * _REPEATABLE).part(axis, index * width, width)
+                batched.materialize(above=_FOLD * _REPEATABLE).part(axis, index * width, width)
                 for index in range(whole)
             ]
             total = reduce(lambda *pair: self.elementwise(primitive, pair, dtype), parts)
             batched = self.join([total, batched.part(axis, length - rest, rest)], axis) if rest else total
-            batched.store()
+            batched.materialize()
         return batched
 
     def position(
@@ -318,18 +323,20 @@ class Layout:
         length = batched.shape[axis]
         shape = (*batched.shape[:axis], 1, *batched.shape[axis + 1 :])
         if length > _LONGEST_CHAIN:
-            best = self.fold(lax.max_p if name == "argmax" else lax.min_p, value_dtype, batched.store(), axis)
+            best = self.fold(
+                lax.max_p if name == "argmax" else lax.min_p, value_dtype, batched.materialize(), axis
+            )
             indices = constant(np.arange(length, dtype=dtype).reshape(-1, *[1] * (len(shape) - axis - 1)))
             is_best = self.elementwise(lax.eq_p, [batched, best], bool)
             hits = self.elementwise(lax.select_n_p, [is_best, constant(length, dtype), indices], dtype)
             return self.fold(lax.min_p, dtype, hits, axis)
-        rows = [batched.store(above=2 * _REPEATABLE).row(axis - len(shape), at) for at in range(length)]
+        rows = [batched.materialize(above=2 * _REPEATABLE).row(axis - len(shape), at) for at in range(length)]
         best = rows[0]
         index = constant(0, dtype)
         with self.one_loop():
             for at, rival in enumerate(rows[1:], start=1):
                 pair = [rival, best] if name == "argmax" else [best, rival]
-                if self.trusted or value_dtype.kind != "f":
+                if self.assume_no_nan or value_dtype.kind != "f":
                     wins = self.elementwise(lax.gt_p, pair, bool)
                 else:  # the first NaN wins, and is never beaten
                     loses = self.elementwise(lax.le_p, pair, bool)
@@ -337,7 +344,7 @@ class Layout:
                     wins = self.elementwise(lax.gt_p, [is_number, loses], bool)
                 best = Batched(self.elementwise(lax.select_n_p, [wins, best, rival], value_dtype).value)
                 index = self.elementwise(lax.select_n_p, [wins, index, constant(at, dtype)], dtype)
-        return index.spread(shape, index.frames)
+        return index.broadcast(shape, index.frames)
 
     @contextmanager
     def one_loop(self) -> Iterator[None]:
@@ -349,13 +356,13 @@ class Layout:
 
     def reduce(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
         """Apply a `lax.reduce` of vectors."""
-        vectors = [batched.store(above=_REPEATABLE) for batched in inputs[: len(equation.outvars)]]
+        vectors = [batched.materialize(above=_REPEATABLE) for batched in inputs[: len(equation.outvars)]]
         shape = vectors[0].shape
         axes = tuple(equation.params["dimensions"])
         if (len(shape), axes) != (1, (0,)) or not 0 < shape[0] <= _LONGEST_CHAIN:
             return self.by_vmap(equation, inputs)
         rows = [[batched.part(0, at).reshaped(()) for batched in vectors] for at in range(shape[0])]
-        rows = rows if self.trusted else [inputs[len(vectors) :], *rows]
+        rows = rows if self.assume_no_nan else [inputs[len(vectors) :], *rows]
         with self.one_loop():
             return reduce(lambda so_far, row: self.run(equation.params["jaxpr"], [*so_far, *row]), rows)
 
@@ -368,8 +375,8 @@ class Layout:
             if last and start.is_constant:
                 batched = batched.part(axis, int(np.clip(start.value[0], 0, last)), size)
             elif last:
-                picked = batched.store(above=_REPEATABLE).part(axis, 0, size)
-                start = start.store(above=1)
+                picked = batched.materialize(above=_REPEATABLE).part(axis, 0, size)
+                start = start.materialize(above=1)
                 for at in range(1, last + 1):
                     reached = self.elementwise(lax.ge_p, [start, constant(at, dtypes[1 + axis])], bool)
                     picked = self.elementwise(
@@ -380,10 +387,10 @@ class Layout:
 
     def join(self, batched_values: Sequence[Batched], axis: int) -> Batched:
         frames = max(batched.frames for batched in batched_values)
-        values = [batched.spread(batched.shape, frames).value for batched in batched_values]
+        values = [batched.broadcast(batched.shape, frames).value for batched in batched_values]
         if all(isinstance(value, np.ndarray) for value in values):
             return Batched(np.concatenate(values, axis))
-        return Batched(lax.concatenate(values, axis), 1).store()
+        return Batched(lax.concatenate(values, axis), 1).materialize()
 
     def by_vmap(self, equation: JaxprEqn, inputs: Sequence[Batched]) -> list[Batched]:
         _log.debug("Fallback to vmap for one operation: no rule takes this %s.", equation.primitive.name)
@@ -393,8 +400,8 @@ class Layout:
             return list(outputs) if equation.primitive.multiple_results else [outputs]
 
         return [
-            Batched(output, 1).store()
-            for output in by_vmap(bind, *(batched.store().value for batched in inputs))
+            Batched(output, 1).materialize()
+            for output in by_vmap(bind, *(batched.materialize().value for batched in inputs))
         ]
 
     def cond(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
@@ -404,7 +411,7 @@ class Layout:
             return self.run(branches[np.clip(index.value[0], 0, len(branches) - 1)], operands)
         if index.frames > 1:
             return self.by_vmap(equation, inputs)
-        frames = max(batched.store().frames for batched in inputs)
+        frames = max(batched.materialize().frames for batched in inputs)
 
         def take(branch: ClosedJaxpr) -> list[Array]:
             return _values(self.run(branch, [Batched(batched.value) for batched in operands]), frames)
@@ -417,7 +424,7 @@ class Layout:
     def scan(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
         body = equation.params["jaxpr"]
         length = equation.params["length"]
-        fixed, start, rows = parts_of_scan(equation, [batched.store() for batched in inputs])
+        fixed, start, rows = parts_of_scan(equation, [batched.materialize() for batched in inputs])
         frames = max((batched.frames for batched in inputs), default=1)
         may_stop = self._may_stop
         self._may_stop = False
@@ -430,7 +437,7 @@ class Layout:
 
         def goes_on(loop: tuple[PyTree, list[Array]]) -> PyTree:
             parts = loop[1][0].reshape(gcd(frames, 16), -1)  # XLA's own reduction is slow past 32 numbers
-            return (loop[0] < length) & ~lax.reduce_and(store(reduce(operator.and_, parts)), (0,))
+            return (loop[0] < length) & ~lax.reduce_and(materialize(reduce(operator.and_, parts)), (0,))
 
         def advance(loop: tuple[PyTree, list[Array]]) -> tuple[PyTree, list[Array]]:
             return loop[0] + 1, visit(loop[1], entry(stacks, loop[0]))[0]
@@ -457,7 +464,8 @@ def parts_of_scan(
 
 def _values(batched_values: Sequence[Batched], frames: int) -> list[Array]:
     values = [
-        batched.store().spread(batched.shape, max(frames, batched.frames)).value for batched in batched_values
+        batched.materialize().broadcast(batched.shape, max(frames, batched.frames)).value
+        for batched in batched_values
     ]
     return [as_array(value, value.shape) for value in values]
 
@@ -482,14 +490,14 @@ def by_vmap(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     return jax.vmap(function, axes, -1)(*squeezed) if frames > 1 else shared(function(*squeezed))
 
 
-def over_frames(function: Callable[..., PyTree], *arguments: PyTree, trusted: bool = True) -> PyTree:
+def over_frames(function: Callable[..., PyTree], *arguments: PyTree, assume_no_nan: bool = True) -> PyTree:
     """Apply `function` to each frame. Every array, given or returned, has a last axis of frames or of 1."""
     closed, structure = trace_frame(function, arguments)
     if not is_pure(closed):
         _log.info("Fallback to vmap: the function prints, or writes to a Ref.")
         return by_vmap(function, *arguments)
     try:
-        outputs = Layout(trusted).run(closed, [Batched(leaf) for leaf in jax.tree.leaves(arguments)])
+        outputs = Layout(assume_no_nan).run(closed, [Batched(leaf) for leaf in jax.tree.leaves(arguments)])
         return jax.tree.unflatten(structure, _values(outputs, 1))
     except Exception as error:  # `vmap` then runs it, or says what is wrong
         _log.warning("Fallback to vmap, which is slower, as the frames could not be put last: %r", error)

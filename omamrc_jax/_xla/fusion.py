@@ -69,11 +69,11 @@ def _entries(batched: Batched) -> Any:
 class _Unrolled(Layout):
     """This layout makes a step of each entry.
 
-    Equations up to the function's last `store` keep their arrays.
+    Equations up to the function's last `materialize` keep their arrays.
     """
 
-    def __init__(self, trusted: bool, equations: Sequence[JaxprEqn]) -> None:
-        super().__init__(trusted)
+    def __init__(self, assume_no_nan: bool, equations: Sequence[JaxprEqn]) -> None:
+        super().__init__(assume_no_nan)
         stores = [at for at, each in enumerate(equations, 1) if each.primitive.name == "optimization_barrier"]
         self._staged = set(map(id, equations[: max(stores, default=0)]))
         self._steps: dict[Any, _Step] = {}
@@ -81,7 +81,7 @@ class _Unrolled(Layout):
     def unrolled(self, batched: Batched) -> Batched:
         if isinstance(batched.value, np.ndarray):
             return batched
-        array = batched.store().value
+        array = batched.materialize().value
         entries = np.empty((*batched.shape, 1), object)
         varies = batched.frames > 1
         rows = cache(lambda: lax.unstack(array.reshape((-1, batched.frames) if varies else -1)))
@@ -154,7 +154,7 @@ class _Unrolled(Layout):
             return Batched(batched.value.astype(dtype)) if is_plain else batched
 
         if id(equation) in self._staged:
-            return Layout(self.trusted).apply(equation, inputs)
+            return Layout(self.assume_no_nan).apply(equation, inputs)
         if any(kind.size > MOST_OPERATIONS for kind in types_of((*equation.invars, *equation.outvars))):
             raise _Unfusable("has too large an array")
         outputs = super().apply(equation, list(map(self.unrolled, inputs)))
@@ -206,7 +206,7 @@ class _Unrolled(Layout):
 
 
 def fused(
-    function: Callable[..., PyTree], *arguments: PyTree, trusted: bool = True, stores: bool = True
+    function: Callable[..., PyTree], *arguments: PyTree, assume_no_nan: bool = True, stores: bool = True
 ) -> Array | None:
     """Do as `over_frames` in one loop, or give None if `function` cannot be fused.
 
@@ -217,7 +217,7 @@ def fused(
     try:
         if [kind.size for kind in closed.out_avals] != [1] or not is_pure(closed):
             raise _Unfusable("gives more than one number, or has side effects")
-        layout = _Unrolled(trusted, closed.jaxpr.eqns if stores else ())
+        layout = _Unrolled(assume_no_nan, closed.jaxpr.eqns if stores else ())
         # An argument may be a slice at a traced place, with which the loop would not be vectorised.
         inputs = [Batched(leaf, cost=stores and leaf.shape[-1] > 1) for leaf in jax.tree.leaves(arguments)]
         [output] = layout.run(closed, inputs)

@@ -1,4 +1,4 @@
-"""This module finds the flagged frames of a whole launch, so that an accelerator plays them in wide chunks.
+"""This module finds the flagged frames of a whole dispatch, so that an accelerator plays them in wide chunks.
 
 Sorting or scattering an index for every frame would move more bytes than a cheap frame does. So the flags
 are packed 32 to a word, and each chunk looks up its own frames.
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, Shaped
 
-from .barrier import store
+from .barrier import materialize
 
 Carry = TypeVar("Carry")
 
@@ -31,17 +31,19 @@ def over_flagged(
     carry: Carry,
 ) -> Carry:
     """Call `visit(indices, carry)` for each `size` flagged frames. The last chunk repeats the last one."""
-    words = store((flags.reshape(-1, 32).astype(jnp.uint32) << _BITS).sum(axis=1, dtype=jnp.uint32))
-    ends = store(jnp.cumsum(_ones(words), dtype=jnp.int32))
+    words = materialize((flags.reshape(-1, 32).astype(jnp.uint32) << _BITS).sum(axis=1, dtype=jnp.uint32))
+    ends = materialize(jnp.cumsum(_ones(words), dtype=jnp.int32))
     total = ends[-1]
 
     def visit_chunk(chunk: Int[Array, ""], carry: Carry) -> Carry:
         ranks = jnp.minimum(chunk * size + jnp.arange(size, dtype=jnp.int32), total - 1)
-        places = store(jnp.searchsorted(ends, ranks, side="right", method="scan_unrolled").astype(jnp.int32))
+        places = materialize(
+            jnp.searchsorted(ends, ranks, side="right", method="scan_unrolled").astype(jnp.int32)
+        )
         # A frame's bit is the highest one at or above which this many flags lie.
         from_the_top = ends[places] - ranks
         bits = (_ones(words[places][:, None] >> _BITS) >= from_the_top[:, None]).sum(axis=1, dtype=jnp.int32)
-        return visit(store(places * 32 + bits - 1), carry)
+        return visit(materialize(places * 32 + bits - 1), carry)
 
     return jax.lax.fori_loop(jnp.int32(0), (total + size - 1) // size, visit_chunk, carry)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .barrier import store
+from .barrier import materialize
 
 Carry = TypeVar("Carry")
 Index: TypeAlias = Int[Array, "*width"]  # one index, or one for each entry of a wide iteration
@@ -109,7 +109,9 @@ def put(stacked: PyTree, parts: PyTree, *index: Index) -> PyTree:
         if index[0].ndim:
             return whole.at[index].set(part, mode="drop")
         corner = (*index, *[jnp.int32(0)] * part.ndim)
-        return jax.lax.dynamic_update_slice(whole, jnp.expand_dims(store(part), range(len(index))), corner)
+        return jax.lax.dynamic_update_slice(
+            whole, jnp.expand_dims(materialize(part), range(len(index))), corner
+        )
 
     return jax.tree.map(of_leaf, stacked, parts)
 

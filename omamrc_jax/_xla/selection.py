@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree, Shaped, UInt32
 
-from .barrier import store
+from .barrier import materialize
 
-Words: TypeAlias = UInt32[Array, "words frames"]
+Packed: TypeAlias = UInt32[Array, "words frames"]
 
 _DENSE = 0.8  # the share of frames above which playing all is cheaper than gathering
 
@@ -25,11 +25,11 @@ def take(leaf: Shaped[Array, "*rows frames"], chosen: Int[Array, " chosen"]) -> 
 
 def _running_count(flags: Bool[Array, " frames"]) -> Int[Array, " frames"]:
     """Count the flags up to each frame, down a table's columns, as XLA's running sum is not vectorised."""
-    rows = jnp.unstack(store(flags.astype(jnp.int32)).reshape(16, -1))
-    within_column = store(jnp.stack([*accumulate(rows)]))
+    rows = jnp.unstack(materialize(flags.astype(jnp.int32)).reshape(16, -1))
+    within_column = materialize(jnp.stack([*accumulate(rows)]))
     column_totals = within_column[-1]
-    before_column = store(jnp.cumsum(column_totals, dtype=jnp.int32) - column_totals)
-    return store(within_column + before_column[None]).ravel()
+    before_column = materialize(jnp.cumsum(column_totals, dtype=jnp.int32) - column_totals)
+    return materialize(within_column + before_column[None]).ravel()
 
 
 def chunk_of(tree: PyTree, index: Int[Array, ""], size: int) -> PyTree:
@@ -38,20 +38,24 @@ def chunk_of(tree: PyTree, index: Int[Array, ""], size: int) -> PyTree:
 
 
 def fill_by_chunks(
-    play: Callable[[Int[Array, ""]], Words], frames: Int[Array, ""], words: Words, size: int
-) -> Words:
-    """Replace the first `frames` of `words` by `play(0)`, `play(1)` and so on, each of this `size`."""
+    play: Callable[[Int[Array, ""]], Packed], frames: Int[Array, ""], packed: Packed, size: int
+) -> Packed:
+    """Replace the first `frames` of `packed` by `play(0)`, `play(1)` and so on, each of this `size`."""
 
-    def play_chunk(index: Int[Array, ""], words: Words) -> Words:
-        played = jnp.broadcast_to(store(play(index)), (len(words), size))
-        return jax.lax.dynamic_update_slice_in_dim(words, played, index * size, -1)
+    def play_chunk(index: Int[Array, ""], packed: Packed) -> Packed:
+        played = jnp.broadcast_to(materialize(play(index)), (len(packed), size))
+        return jax.lax.dynamic_update_slice_in_dim(packed, played, index * size, -1)
 
-    return jax.lax.fori_loop(jnp.int32(0), (frames + size - 1) // size, play_chunk, words)
+    return jax.lax.fori_loop(jnp.int32(0), (frames + size - 1) // size, play_chunk, packed)
 
 
 def redo(
-    play: Callable[[PyTree], Words], inputs: PyTree, needed: Bool[Array, " frames"], words: Words, size: int
-) -> Words:
+    play: Callable[[PyTree], Packed],
+    inputs: PyTree,
+    needed: Bool[Array, " frames"],
+    packed: Packed,
+    size: int,
+) -> Packed:
     """Replace the words of the `needed` frames by those of `play`, which takes chunks of `inputs`."""
     frames = len(needed)
     indices = jnp.arange(frames, dtype=jnp.int32)
@@ -60,12 +64,12 @@ def redo(
     needed_first = padding.at[jnp.where(needed, counts - 1, frames)].set(indices, mode="drop")
     is_dense = counts[-1] > int(_DENSE * frames)
 
-    def play_chunk(index: Int[Array, ""]) -> Words:
+    def play_chunk(index: Int[Array, ""]) -> Packed:
         def gathered() -> PyTree:
             return jax.tree.map(lambda leaf: take(leaf, chunk_of(needed_first, index, size)), inputs)
 
         return play(jax.lax.cond(is_dense, lambda: chunk_of(inputs, index, size), gathered))
 
-    redone = fill_by_chunks(play_chunk, jnp.where(is_dense, frames, counts[-1]), words, size)
+    redone = fill_by_chunks(play_chunk, jnp.where(is_dense, frames, counts[-1]), packed, size)
     places = jnp.where(is_dense, indices, jnp.maximum(counts - 1, 0))
-    return jnp.where(needed[None], take(redone, places), words)
+    return jnp.where(needed[None], take(redone, places), packed)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .barrier import store
+from .barrier import materialize
 
 
 @dataclass
@@ -40,10 +40,10 @@ class Batched:
     def is_constant(self) -> bool:
         return isinstance(self.value, np.ndarray) and self.value.dtype != object
 
-    def store(self, above: int = 0) -> Batched:
+    def materialize(self, above: int = 0) -> Batched:
         """Have XLA compute it once, in a loop of its own."""
         if self.cost > above:
-            self.value = store(self.value)
+            self.value = materialize(self.value)
             self.cost = 0
             self.slicer = None
         return self
@@ -69,7 +69,7 @@ class Batched:
             else Batched(self.value.reshape(*shape, self.frames), self.cost)
         )
 
-    def spread(self, shape: Sequence[int], frames: int) -> Batched:
+    def broadcast(self, shape: Sequence[int], frames: int) -> Batched:
         if self.value.shape == (*shape, frames):
             return self
         if isinstance(self.value, np.ndarray):

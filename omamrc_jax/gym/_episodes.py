@@ -111,7 +111,7 @@ class Episodes:
         def start(draws: Draws, point: Int[Array, ""]) -> State:
             setting = jax.tree.map(lambda part: jnp.asarray(part)[point], settings)
             return phase_one(
-                self.network, setting, randomness.drawer.links.channel(self.network, setting, draws)
+                self.network, setting, randomness.sampler.links.channel(self.network, setting, draws)
             )
 
         points = jax.random.choice(point_key, len(settings.alpha), (self._count,))

@@ -138,8 +138,8 @@ def scenario_of(case):
     if "rate_choices" in keys:
         keys["planning_frames"] = PLANNING_FRAMES
     if case.get("channels", "drawn") != "drawn":
-        slots = [keys["max_rounds"] + 1] * (case["channels"] == "each round")
-        shape = (FRAMES + PLANNING_FRAMES, *slots, nodes, receivers)
+        times = [keys["max_rounds"] + 1] * (case["channels"] == "each round")
+        shape = (FRAMES + PLANNING_FRAMES, *times, nodes, receivers)
         keys["channels"] = np.random.default_rng(1).exponential(2, shape)
     return omamrc.Scenario(**keys)
 
@@ -169,12 +169,12 @@ def literal_frames(scenario, rates, draws):
     }[scenario.csi]()[..., -1]
     alphabet = None if callable(scenario.modulation) else Modulation(scenario.modulation)
 
-    def spread(snr):
+    def deviation(snr):
         return np.sqrt(np.asarray(alphabet.dispersion(jnp.float32(snr))) / scenario.blocklength)
 
     def bits(snr):
         plain = np.asarray(alphabet(jnp.float32(snr))) if alphabet else np.sqrt(snr)
-        return np.maximum(plain - spread(snr) * stats.norm.isf(0.1), 0) if scenario.block_error else plain
+        return np.maximum(plain - deviation(snr) * stats.norm.isf(0.1), 0) if scenario.block_error else plain
 
     if is_chase:  # the reference adds Gaussian SNRs, so it gets the rates of the same thresholds
         grid = np.linspace(0, 10, 10**6)
@@ -182,7 +182,7 @@ def literal_frames(scenario, rates, draws):
     information, told = (np.log2(1 + each) if is_chase else bits(each) for each in (snr, told))
     if draws.packet_noise is not None:
         shares = np.r_[1, [alpha] * rounds][:, None, None]
-        information = np.maximum(information - spread(snr) * draws.packet_noise / np.sqrt(shares), 0)
+        information = np.maximum(information - deviation(snr) * draws.packet_noise / np.sqrt(shares), 0)
     return [
         Frame.start(information[at], rates, alpha, rounds, scenario.harq, draws.source_draws[at], told[at])
         for at in range(FRAMES)
@@ -197,7 +197,7 @@ def test_every_other_pair_agrees_with_the_literal_reference(case):
     [row], assembly, draws = omamrc.simulate(scenario).rows, assemble(scenario), draws_of(scenario)
     rates = [row[f"rate_s{source + 1}"] for source in range(scenario.sources)]
     setting = jax.tree.map(lambda part: part[0], assembly.settings)._replace(rates=np.float32(rates))
-    network, links, weights = assembly.network, assembly.randomness.drawer.links, np.ones(FRAMES)
+    network, links, weights = assembly.network, assembly.randomness.sampler.links, np.ones(FRAMES)
     if case["sampling"] == "importance":
         draws, logs = jax.device_get(jax.jit(jax.vmap(lambda own: tilt(network, links, setting, own)))(draws))
         weights = np.exp(logs.astype(float))

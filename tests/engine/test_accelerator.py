@@ -42,17 +42,17 @@ def test_a_card_is_known_by_a_whole_word_of_its_name():
     assert [devices.bytes_a_second(kind) / 0.75e9 for kind in kinds] == [320, 2039, 600, 864, 320, 320]
 
 
-def launches_of(monkeypatch, processes=1, **keys):
-    """The frames of each launch of the last process, with no kernel built."""
+def dispatches_of(monkeypatch, processes=1, **keys):
+    """The frames of each dispatch of the last process, with no kernel built."""
     assembly = assemble(scenario := omamrc.Scenario(**keys))
     rates = [[(1.0,) * scenario.sources] * len(scenario.strategies)] * len(scenario.snr_db)
     counting, lengths = counter.Counter(assembly.workload()), []
     with monkeypatch.context() as patch:
         patch.setattr(jax, "process_count", lambda: processes)
         patch.setattr(jax, "process_index", lambda: processes - 1)
-        patch.setattr(dispatching, "compiled", lambda recipes, *_, **__: recipes)
-        patch.setattr(dispatching.Launcher, "find_origins", lambda *_: None)
-        patch.setattr(dispatching.Launcher, "launch", lambda _, __, frames: lengths.append(frames.stop))
+        patch.setattr(dispatching, "compiled", lambda specs, *_, **__: specs)
+        patch.setattr(dispatching.Dispatcher, "find_offsets", lambda *_: None)
+        patch.setattr(dispatching.Dispatcher, "dispatch", lambda _, __, frames: lengths.append(frames.stop))
         patch.setattr(counter, "_padded", lambda *_: None)
         patch.setattr(counter.Counter, "_added", lambda *_: None)
         list(counting.count(assembly.points(np.arange(len(rates)), rates), 0, 0, scenario.frames))
@@ -66,26 +66,26 @@ def launches_of(monkeypatch, processes=1, **keys):
         ({"sources": 4, "max_rounds": 4, "strategies": "upper-bound"}, 1330e3),
     ],
 )
-def test_a_launch_lasts_about_a_second_on_a_t4(monkeypatch, keys, bytes_a_frame):
-    longest = max(launches_of(monkeypatch, frames=1e7, **keys))
+def test_a_dispatch_lasts_about_a_second_on_a_t4(monkeypatch, keys, bytes_a_frame):
+    longest = max(dispatches_of(monkeypatch, frames=1e7, **keys))
     assert 0.3 < longest * bytes_a_frame / devices.bytes_a_second(T4) < 2
 
 
-def test_a_launch_of_the_largest_search_has_few_frames(monkeypatch):
+def test_a_dispatch_of_the_largest_search_has_few_frames(monkeypatch):
     keys = {"sources": 4, "relays": 4, "max_rounds": 6, "strategies": "upper-bound", "frames": 1e4}
-    assert max(launches_of(monkeypatch, **keys)) <= 1024
+    assert max(dispatches_of(monkeypatch, **keys)) <= 1024
 
 
 def test_the_last_of_16_processes_gets_its_share_of_real_sums(monkeypatch):
-    frames = sum(launches_of(monkeypatch, 16, frames=1e7, sampling="importance", strategies="strategy1"))
+    frames = sum(dispatches_of(monkeypatch, 16, frames=1e7, sampling="importance", strategies="strategy1"))
     assert 0.5 < frames / (1e7 / 16) < 1.1
 
 
 @pytest.mark.slow
-def test_real_sums_do_not_depend_on_the_launches_or_the_memory(monkeypatch):
+def test_real_sums_do_not_depend_on_the_dispatches_or_the_memory(monkeypatch):
     keys = SMALL | {"sampling": "importance", "snr_db": "0,20", "frames": 100_001}
     whole = run(**keys).rows
-    monkeypatch.setattr(devices, "bandwidth", lambda: 1.0)  # a launch for each block
+    monkeypatch.setattr(devices, "bandwidth", lambda: 1.0)  # a dispatch for each block
     monkeypatch.setattr("omamrc_jax._engine.traffic._SECONDS_TO_FUSE", np.inf)
     assert run(**keys).rows == whole
     monkeypatch.setattr(devices, "free_memory", lambda: 2**28)

@@ -29,8 +29,8 @@ def by_program(monkeypatch, program, **keys):
 def replayed(scenario, strategy):
     """The run's own draws at its first point, by the literal link rules and through `replay`."""
     settings, frames, draws = assemble(scenario).settings, scenario.frames, draws_of(scenario)
-    mean_snr, alpha, slots = settings.mean_snr[0], settings.alpha[0], scenario.max_rounds + 1
-    snr = np.broadcast_to(draws.gains, (frames, slots, *mean_snr.shape)) * mean_snr
+    mean_snr, alpha, times = settings.mean_snr[0], settings.alpha[0], scenario.max_rounds + 1
+    snr = np.broadcast_to(draws.gains, (frames, times, *mean_snr.shape)) * mean_snr
     told = {
         "perfect": lambda: snr[:, 1:, :, -1],
         "outdated": lambda: snr[:, :-1, :, -1],
@@ -245,17 +245,17 @@ def test_a_strategy_is_traced_in_the_callers_context():
 
 SEVERAL_DEVICES = """
 import os, jax, omamrc_jax as omamrc
-from omamrc_jax._engine.dispatching import Launcher
+from omamrc_jax._engine.dispatching import Dispatcher
 
-def noting(launcher, *arguments, launch=Launcher.launch):
-    used.update(device.id for device in launcher.devices)
-    return launch(launcher, *arguments)
+def noting(dispatcher, *arguments, dispatch=Dispatcher.dispatch):
+    used.update(device.id for device in dispatcher.devices)
+    return dispatch(dispatcher, *arguments)
 
 @omamrc.protocol
 def timed(frame):
     return omamrc.Outcome(frame.state.decoded, 0, 1 + frame.snr[0, 0, 0])
 
-Launcher.launch, used = noting, set()
+Dispatcher.dispatch, used = noting, set()
 scenario = omamrc.Scenario(M=1, L=0, T_max=0, strategies=["strategy2", timed], frames=40_001)
 with jax.default_device(jax.devices()[2]):
     omamrc.simulate(scenario).save("one.json")
@@ -284,16 +284,21 @@ def test_the_default_device_is_used_and_several_devices_share_a_program_under_an
     "kind", [jax.errors.JaxRuntimeError, ValueError]
 )  # on a first call, and on later ones
 def test_a_device_that_runs_out_of_memory_goes_on_in_halves(monkeypatch, kind):
-    def cramped(launcher, *arguments):
-        memories.append(launcher.sizes.memory)
-        if launcher.sizes.memory > memories[0] * room:
+    def cramped(dispatcher, *arguments):
+        memories.append(dispatcher.sizes.memory)
+        if dispatcher.sizes.memory > memories[0] * room:
             raise kind("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
-        return launch(launcher, *arguments)
+        return dispatch(dispatcher, *arguments)
 
-    keys, launch, memories, room = ONE_LINK | {"frames": 300_001}, dispatching.Launcher.launch, [], 1 / 4
+    keys, dispatch, memories, room = (
+        ONE_LINK | {"frames": 300_001},
+        dispatching.Dispatcher.dispatch,
+        [],
+        1 / 4,
+    )
     expected = run(**keys).rows
     monkeypatch.setattr(devices, "free_memory", lambda: 2**23)
-    monkeypatch.setattr(dispatching.Launcher, "launch", cramped)
+    monkeypatch.setattr(dispatching.Dispatcher, "dispatch", cramped)
     assert by_program(monkeypatch, "gpu", **keys) == expected
     assert set(memories) == {2**21, 2**20, 2**19}
     room = 0
@@ -352,17 +357,17 @@ def test_the_arrays_of_a_pytree_are_arguments_and_part_of_its_identity(compilati
 def test_a_run_has_a_thread_for_each_core_that_the_quota_allows(monkeypatch, cores):
     def with_the_others(*arguments):
         together.wait(timeout=60)
-        return launch(*arguments)
+        return dispatch(*arguments)
 
-    keys, together, launch = (
+    keys, together, dispatch = (
         SMALL | {"frames": 2048 * cores},
         threading.Barrier(cores),
-        dispatching.Launcher.launch,
+        dispatching.Dispatcher.dispatch,
     )
     with jax.default_device("cpu"):
         expected = run(**keys).rows
         monkeypatch.setattr(devices, "cpu_count", lambda: cores)
-        monkeypatch.setattr(dispatching.Launcher, "launch", with_the_others)
+        monkeypatch.setattr(dispatching.Dispatcher, "dispatch", with_the_others)
         assert run(**keys).rows == expected and devices.threads() == cores
 
 
@@ -431,9 +436,9 @@ def test_a_traced_replay_takes_few_sequential_steps(strategy, sources, relays, r
     ids=str,
 )
 def test_no_built_in_strategy_takes_a_fallback(no_fallback, forgetful, cpu_program, monkeypatch, keys):
-    def lowering_alone(recipes, sharing, on_disk):
+    def lowering_alone(specs, sharing, on_disk):
         lowered.extend(
-            compilation.lowered(build(*given), sharing) for build, given, _ in compilation.recipes_in(recipes)
+            compilation.lowered(build(*given), sharing) for build, given, _ in compilation.specs_in(specs)
         )
         raise InterruptedError
 

@@ -27,7 +27,7 @@ def test_it_compiles_fits_the_card_and_keeps_its_precision(kind, network):
         programs = [each for each in json.loads(done.stdout) if each["card"] == card]
         assert len(programs) == PROGRAMS[kind]
         assert [each["rough"] for each in programs if each["rough"]] == []
-        # Two launches are under way, in the three quarters of the memory that JAX claims.
+        # Two dispatches are under way, in the three quarters of the memory that JAX claims.
         assert (
             0
             < 2 * (sum(each["output"] for each in programs) + max(each["scratch"] for each in programs))

@@ -71,7 +71,7 @@ CASES = {
     "over_rounds": (lambda links: heard(decoding.OverRounds.start(links[:2, 1], ONES, 2), links), u4(1)),
     "per_source": (lambda links: heard(decoding.PerSource.start(links[:2, 1], ONES, jnp.abs), links), u4(1)),
     "coded_set": (lambda links: frame.coded_set(start(links), start(links).held[2]), u4(3)),
-    "broadcast": (lambda links: frame.broadcast(start(links), u4(1), links[0]).decoded, u4([3, 1])),
+    "broadcast": (lambda links: frame.hear_round(start(links), u4(1), links[0]).decoded, u4([3, 1])),
     "play_round": (
         lambda links: frame.play_round(lambda _: i4(1), start(links), jnp.int32(0)).nodes,
         i4([1, -1]),
@@ -154,9 +154,9 @@ class TestDraws(parameterized.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     def test_importance_weights_have_mean_1(self):
         assembly = assemble(omamrc.Scenario(M=2, L=1, snr_db=10, sampling="importance"))
-        drawer, setting = assembly.randomness.drawer, jax.tree.map(lambda part: part[0], assembly.settings)
-        draws = self.variant(lambda inputs: drawer.draw(inputs, 0, 4096))(assembly.randomness.inputs(0))
-        tilt = jax.vmap(lambda one: importance.tilt(drawer.network, drawer.links, setting, one)[1], -1)
+        sampler, setting = assembly.randomness.sampler, jax.tree.map(lambda part: part[0], assembly.settings)
+        draws = self.variant(lambda inputs: sampler.draw(inputs, 0, 4096))(assembly.randomness.inputs(0))
+        tilt = jax.vmap(lambda one: importance.tilt(sampler.network, sampler.links, setting, one)[1], -1)
         weights = np.exp(self.variant(tilt)(draws))
         assert abs(weights.mean() - 1) < 4.5 * weights.std() / 64 and weights.max() < 10.001
 
@@ -179,12 +179,12 @@ class TestDraws(parameterized.TestCase):
 )
 def test_every_array_has_the_shape_and_type_of_its_annotation(keys):
     assembly = assemble(omamrc.Scenario(**{"sources": 2, "relays": 3, "max_rounds": 4, "snr_db": 0} | keys))
-    drawer, setting = assembly.randomness.drawer, jax.tree.map(lambda part: part[0], assembly.settings)
+    sampler, setting = assembly.randomness.sampler, jax.tree.map(lambda part: part[0], assembly.settings)
 
     def play(inputs, setting):
-        draws = jax.tree.map(lambda leaf: leaf[..., 0], drawer.draw(inputs, 0, 256))
+        draws = jax.tree.map(lambda leaf: leaf[..., 0], sampler.draw(inputs, 0, 256))
         for scheme in assembly.schemes.values():
-            scorer = scorer_of(drawer, False, scheme, skips_frames=True)
+            scorer = scorer_of(sampler, False, scheme, skips_frames=True)
             tilted = scorer.reweigh(setting, draws)[0] if scorer.reweigh else draws
             for step in (scorer, *scorer.shortcuts):
                 step.play((), setting, tilted)
@@ -196,7 +196,7 @@ def test_every_array_has_the_shape_and_type_of_its_annotation(keys):
 
 def test_an_array_that_misfits_its_annotation_is_caught():
     state = start(LINKS)
-    with pytest.raises(AssertionError, match=r"broadcast: nodes \(3,\)"), checked_shapes(2, 1, 2):
+    with pytest.raises(AssertionError, match=r"hear_round: nodes \(3,\)"), checked_shapes(2, 1, 2):
         frame.broadcast(replace(state, nodes=jnp.zeros(3, i4)), u4(1), jnp.ones(2))
 
 

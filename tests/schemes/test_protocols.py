@@ -171,7 +171,7 @@ def test_real_sums_keep_their_precision_after_10_to_the_10_frames():
     assembly = assemble(omamrc.Scenario(**MEASURING))
     counter, points = Counter(assembly.workload()), assembly.points(np.arange(1), [[(1.0,)] * 2])
     little = counter.total(points, Stream.REPORT, 10**10, 10**10 + 10_000)
-    much = type(little)(little.counts * 10**6, little.products * 10**6, little.peaks, little.origins)
+    much = type(little)(little.counts * 10**6, little.products * 10**6, little.extrema, little.offsets)
     *_, (_, both) = counter.count(points, Stream.REPORT, 10**10, 10**10 + 10_000, much)
     np.testing.assert_allclose(both.products - much.products, little.products, rtol=1e-8)
 

@@ -58,8 +58,10 @@ def scanned(state, **options):
         (lambda frame: frame.restart(rates=2).outcome(), ("bits", "rate_s1", "bits_s1")),
     ],
 )
-def test_slots_and_rates_are_left_out_only_where_they_are_proved_to_be_the_papers(play, reals):
-    assert checked(omamrc.protocol(play)).blank(()).reals == ((reals,) if reals else ())
+def test_slots_and_rates_are_left_out_only_where_they_are_proved_to_be_the_papers(play, float_features):
+    assert checked(omamrc.protocol(play)).blank(()).float_features == (
+        (float_features,) if float_features else ()
+    )
 
 
 WEIGHTS = np.array([1.0, 0.0])

@@ -119,7 +119,7 @@ def test_a_strategy_that_needs_lapack_runs_twice(tmp_path):
 def own_folder(tmp_path, monkeypatch):
     """An empty cache on disk, and none in memory."""
     monkeypatch.setenv("OMAMRC_CACHE", str(tmp_path))
-    monkeypatch.setattr(compilation, "_slot", lambda _: [])
+    monkeypatch.setattr(compilation, "_kept", lambda _: [])
     return tmp_path
 
 

@@ -104,7 +104,7 @@ def by_jax(function, arrays):
 
 
 def with_frames_last(function, arrays):
-    results = jax.jit(lambda *given: frames_last.over_frames(function, *given, trusted=False))(*arrays)
+    results = jax.jit(lambda *given: frames_last.over_frames(function, *given, assume_no_nan=False))(*arrays)
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (*leaf.shape[:-1], FRAMES)), results)
 
 
@@ -125,7 +125,7 @@ def test_generated_functions_fused(monkeypatch, seed):
         return (numbers * np.random.default_rng(0).integers(1, 99, len(numbers))).sum()
 
     monkeypatch.setattr(fusion, "MOST_OPERATIONS", 10**4)
-    found = jax.jit(lambda *given: fusion.fused(digest, *given, trusted=False))(*inputs(seed))
+    found = jax.jit(lambda *given: fusion.fused(digest, *given, assume_no_nan=False))(*inputs(seed))
     np.testing.assert_array_equal(found, by_jax(digest, inputs(seed)))
 
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 import pydantic_core
-from pydantic import BaseModel, ConfigDict, NonNegativeInt, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, ValidationError, model_validator
 
 from ..._errors import InputError, first_line
 from ..._files import PathLike, check_names, check_version, replacing
@@ -40,8 +40,8 @@ class _Point(_Model):
     frames: tuple[NonNegativeInt, ...]
     tallies: list[_Tally]
     pooled: list[_Point] = []
-    reals: tuple[tuple[str, ...], ...] = ()
-    anchor: _Point | None = None
+    float_features: tuple[tuple[str, ...], ...] = Field((), alias="reals")
+    resume_point: _Point | None = Field(None, alias="anchor")
     traits: tuple[Traits, ...] = ()
     derived: tuple[dict[str, Derived], ...] = ()
 
@@ -79,21 +79,21 @@ class Document(_Model):
         }
 
 
-def _point_data(point: PointCounts, with_anchor: bool = False) -> dict[str, Any]:
+def _point_data(point: PointCounts, with_resume_point: bool = False) -> dict[str, Any]:
     tallies = [
         {
             "counts": tally.counts.tolist(),
             "weighted": None if tally.products is None else tally.products.tolist(),
         }
-        | ({} if tally.peaks is None else {"peaks": tally.peaks.tolist()})
-        | ({} if tally.origins is None else {"origins": tally.origins.tolist()})
+        | ({} if tally.extrema is None else {"peaks": tally.extrema.tolist()})
+        | ({} if tally.offsets is None else {"origins": tally.offsets.tolist()})
         for tally in point.tallies
     ]
-    anchor = with_anchor and point.anchor and _point_data(point.anchor)
+    resume_point = with_resume_point and point.resume_point and _point_data(point.resume_point)
     seldom: dict[str, Any] = {
         "pooled": list(map(_point_data, point.pooled)),
-        "reals": point.reals,
-        "anchor": anchor,
+        "reals": point.float_features,
+        "anchor": resume_point,
     }
     seldom["traits"] = [traits._asdict() for traits in point.traits]
     seldom["derived"] = [{name: each._asdict() for name, each in named.items()} for named in point.derived]
@@ -104,7 +104,9 @@ def _point_data(point: PointCounts, with_anchor: bool = False) -> dict[str, Any]
 
 def _version_needed(record: Record) -> int:
     """Give the oldest version that holds all of `record`, so that earlier releases open what they can."""
-    if record.selected or any(point.reals or point.traits or point.derived for point in record.points):
+    if record.selected or any(
+        point.float_features or point.traits or point.derived for point in record.points
+    ):
         return FORMAT_VERSION
     return 3 if record.has_protocols else 2
 
@@ -170,17 +172,19 @@ def _with_stand_ins(value: object) -> Any:
     return stand_in
 
 
-def _point_counts(point: _Point, scenario: Scenario, whole: int) -> PointCounts:
-    """Check one point of a file, whose tallies have so many `whole` features."""
+def _point_counts(point: _Point, scenario: Scenario, int_count: int) -> PointCounts:
+    """Check one point of a file, whose tallies have so many `int_count` features."""
     schemes = len(scenario.strategies)
-    reals = sum(map(len, point.reals))
-    rows = whole + reals if scenario.sampling == "importance" else reals
+    float_features = sum(map(len, point.float_features))
+    rows = int_count + float_features if scenario.sampling == "importance" else float_features
     tallies = tuple(
         Tally(
-            np.array(tally.counts, np.int64).reshape(whole, whole),
-            np.array(tally.weighted, float).reshape(rows, whole + reals) if rows else None,
-            np.array(tally.peaks, float).reshape(2, reals) if reals else None,
-            np.array(tally.origins or [0] * reals, float).reshape(reals) if reals else None,
+            np.array(tally.counts, np.int64).reshape(int_count, int_count),
+            np.array(tally.weighted, float).reshape(rows, int_count + float_features) if rows else None,
+            np.array(tally.peaks, float).reshape(2, float_features) if float_features else None,
+            np.array(tally.origins or [0] * float_features, float).reshape(float_features)
+            if float_features
+            else None,
         )
         for tally in point.tallies
     )
@@ -190,20 +194,27 @@ def _point_counts(point: _Point, scenario: Scenario, whole: int) -> PointCounts:
     )
     if (
         not fits
-        or len(point.reals) not in (0, schemes)
+        or len(point.float_features) not in (0, schemes)
         or len(point.derived) not in (0, schemes)
         or len(point.traits) not in (0, schemes)
         or not all(
-            set(traits.probabilities) <= set(point.reals[scheme] if point.reals else ())
+            set(traits.probabilities) <= set(point.float_features[scheme] if point.float_features else ())
             for scheme, traits in enumerate(point.traits)
         )
         or set(point.frames) - {0} != {tally.frames for tally in tallies}
     ):
         raise ValueError("its counts do not fit its scenario")
-    pooled = tuple(_point_counts(run, scenario, whole) for run in point.pooled)
-    anchor = _point_counts(point.anchor, scenario, whole) if point.anchor else None
+    pooled = tuple(_point_counts(run, scenario, int_count) for run in point.pooled)
+    resume_point = _point_counts(point.resume_point, scenario, int_count) if point.resume_point else None
     counts = PointCounts(
-        point.rates, point.frames, tallies, pooled, point.reals, anchor, point.traits, point.derived
+        point.rates,
+        point.frames,
+        tallies,
+        pooled,
+        point.float_features,
+        resume_point,
+        point.traits,
+        point.derived,
     )
     # Version 3 kept each pooled run in its own order.
     return counts.aligned_with(counts) if pooled else counts
