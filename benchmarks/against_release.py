@@ -1,4 +1,4 @@
-"""This tree against an earlier commit, in turns: Strategy 1 on the paper's network, and `omamrc figures`.
+"""The working tree against an earlier commit: Strategy 1 on the paper's network, and `omamrc figures`.
 
 python benchmarks/against_release.py COMMIT
 """

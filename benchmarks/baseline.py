@@ -1,4 +1,4 @@
-"""This module builds and times the C baseline, frame_loop.c."""
+"""The C baseline, frame_loop.c, built and timed."""
 
 import os
 import subprocess
@@ -30,7 +30,7 @@ def build(folder: str, architecture: str) -> Path:
 
 
 def speed(program: Path, scenario: omamrc.Scenario) -> float:
-    """Give the frames a second, by its own clock."""
+    """Return the frames a second, by its own clock."""
     network = (scenario.sources, scenario.relays, scenario.max_rounds, scenario.alpha, scenario.rates[0])
     [name] = scenario.strategies
     command = (program, NEAREST.get(name, name), *network, scenario.frames, *scenario.snr_db)

@@ -1,4 +1,4 @@
-"""This script tries a real GPU: it holds its counts to those of the CPU, or measures its speed.
+"""A trial of a real GPU: its counts against those of the CPU, or its speed.
 
 python benchmarks/card.py counts
 python benchmarks/card.py speed

@@ -1,4 +1,4 @@
-"""This module runs XLA's GPU compiler with no GPU, for cards that exist only as a description.
+"""XLA's GPU compiler with no GPU, for cards that exist only as a description.
 
 `make test-slow` puts the compiler in the folder `cuda` of the environment, which JAX would otherwise not see.
 """
@@ -91,7 +91,7 @@ def in_place_of_a_run(name: str, compiled: Callable[..., Any]) -> Iterator[None]
 
 
 def kernels(workload: Any, points: Any, name: str, expected_frames: float = 0) -> tuple[Any, list[Any]]:
-    """Give the `Sizes` that the gpu program takes on this card, and the spec of each of its kernels."""
+    """Return the `Sizes` that the gpu program takes on this card, and the spec of each of its kernels."""
     from omamrc_jax._engine.counter import Counter
     from omamrc_jax._xla.compilation import specs_in
 
@@ -103,8 +103,8 @@ def kernels(workload: Any, points: Any, name: str, expected_frames: float = 0) -
 
 
 def job_of(scenario: Any) -> tuple[Any, Any]:
-    """Give the workload and the points of a scenario's sweep."""
-    from omamrc_jax._assembly.assembly import assemble
+    """Return the workload and the points of a scenario's sweep."""
+    from omamrc_jax._assembly.assembler import assemble
     from omamrc_jax._scenario.keys import per_source
 
     assembly = assemble(scenario)

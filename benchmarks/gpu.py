@@ -1,4 +1,4 @@
-"""This script counts the bytes that the `gpu` program would move on a card. Nothing runs on a GPU.
+"""The bytes that the `gpu` program would move on a card. Nothing runs on a GPU.
 
 XLA's GPU compiler gives the bytes of one pass of each loop. The passes come from a real run of the same
 program on the CPU, so all 10^6 frames take some minutes. With `--played`, fewer are played, and the
@@ -37,7 +37,7 @@ JOBS = {"short": 0, "long": np.inf}  # the frames that the engine is told to exp
 
 
 class Row(NamedTuple):
-    """A row is what one kernel does in a whole run."""
+    """What one kernel does in a whole run."""
 
     name: str
     total: traffic.Pass
@@ -126,7 +126,7 @@ def lowered_with_widths(
 
 
 def compiled_for(card: str, program: jax.stages.Lowered) -> tuple[traffic.Pass, int, float]:
-    """Give the counts of one call, the bytes that a thread spills, and the CPU seconds of compiling."""
+    """Return the counts of one call, the bytes that a thread spills, and the CPU seconds of compiling."""
     with tempfile.TemporaryDirectory() as dump:
         began = time.process_time()
         executable = program.compile({"xla_dump_to": dump})
@@ -135,7 +135,7 @@ def compiled_for(card: str, program: jax.stages.Lowered) -> tuple[traffic.Pass, 
 
 
 def dispatch_lengths(scenario: omamrc.Scenario, card: str, job: str) -> list[int]:
-    """Give the frames of each launch that the engine makes on this card."""
+    """Return the frames of each launch that the engine makes on this card."""
     lengths = []
 
     def dispatch(_: object, __: object, frames: dispatching.FrameRange) -> None:

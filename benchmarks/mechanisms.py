@@ -1,4 +1,4 @@
-"""This script turns off each mechanism of the `cpu` program in turn, and prints what it earns.
+"""The gain of each mechanism of the `cpu` program, found by turning it off.
 
 python benchmarks/mechanisms.py [--seconds S] [--only TEXT]
 """
@@ -19,11 +19,12 @@ import numpy as np
 import timing
 
 import omamrc_jax as omamrc
-from omamrc_jax._assembly import assembly
+from omamrc_jax._assembly.randomness import Randomness
 from omamrc_jax._engine import programs
 from omamrc_jax._engine.interface import Scorer
 from omamrc_jax._engine.packing import Packing
 from omamrc_jax._schemes import rounds
+from omamrc_jax._schemes.scheme import Scheme
 from omamrc_jax._xla import compilation, frames_last
 
 WORKS: dict[str, dict[str, Any]] = {
@@ -46,13 +47,13 @@ WORKS: dict[str, dict[str, Any]] = {
 
 
 def without_shortcut(name: str) -> AbstractContextManager[Any]:
-    def scorer_of(*arguments: Any, original: Callable[..., Scorer] = assembly.scorer_of) -> Scorer:
+    def scorer_of(*arguments: Any, original: Callable[..., Scorer] = Scheme.scorer) -> Scorer:
         scorer = original(*arguments)
         kept = [each for each in scorer.shortcuts if each.play.__name__ != name]
         # The shorter search only follows up on the first shortcut.
         return replace(scorer, shortcuts=kept if kept[:1] == scorer.shortcuts[:1] else [])
 
-    return patch.object(assembly, "scorer_of", scorer_of)
+    return patch.object(Scheme, "scorer", scorer_of)
 
 
 def by_a_product(packing: Packing, words: jax.Array, counted: jax.Array) -> jax.Array:
@@ -78,7 +79,7 @@ MECHANISMS: dict[str, tuple[Callable[[], AbstractContextManager[Any]], list[str]
         ["S1", "S1 15 dB", "S1 to S3", "bound", "learned"],
     ),
     "sorting and skipping frames": (
-        partial(patch.object, assembly, "has_thresholds", lambda *_: False),
+        partial(patch.object, Randomness, "has_thresholds", False),
         [work for work in WORKS if "16QAM" not in work and work != "S1 to S3"],
     ),
     "shortcut: phase 1 alone": (partial(without_shortcut, "after_phase_one"), ["S1 16QAM", "16QAM 15 dB"]),
@@ -97,7 +98,7 @@ MECHANISMS: dict[str, tuple[Callable[[], AbstractContextManager[Any]], list[str]
 
 
 class Timed:
-    """This is one work with its own kernels, which were built inside `change`."""
+    """One work with its own kernels, which were built inside `change`."""
 
     def __init__(self, work: str, change: Callable[[], AbstractContextManager[Any]], seconds: float) -> None:
         self._change = change

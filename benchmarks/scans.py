@@ -13,7 +13,7 @@ import jax
 import timing
 from against_c import Work, compare
 
-from omamrc_jax._assembly.assembly import assemble
+from omamrc_jax._assembly.assembler import assemble
 from omamrc_jax._engine.packing import Packing
 from omamrc_jax._schedulers.catalogue import BUILT_IN
 from omamrc_jax._xla.frames_last import shared

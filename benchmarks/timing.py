@@ -1,4 +1,4 @@
-"""This module times `simulate` and the command, with compilation apart."""
+"""Timers of `simulate` and of the command, with compilation apart."""
 
 import os
 import platform

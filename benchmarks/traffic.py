@@ -1,4 +1,4 @@
-"""This module counts the launches of a program compiled for a GPU, and the bytes that they read and write.
+"""The kernel launches of a program compiled for a GPU, and the bytes that they read and write.
 
 An operation reads the whole of each operand, unless it only slices or gathers it. An update in place moves
 the update alone. Nothing is assumed to stay in the card's caches.
@@ -19,7 +19,7 @@ _UPDATE_OPERAND = {"dynamic-update-slice": 1, "scatter": -1}
 
 
 class Pass(NamedTuple):
-    """A pass is once through a program, a branch or a loop's body, with its loops of constant length.
+    """One pass through a program, a branch or a loop's body, with its loops of constant length.
 
     Attributes:
         launches: The kernels that it launches.
@@ -62,7 +62,7 @@ class _Instruction(NamedTuple):
 
     @property
     def arrays(self) -> list[tuple[int, int]]:
-        """These are the numbers in each array that it gives, and the bits of a number."""
+        """The numbers in each array that it gives, and the bits of a number."""
         return [
             (math.prod(map(int, filter(None, shape.split(",")))), int(bits or 8))
             for bits, shape in re.findall(r"[a-z]+(\d*)\[([\d,]*)\]", self.types)

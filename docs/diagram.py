@@ -1,4 +1,4 @@
-"""This script draws the README's diagram of the network and of one frame.
+"""The README's diagram of the network and of one frame.
 
 python docs/diagram.py
 """

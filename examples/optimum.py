@@ -32,7 +32,7 @@ def messages(sources: int, relays: int) -> tuple[Int[np.ndarray, " messages"], I
 
 
 def set_number(flags: Array) -> Int[Array, "..."]:
-    """Give the row of `subset_matrix` that holds these flags."""
+    """Return the row of `subset_matrix` that holds these flags."""
     return jnp.asarray(sum(flags[..., at].astype(jnp.int32) << at for at in range(flags.shape[-1])))
 
 
@@ -67,7 +67,7 @@ def learning_table(
 def plan(
     known: omamrc.Knowledge, tables: Float[Array, "L S0 first second S1 S2"], price: float
 ) -> tuple[Float[Array, " M+L"], Float[Array, "M+L M+L *sets"]]:
-    """Give the mean score of each first node, and of each second one given the relays' new sets."""
+    """Return the mean score of each first node, and of each second one given the relays' new sets."""
     sources, relays = len(known.rates), len(tables)
     count, (senders, members) = 1 << sources, messages(sources, relays)
     held = set_number(known.holds[sources:])
@@ -118,7 +118,7 @@ def plan(
 @jax.jit
 @partial(jax.vmap, in_axes=(0, None, None))
 def play(information: Float[Array, "M+L L+1"], tables: Array, price: float) -> Int[Array, " 2"]:
-    """Give the sources decoded and the rounds used."""
+    """Return the sources decoded and the rounds used."""
     state = omamrc.start(information, RATE, ALPHA, max_rounds=3)
     first_scores, second_scores = plan(state.known, tables, price)
     state = omamrc.step(state, first_scores.argmax())

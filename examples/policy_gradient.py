@@ -26,7 +26,7 @@ def scores(weights: Float[Array, " 5"], known: omamrc.Knowledge) -> Float[Array,
 
 
 def episode(weights: Array, information: Float[Array, "M+L L+1"], key: PRNGKeyArray) -> tuple[Array, Array]:
-    """Give the reward of one frame, and the log of the chance of the nodes chosen."""
+    """Return the reward of one frame, and the log of the chance of the nodes chosen."""
     state, log_chance = omamrc.start(information), jnp.float32(0)
     for round_key in jax.random.split(key, scenario.max_rounds):
         log_chances = jax.nn.log_softmax(scores(weights, state.known))

@@ -101,7 +101,7 @@ def with_delays(frame: omamrc.Frame) -> omamrc.Outcome:
 
 
 def delay_of(source: int) -> Callable[[Mapping[str, float]], float]:
-    """Give the function of a row that is the mean delay of this source's delivered messages."""
+    """Return the function of a row that is the mean delay of this source's delivered messages."""
     return lambda row: row[f"wait_{source}"] / (1 - row[f"outage_s{source}"])
 
 

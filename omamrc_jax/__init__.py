@@ -1,8 +1,6 @@
-"""This package simulates cooperative HARQ scheduling in multi-source multi-relay networks, with JAX."""
+"""A JAX simulator of cooperative HARQ scheduling in multi-source multi-relay networks."""
 
-import re
-from importlib import import_module
-from pkgutil import get_data
+import lazy_loader as _lazy_loader
 
 from . import _source  # noqa: F401  (it notes the package's files before any other is loaded)
 from ._forks import watch_forks as _watch_forks
@@ -10,20 +8,6 @@ from ._forks import watch_forks as _watch_forks
 __version__ = "0.5.0"
 
 # Each name is loaded on first use, so that `omamrc --help` does not wait for JAX.
-_STUB = (get_data(__name__, "__init__.pyi") or b"").decode()
-_MODULES = {name: module for module, name in re.findall(r"^from (\S+) import (\w+)", _STUB, re.MULTILINE)}
-
-__all__ = sorted(_MODULES)
-
-
-def __getattr__(name: str) -> object:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_MODULES[name], __name__), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
-
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
 
 _watch_forks()

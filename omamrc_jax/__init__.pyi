@@ -1,4 +1,4 @@
-# This is the one list of the public names. `__init__.py` reads it, and so do type checkers.
+# The one list of the public names, for `lazy_loader` and for type checkers.
 from ._assembly.drawing import draw_frames as draw_frames
 from ._assembly.drawing import draw_information as draw_information
 from ._assembly.policy_files import save_policy as save_policy
@@ -13,8 +13,8 @@ from ._model.frame import start as start
 from ._model.frame import step as step
 from ._model.information import mutual_information as mutual_information
 from ._model.knowledge import Knowledge as Knowledge
+from ._model.outcome import Outcome as Outcome
 from ._model.protocol import Frame as Frame
-from ._model.protocol import Outcome as Outcome
 from ._model.protocol import protocol as protocol
 from ._model.sets import subset_matrix as subset_matrix
 from ._plots.plotting import plot as plot

@@ -1,4 +1,4 @@
-"""This module lets `python -m omamrc_jax` run the command."""
+"""The entry point of `python -m omamrc_jax`."""
 
 from ._cli.cli import main
 

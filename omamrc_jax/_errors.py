@@ -1,4 +1,4 @@
-"""This module defines the errors and the warning that the package addresses to its user."""
+"""The errors and the warning that the package addresses to its user."""
 
 import inspect
 import warnings
@@ -9,7 +9,7 @@ Value = TypeVar("Value")
 
 
 class InputError(ValueError):
-    """This is raised for bad input. Its message is one line that names the key or file, and the cause.
+    """Bad input. The message is one line that names the key or file, and the cause.
 
     Examples:
         >>> try:
@@ -25,10 +25,10 @@ class ShapeError(InputError, AssertionError):
 
 
 class SimulationWarning(UserWarning):
-    """This warns that a number may not mean what its reader expects. The run goes on.
+    """A warning that a number may not mean what its reader expects. The run goes on.
 
     Examples:
-        This turns every such warning into an error, for the code inside the block.
+        Turn every such warning into an error, for the code inside the block:
 
         >>> import warnings
         >>> with warnings.catch_warnings(action="error", category=omamrc.SimulationWarning):
@@ -37,7 +37,7 @@ class SimulationWarning(UserWarning):
 
 
 def parsed(argument: str, parse: Callable[..., Value], *values: object) -> Value:
-    """Give `parse(*values)`, and turn its `ValueError` into an `InputError` that names the argument."""
+    """Return `parse(*values)`, and turn its `ValueError` into an `InputError` that names the argument."""
     try:
         return parse(*values)
     except ValueError as error:

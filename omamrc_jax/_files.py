@@ -1,4 +1,4 @@
-"""This module reads text as people save it, and writes files whole or not at all."""
+"""Reading text as people save it, and writing files whole or not at all."""
 
 import codecs
 import errno
@@ -59,7 +59,7 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 class _Guessed(str):
-    """This is text that was not Unicode, and that was read as Western European."""
+    """Text that was not Unicode, and that was read as Western European."""
 
 
 def check_names(text: str, path: PathLike, names: object) -> None:
@@ -86,7 +86,7 @@ def read_text(path: PathLike) -> str:
 
 @contextmanager
 def _beside(path: PathLike) -> Iterator[tuple[Path, Path]]:
-    """Give the real target and a scratch name next to it, which is gone afterwards."""
+    """Return the real target and a scratch name next to it, which is gone afterwards."""
     target = Path(os.path.realpath(expanded(path)))
     scratch = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
     _scratch_files.add(scratch)
@@ -100,7 +100,7 @@ def _beside(path: PathLike) -> Iterator[tuple[Path, Path]]:
 
 @contextmanager
 def replacing(path: PathLike, *, or_beside: bool = True) -> Iterator[BinaryIO]:
-    """Give a stream whose content takes the place of `path` only once it is safely on disk.
+    """Return a stream whose content takes the place of `path` only once it is safely on disk.
 
     If another program holds `path`, as Excel does on Windows, the content goes beside it, with a warning.
     """

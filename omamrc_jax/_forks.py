@@ -1,4 +1,4 @@
-"""This module notices a fork.
+"""Detection of a fork.
 
 JAX's threads do not survive one, and the child would wait for them for ever.
 """

@@ -1,4 +1,4 @@
-"""This module reads names as people type them, and finds the one that they meant.
+"""Names as people type them, and the ones that they meant.
 
 Faults raise `ValueError`.
 """
@@ -37,7 +37,7 @@ def _squeezed(text: str) -> str:
 
 
 def nearest(text: str, known: Iterable[str]) -> str:
-    """Give the end of a message about an unknown name. Another number makes another name, not a typo."""
+    """Return the end of a message about an unknown name. Another number makes another name, not a typo."""
     by_spelling = {_squeezed(option): option for option in known}
     typed = _squeezed(text)
     digits = re.findall(r"\d+", typed)
@@ -53,7 +53,7 @@ def nearest(text: str, known: Iterable[str]) -> str:
 
 
 def match(text: str, known: Iterable[str], aliases: Mapping[str, str] | None = None) -> str | None:
-    """Give the known name that `text` spells, whatever its case, spaces, hyphens and underscores."""
+    """Return the known name that `text` spells, whatever its case, spaces, hyphens and underscores."""
     spellings = {option: option for option in known} | dict(aliases or {})
     if text in spellings:
         return spellings[text]

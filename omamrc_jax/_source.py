@@ -1,4 +1,4 @@
-"""This module decides whether the package's files are provably the code that this process has loaded.
+"""Whether the package's files are provably the code that this process has loaded.
 
 The package imports this module before any other, so the first look at the files comes before they load.
 """
@@ -15,7 +15,7 @@ _PACKAGE = Path(__file__).parent
 
 
 def _stamps() -> dict[Path, tuple[int, int, int]]:
-    """Give the size and times of each module's file. Any write changes them, even one that is undone."""
+    """Return the size and times of each module's file. Any write changes them, even one that is undone."""
     stamps = {}
     for path in sorted(_PACKAGE.rglob("*.py")):
         if path.stem.isidentifier():  # an editor's lock file is no module
@@ -48,7 +48,7 @@ def _digest() -> str:
 
 
 def loaded_source_digest() -> str | None:
-    """Give a digest of the package's source, or None unless that source is surely what was loaded."""
+    """Return a digest of the package's source, or None unless that source is surely what was loaded."""
     modules = [module for name, module in list(sys.modules.items()) if name.startswith(f"{__package__}.")]
     loaded = {Path(file) for module in modules if (file := getattr(module, "__file__", None))}
     try:

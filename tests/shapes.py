@@ -11,9 +11,8 @@ import numpy as np
 from jaxtyping import AbstractArray, Shaped, jaxtyped
 
 from omamrc_jax._model.network import Network
-from omamrc_jax._model.protocol import Outcome
 
-_LATE = {"Network": Network, "Outcome": Outcome}  # which some modules import for their annotations alone
+_LATE = {"Network": Network}  # which some modules import for their annotations alone
 
 
 def _functions(owner):

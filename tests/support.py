@@ -16,7 +16,7 @@ import pytest
 from scipy import stats
 
 import omamrc_jax as omamrc
-from omamrc_jax._assembly.assembly import assemble
+from omamrc_jax._assembly.assembler import assemble
 from omamrc_jax._cli import cli
 from omamrc_jax._model.draws import GROUP, Stream
 

@@ -24,7 +24,7 @@ def with_tail(frame: omamrc.Frame) -> omamrc.Outcome:
 
 
 def percentile(row: Mapping[str, float], share: float, end: str = "") -> float:
-    """Give the rounds within which this share of messages arrives. `end` may be "_low" or "_high"."""
+    """Return the rounds within which this share of messages arrives. `end` may be "_low" or "_high"."""
     rounds = range(sum(column.startswith("late_") and column.endswith("_low") for column in row))
     return next((used for used in rounds if row[f"late_{used + 1}{end}"] <= 1 - share), inf)
 

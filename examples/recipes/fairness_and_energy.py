@@ -25,13 +25,13 @@ def own_throughputs(row: Mapping[str, float]) -> list[float]:
 
 
 def jain(row: Mapping[str, float]) -> float:
-    """Give Jain's index, which is 1 when all sources have the same throughput."""
+    """Return Jain's index, which is 1 when all sources have the same throughput."""
     shares = own_throughputs(row)
     return sum(shares) ** 2 / (len(shares) * sum(share**2 for share in shares))
 
 
 def efficiency(row: Mapping[str, float]) -> float:
-    """Give the bits for each unit of energy, where `snr_db` counts as transmit power over a noise of 1."""
+    """Return the bits for each unit of energy, where `snr_db` counts as transmit power over a noise of 1."""
     return 1 / (row["energy_per_bit"] * 10 ** (row["snr_db"] / 10))
 
 

@@ -16,7 +16,7 @@ RATES = np.geomspace(0.02, 10, 120)
 
 
 def outage_capacity(scenario: omamrc.Scenario, epsilon: float) -> np.ndarray:
-    """Give the capacity and the ends of its 95% interval at each SNR.
+    """Return the capacity and the ends of its 95% interval at each SNR.
 
     They are NaN where the capacity lies outside `RATES`, or where the frames are too few to show ε.
     """

@@ -14,7 +14,7 @@ import omamrc_jax as omamrc
 
 
 def chain(frames: omamrc.Frame, arrival: float) -> jax.Array:
-    """Give source 1's mean queue, and the mean age in frames of the last source, which always has news."""
+    """Return source 1's mean queue, and the mean age in frames of the last source, which always has news."""
 
     def next_frame(memory: jax.Array, frame: omamrc.Frame) -> tuple[jax.Array, jax.Array]:
         queue, age = memory
@@ -30,7 +30,7 @@ def chain(frames: omamrc.Frame, arrival: float) -> jax.Array:
 
 
 def chains(scenario: omamrc.Scenario, arrival: float, count: int = 32) -> jax.Array:
-    """Run independent chains, whose spread gives an honest interval. The axes are (chains, SNRs, 2)."""
+    """Run independent chains, whose spread gives the interval. The axes are (chains, SNRs, 2)."""
     if scenario.channels is not None:
         raise omamrc.InputError("channels: every chain would play the same samples")
 

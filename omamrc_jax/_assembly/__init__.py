@@ -1,1 +1,1 @@
-"""This folder turns a scenario and a user's functions into what the engine plays."""
+"""The step from a scenario to what the engine plays."""

@@ -1,4 +1,4 @@
-"""This module draws a scenario's channels from a user's own key."""
+"""A scenario's channels, drawn from a user's own key."""
 
 from functools import partial
 
@@ -14,7 +14,8 @@ from .._model.network import Setting
 from .._model.protocol import Frame, protocol_frame
 from .._scenario import parsing
 from .._scenario.scenario import Scenario, check_is_single
-from .assembly import Assembler, Randomness
+from .assembler import Assembler
+from .randomness import Randomness
 
 
 @partial(jax.jit, static_argnums=(1, 3))
@@ -28,7 +29,7 @@ def _groups(frames: int) -> int:
 
 
 def draws_from(key: PRNGKeyArray, randomness: Randomness, frames: int) -> Draws:
-    """Give the draws of so many frames, with the frames on the first axis."""
+    """Return the draws of so many frames, with the frames on the first axis."""
     inputs = randomness.inputs(Stream.REPORT, 0, frames, _groups(frames) * GROUP)
     with jax.disable_jit(False):
         return _drawn(key, randomness.sampler, inputs, frames)

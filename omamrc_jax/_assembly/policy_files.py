@@ -1,4 +1,4 @@
-"""This module keeps policies on disk, as NumPy arrays and a JSON description and never as a pickle."""
+"""Policy files, which hold NumPy arrays and a JSON description, and never a pickle."""
 
 import io
 import json
@@ -92,7 +92,7 @@ def load_policy(path: PathLike) -> Policy:
 
 
 def shipped_policy(fingerprints: Collection[str] = ()) -> Policy:
-    """Give `learned`, with the weights of an earlier release if one of the `fingerprints` names them."""
+    """Return `learned`, with the weights of an earlier release if one of the `fingerprints` names them."""
     earlier = map(load_policy, _DATA.glob("learned_v*.npz")) if fingerprints else ()
     return next((each for each in earlier if each.fingerprint in fingerprints), None) or load_policy(
         _DATA / "learned.npz"

@@ -1,4 +1,4 @@
-"""This module lists the rates among which link adaptation chooses, and says how it searches them."""
+"""The rates among which link adaptation chooses, and the way that it searches them."""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ _MAX_COMBINATIONS = 100_000
 
 @dataclass(frozen=True)
 class RatePlan:
-    """A plan says how link adaptation chooses the rates at one point.
+    """How link adaptation chooses the rates at one point.
 
     Attributes:
         choices: The rates on offer to each source, in rising order.

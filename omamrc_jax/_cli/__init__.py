@@ -1,1 +1,1 @@
-"""This folder holds the command line."""
+"""The command line."""

@@ -1,4 +1,4 @@
-"""This module defines the flags of the `omamrc` command, and how it reports. `commands` does the work."""
+"""The flags of the `omamrc` command, and its reports of errors. `commands` does the work."""
 
 import gc
 import os

@@ -1,4 +1,4 @@
-"""This module does the work of each command, once its flags are parsed."""
+"""The work of each command, once its flags are parsed."""
 
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path

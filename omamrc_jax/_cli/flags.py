@@ -1,4 +1,4 @@
-"""This module makes a flag of each scenario key, and catches the slips that people make in typing flags."""
+"""A flag for each scenario key, and the slips that people make in typing flags."""
 
 import os
 import re
@@ -33,7 +33,7 @@ def scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
 
 
 class Command(click.Command):
-    """This command reads the paper's symbols as flags, and speaks up where click would guess in silence."""
+    """A command that reads the paper's symbols as flags, and objects where click would guess in silence."""
 
     def _option(self, typed: str, options: dict[str, click.Option]) -> str:
         if found := names.match(typed, options):

@@ -1,4 +1,4 @@
-"""This module stops a command at once, whatever it is computing.
+"""Stopping a command at once, whatever it is computing.
 
 The work runs in a thread while the main thread watches for signals. An exception raised straight
 from a signal handler would wait for XLA to return, and could be swallowed by an import.
@@ -23,7 +23,7 @@ _received: list[int] = []
 
 
 class Stopped(BaseException):
-    """This is raised on Ctrl-C or SIGTERM, and holds the exit status that shells give them."""
+    """Ctrl-C or SIGTERM, with the exit status that shells give them."""
 
     def __init__(self, number: int) -> None:
         self.status = 128 + number
@@ -35,7 +35,7 @@ def watch_signals() -> None:
 
 
 def in_background(work: Callable[[], Value], seconds: float = inf) -> Value:
-    """Give the result of `work`. A signal raises `Stopped`, and the end of the time `TimeoutError`."""
+    """Return the result of `work`. A signal raises `Stopped`, and the end of the time `TimeoutError`."""
     future: Future[Value] = Future()
     deadline = time.monotonic() + seconds
 

@@ -1,4 +1,4 @@
-"""This module prints in a way that never stops a command from writing its files."""
+"""Printing that never stops a command from writing its files."""
 
 import errno
 import os

@@ -1,4 +1,4 @@
-"""This module makes the table that `omamrc read` prints."""
+"""The table that `omamrc read` prints."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,7 +15,7 @@ from .._statistics.estimates import Estimate
 
 
 def _curves(result: Result) -> list[dict[str, Any]]:
-    """Give each strategy at each combination of the varied values."""
+    """Return each strategy at each combination of the varied values."""
     columns = telling_columns(result.rows)
     groups: dict[tuple[Any, ...], dict[str, None]] = {}
     for row in result.rows:

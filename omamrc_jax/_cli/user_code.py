@@ -1,4 +1,4 @@
-"""This module loads `--strategies mine.py:name`. It is the one place where a user's file is run as code."""
+"""The loader of `--strategies mine.py:name`, the one place where a user's file is run as code."""
 
 import re
 import sys
@@ -19,14 +19,14 @@ from .._schedulers.catalogue import BUILT_IN
 
 
 class _FromSource(SourceFileLoader):
-    """This loader ignores bytecode, which may be that of a file that `cp -p` has replaced."""
+    """A loader that ignores bytecode, which may be that of a file that `cp -p` has replaced."""
 
     def get_code(self, fullname: str) -> CodeType:
         return self.source_to_code(self.get_data(self.path), self.path)
 
 
 class _Folder:
-    """This is a folder of a user's files.
+    """A folder of a user's files.
 
     One is open at a time, so each has its own `params` and the like.
     """
@@ -97,7 +97,7 @@ class _Folder:
         return module
 
     def inside(self, function: Callable[..., object]) -> Callable[..., Any]:
-        """Give `function` with this folder open at each call, for the imports in its body."""
+        """Return `function` with this folder open at each call, for the imports in its body."""
 
         @wraps(function)
         def call(*arguments: object) -> Any:
@@ -124,7 +124,7 @@ def names_code(strategies: str | None) -> bool:
 
 
 def with_functions(strategies: str) -> list[Any]:
-    """Give the items of `--strategies`, with a name and a function in place of each `file.py:name`."""
+    """Return the items of `--strategies`, with a name and a function in place of each `file.py:name`."""
     items = [item.strip() for item in strategies.split(",") if item.strip()]
     parts = {item: found.groups("") for item in items if (found := re.fullmatch(names.PYTHON_FILE, item))}
     paths = {item: expanded(file).resolve() for item, (file, _) in parts.items()}

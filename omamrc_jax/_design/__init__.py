@@ -1,1 +1,1 @@
-"""This folder measures slopes, and designs the positions and powers of a network."""
+"""Slopes in the links' SNRs, and the design of a network's positions and powers."""

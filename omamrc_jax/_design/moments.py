@@ -1,4 +1,4 @@
-"""This module finds the slopes of the throughput and the outage in each link's average SNR, from one run.
+"""The slopes of the throughput and the outage in each link's average SNR, from one run.
 
 A mean's slope in ln γ is its covariance with the score of the link's law, which is g − 1 under
 Rayleigh fading. So a run adds up each product of a frame's outcomes times 1, (g − 1) and (g − 1)².
@@ -37,7 +37,7 @@ def moment_sums(
 
 @dataclass(frozen=True)
 class Moments:
-    """These are the sums over frames that slopes follow from, for points with the same rates and α."""
+    """The sums over frames that slopes follow from, for points with the same rates and α."""
 
     sums: Float[np.ndarray, "points 7 1+2*links"]
     rates: Rates
@@ -53,7 +53,7 @@ class Moments:
         return np.array([[sum(self.rates), -1, 0], [len(self.rates), 0, self.alpha]])
 
     def totals(self) -> Float[np.ndarray, "2 points"]:
-        """Give the rate that the frames delivered, and the slots that they took."""
+        """Return the rate that the frames delivered, and the slots that they took."""
         return self._bits_and_slots @ self.sums[:, :3, 0].T
 
     def throughput_slopes(self) -> Float[np.ndarray, "2 points links"]:
@@ -66,7 +66,7 @@ class Moments:
     def _slopes(
         self, places: np.ndarray, above: np.ndarray, below: np.ndarray, jump: float
     ) -> Float[np.ndarray, "2 points links"]:
-        """Give the slope per dB of E[above·v] / E[below·v], and the half-width of its 95% interval.
+        """Return the slope per dB of E[above·v] / E[below·v], and the half-width of its 95% interval.
 
         The half-width also allows for a few unseen frames that each move above·v by `jump`.
         """

@@ -1,4 +1,4 @@
-"""This module climbs the throughput by gradient ascent, over the relays' positions and the nodes' powers."""
+"""Gradient ascent of the throughput, over the relays' positions and the nodes' powers."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -65,7 +65,7 @@ def _space(scenario: Scenario, over: object, min_distance: object) -> Space:
 def _ascend(
     meter: SlopeMeter, space: Space, starts: int, frames: int, progress: bool
 ) -> list[list[Placement]]:
-    """Give the design of each start after each step. Every step has fresh frames."""
+    """Return the design of each start after each step. Every step has fresh frames."""
     generator = np.random.default_rng(space.scenario.seed)
     history = [space.starts(starts, generator)]
     strides = Placement(
@@ -99,7 +99,7 @@ def _ascend(
 
 
 def _compare(meter: SlopeMeter, given: Scenario, found: Scenario, frames: int) -> list[Estimate]:
-    """Give the throughput before and after, and their paired difference, on the same frames."""
+    """Return the throughput before and after, and their paired difference, on the same frames."""
     [scheme], [before], [after] = (
         meter.assembly.schemes.values(),
         *(meter.points([each]).settings for each in (given, found)),

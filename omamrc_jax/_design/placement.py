@@ -1,4 +1,4 @@
-"""This module says what a design may change: relay positions, kept apart, and powers of a fixed sum."""
+"""What a design may change: relay positions, kept apart, and powers of a fixed sum."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,14 +17,14 @@ _MARGIN = 1.001  # so that rounding keeps the distance
 
 
 class Placement(NamedTuple):
-    """This is one design, or the slope of the throughput in each part of one."""
+    """One design, or the slope of the throughput in each part of one."""
 
     relays: Float[np.ndarray, "L coordinates"]
     powers_db: Float[np.ndarray, " M+L"]
 
 
 def extent(scenario: Scenario) -> float:
-    """Give the mean distance from a source to the destination."""
+    """Return the mean distance from a source to the destination."""
     return float(
         np.linalg.norm(
             np.subtract(scenario.source_positions or 0, scenario.destination_position or 1), axis=-1
@@ -34,7 +34,7 @@ def extent(scenario: Scenario) -> float:
 
 @dataclass(frozen=True)
 class Space:
-    """A space is the set of designs that a search may visit.
+    """The set of designs that a search may visit.
 
     Attributes:
         scenario: The design that was given.
@@ -85,7 +85,7 @@ class Space:
         raise InputError(f"min_distance: the relays could not be placed {self.min_distance:g} apart")
 
     def allowed(self, layout: Placement, generator: np.random.Generator) -> Placement:
-        """Give the nearby design that keeps the distances and the sum of the powers."""
+        """Return the nearby design that keeps the distances and the sum of the powers."""
         relays, powers = (np.asarray(part, float) for part in layout)
         if not self.moves_powers:
             return Placement(self._apart(relays, generator), self.given.powers_db)
@@ -97,7 +97,7 @@ class Space:
         )
 
     def starts(self, count: int, generator: np.random.Generator) -> list[Placement]:
-        """Give the design given, then random ones with each relay between a source and the destination."""
+        """Return the design given, then random ones with each relay between a source and the destination."""
         layouts = [self.given]
         scenario = self.scenario
         for _ in range(count - 1):

@@ -1,4 +1,4 @@
-"""This module measures how much each link matters, as slopes in the links' average SNRs."""
+"""How much each link matters, as slopes in the links' average SNRs."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .. import _names as names
-from .._assembly.assembly import assemble
+from .._assembly.assembler import assemble
 from .._engine.counter import Counter
 from .._engine.interface import Points
 from .._errors import InputError, parsed, warn
@@ -16,31 +16,33 @@ from .._results.slopes import METRICS, Slopes
 from .._runs.progress import progress_bar
 from .._scenario.keys import per_source, round_length
 from .._scenario.scenario import Scenario, check_is_single
-from .._user.functions import reads_mean_snr
 from .._xla import devices
 from .moments import Moments, moment_sums
 
 
 def _check_unbiased(scenario: Scenario) -> None:
     """Refuse a scenario in which a link's average SNR acts other than through that link's one gain."""
-    reasons = {
-        "fading: slopes need rayleigh or nakagami fading, whose score is known": scenario.fading
-        not in ("rayleigh", "nakagami"),
-        "channels: slopes need a known fading law": scenario.channels is not None,
-        "time_correlation: slopes need fading that is frozen for the frame": scenario.time_correlation < 1,
-        f"csi: with {scenario.csi} CSI what the scheduler is told depends on the average SNRs, "
-        "which would bias the slopes": scenario.csi in ("noisy", "average"),
-        "rate_choices: slopes are taken at fixed rates; give rates": scenario.rate_choices,
-        "sampling: slopes need plain sampling": scenario.sampling != "plain",
-        "precision: slopes are measured on a fixed number of frames; leave it out": scenario.precision,
-    }
-    for reason, applies in reasons.items():
-        if applies:
-            raise InputError(reason)
+    if scenario.fading not in ("rayleigh", "nakagami"):
+        raise InputError("fading: slopes need rayleigh or nakagami fading, whose score is known")
+    if scenario.channels is not None:
+        raise InputError("channels: slopes need a known fading law")
+    if scenario.time_correlation < 1:
+        raise InputError("time_correlation: slopes need fading that is frozen for the frame")
+    if scenario.csi in ("noisy", "average"):
+        raise InputError(
+            f"csi: with {scenario.csi} CSI what the scheduler is told depends on the average SNRs, "
+            "which would bias the slopes"
+        )
+    if scenario.rate_choices:
+        raise InputError("rate_choices: slopes are taken at fixed rates; give rates")
+    if scenario.sampling != "plain":
+        raise InputError("sampling: slopes need plain sampling")
+    if scenario.precision:
+        raise InputError("precision: slopes are measured on a fixed number of frames; leave it out")
 
 
 class SlopeMeter:
-    """This measures one strategy's slopes, on the scenario's network with any average SNRs."""
+    """A meter of one strategy's slopes, on the scenario's network with any average SNRs."""
 
     def __init__(self, scenario: Scenario, strategy: str | None, purpose: str) -> None:
         check_is_single(scenario, purpose)
@@ -59,7 +61,7 @@ class SlopeMeter:
             strategies={name: scenario.strategies[name]}, compare_to=None, details=False
         )
         self.assembly = assemble(self.scenario)
-        if reads_mean_snr(self.assembly.schemes[name], self.assembly.randomness.sampler):
+        if self.assembly.schemes[name].reads_mean_snr:
             raise InputError(
                 f"strategies: {name} reads the average SNRs, which would bias the slopes; "
                 "use one that does not, such as strategy1 or lookahead"

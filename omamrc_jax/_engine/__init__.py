@@ -1,1 +1,1 @@
-"""This folder draws frames, plays them and tallies them. It knows no option and no strategy."""
+"""The engine, which draws frames, plays them and tallies them. It knows no option and no strategy."""

@@ -1,4 +1,4 @@
-"""This module divides the points of a sweep into the batches that one dispatch can play."""
+"""The batches of points that one dispatch can play."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from .sizes import POINTS
 
 
 class Batch:
-    """A batch is up to `POINTS` points, with those that need the most frames first.
+    """Up to `POINTS` points, with those that need the most frames first.
 
     Attributes:
         places: The index of each of its points among all points.
@@ -43,7 +43,7 @@ class Batch:
 def _sort_keys(
     skip_above: Float[np.ndarray, "points gains"],
 ) -> tuple[Float[np.ndarray, " gains"], UInt16[np.ndarray, " points"]]:
-    """Give scales that make the gains comparable, and the key above which each point may skip a frame."""
+    """Return scales that make the gains comparable, and the key above which each point may skip a frame."""
     least = np.where(np.isfinite(skip_above).any(axis=0), skip_above.min(axis=0), 1)
     with np.errstate(over="ignore"):
         highest = (skip_above / least).max(axis=1).astype(np.float32)

@@ -1,4 +1,4 @@
-"""This module adds up a range of frames, one dispatch at a time, on every worker of every process."""
+"""Counting a range of frames, one dispatch at a time, on every worker of every process."""
 
 from __future__ import annotations
 
@@ -46,7 +46,13 @@ def _padded(sums: Sums, blocks: int) -> Sums:
 
 
 class Counter:
-    """A counter compiles a workload at its first `count`, and then serves any points and number of frames."""
+    """A workload that is compiled at its first `count`, and then serves any points and number of frames.
+
+    Args:
+        workload: What to play.
+        expected_frames: The frames of the whole job, summed over its points. They decide which kernels
+            are worth compiling.
+    """
 
     def __init__(self, workload: Workload, expected_frames: float = 0) -> None:
         self.workload = workload
@@ -77,8 +83,8 @@ class Counter:
             _log.info("Fallback to the plain program: %s calls the host.", name)
             return PLAIN
         if self._program == "cpu":
-            return Method(is_for_cpu=True, fuses=True)
-        return Method(fuses=is_long, gathers=is_worth_gathering(scorer))
+            return Method(is_tuned=True, is_for_cpu=True, fuses=True)
+        return Method(is_tuned=True, fuses=is_long, gathers=is_worth_gathering(scorer))
 
     def _verified_dispatcher(self, points: Points) -> Dispatcher:
         with self._building:
@@ -89,7 +95,7 @@ class Counter:
             return self._dispatcher
 
     def _within_memory(self, points: Points, work: Callable[[Dispatcher], Value]) -> Value:
-        """Give `work(dispatcher)`, with kernels of half the size each time that the memory runs out."""
+        """Return `work(dispatcher)`, with kernels of half the size each time that the memory runs out."""
         while True:
             sizes = self._fitting_sizes
             try:
@@ -110,7 +116,15 @@ class Counter:
     ) -> Iterator[tuple[Int[np.ndarray, " places"], Tally]]:
         """Extend the `totals` of the points from `start` frames to `stop`.
 
-        After each dispatch, it yields the places of that dispatch's points, and their totals so far.
+        Args:
+            points: Where to play.
+            stream: The supply of frames.
+            start: The frames that `totals` holds.
+            stop: The frames to reach.
+            totals: The tally of each point so far; None at a `start` of 0.
+
+        Yields:
+            After each dispatch, the places of its points among `points`, and their totals so far.
         """
         batches = batches_of(points, self._skips)
         for batch in batches:
@@ -140,7 +154,7 @@ class Counter:
     def total(
         self, points: Points, stream: int, start: int, stop: int, tick: Callable[[int], object] = bool
     ) -> Tally:
-        """Give the tally of all points, in order. `tick` gets the frames so far, summed over the points."""
+        """Return the tally of all points, in order. `tick` gets the frames so far, summed over the points."""
         latest = {}
         for places, tally in self.count(points, stream, start, stop):
             latest[places[0]] = places, tally
@@ -149,7 +163,7 @@ class Counter:
         return Tally.joined(np.concatenate, tallies)[np.argsort(np.concatenate(all_places))]
 
     def _most_blocks(self, batches: Sequence[Batch]) -> int:
-        """Give the most blocks that one process may take in a dispatch, which must soon be over."""
+        """Return the most blocks that one process may take in a dispatch, which must soon be over."""
         sizes = self._sizes
         scorers = self.workload.scorers
         if sizes.memory:

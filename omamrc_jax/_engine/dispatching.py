@@ -1,4 +1,4 @@
-"""This module runs one dispatch: it draws some frames, plays them at a batch of points, and adds them up."""
+"""One dispatch, which draws some frames, plays them at a batch of points, and adds them up."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from .._statistics.tally import weighted_median
 from .._xla import devices
 from .._xla.compilation import KernelSpec, array, compiled, shardings, with_axes
 from .._xla.devices import Device
+from .._xla.keys import key_of
 from .batches import Batch
 from .interface import Points, Workload
 from .kernels import Counted, DrawRequest, ScorerInputs, Signature, draw_kernel, play_spec, sort_key_kernel
@@ -35,7 +36,7 @@ _agreed: set[str] = set()  # the specs whose kernels have been held to the plain
 
 
 class FrameRange(NamedTuple):
-    """These are the frames of one dispatch.
+    """The frames of one dispatch.
 
     Attributes:
         stream: The supply of frames that they come from.
@@ -51,15 +52,17 @@ class FrameRange(NamedTuple):
 
 
 class Dispatcher:
-    """A dispatcher holds the kernels of one workload, for devices that run them together.
+    """The kernels of one workload, for devices that run them together.
 
     It serves any points whose settings have the shapes of those that it was made with.
 
-    Attributes:
+    Args:
         workload: What it plays.
         sizes: The sizes of its kernels' arrays.
-        devices: The devices, each of which takes an equal share of a dispatch's frames.
-        packing: Where a score lies in its words.
+        sharing: The devices, each of which takes an equal share of a dispatch's frames.
+        methods: How each scorer is played.
+        skips: Whether it leaves out the frames that `Points.skip_above` settles.
+        points: Any points with the right shapes.
     """
 
     def __init__(
@@ -110,11 +113,11 @@ class Dispatcher:
         self._draw: Compiled = kernels["draw"]
         self._tally: Compiled = kernels["tally"]
         self._sort_key: Compiled = kernels["sort_key"]
-        names = {at: repr((signature, scorers[at], methods[at])) for at in checked}
+        names = {at: key_of((signature, scorers[at], methods[at])) for at in checked}
         self._unchecked = {at: name for at, name in names.items() if name not in _agreed}
 
     def dispatch(self, batch: Batch, frames: FrameRange) -> Sums:
-        """Give the sums of `frames`, on the host. Many frames may take several calls."""
+        """Return the sums of `frames`, on the host. Many frames may take several calls."""
         if batch.highest_keys is None or frames.stop <= self.sizes.block:
             requests = self._all_frames(batch, frames)
         else:
@@ -165,7 +168,7 @@ class Dispatcher:
         return devices.first_block(scores)[: len(batch.places), :, :frames]
 
     def _scorer_inputs(self, batch: Batch) -> list[ScorerInputs]:
-        """Give each scorer's inputs, which are sent to an accelerator only once."""
+        """Return each scorer's inputs, which are sent to an accelerator only once."""
         if self not in batch.placed:
             inputs = []
             for scorer, settings, playing in zip(

@@ -1,17 +1,19 @@
-"""This module defines all that the engine knows: where frames come from, and how one of them is scored."""
+"""All that the engine knows: where frames come from, and how one of them is scored."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._xla.keys import KEYED_BY_SHAPES
+
 
 class Score(NamedTuple):
-    """A score is what the engine tallies of one frame.
+    """What the engine tallies of one frame.
 
     Attributes:
         flag: Whether the frame went wrong. A shortcut sets it when it is unsure of the score.
@@ -29,28 +31,29 @@ FrameFunction: TypeAlias = Callable[[PyTree, PyTree, PyTree], Score]
 
 
 class Shortcut(NamedTuple):
-    """A shortcut is a cheaper way to a score, which flags the frames that it is unsure of.
+    """A cheaper way to a score, which flags the frames that it is unsure of.
 
     Attributes:
         play: The function that scores a frame.
         operations: A rough count of the arithmetic in one frame.
         largest_array: The entries in the largest array that it makes for one frame.
         applies: Says which frames it may take, from the whole numbers of their unsure scores so far.
+            None takes them all.
     """
 
     play: FrameFunction
     operations: int
     largest_array: int
-    applies: Callable[[Int[Array, "whole frames"]], Bool[Array, " frames"] | bool] = lambda _: True
+    applies: Callable[[Int[Array, "whole frames"]], Bool[Array, " frames"]] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Scorer:
-    """A scorer plays a frame under one scheme, which is a strategy or a protocol.
+    """The functions that play a frame under one scheme, and their costs.
 
     Attributes:
-        identity: Says, in its `repr`, all that the functions below depend on.
-        play: The function that defines the score.
+        define: The function that defines the score, which the plain program plays.
+        play: The same function, in the form that the tuned programs play.
         operations: A rough count of the arithmetic in one frame.
         largest_array: The entries in the largest array that it makes for one frame.
         centred: For each real number in a score, whether it is summed from a typical value or from 0.
@@ -61,53 +64,51 @@ class Scorer:
         is_pure: Whether it never calls the host. One that does gets the plain program.
     """
 
-    identity: Hashable
-    play: FrameFunction = field(repr=False)
+    define: FrameFunction
+    play: FrameFunction
     operations: int
     largest_array: int
     centred: tuple[bool, ...] = ()
-    parameters: PyTree = field(default=(), repr=False)
-    shortcuts: Sequence[Shortcut] = field(default=(), repr=False)
-    reweigh: Callable[[PyTree, PyTree], tuple[PyTree, Float[Array, ""]]] | None = field(
-        default=None, repr=False
-    )
+    parameters: PyTree = field(default=(), metadata=KEYED_BY_SHAPES)
+    shortcuts: Sequence[Shortcut] = ()
+    reweigh: Callable[[PyTree, PyTree], tuple[PyTree, Float[Array, ""]]] | None = None
     is_builtin: bool = True
     is_pure: bool = True
 
     @property
     def float_features(self) -> int:
-        """This is the count of real numbers in a score."""
+        """The number of floats in a score."""
         return len(self.centred)
 
     @property
     def stages(self) -> tuple[Shortcut, ...]:
-        """These are the shortcuts in order, and then the definition."""
+        """The shortcuts in order, and then `play`."""
         return (*self.shortcuts, Shortcut(self.play, self.operations, self.largest_array))
 
 
 class FrameSampler(Protocol):
-    """A sampler makes the random numbers of frames, with the frames on the last axis of each array.
+    """A source of the random numbers of frames, with the frames on the last axis of each array.
 
-    Its `repr` must say all that it does.
+    It must be a dataclass, since its fields are the key of its kernel.
     """
 
     def __hash__(self) -> int: ...
 
     @property
     def canonical(self) -> FrameSampler:
-        """This is the plainest sampler whose draws have the same shapes."""
+        """The plainest sampler whose draws have the same shapes."""
 
     @property
     def size(self) -> int:
-        """This is a rough count of the entries in one frame's draws."""
+        """A rough count of the entries in one frame's draws."""
 
     @property
     def can_skip(self) -> bool:
-        """This says whether it can draw any subset of the frames."""
+        """Whether it can draw any subset of the frames."""
 
     @property
     def skips_cheaply(self) -> bool:
-        """This says whether the frames that it leaves out cost nothing."""
+        """Whether the frames that it leaves out cost nothing."""
 
     def draw(self, inputs: PyTree, first: Int[Array, ""] | int, frames: int) -> PyTree:
         """Draw so many `frames`, from number `first` of those that `inputs` stand for."""
@@ -115,14 +116,14 @@ class FrameSampler(Protocol):
     def subset_sampler(
         self, inputs: PyTree, frames: int, take: Callable[..., Array]
     ) -> Callable[[Array], PyTree]:
-        """Give a function that draws any of the first `frames`, from their indices."""
+        """Return a function that draws any of the first `frames`, from their indices."""
 
     def deciding_gains(self, inputs: PyTree, frames: int) -> Float[Array, "gains frames"]:
         """Draw only the gains that decide whether a frame can be skipped."""
 
 
 class Workload(NamedTuple):
-    """A workload is several scorers that play the same draws.
+    """Several scorers that play the same draws.
 
     Attributes:
         sampler: Where the frames come from.
@@ -153,7 +154,7 @@ class Workload(NamedTuple):
 
 
 class Points(NamedTuple):
-    """These are the points of a sweep, at which the scorers play.
+    """The points of a sweep, at which the scorers play.
 
     Attributes:
         settings: For each scorer, NumPy arrays with a first axis of points.

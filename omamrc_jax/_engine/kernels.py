@@ -1,4 +1,4 @@
-"""This module builds the kernels that order, draw and play the frames of a dispatch.
+"""The kernels that order, draw and play the frames of a dispatch.
 
 A kernel's arrays have room for `Sizes.blocks` blocks at `POINTS` points, and its loops stop early. So no
 run needs a new compilation for its sweep or its number of frames. Each scorer has its own kernel, so its
@@ -33,7 +33,7 @@ _log = logging.getLogger(__name__)
 
 
 class Signature(NamedTuple):
-    """A signature is what the kernels of one workload must agree on.
+    """What the kernels of one workload must agree on.
 
     Attributes:
         sampler: The outline of the workload's sampler.
@@ -51,16 +51,16 @@ class Signature(NamedTuple):
 
     @property
     def draws(self) -> PyTree:
-        """These are the shapes of the draws, with a first axis of blocks."""
+        """The shapes of the draws, with a first axis of blocks."""
         return _shapes_of_draws(self.sampler, self.sizes, self.inputs)
 
     def scores(self, scorer: Scorer) -> jax.ShapeDtypeStruct:
-        """Give the shape of the words that a scorer's kernel returns."""
+        """Return the shape of the words that a scorer's kernel returns."""
         dtype, packed = self.packing.storage(scorer)
         return array(dtype, self.sizes.blocks, POINTS, packed, self.sizes.block)
 
     def needs_of(self, stage: Shortcut, fuses: bool = False) -> tuple[int, float]:
-        """Give the entries that one frame holds in a stage, and the bytes that it moves."""
+        """Return the entries that one frame holds in a stage, and the bytes that it moves."""
         # A fused loop holds fewer entries than these, but counting fewer would widen its chunk.
         # On a T4, XLA then stores the draws, and each frame moves three times the bytes.
         return self.sampler.size + stage.largest_array, stage_bytes(stage.operations, fuses)
@@ -73,7 +73,7 @@ def _shapes_of_draws(sampler: FrameSampler, sizes: Sizes, inputs: PyTree) -> PyT
 
 
 class Counted(NamedTuple):
-    """These are the frames of a kernel's arrays that count.
+    """The frames of a kernel's arrays that count.
 
     Attributes:
         start: The index of the first.
@@ -99,7 +99,10 @@ def points_per_block(sizes: Sizes, stops: Int[Array | np.ndarray, " points"]) ->
 
 
 def sort_key_kernel(sampler: FrameSampler, sizes: Sizes, inputs: PyTree, gains: int) -> Kernel:
-    """Build the kernel that gives each frame a key. The lower it is, the more points must play the frame."""
+    """Build the kernel that gives each frame a key. The lower it is, the more points must play the frame.
+
+    `inputs` has the shapes of the sampler's inputs, and `gains` is the number of deciding gains.
+    """
 
     def omamrc_sort_key(inputs: PyTree, scales: Float[Array, " gains"]) -> UInt16[Array, " frames"]:
         lowest = reduce(jnp.minimum, sampler.deciding_gains(inputs, sizes.frames) * scales[:, None])
@@ -110,7 +113,7 @@ def sort_key_kernel(sampler: FrameSampler, sizes: Sizes, inputs: PyTree, gains: 
 
 
 class DrawRequest(NamedTuple):
-    """A request says which frames to draw.
+    """The frames that a kernel is to draw.
 
     Attributes:
         inputs: The sampler's inputs.
@@ -124,7 +127,14 @@ class DrawRequest(NamedTuple):
 
 
 def draw_kernel(sampler: FrameSampler, sizes: Sizes, inputs: PyTree, skips: bool) -> Kernel:
-    """Build the kernel that draws the blocks that any point needs."""
+    """Build the kernel that draws the blocks that any point needs.
+
+    Args:
+        sampler: What draws them.
+        sizes: The sizes of the arrays.
+        inputs: The shapes of the sampler's inputs.
+        skips: Whether a request lists the frames to draw.
+    """
 
     def omamrc_draw(request: DrawRequest, _: None) -> PyTree:
         draw_subset = (
@@ -150,7 +160,7 @@ def draw_kernel(sampler: FrameSampler, sizes: Sizes, inputs: PyTree, skips: bool
 
 
 class ScorerInputs(NamedTuple):
-    """These are the arguments of a scorer's kernel that are the same in every dispatch.
+    """The arguments of a scorer's kernel that are the same in every dispatch.
 
     Attributes:
         parameters: The scorer's parameters.
@@ -164,7 +174,7 @@ class ScorerInputs(NamedTuple):
 
 
 def play_spec(signature: Signature, scorer: Scorer, method: Method) -> KernelSpec:
-    """Give the spec of the kernel that plays one scorer."""
+    """Return the spec of the kernel that plays one scorer."""
     return KernelSpec(play_kernel, (signature, scorer, method), has_user_code=not scorer.is_builtin)
 
 
@@ -192,11 +202,12 @@ def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
         )
 
     def omamrc_play(drawn: tuple[PyTree, Counted], inputs: ScorerInputs) -> Array:
-        if method.gathers and not scorer.shortcuts:
-            scores = _all_unsure(signature.scores(scorer), inputs)
-        else:
-            scores = by_blocks(*drawn, inputs)
-        for stage in (scorer.stages[1:] or scorer.stages) if method.gathers else ():
+        if not method.gathers:
+            return by_blocks(*drawn, inputs)
+        scores = (
+            by_blocks(*drawn, inputs) if scorer.shortcuts else _all_unsure(signature.scores(scorer), inputs)
+        )
+        for stage in scorer.stages[1:] or scorer.stages:
             scores = _played_again(signature, play, stage, scores, *drawn, inputs)
         return scores
 
@@ -215,7 +226,7 @@ def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
 
 
 def _all_unsure(shape: jax.ShapeDtypeStruct, inputs: ScorerInputs) -> Array:
-    """Give scores that are flagged at each point where the scorer plays."""
+    """Return scores that are flagged at each point where the scorer plays."""
     plays = (inputs.points[:, None] == np.arange(POINTS, dtype=np.int32)[None]).any(axis=0)
     return jnp.broadcast_to(plays.astype(shape.dtype)[None, :, None, None], shape.shape)
 

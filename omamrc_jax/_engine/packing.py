@@ -1,4 +1,4 @@
-"""This module packs a score into 32-bit words, and counts the bits of many such words.
+"""Scores packed into 32-bit words, and the counting of their bits.
 
 The *features* of a frame are 1, each scorer's whole numbers, and then each scorer's real ones. Every
 estimate is a function of their means, and every interval of their covariances. So a run keeps one
@@ -20,13 +20,13 @@ from .interface import Score, Scorer
 
 @dataclass(frozen=True)
 class Packing:
-    """A packing places a score in words: the flag lowest, the whole numbers next, the reals last."""
+    """The layout of a packed score: the flag in the lowest bit, the integers next, and the floats last."""
 
     maxima: tuple[int, ...]
 
     @cached_property
     def _fields(self) -> list[tuple[int, int]]:
-        """This lists the first bit and the width of the flag, and of each whole number."""
+        """The first bit and the width of the flag, and of each integer."""
         fields = []
         end = 0
         for width in (max(1, most.bit_length()) for most in (1, *self.maxima)):
@@ -37,12 +37,12 @@ class Packing:
 
     @property
     def word_count(self) -> int:
-        """This is the count of words that the flag and the whole numbers take."""
+        """The number of 32-bit words that the flag and the integers take."""
         return -(-sum(self._fields[-1]) // 32)
 
     @property
     def bits(self) -> int:
-        """This is the count of bits that `count_bits` looks at for each scorer."""
+        """The number of bits that `count_bits` looks at for each scorer."""
         return sum(self._fields[-1]) if self.word_count == 1 else 32 * self.word_count
 
     def storage(self, scorer: Scorer) -> tuple[np.dtype, int]:
@@ -51,7 +51,7 @@ class Packing:
         return np.min_scalar_type(2 ** (32 if floats else min(self.bits, 32)) - 1), self.word_count + floats
 
     def pack(self, score: Score) -> UInt32[Array, " words"]:
-        """Give the words of one score."""
+        """Return the words of one score."""
         packed: list[Array | np.uint32] = [np.uint32(0)] * self.word_count
         for value, (first, _) in zip((score.flag, *score.int_features), self._fields, strict=True):
             packed[first // 32] = packed[first // 32] | value.astype(jnp.uint32) << first % 32
@@ -60,14 +60,14 @@ class Packing:
         )
 
     def int_features(self, packed: UInt32[Array, "words frames"]) -> UInt32[Array, "whole frames"]:
-        """Give the whole numbers that `packed` hold."""
+        """Return the whole numbers that `packed` hold."""
         packed = packed.astype(jnp.uint32)
         return jnp.stack(
             [packed[first // 32] >> first % 32 & 2**width - 1 for first, width in self._fields[1:]]
         )
 
     def float_features(self, packed: UInt32[Array, "words frames"]) -> Float[Array, "reals frames"]:
-        """Give the real numbers that `packed` hold, with any log weight last."""
+        """Return the real numbers that `packed` hold, with any log weight last."""
         return jax.lax.bitcast_convert_type(packed[self.word_count :].astype(jnp.uint32), jnp.float32)
 
     def differ(

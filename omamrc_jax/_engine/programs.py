@@ -1,4 +1,4 @@
-"""This module holds the three programs that play a block of frames.
+"""The three programs that play a block of frames.
 
 - `plain` is `jit(vmap(function))`, and skips nothing. It defines what is right.
 - `cpu` puts the frames last, fuses what is small, and takes a scorer's shortcuts.
@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree, UInt32
 
-from .._errors import InputError
-from .._xla import devices
+from .._errors import InputError, warn
+from .._xla import devices, jaxprs
 from .._xla.barrier import materialize
 from .._xla.frames_last import over_frames, shared
 from .._xla.fusion import fused
@@ -29,14 +29,16 @@ from .sizes import LARGEST_CPU_CHUNK, Sizes, cpu_chunk, frames_within
 
 
 class Method(NamedTuple):
-    """A method says how a program plays one scorer. With no part, it is plain `vmap`.
+    """How a program plays one scorer. The default is a plain `vmap` of its definition.
 
     Attributes:
+        is_tuned: Whether it plays the scorer's tuned function, and not its definition.
         is_for_cpu: Whether it puts the frames last, and takes the shortcuts block by block.
         fuses: Whether it turns a small frame into one loop.
         gathers: Whether it takes the shortcuts over a whole dispatch, as an accelerator must.
     """
 
+    is_tuned: bool = False
     is_for_cpu: bool = False
     fuses: bool = False
     gathers: bool = False
@@ -46,22 +48,25 @@ PLAIN = Method()
 
 
 def chosen_program() -> str:
-    """Give the name of the program that OMAMRC_PROGRAM asks for, or else that suits the device."""
+    """Return the name of the program that OMAMRC_PROGRAM asks for, or else that suits the device."""
     program = os.environ.get("OMAMRC_PROGRAM") or ("cpu" if devices.platform() == "cpu" else "gpu")
     if program not in ("plain", "cpu", "gpu"):
         raise InputError(f"OMAMRC_PROGRAM: expected plain, cpu or gpu, got {program!r}")
+    if program != "plain" and (cause := jaxprs.why_unreadable()):
+        warn(f"the plain program runs, which is slower, as {cause}")
+        return "plain"
     return program
 
 
 class _Chunked(NamedTuple):
-    """This is a function from the draws of a chunk to its words, and the frames in such a chunk."""
+    """A function from the draws of a chunk to its packed scores, and the frames in such a chunk."""
 
     play: Callable[[PyTree], Packed]
     size: int
 
 
 class BlockPlay:
-    """This traces one scorer on a block of frames, by one method.
+    """One scorer on a block of frames, traced by one method.
 
     Attributes:
         stage: What `packed` plays on an accelerator: the first shortcut if the method gathers.
@@ -77,6 +82,8 @@ class BlockPlay:
         self._sizes = sizes
         self._drawn_size = drawn_size
         self.stage = scorer.stages[0 if method.gathers else -1]
+        if not method.is_tuned:
+            self.stage = self.stage._replace(play=scorer.define)
         self.has_fused = False
 
     def packed(
@@ -87,7 +94,15 @@ class BlockPlay:
         needed: Bool[Array, " frames"],
         limit: Int[Array, ""],
     ) -> Packed:
-        """Give each frame's packed score, and then any log weight. No frame from `limit` on is `needed`."""
+        """Compute each frame's packed score, with any log weight last.
+
+        Args:
+            parameters: The scorer's parameters.
+            setting: The setting of one point.
+            draws: The draws of one block.
+            needed: The frames whose scores count. The others may get any score.
+            limit: The index from which no frame is needed.
+        """
         scorer = self._scorer
         weights = []
         if scorer.reweigh:
@@ -107,7 +122,7 @@ class BlockPlay:
     def packed_frame(
         self, stage: Shortcut, parameters: PyTree, setting: PyTree, draws: PyTree
     ) -> UInt32[Array, " words"]:
-        """Give the words of one frame by one stage, laid out as in `packed`."""
+        """Return the words of one frame by one stage, laid out as in `packed`."""
         if not self._scorer.reweigh:
             return self._packed(stage.play)(parameters, setting, draws)
         draws, log_weight = materialize(self._scorer.reweigh(setting, draws))
@@ -120,7 +135,7 @@ class BlockPlay:
     def _for_each_frame(
         self, function: Callable[..., PyTree], common: tuple[PyTree, ...], draws: PyTree
     ) -> PyTree:
-        """Give `function(*common, frame)` for each frame of `draws`, with the frames last."""
+        """Return `function(*common, frame)` for each frame of `draws`, with the frames last."""
         if self._method.is_for_cpu:
             return over_frames(function, *shared(common), draws, assume_no_nan=self._scorer.is_builtin)
         chunk = frames_within(self._sizes.memory or 2**30, self._drawn_size + self.stage.largest_array)
@@ -131,7 +146,7 @@ class BlockPlay:
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), results)
 
     def _fused(self, function: FrameFunction, common: tuple[PyTree, ...], draws: PyTree) -> Packed | None:
-        """Give the words of `function` from one loop, or None if it cannot or may not be fused."""
+        """Return the words of `function` from one loop, or None if it cannot or may not be fused."""
         if not self._method.fuses:
             return None
         arguments = (self._packed(function), *shared(common), draws)
@@ -156,7 +171,8 @@ class BlockPlay:
 
     def is_unsure(self, stage: Shortcut, packed: Packed) -> Bool[Array, " frames"]:
         """Say which frames `stage` should play again, from their words so far."""
-        return (packed[0] & 1 == 1) & stage.applies(self._packing.int_features(packed))
+        is_flagged = packed[0] & 1 == 1
+        return is_flagged & stage.applies(self._packing.int_features(packed)) if stage.applies else is_flagged
 
     def _by_shortcuts(
         self, common: tuple[PyTree, ...], draws: PyTree, needed: Bool[Array, " frames"], limit: Int[Array, ""]

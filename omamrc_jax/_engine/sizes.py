@@ -1,4 +1,4 @@
-"""This module sizes the engine's arrays. docs/code.md shows how dispatches, blocks and chunks nest."""
+"""The sizes of the engine's arrays. docs/code.md shows how dispatches, blocks and chunks nest."""
 
 from __future__ import annotations
 
@@ -25,23 +25,23 @@ _BYTES_AN_ENTRY = 32  # of a frame's largest array, as a kernel holds several ar
 
 
 def power_of_two(at_most: float, low: int, high: int) -> int:
-    """Give the greatest power of two up to `at_most`, kept between `low` and `high`."""
+    """Return the greatest power of two up to `at_most`, kept between `low` and `high`."""
     return max(low, min(high, 1 << max(int(at_most), 1).bit_length() - 1))
 
 
 def frames_within(memory: int, largest_array: int) -> int:
-    """Give the frames that one `vmap` may hold in so many bytes of `memory`."""
+    """Return the frames that one `vmap` may hold in so many bytes of `memory`."""
     return power_of_two(memory / _BYTES_AN_ENTRY / largest_array, 1, 2**30)
 
 
 def cpu_chunk(largest_array: int) -> int:
-    """Give the frames that go through the rounds together on a CPU, so that they stay in its cache."""
+    """Return the frames that go through the rounds together on a CPU, so that they stay in its cache."""
     return power_of_two(_CACHED_ENTRIES / largest_array, 32, LARGEST_CPU_CHUNK)
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """These are the sizes that a workload's kernels are compiled for.
+    """The sizes that a workload's kernels are compiled for.
 
     Attributes:
         block: The frames in a block. Real sums are rounded block by block.
@@ -55,25 +55,25 @@ class Sizes:
 
     @classmethod
     def narrow(cls, sampler: FrameSampler) -> Sizes:
-        """Give the sizes for a CPU."""
+        """Return the sizes for a CPU."""
         block = power_of_two(_CACHED_ENTRIES / sampler.size, SMALLEST_BLOCK, _LARGEST_BLOCK)
         return cls(block, blocks=power_of_two(2**23 / (sampler.size * block), 1, 16))
 
     def halved(self) -> Sizes:
-        """Give the sizes that need half the memory."""
+        """Return the sizes that need half the memory."""
         return replace(self, blocks=max(1, self.blocks // 2), memory=self.memory and self.memory // 2)
 
     @property
     def frames(self) -> int:
-        """This is the count of frames that one call of a kernel can hold."""
+        """The number of frames that one call of a kernel can hold."""
         return self.block * self.blocks
 
     def candidates(self, sampler: FrameSampler) -> int:
-        """Give the frames that a dispatch may cover when it skips some of them."""
+        """Return the frames that a dispatch may cover when it skips some of them."""
         return self.frames * (8 if sampler.skips_cheaply else 1)
 
     def wide_chunk(self, largest_array: int, moved_bytes: float) -> int:
-        """Give the frames of an accelerator's chunk, from the entries and the bytes that one frame takes.
+        """Return the frames of an accelerator's chunk, from the entries and the bytes that one frame takes.
 
         They are enough to fill a card, but no more, since a short run pays for a whole chunk.
         """
@@ -82,7 +82,16 @@ class Sizes:
         return power_of_two(enough, 1, min(room, _MOST_CHUNK_FRAMES))
 
     def blocks_at_once(self, largest_array: int, moved_bytes: float = 1, points: int = POINTS) -> int | None:
-        """Give the blocks of an accelerator's chunk, with a block counted once for each of its points."""
+        """Return the blocks of an accelerator's chunk, with a block counted once for each of its points.
+
+        Args:
+            largest_array: The entries that one frame holds.
+            moved_bytes: The bytes that one frame reads and writes.
+            points: The most points at which a block is played.
+
+        Returns:
+            None on a CPU, which takes one block at a time.
+        """
         if self.memory is None:
             return None
         return power_of_two(self.wide_chunk(largest_array, moved_bytes) / self.block, 1, self.blocks * points)
@@ -99,7 +108,7 @@ def _host_bytes(workload: Workload, block: int) -> int:
 
 
 def wide_sizes(workload: Workload, free_memory: int) -> Sizes:
-    """Give the sizes for an accelerator, on which two dispatches run at once.
+    """Return the sizes for an accelerator, on which two dispatches run at once.
 
     Each has a quarter of the memory to work in, and at most a quarter for the draws and scores that it keeps.
     """

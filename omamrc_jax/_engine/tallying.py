@@ -1,4 +1,4 @@
-"""This module builds the kernel that adds up the scores of a dispatch."""
+"""The kernel that adds up the scores of a dispatch."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from .sizes import POINTS
 
 
 class Sums(NamedTuple):
-    """These are the sums of a dispatch.
+    """The sums of a dispatch.
 
     Attributes:
         bit_pairs: How often each pair of bits of the scores was set together.
@@ -36,7 +36,7 @@ class Sums(NamedTuple):
 
 
 class TallyInputs(NamedTuple):
-    """These are the arguments of the tally that are the same in every dispatch: for each point, two things.
+    """The arguments of the tally's kernel that are the same in every dispatch.
 
     Attributes:
         settings: The first scorer's settings, for `Workload.float_sums`.
@@ -50,7 +50,7 @@ class TallyInputs(NamedTuple):
 def over_the_block(
     combine: Callable[..., Array], values: Float[Array, "*rows frames"]
 ) -> Float[Array, "*rows"]:
-    """Give a sum or a maximum over the frames, in an order that the other rows cannot change."""
+    """Return a sum or a maximum over the frames, in an order that the other rows cannot change."""
     while values.shape[-1] > 1:
         values = materialize(reduce(combine, jnp.split(values, min(8, values.shape[-1]), axis=-1)))
     return values[..., 0]
@@ -58,7 +58,7 @@ def over_the_block(
 
 @dataclass(frozen=True)
 class Tallying:
-    """This adds up the scores of all scorers.
+    """The builder of the kernel that adds up the scores of all scorers.
 
     Attributes:
         signature: What the workload's kernels agree on.
@@ -76,7 +76,7 @@ class Tallying:
 
     @property
     def has_float_sums(self) -> bool:
-        """This says whether anything but bits is added up."""
+        """Whether anything but bits is added up."""
         return self.is_weighted or any(self.float_features) or self.float_sums is not None
 
     def kernel(self) -> Kernel:
@@ -122,7 +122,7 @@ class Tallying:
     def _features(
         self, scores: Sequence[Packed], counted: Bool[Array, " frames"], offsets: Float[Array, " reals"]
     ) -> Float[Array, "features frames"]:
-        """Give each frame's features as `Tally` defines them, and zeros for a frame that does not count."""
+        """Return each frame's features as `Tally` defines them, and zeros for a frame that does not count."""
         packing = self.signature.packing
         dtype = (
             jnp.float32 if self.float_sums else jnp.float64
@@ -146,7 +146,7 @@ class Tallying:
     def _block_sums(
         self, scores: Sequence[Packed], counted: Bool[Array, " frames"], inputs: TallyInputs, draws: PyTree
     ) -> Sums:
-        """Give the sums of one block at one point."""
+        """Return the sums of one block at one point."""
         packing = self.signature.packing
         int_words = jnp.concatenate([packed[: packing.word_count].astype(jnp.uint32) for packed in scores])
         bit_pairs = packing.count_bits(int_words, counted)

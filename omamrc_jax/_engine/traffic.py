@@ -1,4 +1,4 @@
-"""This module estimates the bytes that an accelerator moves, since they set its speed.
+"""Estimates of the bytes that an accelerator moves, which set its speed.
 
 The estimates are fitted to the compiler's counts (benchmarks/gpu.py). They size the work, and choose how
 it is compiled. No clock has a say, so the same job on the same kind of card runs the same kernels.

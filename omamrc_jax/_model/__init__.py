@@ -1,1 +1,1 @@
-"""This folder is the model of one frame, as pure JAX functions with no files and no devices."""
+"""The model of one frame, as pure JAX functions with no files and no devices."""

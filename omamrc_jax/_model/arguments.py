@@ -1,4 +1,4 @@
-"""This module checks the arrays that a user passes to the model's functions."""
+"""Checks of the arrays that a user passes to the model's functions."""
 
 from typing import Any
 
@@ -25,7 +25,7 @@ def checked(name: str, value: object, kind: type, shape: tuple[int, ...], axes: 
 
 
 def broadcast(name: str, value: object, shape: tuple[int, ...], axes: str = "") -> Array:
-    """Give `value` as floats of this shape, where one number may stand for all."""
+    """Return `value` as floats of this shape, where one number may stand for all."""
     try:
         return jnp.broadcast_to(jnp.asarray(value, jnp.float32), shape)
     except (TypeError, ValueError):

@@ -1,4 +1,4 @@
-"""This module makes a frame's links: what each transmission brings, and what the scheduler is told of it."""
+"""A frame's links: what each transmission brings, and what the scheduler is told of it."""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
@@ -20,14 +20,14 @@ _MOST_SNR = 1e33  # so that float32 holds it when faded
 
 
 class ShortPackets(NamedTuple):
-    """This is what gives a short packet's information at any other SNR or length."""
+    """The numbers that give a short packet's information at any other SNR or length."""
 
     snr: Float[Array, "times M+L L+1"]  # in phase 1, and in each round if it changes
     noise: Float[Array, "T_max+1 M+L L+1"]  # Z
 
 
 class Channel(NamedTuple):
-    """This is all that is random in a frame. An axis of rounds has length 1 if its entry never changes."""
+    """All that is random in a frame. An axis of rounds has length 1 if its entry never changes."""
 
     first: Float[Array, "M+L L+1"]  # phase 1, in which only the sources send
     later: Float[Array, "rounds M+L L+1"]  # a round brings α times this
@@ -38,7 +38,7 @@ class Channel(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """This is what is drawn for a frame, whatever its SNR. Many frames lie along a last axis."""
+    """What is drawn for a frame, whatever its SNR. Many frames lie along a last axis."""
 
     gains: Float[Array, "times M+L L+1 *frames"]  # |h|² in phase 1, and in each round if it changes
     source_draws: Float[Array, "drawn_rounds *frames"]
@@ -51,7 +51,7 @@ class Draws(NamedTuple):
 
 @dataclass(frozen=True)
 class LinkModel:
-    """This is how draws become links: the scheduler's channel knowledge, short packets and shadowing."""
+    """The rules that turn draws into links: the scheduler's CSI, short packets and shadowing."""
 
     csi: Csi = "perfect"
     blocklength: int | None = None
@@ -60,27 +60,27 @@ class LinkModel:
 
     @property
     def tells_truth(self) -> bool:
-        """This says whether the scheduler knows what each node's round would bring the destination."""
+        """Whether the scheduler knows what each node's round would bring the destination."""
         return self.csi == "perfect" and not self.blocklength
 
     @property
     def shadowing_deviation(self) -> np.float32:
-        """This is the standard deviation of the logarithm of a link's shadowing."""
+        """The standard deviation of the logarithm of a link's shadowing."""
         return np.float32(self.shadowing_db * np.log(10) / 10)
 
     def unit_snr(self, setting: Setting, draws: Draws) -> Float[Array, "M+L L+1"]:
-        """Give each link's SNR in this frame at a gain of 1."""
+        """Return each link's SNR in this frame at a gain of 1."""
         snr = setting.mean_snr if setting.unit_snr is None else setting.unit_snr
         if draws.shadowing is None:
             return snr
         return jnp.minimum(snr * jnp.exp(self.shadowing_deviation * draws.shadowing), _MOST_SNR)
 
     def snr(self, setting: Setting, draws: Draws) -> Float[Array, "times M+L L+1"]:
-        """Give each link's SNR in phase 1, and in each round if it changes."""
+        """Return each link's SNR in phase 1, and in each round if it changes."""
         return draws.gains * self.unit_snr(setting, draws)[None]
 
     def estimated_snr(self, setting: Setting, draws: Draws) -> Float[Array, "rounds M+L"] | None:
-        """Give the direct links' SNRs under noisy or average CSI, and None under the other kinds."""
+        """Return the direct links' SNRs under noisy or average CSI, and None under the other kinds."""
         if self.csi in ("perfect", "outdated"):
             return None
         if draws.estimates is None:
@@ -115,7 +115,7 @@ class LinkModel:
         told_snr: Float[Array, "rounds M+L"] | None,
         draws: Draws,
     ) -> Channel:
-        """Give the channel with these SNRs. Without `told_snr`, the scheduler is told some of those."""
+        """Return the channel with these SNRs. Without `told_snr`, the scheduler is told some of those."""
         links = network.link(snr)
         first = links[0]
         later = _rounds(links)
@@ -126,7 +126,7 @@ class LinkModel:
         return Channel(first, later, told, draws.source_draws, draws.random_bits)
 
     def channel(self, network: Network, setting: Setting, draws: Draws) -> Channel:
-        """Give the channel that `draws` make at one point of a sweep."""
+        """Return the channel that `draws` make at one point of a sweep."""
         snr = self.snr(setting, draws)
         return self.channel_at(network, setting.alpha, snr, self.estimated_snr(setting, draws), draws)
 
@@ -136,14 +136,14 @@ def _rounds(times: Float[Array, "times ..."]) -> Float[Array, "rounds ..."]:
 
 
 def _gaussian_snr(information: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Give 2^I − 1, which is exact at whole numbers of bits."""
+    """Return 2^I − 1, which is exact at whole numbers of bits."""
     whole, part = jnp.divmod(jnp.minimum(information, 100), 1)
     scale = jax.lax.bitcast_convert_type((whole.astype(jnp.int32) + 127) << 23, jnp.float32)
     return scale * jnp.expm1(part * np.float32(np.log(2))) + (scale - 1)
 
 
 def given_links(network: Network, bits: Float[Array, "*links"]) -> Float[Array, "*links"]:
-    """Give the links that carry these mutual informations. Chase combining assumes Gaussian inputs."""
+    """Return the links that carry these mutual informations. Chase combining assumes Gaussian inputs."""
     return _gaussian_snr(bits) if network.harq == "chase" else jnp.minimum(bits, _MOST_BITS)
 
 
@@ -158,7 +158,7 @@ def given_needs(needs: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def links_carrying(network: Network, bits: Float[Array, "*links"]) -> Float[Array, "*links"]:
-    """Give the links that carry these mutual informations under the network's own modulation."""
+    """Return the links that carry these mutual informations under the network's own modulation."""
     if network.harq != "chase" or network.information is gaussian_information:
         return given_links(network, bits)
 
@@ -179,7 +179,7 @@ def given_channel(
     source_draws: Float[Array, " T_max"],
     random_bits: UInt32[Array, " 2"],
 ) -> Channel:
-    """Give the channel of a user's own mutual informations."""
+    """Return the channel of a user's own mutual informations."""
     if information.ndim == 3:
         wanted = f"the shape (T_max+1, M+L, L+1), with T_max+1 = {network.max_rounds + 1}"
         check_shape("information", len(information) == network.max_rounds + 1, wanted, information)

@@ -1,4 +1,4 @@
-"""This module lists input alphabets of unit mean power, and finds their information density by quadrature."""
+"""Input alphabets of unit mean power, and their information density by quadrature."""
 
 import numpy as np
 from jaxtyping import Complex
@@ -26,7 +26,7 @@ CONSTELLATIONS = {
 
 
 def information_moments(points: Complex[np.ndarray, " points"], snr: float) -> tuple[float, float]:
-    """Give the mean and variance of log2 p(y|x)/p(y), for y = √snr·x + CN(0,1) noise."""
+    """Return the mean and variance of log2 p(y|x)/p(y), for y = √snr·x + CN(0,1) noise."""
     nodes, weights = np.polynomial.hermite.hermgauss(48)
     weights = weights / np.sqrt(np.pi)
     levels = np.unique(points.real.round(12))

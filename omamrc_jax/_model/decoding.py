@@ -1,4 +1,4 @@
-"""This module says what a receiver b remembers, and what it decodes from that.
+"""What a receiver b remembers, and what it decodes from that.
 
 The paper's inequalities (`eq:reduced_mac2` in its source) come to one argmax. Each set X of sources
 has a surplus
@@ -29,7 +29,7 @@ Rates: TypeAlias = Float[Array, " M"]
 
 
 def _phase_one(first: Float[Array, " M"], rates: Rates) -> tuple[SourceSet, Float[Array, " M"]]:
-    """Give the sources with R ≤ I, and I − R for the others."""
+    """Return the sources with R ≤ I, and I − R for the others."""
     return sets.from_flags(first >= rates), jnp.minimum(first - rates, 0)
 
 
@@ -46,7 +46,7 @@ def _largest_first(members: int) -> UInt32[np.ndarray, " subsets"]:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class OverSources:
-    """This is joint decoding that keeps f for each of the 2^M sets of sources."""
+    """Joint decoding that keeps f for each of the 2^M sets of sources."""
 
     decoded: SourceSet
     table: Float[Array, " 2**M"]  # entry U holds f(all but U)
@@ -77,7 +77,7 @@ class OverSources:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class OverRounds:
-    """This is joint decoding that tries the 2^t unions of the coded sets, for many sources and few rounds."""
+    """Joint decoding that tries the 2^t unions of the coded sets, for many sources and few rounds."""
 
     decoded: SourceSet
     margins: Float[Array, " M"]
@@ -115,7 +115,7 @@ class OverRounds:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PerSource:
-    """This is decoding of each source by itself, for rounds that carry one source.
+    """Decoding of each source by itself, for rounds that carry one source.
 
     `gathered` adds up information (incremental redundancy) or SNR (Chase combining), and `bits`
     turns such a sum into information.
@@ -155,7 +155,7 @@ def decode(
     coded: Bool[ArrayLike, "t M"],
     gathered: Float[ArrayLike, " t"],
 ) -> Bool[Array, " M"]:
-    """Give the sources that one receiver decodes, which are the largest maximiser of its surplus.
+    """Return the sources that one receiver decodes, which are the largest maximiser of its surplus.
 
     Args:
         first: The receiver's information from each source in phase 1, in bits per channel use.

@@ -1,4 +1,4 @@
-"""This module draws random numbers as a function of the seed and the frame's number, and of nothing else."""
+"""Random numbers as a function of the seed and the frame's number, and of nothing else."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ GENERATOR = "threefry4x32"  # named, so that JAX's default does not matter
 
 
 class Stream(IntEnum):
-    """These are disjoint supplies of frames, so that nothing is judged on the frames that chose it."""
+    """Disjoint supplies of frames, so that nothing is judged on the frames that chose it."""
 
     REPORT = 0
     PLANNING = 1
@@ -32,7 +32,7 @@ class Stream(IntEnum):
 
 
 class DrawInputs(NamedTuple):
-    """This is what the draws of some frames follow from. Changing them compiles nothing."""
+    """The numbers that the draws of some frames follow from. Changing them compiles nothing."""
 
     first_key: UInt32[Any, " 4"]  # of the first group; the others count on from it
     time_correlation: Float[Any, ""]
@@ -42,7 +42,7 @@ class DrawInputs(NamedTuple):
 
 
 def first_key(seed: int, stream: int, first_frame: int) -> UInt32[np.ndarray, " 4"]:
-    """Give a group's 128-bit key: the seed, then the group's number and the stream."""
+    """Return a group's 128-bit key: the seed, then the group's number and the stream."""
     return np.array([seed, first_frame // GROUP + (stream << 56)], "<u8").view("<u4").astype(np.uint32)
 
 
@@ -54,7 +54,7 @@ def _group_keys(
 
 
 class _Keys(NamedTuple):
-    """This is a group's keys. New ones go at the end, so that a seed keeps drawing the same channels."""
+    """A group's keys. New ones go at the end, so that a seed keeps drawing the same channels."""
 
     # Each is an array of keys, or a `SomeFrames`.
     gains: PyTree
@@ -96,12 +96,12 @@ class Sampler:
 
     @property
     def canonical(self) -> Sampler:
-        """This is the plainest sampler whose draws have the same shapes."""
+        """The plainest sampler whose draws have the same shapes."""
         return replace(self, fading=rayleigh, has_samples=False, has_random_bits=False)
 
     @property
     def size(self) -> int:
-        """This is a rough count of the entries in one frame's draws and links."""
+        """A rough count of the entries in one frame's draws and links."""
         network = self.network
         varies = self.changing or self.links.blocklength
         tables = (network.max_rounds + 1 if varies else 1) + self.importance + bool(self.links.shadowing_db)
@@ -109,12 +109,12 @@ class Sampler:
 
     @property
     def can_skip(self) -> bool:
-        """This says whether a frame's links follow from its number alone, as under Rayleigh fading."""
+        """Whether a frame's links follow from its number alone, as under Rayleigh fading."""
         return self.fading is rayleigh and not self.importance and not self.has_samples
 
     @property
     def skips_cheaply(self) -> bool:
-        """This says whether the frames left out cost nothing. Their uniform numbers cannot be left out."""
+        """Whether the frames left out cost nothing. Their uniform numbers cannot be left out."""
         return self.can_skip and not self.has_random_bits and self.network.harq == "joint"
 
     def _links(
@@ -171,7 +171,7 @@ class Sampler:
     def subset_sampler(
         self, inputs: DrawInputs, frames: int, take: Callable[..., Array]
     ) -> Callable[[Array], Draws]:
-        """Give a function that draws any of the first `frames`. `take` gathers along the last axis."""
+        """Return a function that draws any of the first `frames`. `take` gathers along the last axis."""
         keys = _split(_group_keys(inputs.first_key, 0, frames))
         uniforms = _by_group(
             self._uniforms, jax.tree.map(lambda each: each[:1], keys) if self.skips_cheaply else keys

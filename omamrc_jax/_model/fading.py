@@ -1,4 +1,4 @@
-"""This module holds the fading laws, which draw power gains |h|² of mean 1, and their change in time."""
+"""Fading laws, which draw power gains |h|² of mean 1, and their change in time."""
 
 import math
 from collections.abc import Callable
@@ -25,15 +25,9 @@ _COSINE_SERIES = np.array(
 
 
 def split(key: PRNGKeyArray, count: int) -> list[PRNGKeyArray]:
-    """Make new keys from a key's random bits.
-
-    JAX 0.10's own split of threefry4x32 outlasts a draw 20 times.
-
-    Returns:
-        So many keys.
-    """
+    """Split a key like `jax.random.split`, which costs as much as 20 draws for this generator."""
     words = jax.random.bits(key, (count * jax.random.key_data(key).size,), jnp.uint32)
-    # Stored, or every draw would work out its key again.
+    # Materialized, or every draw would work out its key again.
     words = materialize(words).reshape(count, -1)
     return [jax.random.wrap_key_data(part, impl=jax.random.key_impl(key)) for part in words]
 
@@ -41,13 +35,10 @@ def split(key: PRNGKeyArray, count: int) -> list[PRNGKeyArray]:
 def exponential_from_bits(
     high: UInt32[Array, "*shape"], low: UInt32[Array, "*shape"]
 ) -> Float[Array, "*shape"]:
-    """Give an exponential variate from 64 random bits, with both tails resolved down to 2^-65.
+    """Return an exponential variate from 64 random bits, with both tails resolved down to 2^-65.
 
     The top bit picks a tail, and the rest give the probability beyond the variate, so float32
     keeps its full relative precision there. A float32 uniform would stop at 2^-23.
-
-    Returns:
-        One variate for each pair of words.
     """
     fine = (low.astype(jnp.float32) + 0.5) * 2.0**-32
     tail = ((high & np.uint32(2**31 - 1)).astype(jnp.float32) + fine) * 2.0**-32
@@ -57,7 +48,7 @@ def exponential_from_bits(
 
 
 class SomeFrames(NamedTuple):
-    """This stands in place of a key, to draw only some entries of a last axis of this `length`."""
+    """A stand-in for a key, which draws only some entries of a last axis of this `length`."""
 
     keys: PRNGKeyArray
     places: UInt32[Array | np.ndarray, " picks"]
@@ -74,9 +65,6 @@ def _random_words(
     """Draw 64 bits for each entry by folding in a counter, which takes one pass of the cipher.
 
     Each `turn` gives other words.
-
-    Returns:
-        The high words and the low words.
     """
     fold_in: Callable[..., PRNGKeyArray] = jax.random.fold_in
     if isinstance(key, SomeFrames):
@@ -130,12 +118,9 @@ def drifted(
     turn: UInt32[Array, ""] | int = 0,
     power: Float[Array, "*shape"] | None = None,
 ) -> Float[Array, "*shape"]:
-    """Give |ρ·h + √(1−ρ²)·w|² from |h|²: the next round's power gain, or a noisy estimate of this one.
+    """Return |ρ·h + √(1−ρ²)·w|² from |h|²: the next round's power gain, or a noisy estimate of this one.
 
     w has the mean `power` of h, by default 1. It is circular, so only its power and its angle to h are drawn.
-
-    Returns:
-        The new power gains.
     """
     depth, turning = (
         (word.astype(jnp.float32) + 0.5) * 2.0**-32 for word in _random_words(key, gain.shape, turn)
@@ -158,12 +143,9 @@ def later_gains(
     rounds: int,
     correlation: Scalar,
 ) -> Float[Array, "rounds *shape"]:
-    """Give the power gains in each round, after the `first` that `law` drew from `first_key`.
+    """Return the power gains in each round, after the `first` that `law` drew from `first_key`.
 
     Under Rayleigh and Rician fading the scattered part drifts. Other laws are drawn afresh.
-
-    Returns:
-        The gains, with a first axis of rounds.
     """
     shape = first.shape
     if law is rayleigh:
@@ -188,7 +170,7 @@ def later_gains(
 
 @dataclass(frozen=True)
 class Rician:
-    """This law has a line of sight that carries `k` times the scattered power."""
+    """Fading with a line of sight that carries `k` times the scattered power."""
 
     k: float
 
@@ -207,7 +189,7 @@ class Rician:
 
 @dataclass(frozen=True)
 class Nakagami:
-    """This law has a gamma-distributed power of shape `m`."""
+    """Fading with a gamma-distributed power of shape `m`."""
 
     m: float
 

@@ -1,11 +1,11 @@
-"""This module plays one frame: phase 1, then scheduled rounds. The rules of the protocol live here, once."""
+"""One frame: phase 1, and then scheduled rounds. The rules of the protocol stand here, once."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, get_args
+from typing import TypeAlias, get_args
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +20,9 @@ from .decoding import Rates, Receiver
 from .information import gaussian_information
 from .knowledge import Knowledge, Node
 from .network import Harq, Network, Setting
+from .outcome import Outcome
 from .sets import EMPTY, Scalar, SourceSet
 from .usage import Start, concrete, usage
-
-if TYPE_CHECKING:
-    from .protocol import Outcome
 
 INVALID = -1  # in `rounds`, once a node was scheduled that does not exist
 
@@ -32,7 +30,7 @@ INVALID = -1  # in `rounds`, once a node was scheduled that does not exist
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class State:
-    """A state is one frame between two rounds. It is a pytree, which `start` makes and `step` advances.
+    """One frame between two rounds. It is a pytree, which `start` makes and `step` advances.
 
     Read its `known`, `done`, `rounds`, `slots` and `decoded`. Its other fields are the model's own storage,
     and hold what no scheduler may see.
@@ -70,7 +68,7 @@ class State:
 
     @property
     def decoded(self) -> Bool[Array, " M"]:
-        """This is the destination's decoding set."""
+        """The destination's decoding set."""
         return ~sets.to_flags(self.missing, self.network.sources) & (self.rounds != INVALID)[..., None]
 
     @property
@@ -80,7 +78,7 @@ class State:
 
     @property
     def slots(self) -> Scalar:
-        """This is the frame's length so far: M, plus the length of each round played."""
+        """The frame's length so far: M, plus the length of each round played."""
         return self.given_slots + self.setting.alpha * (self.rounds - self.given_rounds).astype(jnp.float32)
 
     def outcome(self, /, **extras: ArrayLike) -> Outcome:
@@ -97,19 +95,17 @@ class State:
             >>> float(omamrc.step(omamrc.start([[0.75]]), 0).outcome().slots)
             1.5
         """
-        from .protocol import Outcome  # that module needs this one
-
         slots = jnp.where(self.rounds == INVALID, jnp.nan, self.slots)
         return Outcome(self.decoded, self.rounds, slots, self.setting.rates, extras)
 
     @property
     def held(self) -> UInt32[Array, " M+L"]:
-        """This is each node's decoding set. A source holds itself."""
+        """Each node's decoding set. A source holds itself."""
         return jnp.concatenate([sets.singletons(self.network.sources), self.receivers.decoded[:-1]])
 
     @property
     def held_by_all(self) -> UInt32[Array, " M+L+1"]:
-        """These are the decoding sets of each node, and then of the destination."""
+        """The decoding sets of each node, and then of the destination."""
         return jnp.concatenate([sets.singletons(self.network.sources), self.receivers.decoded])
 
     @property
@@ -118,7 +114,7 @@ class State:
 
     @property
     def known(self) -> Knowledge:
-        """This is what the destination knows before the next round."""
+        """What the destination knows before the next round."""
         if self.rounds.ndim:  # a batch of frames, outside the `vmap` that made it
             return jax.vmap(lambda state: state.known)(self)
         return Knowledge(
@@ -136,10 +132,27 @@ class State:
         )
 
     def now(self, per_round: Array) -> Array:
-        """Give the entry for the coming round, of an array with one for each round or one for all."""
+        """Return the entry for the coming round, of an array with one for each round or one for all."""
         return (
             per_round[0] if len(per_round) == 1 else per_round[jnp.minimum(self.rounds, len(per_round) - 1)]
         )
+
+
+Choice: TypeAlias = Callable[[State], Node]
+
+
+def play_frame(start: State, choose: Choice) -> State:
+    """Play the paper's protocol to the end of the frame whose phase 1 left `start`.
+
+    In each of T_max rounds the destination chooses a node, which transmits. JAX needs a loop of fixed
+    length, so once the frame has ended, `step` leaves it as it is.
+    """
+
+    def play_round(state: State, _: None) -> tuple[State, None]:
+        return step(state, choose(state)), None
+
+    rounds = start.network.max_rounds
+    return jax.lax.scan(play_round, start, length=rounds)[0] if rounds else start
 
 
 def phase_one(
@@ -164,7 +177,7 @@ def phase_one(
 
 
 def coded_set(state: State, held: SourceSet) -> SourceSet:
-    """Give what a node sends redundancy on: all that it holds, or one source of those that are missing."""
+    """Return what a node sends redundancy on: all that it holds, or one source of those that are missing."""
     if state.network.harq == "joint":
         return held
     uniform = state.now(state.channel.source_draws)
@@ -174,7 +187,7 @@ def coded_set(state: State, held: SourceSet) -> SourceSet:
 def hear_round(
     state: State, coded: SourceSet, links: Float[Array, " L+1"], length: Scalar | None = None
 ) -> Receiver:
-    """Give every receiver after it has heard a round on `coded` over its link, by default of length α."""
+    """Return every receiver after it has heard a round on `coded` over its link, by default of length α."""
     length = state.setting.alpha if length is None else length
     needs = state.setting.rates if state.needs is None else state.needs
 
@@ -191,7 +204,7 @@ def _links_of_round(
     snr: Float[ArrayLike, " L+1"] | None,
     length: Scalar | None,
 ) -> tuple[Float[Array, " L+1"], Bool[Array, ""] | bool]:
-    """Give each receiver's link in the coming round, and whether all that the caller gave is valid."""
+    """Return each receiver's link in the coming round, and whether all that the caller gave is valid."""
     network = state.network
     packets = state.channel.packets
     shape = (network.relays + 1,)
@@ -297,14 +310,6 @@ def step(
         coded=jnp.where(this_round, sent, state.coded),
         held_before=jnp.where(this_round[:, None], state.held_by_all[None], state.held_before),
     )
-
-
-def play_round(choose: Callable[[State], Node], state: State, round_: Int[Array, ""]) -> State:
-    """Play round `round_`. Frames that go on are all at that round, so they can share its number."""
-    running = replace(state, rounds=round_)
-    after = step(running, choose(running))
-    is_invalid = (state.rounds == INVALID) | (after.rounds == INVALID)
-    return replace(after, rounds=jnp.where(is_invalid, INVALID, state.rounds + after.rounds - round_))
 
 
 def start(

@@ -1,4 +1,4 @@
-"""This module does importance sampling of Rayleigh fading, for outages too rare to wait for.
+"""Importance sampling of Rayleigh fading, for outages too rare to wait for.
 
 Frames come from a mixture. Each component *fades* some links: it shrinks their mean gain until
 they are about as likely as not to fail.
@@ -28,7 +28,7 @@ _DEPTH = 0.5  # a faded link's mean SNR, as a share of the SNR at which it fails
 
 
 def _faded_snr(network: Network, setting: Setting) -> Float[Array, "M+L 1"]:
-    """Give the mean SNR to which each node's links are faded."""
+    """Return the mean SNR to which each node's links are faded."""
     share = jnp.minimum(1, setting.alpha * max(network.max_rounds, 1))
     needed = jnp.concatenate([setting.rates, jnp.full(network.relays, setting.rates.max() / share)])
     too_weak = network.information(jnp.asarray(_SNR_GRID))[None] < needed[:, None]
@@ -36,7 +36,7 @@ def _faded_snr(network: Network, setting: Setting) -> Float[Array, "M+L 1"]:
 
 
 def _log_add(first: Float[Array, "*#shape"], second: Float[Array, "*#shape"]) -> Float[Array, "*#shape"]:
-    """Give log(e^first + e^second), several times faster than `jnp.logaddexp`."""
+    """Return log(e^first + e^second), several times faster than `jnp.logaddexp`."""
     return jnp.maximum(first, second) + np.float32(np.log(2)) * gaussian_information(
         jnp.exp(-jnp.abs(first - second))
     )
@@ -45,7 +45,7 @@ def _log_add(first: Float[Array, "*#shape"], second: Float[Array, "*#shape"]) ->
 def tilt(
     network: Network, links: LinkModel, setting: Setting, draws: Draws
 ) -> tuple[Draws, Float[Array, ""]]:
-    """Give one frame's draws under the mixture, and the log of their likelihood ratio."""
+    """Return one frame's draws under the mixture, and the log of their likelihood ratio."""
     assert draws.mixture is not None
     gains = draws.gains[0]
     mixture = draws.mixture

@@ -1,4 +1,4 @@
-"""This module gives the mutual information of a link, in bits per channel use, from its SNR."""
+"""The mutual information of a link, in bits per channel use, from its SNR."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -39,7 +39,7 @@ def horner(coefficients: Coefficients, x: Float[Array, "*shape"]) -> Float[Array
 @jax.custom_jvp
 @jax.jit
 def gaussian_information(snr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Give I = log2(1 + snr) within 3e-7 of its size, by a series that is faster than `jnp.log1p`."""
+    """Return I = log2(1 + snr) within 3e-7 of its size, by a series that is faster than `jnp.log1p`."""
     snr = jnp.asarray(snr, jnp.float32)
     # 1 + snr = 2^exponent · (1 + x), with 1 + x between √½ and √2.
     bits = jax.lax.bitcast_convert_type(1 + snr, jnp.int32)
@@ -55,7 +55,7 @@ gaussian_information.defjvps(lambda change, _, snr: change / (1 + snr) * np.floa
 
 @dataclass(frozen=True)
 class _Fit:
-    """This is a constellation's curves as polynomials in the Gaussian capacity c, up to saturation."""
+    """A constellation's curves as polynomials in the Gaussian capacity c, up to saturation."""
 
     bits: float
     saturation: float  # the c beyond which I is within 1e-6 of `bits`
@@ -84,7 +84,7 @@ def _fit(modulation: str) -> _Fit:
 
 @dataclass(frozen=True)
 class Modulation:
-    """This is the mutual information of an input alphabet, less an optional finite-length back-off.
+    """The mutual information of an input alphabet, less an optional finite-length back-off.
 
     The back-off is the normal approximation √(V/n)·Q⁻¹(ε), with V the alphabet's dispersion.
     """
@@ -106,7 +106,7 @@ class Modulation:
         return jnp.maximum(information - back_off * jnp.sqrt(self.dispersion(snr)), 0)
 
     def dispersion(self, snr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """Give V, the variance of the information density, in bits² per channel use."""
+        """Return V, the variance of the information density, in bits² per channel use."""
         if self.name == "gaussian":
             share = snr / (1 + snr)
             return share * (2 - share) * np.float32(np.log2(np.e) ** 2)

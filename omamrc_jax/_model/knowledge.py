@@ -1,4 +1,4 @@
-"""This module holds what the destination knows when it schedules, which is the whole input of a strategy."""
+"""What the destination knows when it schedules, which is the whole input of a strategy."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def _ranks_higher(first: Rank, second: Rank) -> Rank:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Knowledge:
-    """This is one frame as the destination sees it before a round, and the whole input of a strategy.
+    """One frame as the destination sees it before a round, and the whole input of a strategy.
 
     Nodes are numbered sources first (0..M−1), then relays. Receivers are the relays, then the
     destination. The fading of links that end at a relay is not in here, so no strategy can use it.
@@ -69,27 +69,27 @@ class Knowledge:
 
     @property
     def direct(self) -> Float[Array, " M+L"]:
-        """This is I[a,d] in the coming round, in bits per channel use, as the scheduler is told it."""
+        """I[a,d] in the coming round, in bits per channel use, as the scheduler is told it."""
         return self.network.bits(self.told)
 
     @property
     def holds(self) -> Bool[Array, "M+L M"]:
-        """This is each node's decoding set. A source holds itself."""
+        """Each node's decoding set. A source holds itself."""
         return sets.to_flags(self.held, self.network.sources)
 
     @property
     def decoded(self) -> Bool[Array, " M"]:
-        """This is the destination's decoding set."""
+        """The destination's decoding set."""
         return sets.to_flags(self.destination.decoded, self.network.sources)
 
     @property
     def useful(self) -> Bool[Array, " M+L"]:
-        """This says whether each node holds a source that the destination lacks."""
+        """Whether each node holds a source that the destination lacks."""
         return ~sets.within(self.held, self.destination.decoded)
 
     @property
     def decoded_after(self) -> Float[Array, " M+L"]:
-        """This is how many sources the destination would have after each node's transmission.
+        """The number of sources that the destination would have after each node's transmission.
 
         Where a round carries one source drawn at random, this is the mean over that draw.
         """
@@ -102,53 +102,53 @@ class Knowledge:
 
     @property
     def max_rounds(self) -> int:
-        """This is the most rounds in a frame, T_max."""
+        """The most rounds in a frame, T_max."""
         return self.network.max_rounds
 
     @property
     def harq(self) -> Harq:
-        """This is the type of retransmission."""
+        """The type of retransmission."""
         return self.network.harq
 
     @property
     def past_coded(self) -> Bool[Array, "T_max M"]:
-        """This is the sources that each round carried."""
+        """The sources that each round carried."""
         return sets.to_flags(self.coded_before, self.network.sources)
 
     @property
     def past_holds(self) -> Bool[Array, "T_max M+L M"]:
-        """This is `holds` as it was before each round played, and False for the rounds to come."""
+        """`holds` as it was before each round played, and False for the rounds to come."""
         return sets.to_flags(self.held_before, self.network.sources)
 
     @property
     def key(self) -> PRNGKeyArray:
-        """This is a fresh random key for each round of each frame."""
+        """A fresh random key for each round of each frame."""
         return jax.random.fold_in(jax.random.wrap_key_data(self.random_bits, impl="threefry2x32"), self.round)
 
     @property
     def rates(self) -> Float[Array, " M"]:
-        """These are the rates R of the sources, in bits per channel use."""
+        """The rates R of the sources, in bits per channel use."""
         return self.setting.rates
 
     @property
     def thresholds(self) -> Float[Array, " M"]:
-        """This is the information that the destination needs of each source: its rate, or its `needs`."""
+        """The information that the destination needs of each source: its rate, or its `needs`."""
         return self.rates if self.needs is None else self.needs
 
     @property
     def alpha(self) -> Scalar:
-        """This is the length α of a round, as a share of a first transmission."""
+        """The length α of a round, as a share of a first transmission."""
         return self.setting.alpha
 
     @property
     def mean_snr(self) -> Float[Array, "M+L L+1"]:
-        """This is each link's average SNR as a ratio (not in dB), after any SNR gap."""
+        """Each link's average SNR as a ratio (not in dB), after any SNR gap."""
         return self.setting.mean_snr
 
     def replace(
         self, *, holds: Bool[ArrayLike, "M+L M"] | None = None, direct: Float[ArrayLike, " M+L"] | None = None
     ) -> Knowledge:
-        """Give what a strategy would know if the destination had been told something else than the truth.
+        """Return what a strategy would know if the destination had been told something else than the truth.
 
         Args:
             holds: The decoding sets that the nodes reported.
@@ -179,7 +179,7 @@ class Knowledge:
         return known
 
     def surplus(self, members: Bool[Array, "*sets M"]) -> Float[Array, "*sets"]:
-        """Give the destination's surplus f(X) − f(decoded) for sets X of sources, in bits per channel use.
+        """Return the destination's surplus f(X) − f(decoded) for sets X of sources, in bits per channel use.
 
         Args:
             members: A boolean for each source, on the last axis.

@@ -1,4 +1,4 @@
-"""This module holds the fixed shape of a frame (`Network`), and what a sweep varies (`Setting`)."""
+"""The fixed shape of a frame (`Network`), and what a sweep varies (`Setting`)."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ Harq: TypeAlias = Literal["joint", "single-user", "chase"]
 
 
 class Setting(NamedTuple):
-    """These are traced values, so that changing them compiles nothing."""
+    """The numbers of one point. They are traced, so changing them compiles nothing."""
 
     rates: Rates
     alpha: Scalar
@@ -25,7 +25,7 @@ class Setting(NamedTuple):
 
 @dataclass(frozen=True)
 class Network:
-    """These are compile-time facts about a frame.
+    """The facts about a frame that a kernel is compiled for.
 
     A *link* is what a receiver adds up: mutual information, or the SNR under Chase combining.
     """
@@ -42,7 +42,7 @@ class Network:
 
     @property
     def decode_size(self) -> int:
-        """This is the numbers that one decode compares."""
+        """The number of candidate sets in one decode."""
         if self.harq != "joint":
             return self.sources
         if prefers_rounds(self.sources, self.max_rounds):
@@ -51,7 +51,7 @@ class Network:
 
     @property
     def decode_cost(self) -> int:
-        """This is a rough count of the arithmetic operations in one decode."""
+        """A rough count of the arithmetic operations in one decode."""
         if self.harq != "joint":
             return 6 * self.sources + 20
         if prefers_rounds(self.sources, self.max_rounds):
@@ -66,7 +66,7 @@ class Network:
         return self.information(link) if self.harq == "chase" else link
 
     def listen(self, first: Float[Array, " M"], rates: Rates) -> Receiver:
-        """Give a receiver after phase 1, given its links from the sources."""
+        """Return a receiver after phase 1, given its links from the sources."""
         if self.harq == "joint":
             return joint_receiver(first, rates, self.max_rounds)
         return PerSource.start(first, rates, self.bits)

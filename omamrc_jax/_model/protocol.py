@@ -1,52 +1,30 @@
-"""This module holds what a protocol of your own needs: the `Frame` that it gets, and its `Outcome`."""
+"""The `Frame` that a user's protocol gets, and the decorator that marks one."""
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce, update_wrapper, wraps
 from inspect import isfunction
 from operator import and_
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._errors import InputError
 from .._names import function_name
 from .arguments import broadcast, check_shape, checked
 from .channel import Channel, Csi, Draws, LinkModel, ShortPackets, given_needs, given_snr
 from .frame import INVALID, State, phase_one
+from .outcome import Outcome
 from .sets import Scalar
-
-
-class Outcome(NamedTuple):
-    """An outcome says how one frame ended. The throughput is E[Σ rates·decoded] / E[slots].
-
-    Attributes:
-        decoded: A boolean for each source, at the destination.
-        rounds: An integer from 0 to T_max.
-        slots: The frame's length; by default M + α·rounds.
-        rates: What each message is worth; by default the scenario's rates.
-        extras: Names and numbers, whose means get the columns `name`, `name_low` and `name_high`.
-            A boolean is a probability. A vector of n gives the columns `name_1` to `name_n`.
-
-    Examples:
-        >>> omamrc.Outcome([True, False], rounds=3, extras={"gave_up": False}).rounds
-        3
-    """
-
-    decoded: Bool[ArrayLike, " M"]
-    rounds: Int[ArrayLike, ""]
-    slots: Float[ArrayLike, ""] | None = None
-    rates: Float[ArrayLike, " M"] | None = None
-    extras: Mapping[str, ArrayLike] = {}
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Frame:
-    """A frame is what a protocol gets: the state after phase 1, and all the fading. It is a pytree.
+    """The input of a protocol: the state after phase 1, and all the fading. It is a pytree.
 
     Attributes:
         state: The frame after phase 1, under all of the scenario's options.
@@ -116,7 +94,7 @@ class Frame:
         return replace(restarted, rounds=jnp.where(is_valid, restarted.rounds, INVALID), links=state.links)
 
     def _channel(self, snr: Array | None, told: Array | None) -> Channel:
-        """Give the frame's channel with other SNRs, or with others told."""
+        """Return the frame's channel with other SNRs, or with others told."""
         network = self.state.network
         links = self.state.links
         channel = self.state.channel
@@ -131,38 +109,38 @@ class Frame:
         return changed._replace(packets=None if noise is None else ShortPackets(snr, noise))
 
     def bits(self, snr: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-        """Give the mutual information at a linear SNR, under the scenario's modulation."""
+        """Return the mutual information at a linear SNR, under the scenario's modulation."""
         return self.state.network.information(jnp.asarray(snr, jnp.float32))
 
     @property
     def rates(self) -> Float[Array, " M"]:
-        """These are the rates R of the sources."""
+        """The rates R of the sources."""
         return self.state.setting.rates
 
     @property
     def alpha(self) -> Scalar:
-        """This is the length α of a round."""
+        """The length α of a round."""
         return self.state.setting.alpha
 
     @property
     def max_rounds(self) -> int:
-        """This is the most rounds in a frame, T_max."""
+        """The most rounds in a frame, T_max."""
         return self.state.network.max_rounds
 
     @property
     def csi(self) -> Csi:
-        """This is the scenario's `csi`, for a protocol that must refuse some kinds."""
+        """The scenario's `csi`, for a protocol that must refuse some kinds."""
         return "outdated" if self.state.links.is_outdated else self.state.links.csi
 
     @property
     def key(self) -> PRNGKeyArray:
-        """This is the frame's own random key, apart from each round's `known.key`."""
+        """The frame's own random key, apart from each round's `known.key`."""
         key = jax.random.wrap_key_data(self.state.channel.random_bits, impl="threefry2x32")
         return jax.random.fold_in(key, 2**31 - 1)
 
 
 def protocol_frame(start: State, links: LinkModel, draws: Draws) -> Frame:
-    """Give a protocol's view of the frame that `draws` make, and whose phase 1 left `start`."""
+    """Return a protocol's view of the frame that `draws` make, and whose phase 1 left `start`."""
     network = start.network
     channel = start.channel
     rounds = network.max_rounds
@@ -211,13 +189,13 @@ def protocol(function: Callable[..., Outcome]) -> Callable[..., Outcome]:
 
 
 def _bearer_of_name(function: Callable[..., Outcome]) -> object:
-    """Give whatever pickle would find under the name of `function`."""
+    """Return whatever pickle would find under the name of `function`."""
     module = sys.modules.get(function.__module__)
     return reduce(lambda owner, name: getattr(owner, name, None), function.__qualname__.split("."), module)
 
 
 class _Marked:
-    """This protocol leaves its function its own name, so a pickle holds that and marks it again."""
+    """A protocol whose function keeps its own name, so that a pickle holds that and marks it again."""
 
     def __init__(self, function: Callable[..., Outcome]) -> None:
         update_wrapper(self, function)

@@ -1,4 +1,4 @@
-"""This module keeps sets of sources as 32-bit masks, in which bit s stands for source s."""
+"""Sets of sources as 32-bit masks, in which bit s stands for source s."""
 
 from typing import Any, TypeAlias
 
@@ -66,13 +66,13 @@ def from_flags(flags: Bool[Array, "*sets M"]) -> UInt32[Array, "*sets"]:
 
 
 def total(values: Float[Array, " M"], members: SourceSet) -> Float[Array, "*sets"]:
-    """Give Σ values[s] over the members of each set."""
+    """Return Σ values[s] over the members of each set."""
     flags = to_flags(members, len(values))
     return jnp.where(flags, jnp.broadcast_to(values, flags.shape), 0).sum(axis=-1)
 
 
 def draw_member(members: SourceSet, uniform: Scalar, sources: int) -> SourceSet:
-    """Give the member of rank ⌊uniform · size⌋ as a singleton; empty if there is none."""
+    """Return the member of rank ⌊uniform · size⌋ as a singleton; empty if there is none."""
     count = size(members)
     rank = jnp.minimum((uniform * count.astype(jnp.float32)).astype(jnp.int32), count - 1)
     below = size(members & (singletons(sources) - np.uint32(1)))

@@ -48,7 +48,7 @@ _current: ContextVar[Usage | None] = ContextVar("usage", default=None)
 
 
 def usage() -> Usage:
-    """Give the notes of the protocol that is being traced, or some that nobody reads."""
+    """Return the notes of the protocol that is being traced, or some that nobody reads."""
     return _current.get() or Usage()
 
 

@@ -1,1 +1,1 @@
-"""This folder draws the figures."""
+"""Figures."""

@@ -1,4 +1,4 @@
-"""This module draws columns against the SNR or a varied key, with their intervals."""
+"""Curves of a column against the SNR or a varied key, with their intervals."""
 
 import os
 import re
@@ -97,7 +97,7 @@ def _span(labels: list[str]) -> str:
 
 @dataclass
 class Chart:
-    """A chart is one metric of some rows. Its faults show on construction, before anything is drawn.
+    """One metric of some rows. Its faults show on construction, before anything is drawn.
 
     Attributes:
         rows: The rows to draw.

@@ -1,4 +1,4 @@
-"""This module draws the figures that are not curves: the slopes as a heat map, and a design on a map."""
+"""The figures that are not curves: the slopes as a heat map, and a design on a map."""
 
 import numpy as np
 from jaxtyping import Float
@@ -37,8 +37,10 @@ def map_slopes(slopes: Slopes, metric: str, ax: Axes | None) -> Figure:
         axes.set_yticks(range(len(slopes.senders)), slopes.senders)
         axes.set(xlabel="Receiver", ylabel="Sender", title=f"{slopes['snr_db'][point]:g} dB")
         axes.grid(False)
+        if len(slopes.receivers) > _MOST_LABELLED:
+            continue
         is_clear = slopes[f"{metric}_low"][point] * slopes[f"{metric}_high"][point] > 0
-        for a, b in np.argwhere(~slopes.unused) if len(slopes.receivers) <= _MOST_LABELLED else ():
+        for a, b in np.argwhere(~slopes.unused):
             text = f"{values[a, b]:z.1f}" if is_clear[a, b] else f"({values[a, b]:z.1f})"
             colour = "white" if abs(values[a, b]) > 0.6 * reach / unit else "black"
             axes.text(b, a, text, ha="center", va="center", color=colour, fontsize=7)

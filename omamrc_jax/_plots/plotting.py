@@ -1,4 +1,4 @@
-"""This module holds `plot`, the one way to a figure of results, slopes or a design."""
+"""`plot`, the one way to a figure of results, slopes or a design."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path

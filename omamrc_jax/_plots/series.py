@@ -1,4 +1,4 @@
-"""This module splits results into the curves of a figure."""
+"""The division of results into the curves of a figure."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -38,7 +38,7 @@ def title(strategy: str) -> str:
 
 
 def gathered(results: object) -> Result:
-    """Give one result for a result, a path, or a list or mapping of these, with their labels in `curve`."""
+    """Return one result for a result, a path, or a list or mapping of these, with their labels in `curve`."""
     if isinstance(results, Result | str | os.PathLike) or not isinstance(results, Iterable):
         return as_result(results)
     if not isinstance(results, Mapping):
@@ -70,7 +70,7 @@ def _values(rows: Sequence[Row], column: str) -> list[Any]:
 
 
 def x_column(rows: Sequence[Row], x: str | None) -> str:
-    """Give the column that `x` names. By default it is the SNR if that varies, else the longest key."""
+    """Return the column that `x` names. By default it is the SNR if that varies, else the longest key."""
     keys = [column for column in ("snr_db", *telling_columns(rows)) if column != "curve"]
     if x is None:
         return (
@@ -98,7 +98,7 @@ def _part(column: str, value: object) -> str:
 
 
 def _columns(rows: Sequence[Row], metric: str) -> dict[str, str]:
-    """Give each column to draw, with its label."""
+    """Return each column to draw, with its label."""
     header = header_of(rows)
     stems = (
         {}
@@ -115,7 +115,7 @@ def _columns(rows: Sequence[Row], metric: str) -> dict[str, str]:
 
 
 def split(rows: Sequence[Row], x: str, metric: str) -> list[Series]:
-    """Give a curve for each strategy, and for each value of every other column that tells rows apart."""
+    """Return a curve for each strategy, and for each value of every other column that tells rows apart."""
     others = [column for column in (*telling_columns(rows), "snr_db") if column != x]
     others = [column for column in others if column == "curve" or len(_values(rows, column)) > 1]
     groups: dict[tuple[Any, ...], dict[str, list[Row]]] = {}

@@ -1,4 +1,4 @@
-"""This module sets the look of every figure, which is one column wide and legible in grey."""
+"""The look of every figure, which is one column wide and legible in grey."""
 
 import io
 import re
@@ -36,7 +36,7 @@ MOST_LOOKS = len(COLOURS) * len(_MARKERS)
 
 
 class Picture(Figure):
-    """This is a figure that a notebook shows, though pyplot knows nothing of it."""
+    """A figure that a notebook shows, though pyplot knows nothing of it."""
 
     def savefig(self, fname: object, **options: object) -> None:
         _save(self, fname, **options)

@@ -1,1 +1,1 @@
-"""This folder turns tallies into rows, and takes readings off them."""
+"""Rows made from tallies, and the readings taken off them."""

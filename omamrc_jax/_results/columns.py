@@ -1,4 +1,4 @@
-"""This module declares the columns of a result: their names, their kinds, and which tell rows apart."""
+"""The columns of a result: their names, their kinds, and which of them tell rows apart."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,7 +20,7 @@ ENDS = ("", "_low", "_high")  # of the columns of a value and its interval
 
 
 class Kind(StrEnum):
-    """A kind says what a column holds, and so how it is read, checked and drawn."""
+    """What a column holds, and so how it is read, checked and drawn."""
 
     TEXT = "text"
     COUNT = "count"
@@ -59,12 +59,12 @@ _OUR_KINDS = {
 
 
 def stem_of(column: str) -> str:
-    """Give the column that `column` is an end of the interval of, or else `column` itself."""
+    """Return the column that `column` is an end of the interval of, or else `column` itself."""
     return re.sub("_(low|high)$", "", column)
 
 
 def kind_of(column: str, declared: Kinds) -> Kind | None:
-    """Give the kind of a column or of an end of its interval; None if nothing declares one."""
+    """Return the kind of a column or of an end of its interval; None if nothing declares one."""
     stem = stem_of(column)
     ours = (kind for pattern, kind in _OUR_KINDS.items() if re.fullmatch(pattern, stem))
     return next(ours, declared.get(stem))
@@ -96,7 +96,7 @@ def check_name(argument: str, name: object) -> None:
 
 
 def extras_in(header: Sequence[str]) -> list[str]:
-    """Give the columns that a user has added and that have an interval."""
+    """Return the columns that a user has added and that have an interval."""
     return [
         name for name in header if {f"{name}_low", f"{name}_high"} <= set(header) and not is_reserved(name)
     ]
@@ -116,7 +116,7 @@ def as_curve(rows: Sequence[Row]) -> Curve:
 
 
 def numbered(columns: Iterable[str], stem: str) -> list[str]:
-    """Give columns such as rate_s1, rate_s2 and so on, in the order of their numbers."""
+    """Return columns such as rate_s1, rate_s2 and so on, in the order of their numbers."""
     found = [column for column in columns if re.fullmatch(rf"{stem}\d+", column)]
     return sorted(found, key=lambda column: int(column.removeprefix(stem)))
 
@@ -127,7 +127,7 @@ def is_varied(column: str) -> bool:
 
 
 def telling_columns(rows: Sequence[Row]) -> list[str]:
-    """Give the columns that tell apart the rows of one strategy and SNR."""
+    """Return the columns that tell apart the rows of one strategy and SNR."""
     header = header_of(rows)
     telling = ["curve"] * ("curve" in header) + [column for column in header if is_varied(column)]
 
@@ -140,7 +140,7 @@ def telling_columns(rows: Sequence[Row]) -> list[str]:
 
 
 def shown(value: Any, column: str = "") -> str:
-    """Give a cell as text. An SNR loses the rounding that `np.arange` leaves on it."""
+    """Return a cell as text. An SNR loses the rounding that `np.arange` leaves on it."""
     if column == "snr_db" and not isinstance(value, str):
         value = round(value, 9) + 0.0
     return value if isinstance(value, str) else f"{value:.12g}"

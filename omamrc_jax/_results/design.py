@@ -1,4 +1,4 @@
-"""This module holds the report of `optimize`."""
+"""The report of `optimize`."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ from .table import in_words
 
 @dataclass(frozen=True)
 class Design:
-    """A design is what `optimize` found. It prints as a report, and `plot` draws it as a map.
+    """What `optimize` found. It prints as a report, and `plot` draws it as a map.
 
     Attributes:
         given: The scenario that the search began with.

@@ -1,4 +1,4 @@
-"""This module measures how much of the gap from the paper's strategies to the upper bound a scheme closes."""
+"""The share of the gap from the paper's strategies to the upper bound that a scheme closes."""
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def _share(gain: Values, gap: Estimate, residual: Estimate) -> Estimate:
 
 @np.errstate(all="ignore")
 def gap_closed(record: Record, scheme: int) -> tuple[Estimate, dict[int, Estimate]]:
-    """Give Σ(ours − best) / Σ(bound − best) over the sweep, and at each point that has a clear gap."""
+    """Return Σ(ours − best) / Σ(bound − best) over the sweep, and at each point that has a clear gap."""
     strategies = list(record.scenario.strategies.values())
     rivals = [index for index, strategy in enumerate(strategies) if strategy in PAPERS_OWN]
     if not rivals or BOUND not in strategies:

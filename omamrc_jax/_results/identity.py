@@ -1,4 +1,4 @@
-"""This module decides whether two records are of the same experiment, so that their counts may be added."""
+"""Whether two records are of the same experiment, so that their counts may be added."""
 
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
@@ -38,7 +38,7 @@ def _brief(value: object, most: int = 60) -> str:
 
 
 def differences(there: Record, here: Record, ignored: Collection[str]) -> dict[str, str]:
-    """Give each key that differs, with the words that say how."""
+    """Return each key that differs, with the words that say how."""
     then = _identity(there)
     now = _identity(here)
     ignored = [*ignored, *(f"{CONTENT}{name}" for name in incomparable(there, here))]

@@ -1,4 +1,4 @@
-"""This module says where each feature lies in a tally, and makes the estimates that follow from them.
+"""The place of each feature in a tally, and the estimates that follow from the features.
 
 A new metric is a method of `Measures`, and a line in its `columns`.
 """
@@ -53,7 +53,7 @@ def essential(float_features: Sequence[str]) -> list[str]:
 
 
 class Features(NamedTuple):
-    """This lays out a tally: the 1, each scheme's whole numbers, and then each scheme's real ones.
+    """The layout of a tally: the 1, each scheme's integers, and then each scheme's floats.
 
     Attributes:
         sources: M.
@@ -77,7 +77,7 @@ class Features(NamedTuple):
 
     @property
     def maxima(self) -> dict[str, int]:
-        """These are a scheme's whole numbers in order, each with its greatest value."""
+        """A scheme's integer features in order, each with its greatest value."""
         sources = [f"s{source + 1}" for source in range(self.sources)]
         rounds = self.max_rounds
         nodes = [*sources, *(f"r{relay + 1}" for relay in range(self.relays))]
@@ -94,7 +94,7 @@ class Features(NamedTuple):
 
 @dataclass(frozen=True)
 class Measures:
-    """This makes one scheme's estimates, for several rows at once.
+    """One scheme's estimates, for several rows at once.
 
     Attributes:
         tally: The tally of all schemes, with a first axis of rows.
@@ -114,21 +114,21 @@ class Measures:
 
     @cached_property
     def int_places(self) -> dict[str, int]:
-        """This gives the place in the tally of each of the scheme's whole features."""
+        """The place in the tally of each of the scheme's integer features."""
         return {name: at for at, name in enumerate(self.features.maxima, self.features.size(self.scheme))}
 
     @cached_property
     def _float_places(self) -> dict[str, int]:
-        """This is the place of each of this scheme's real features among those of all schemes."""
+        """The place of each of this scheme's real features among those of all schemes."""
         float_features = self.features.float_features
+        if not float_features:
+            return {}
         before = sum(map(len, float_features[: self.scheme]))
-        return {
-            name: at for at, name in enumerate(float_features[self.scheme] if float_features else (), before)
-        }
+        return {name: at for at, name in enumerate(float_features[self.scheme], before)}
 
     @cached_property
     def real(self) -> dict[str, Quantity]:
-        """This is each real feature. All that is known of its range is what the frames showed."""
+        """Each real feature. All that is known of its range is what the frames showed."""
         extrema = self.tally.extrema
         offsets = self.tally.offsets
         if extrema is None:
@@ -148,7 +148,7 @@ class Measures:
 
     @property
     def _probabilities(self) -> dict[str, int]:
-        """This is the place in the tally of each outage, and of each boolean extra."""
+        """The place in the tally of each outage, and of each boolean extra."""
         int_places = self.tally.counts.shape[-1]
         return self.outages | {
             name: int_places + self._float_places[name] for name in self._traits.probabilities
@@ -190,7 +190,7 @@ class Measures:
         ), self._slots()
 
     def linearised(self, column: str) -> Linearised:
-        """Give any measured column, with each frame's effect on it."""
+        """Return any measured column, with each frame's effect on it."""
         if column in METRICS:
             return self._ratio(*self._parts(column))
         if column in self._probabilities:
@@ -252,7 +252,7 @@ class Measures:
         return Estimate(*np.where(is_lost | ~(value > 0), np.nan, inverses))
 
     def columns(self) -> dict[str, Estimate | Values]:
-        """Give each column, in order."""
+        """Return each column, in order."""
         columns: dict[str, Estimate | Values] = {"frames": self.tally.frames}
         columns |= {metric: self.mean(metric) for metric in METRICS}
         chances = {

@@ -1,4 +1,4 @@
-"""This module pools results that differ only in their seed and their number of frames."""
+"""The pooling of results that differ only in their seed and their number of frames."""
 
 import os
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""This module reads numbers off a curve: the SNR at which it reaches a value, and its slope.
+"""Readings off a curve: the SNR at which it reaches a value, and its slope.
 
 The points of a curve share their draws, so every interval here adds up the worst cases. That holds
 at any correlation.
@@ -22,11 +22,11 @@ Points = Float[np.ndarray, " points"]
 
 
 class OutOfRange(InputError):
-    """This is raised when the simulated SNRs do not hold the answer."""
+    """A reading whose answer lies outside the simulated SNRs."""
 
 
 class Band(NamedTuple):
-    """A band is one column of one curve with its interval, by rising SNR."""
+    """One column of one curve with its interval, by rising SNR."""
 
     title: str
     snr_db: Points
@@ -39,7 +39,7 @@ class Band(NamedTuple):
 
 
 def band_of(rows: Sequence[Row], metric: str, kinds: Kinds, adapts: bool) -> Band:
-    """Give the band of `metric`. `adapts` says that the rates may have been chosen at each point."""
+    """Return the band of `metric`. `adapts` says that the rates may have been chosen at each point."""
     columns = header_of(rows)
     metric = parsed(
         "metric",
@@ -138,7 +138,7 @@ def difference(first: Estimate, second: Estimate) -> Estimate:
 
 
 def top_span(band: Band) -> tuple[float, float]:
-    """Give the highest few dB over which an outage is known well."""
+    """Return the highest few dB over which an outage is known well."""
     clear = band.snr_db[(band.high < _ENOUGH_FOR_A_SLOPE * band.low) & (band.value != 1)]
     if len(clear) < 2:
         raise OutOfRange(
@@ -149,7 +149,7 @@ def top_span(band: Band) -> tuple[float, float]:
 
 
 def diversity_order(band: Band, between: Sequence[float] | None) -> Estimate:
-    """Give the fall of log10(outage) per 10 dB."""
+    """Return the fall of log10(outage) per 10 dB."""
     if not band.is_chance:
         raise InputError(f"metric: a diversity order needs an outage or a column like one, not {band.title}")
     between = top_span(band) if between is None else between

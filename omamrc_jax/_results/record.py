@@ -1,4 +1,4 @@
-"""This module holds the raw counts of a run, and makes every row from them."""
+"""The raw counts of a run, and the rows that are made from them."""
 
 import gc
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -42,7 +42,7 @@ def uncollected() -> Iterator[None]:
 
 
 def places(scenario: Scenario) -> list[tuple[Scenario, Row]]:
-    """Give each point of the grid, the SNR changing fastest, as its single run and its naming columns."""
+    """Return each point of the grid, the SNR changing fastest, as its single run and its naming columns."""
     return [
         (single, {"snr_db": snr_db} | columns)
         for columns, single in variants(scenario)
@@ -51,7 +51,7 @@ def places(scenario: Scenario) -> list[tuple[Scenario, Row]]:
 
 
 class GridPoint(NamedTuple):
-    """This is one point of a run's grid of SNRs and varied keys.
+    """One point of a run's grid of SNRs and varied keys.
 
     Attributes:
         scenario: The single run that it belongs to.
@@ -68,7 +68,7 @@ Cell = GridPoint  # the name in the pickles of earlier releases
 
 
 def _of_each(grid: Sequence[GridPoint], value: Callable[[Scenario], Value]) -> list[Value]:
-    """Give `value` of each point's scenario, with one call for all the points that share it."""
+    """Return `value` of each point's scenario, with one call for all the points that share it."""
     found = {
         key: value(scenario)
         for key, scenario in {id(point.scenario): point.scenario for point in grid}.items()
@@ -77,7 +77,7 @@ def _of_each(grid: Sequence[GridPoint], value: Callable[[Scenario], Value]) -> l
 
 
 def _powers(points: Sequence[GridPoint]) -> Float[np.ndarray, "points M+L"]:
-    """Give the nodes' linear powers."""
+    """Return the nodes' linear powers."""
     return np.array(
         _of_each(points, lambda scenario: [10 ** (db / 10) for db in powers_db(scenario).tolist()])
     )
@@ -130,7 +130,7 @@ def _fill(rows: Iterable[Row], columns: dict[str, Any]) -> None:
 
 @dataclass(frozen=True)
 class Record:
-    """A record is all that a JSON result or a checkpoint keeps.
+    """All that a JSON result or a checkpoint keeps.
 
     Attributes:
         scenario: What was run.
@@ -206,12 +206,12 @@ class Record:
 
     @uncollected()
     def rows(self) -> list[Row]:
-        """Give a row for each scheme and point, but for those that no frame has reached."""
+        """Return a row for each scheme and point, but for those that no frame has reached."""
         return [dict(row) for scheme in self.shown_schemes for row in self.table[scheme] if "status" in row]
 
     @cached_property
     def table(self) -> list[list[Row]]:
-        """This is each scheme's row at each point. One that no frame has reached has no `status`."""
+        """Each scheme's row at each point. One that no frame has reached has no `status`."""
         stacked = lru_cache(maxsize=1)(_stacked)  # the schemes mostly share their tallies
         return [self._rows_of(scheme, stacked) for scheme in range(len(self.scenario.strategies))]
 
@@ -226,8 +226,9 @@ class Record:
             _fill((rows[at] for at in where), columns)
             verdicts.append((where, self._verdicts(points, measured, columns)))
         for row, point in zip(rows, self.grid, strict=True):
-            for column, derived in point.counts.derived[scheme].items() if point.counts.derived else ():
-                row |= with_interval(column, Estimate(*derived.estimate))
+            if point.counts.derived:
+                for column, derived in point.counts.derived[scheme].items():
+                    row |= with_interval(column, Estimate(*derived.estimate))
         if len(self.scenario.strategies) > 1:
             self._fill_shortfalls(rows, scheme, stacked)
         for where, columns in verdicts:
@@ -252,7 +253,7 @@ class Record:
     def _verdicts(
         self, grid: Sequence[GridPoint], measured: Measures, columns: dict[str, Any]
     ) -> dict[str, Any]:
-        """Give the columns `stopped` and `status`."""
+        """Return the columns `stopped` and `status`."""
         is_whole = measured.tally.frames >= [point.scenario.frames for point in grid]
         stopped = np.where(is_whole, "frames", "interrupted")
         if (precision := np.array([point.scenario.precision or 0 for point in grid])).any():

@@ -1,4 +1,4 @@
-"""This module holds what a run returns: its rows, its curves, and what can be read off them."""
+"""What a run returns: its rows, its curves, and what can be read off them."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ CurveName: TypeAlias = "str | Mapping[str, Any] | Result"
 
 
 class Result:
-    """A result is what `simulate`, `merge` and `load_result` give. It prints as a table.
+    """The rows of a run, from `simulate`, `merge` or `load_result`. It prints as a table.
 
     The examples of its methods use the `result` that is made below.
 
@@ -75,16 +75,16 @@ class Result:
 
     @property
     def scenario(self) -> Scenario | None:
-        """This is the scenario that was run, or None for a result read from CSV."""
+        """The scenario that was run, or None for a result read from CSV."""
         return self._record.scenario if self._record else None
 
     @property
     def strategies(self) -> list[str]:
-        """These are the names of the strategies, in the order of the rows."""
+        """The names of the strategies, in the order of the rows."""
         return list(dict.fromkeys(row["strategy"] for row in self.rows))
 
     def curve(self, strategy: CurveName) -> Curve:
-        """Give each column of one curve as an array.
+        """Return each column of one curve as an array.
 
         Args:
             strategy: A strategy's name, or any curve as `gain_db` takes it.
@@ -188,7 +188,7 @@ class Result:
         return result_of(record)
 
     def gap_closed(self, strategy: str) -> tuple[Estimate, Curve]:
-        """Give the share of the gap, from the best of Strategies 1 to 3 to the upper bound, that is closed.
+        """Return the share of the gap, from the best of Strategies 1 to 3 to the upper bound, that is closed.
 
         Args:
             strategy: The name of the strategy that closes it, in normalized throughput.
@@ -211,7 +211,7 @@ class Result:
         return total, _along_the_grid(record, "gap_closed", per_point)
 
     def snr_for(self, strategy: CurveName, metric: str, value: float) -> Estimate:
-        """Give the SNR in dB at which a column first reaches a value.
+        """Return the SNR in dB at which a column first reaches a value.
 
         Args:
             strategy: A strategy's name, or any curve as `gain_db` takes it.
@@ -232,7 +232,7 @@ class Result:
         return readings.snr_for(band(self, strategy, metric), parsed("value", parsing.number, value))
 
     def gain_db(self, first: CurveName, second: CurveName, metric: str, value: float) -> Estimate:
-        """Give how many dB less one curve needs than another to reach a value.
+        """Return how many dB less one curve needs than another to reach a value.
 
         Args:
             first: A strategy's name, or any curve of a varied result: "strategy1, relays=2", the same as
@@ -258,7 +258,7 @@ class Result:
     def diversity_order(
         self, strategy: CurveName, metric: str = "common_outage", between: Sequence[float] | str | None = None
     ) -> Estimate:
-        """Give the decades that a probability falls in 10 dB.
+        """Return the decades that a probability falls in 10 dB.
 
         Args:
             strategy: A strategy's name, or any curve as `gain_db` takes it.
@@ -313,7 +313,7 @@ class Result:
 
 
 def _nearest(column: str, wanted: float, present: Sequence[float]) -> float | None:
-    """Give the value that is `wanted` but for rounding, such as `np.arange` leaves even on a 0."""
+    """Return the value that is `wanted` but for rounding, such as `np.arange` leaves even on a 0."""
     if wanted in present or not present:
         return wanted if present else None
     found = min(present, key=lambda value: abs(value - wanted))
@@ -323,7 +323,7 @@ def _nearest(column: str, wanted: float, present: Sequence[float]) -> float | No
 
 
 def _column_and_value(rows: Sequence[Row], key: str, value: Any) -> tuple[str, Any]:
-    """Give the column that `key` spells, and the value in it that `value` stands for."""
+    """Return the column that `key` spells, and the value in it that `value` stands for."""
     column = parsed("select", names.resolve, key, ["strategy", "snr_db", *telling_columns(rows)])
     present = list(dict.fromkeys(row[column] for row in rows if column in row))
     if column == "strategy":
@@ -417,7 +417,7 @@ def result_of(record: Record) -> Result:
 
 
 def kinds_of(result: Result) -> Kinds:
-    """Give the declared kinds of the columns that a user has added to `result`."""
+    """Return the declared kinds of the columns that a user has added to `result`."""
     return result._kinds
 
 

@@ -1,4 +1,4 @@
-"""This module holds what `sensitivity` returns."""
+"""The result of `sensitivity`."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -18,7 +18,7 @@ SLOPE_SUFFIXES = (".csv", ".mat")
 
 
 class Slopes(dict[str, np.ndarray]):
-    """These are slopes per dB, in arrays of shape (SNR points, M+L, L+1).
+    """Slopes per dB, in arrays of shape (SNR points, M+L, L+1).
 
     The keys are `throughput` and `common_outage`, each also with `_low` and `_high`.
     `snr_db` has the points. It shows as a table, and `plot` draws it as a heat map.
@@ -35,7 +35,7 @@ class Slopes(dict[str, np.ndarray]):
 
     @property
     def rows(self) -> list[Row]:
-        """These are the slopes as a row for each SNR and link."""
+        """The slopes as a row for each SNR and link."""
         return [
             {
                 "strategy": self.strategy,

@@ -1,4 +1,4 @@
-"""This module makes tables for a terminal or a notebook, with the digits that the intervals need."""
+"""Tables for a terminal or a notebook, with the digits that the intervals need."""
 
 import html
 import math
@@ -14,7 +14,7 @@ _MOST_HTML_ROWS = 400
 
 
 def digits(estimate: Estimate, *, decimals: int = 1, scientific: bool = False) -> tuple[str, str]:
-    """Give the value and its interval, with two digits of the interval's width."""
+    """Return the value and its interval, with two digits of the interval's width."""
     value, low, high = estimate
     size = max((abs(end) for end in estimate if math.isfinite(end)), default=0)
     width = high - low if 0 < high - low < math.inf else size / 100
@@ -67,7 +67,7 @@ def _cells(row: Row, telling: Sequence[str], extras: Mapping[str, Kind | None]) 
 
 
 def tabulate(rows: Sequence[Row], kinds: Kinds) -> Table:
-    """Give the main columns as text, less those that say nothing."""
+    """Return the main columns as text, less those that say nothing."""
     telling = telling_columns(rows)
     header = header_of(rows)
     with_intervals = extras_in(header)

@@ -1,4 +1,4 @@
-"""This module holds what `replay` returns."""
+"""The result of `replay`."""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ from .._errors import InputError
 
 
 class Trace(NamedTuple):
-    """A trace says what happened in each frame of a `replay`. Nodes are numbered sources first, then relays.
+    """What happened in each frame of a `replay`. Nodes are numbered sources first, then relays.
 
     Attributes:
         nodes: The node of each round, and −1 once the frame has ended.

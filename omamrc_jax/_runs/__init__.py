@@ -1,1 +1,1 @@
-"""This folder runs scenarios: `simulate` and `replay`, with checkpoints, clusters and link adaptation."""
+"""`simulate` and `replay`, with checkpoints, clusters and link adaptation."""

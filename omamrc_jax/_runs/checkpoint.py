@@ -1,4 +1,4 @@
-"""This module resumes from a checkpoint, and refuses one that would mix two experiments."""
+"""Resuming from a checkpoint, unless that would mix two experiments."""
 
 import signal
 import threading
@@ -43,7 +43,7 @@ def _assumed_unit_power(saved: Record) -> bool:
 
 
 def resume(path: PathLike, saved: Record, fresh: Record, blanks: Sequence[PointCounts]) -> Record:
-    """Give `fresh` with the counts of `saved`. `blanks` says what the run measures at each point."""
+    """Return `fresh` with the counts of `saved`. `blanks` says what the run measures at each point."""
     if saved.merged_seeds:
         raise InputError(
             f"checkpoint: {path} is a merged result, which cannot be resumed; merge a new run into it"

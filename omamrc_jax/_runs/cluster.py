@@ -1,4 +1,4 @@
-"""This module joins the processes of a run that spans several hosts."""
+"""The processes of a run that spans several hosts."""
 
 import os
 import socket
@@ -23,7 +23,7 @@ _SLURM = ("SLURM_PROCID", "SLURM_NTASKS", "SLURM_LOCALID", "")
 
 
 class Place(NamedTuple):
-    """This process among the others."""
+    """The place of this process among the others."""
 
     coordinator: str | None  # None if `detection` is to find it
     processes: int

@@ -1,4 +1,4 @@
-"""This module runs and draws the paper's three results."""
+"""The paper's three results, run and drawn."""
 
 from collections.abc import Iterator
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""This module does slow link adaptation: it chooses rates, on frames that are never reported."""
+"""Slow link adaptation, which chooses rates on frames that are never reported."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ def points_at_once(plan: RatePlan) -> int:
 
 @dataclass(frozen=True)
 class Planner:
-    """A planner chooses the rates at some points of an assembly.
+    """A chooser of the rates at some points of an assembly.
 
     Attributes:
         counter: Counts the frames.
@@ -66,7 +66,7 @@ class Planner:
     def merits(
         self, candidates: Sequence[Rates], schemes: Sequence[int], frames: int
     ) -> list[list[dict[Rates, Merit]]]:
-        """Give the merit of each candidate, for each of these schemes and at each point."""
+        """Return the merit of each candidate, for each of these schemes and at each point."""
         tried = [*candidates] * len(self.places)
         everyone = range(len(self.assembly.schemes))
         rates = [[candidate if scheme in schemes else None for scheme in everyone] for candidate in tried]
@@ -107,7 +107,7 @@ class Planner:
 
 
 class _Climber:
-    """This climbs by coordinate ascent on one fixed set of frames, so that it always ends."""
+    """Coordinate ascent on one fixed set of frames, so that it always ends."""
 
     def __init__(self, planner: Planner, scheme: int, frames: int) -> None:
         self._planner = planner

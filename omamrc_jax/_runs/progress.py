@@ -1,4 +1,4 @@
-"""This module shows progress bars."""
+"""Progress bars."""
 
 import sys
 from typing import Any
@@ -14,7 +14,7 @@ def _in_notebook() -> bool:
 
 
 def progress_bar(shown: bool, description: str, total: int, **options: object) -> Any:
-    """Give a bar that shows on stderr if that is a terminal, or in a notebook, where it stays."""
+    """Return a bar that shows on stderr if that is a terminal, or in a notebook, where it stays."""
     if not (shown and devices.is_leader()):
         options |= {"disable": True}
     elif _in_notebook():

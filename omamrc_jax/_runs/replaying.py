@@ -1,7 +1,8 @@
-"""This module plays a user's own channels, and records what happens in each frame."""
+"""Playing a user's own channels, with a record of what happens in each frame."""
 
 from collections.abc import Callable
 from functools import lru_cache, partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -9,21 +10,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree, UInt32
 
 from .. import _names as names
-from .._assembly.assembly import assemble
+from .._assembly.assembler import assemble
 from .._engine.sizes import frames_within
 from .._errors import InputError
 from .._files import PathLike
 from .._model import sets
 from .._model.channel import given_channel
 from .._model.draws import GROUP
-from .._model.frame import INVALID, phase_one
+from .._model.frame import INVALID, phase_one, play_frame
 from .._model.knowledge import Strategy
-from .._model.network import Network, Setting
+from .._model.network import Setting
 from .._results.trace import Trace
 from .._scenario.links import self_links
 from .._scenario.scenario import Scenario
-from .._schedulers.catalogue import entry_of
-from .._schemes.rounds import Scheme, choice_of, play_rounds
+from .._schemes.schedulers import Scheduler
 from .._xla import devices
 from .._xla.compilation import tuned_jit
 
@@ -31,16 +31,16 @@ _MEMORY = 2**33  # as `frames_within` counts it; one array then takes at most 1 
 
 
 def _play(
-    network: Network,
-    scheme: Scheme,
+    scheme: Scheduler,
     setting: Setting,
     information: Float[Array, "*times M+L L+1"],
     told: Float[Array, "T_max M+L"] | None,
     source_draws: Float[Array, " T_max"],
     random_bits: UInt32[Array, " 2"],
 ) -> Trace:
+    network = scheme.network
     start = phase_one(network, setting, given_channel(network, information, told, source_draws, random_bits))
-    final = play_rounds(choice_of(scheme, start), start, range(network.max_rounds))
+    final = play_frame(start, scheme.choice(start))
     # The sets before each round that was played, and from then on those of the frame's end.
     was_played = jnp.append(final.nodes >= 0, False)[:, None]
     at_the_end = final.held_by_all[None]
@@ -49,35 +49,36 @@ def _play(
     return Trace(final.nodes, final.rounds, final.decoded, coded, sets.to_flags(held, network.sources))
 
 
-def _most_frames(network: Network, scheme: Scheme) -> int:
+def _most_frames(scheme: Scheduler) -> int:
+    network = scheme.network
     links = (network.max_rounds + 1) * network.nodes * (network.relays + 1)
-    return frames_within(_MEMORY, links + entry_of(scheme).largest_array(network))
+    return frames_within(_MEMORY, links + scheme.largest_array)
 
 
-def _batched(network: Network, scheme: Scheme, setting: Setting, inputs: tuple[PyTree, ...]) -> Trace:
-    play = partial(_play, network, scheme, setting)
-    most = _most_frames(network, scheme)
+def _batched(scheme: Scheduler, setting: Setting, inputs: tuple[PyTree, ...]) -> Trace:
+    play = partial(_play, scheme, setting)
+    most = _most_frames(scheme)
     if len(inputs[0]) <= most:
         return jax.vmap(play)(*inputs)
     return jax.lax.map(lambda frame: play(*frame), inputs, batch_size=most)
 
 
 @lru_cache(maxsize=64)
-def _compiled(network: Network, scheme: Scheme, platform: str) -> Callable[..., Trace]:
-    return tuned_jit(partial(_batched, network, scheme))
+def _compiled(scheme: Scheduler, platform: str) -> Callable[..., Trace]:
+    return tuned_jit(partial(_batched, scheme))
 
 
-def _in_chunks(network: Network, scheme: Scheme, setting: Setting, inputs: tuple[PyTree, ...]) -> Trace:
+def _in_chunks(scheme: Scheduler, setting: Setting, inputs: tuple[PyTree, ...]) -> Trace:
     """Play chunks of one size, which bounds the memory, and lets any number of frames share a compilation."""
     platform = devices.platform()
-    size = min(GROUP if platform == "cpu" else 2**16, _most_frames(network, scheme))
+    size = min(GROUP if platform == "cpu" else 2**16, _most_frames(scheme))
     frames = len(inputs[0])
     if not frames:  # a chunk needs some frame to repeat
         inputs = jax.tree.map(lambda part: np.zeros((1, *part.shape[1:]), part.dtype), inputs)
 
     def play(indices: Int[np.ndarray, " size"]) -> Trace:
         chunk = jax.tree.map(lambda part: part[indices], inputs)
-        return jax.device_get(_compiled(network, scheme, platform)(setting, chunk))
+        return jax.device_get(_compiled(scheme, platform)(setting, chunk))
 
     return devices.in_chunks(play, frames, size, axis=0, workers=devices.threads())
 
@@ -187,8 +188,7 @@ def replay(
             "strategy: a protocol plays its own rounds, so it has no trace; give simulate the channels"
         )
     assembly = assemble(scenario)
-    network = assembly.network
-    [(name, scheme)] = assembly.schemes.items()
+    [(name, scheme)] = cast(dict[str, Scheduler], assembly.schemes).items()
     setting = jax.tree.map(lambda part: part[0], assembly.settings)
     for key, value in traced.items():
         setting = setting._replace(
@@ -205,12 +205,12 @@ def replay(
         bit_generator.integers(2**32, size=(frames, 2), dtype=np.uint32),
     )
     if _is_traced((setting, inputs, jnp.zeros(1))):
-        return _batched(network, scheme, setting, inputs)
-    trace = _in_chunks(network, scheme, setting, inputs)
+        return _batched(scheme, setting, inputs)
+    trace = _in_chunks(scheme, setting, inputs)
     invalid = trace.rounds == INVALID
     if invalid.any():
         raise InputError(
             f"strategy: {name} chose an invalid node, or gave a NaN score, in frame {invalid.argmax()}; "
-            f"the nodes are 0 to {nodes - 1}{getattr(scheme, 'place', '')}"
+            f"the nodes are 0 to {nodes - 1}{''.join(each.place for each in scheme.user_functions)}"
         )
     return trace

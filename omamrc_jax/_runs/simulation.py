@@ -1,12 +1,10 @@
-"""This module runs a scenario, with progress and checkpoints."""
+"""Running a scenario, with progress and checkpoints."""
 
 import platform
 import threading
 import time
-from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import cached_property
 from itertools import takewhile
 from typing import Any, NamedTuple
 
@@ -15,8 +13,8 @@ import jaxlib
 import numpy as np
 
 from .. import __version__
-from .._assembly.assembly import Assembler, Assembly
-from .._engine.counter import Counter
+from .._assembly.assembler import Assembler
+from .._assembly.assembly import Assembly
 from .._engine.programs import chosen_program
 from .._errors import InputError, warn
 from .._files import PathLike
@@ -60,47 +58,15 @@ def _versions() -> dict[str, str]:
     }
 
 
-class _SharedSweep:
-    """This gathers the single runs of a grid that share their kernels and their draws into one sweep."""
-
-    def __init__(self) -> None:
-        self.places: list[int] = []  # of its points, in the record
-        self.scenarios: list[Scenario] = []  # of each point
-        self.assemblies: list[Assembly] = []  # of each run
-
-    @cached_property
-    def sweep(self) -> Sweep:
-        settings = jax.tree.map(
-            lambda *parts: np.concatenate(parts), *(each.settings for each in self.assemblies)
-        )
-        assembly = replace(self.assemblies[0], settings=settings)
-        return Sweep(
-            Counter(assembly.workload(), self.scenarios[0].frames * len(self.places)),
-            assembly,
-            self.scenarios,
-        )
-
-    def frames_left(self, points: tuple[PointCounts, ...]) -> int:
-        return sum(self.scenarios[0].frames - frames for at in self.places for frames in points[at].frames)
-
-    def run(self, points: tuple[PointCounts, ...]) -> Iterator[tuple[tuple[PointCounts, ...], int]]:
-        """Yield, after each dispatch, all the record's points and the frames that this sweep may yet need."""
-        latest = list(points)
-        for moved, left in self.sweep.run([points[at] for at in self.places]):
-            for at, point in moved.items():
-                latest[self.places[at]] = point
-            yield tuple(latest), left
-
-
 class _Point(NamedTuple):
     scenario: Scenario  # its single run
     assembly: Assembly
-    shared_sweep: _SharedSweep
-    place: int  # in its shared_sweep
+    sweep: Sweep
+    place: int  # in its sweep
 
 
 class Simulation:
-    """A simulation is a run whose `record` is whole at every moment, so that another thread can save it."""
+    """A run whose `record` is whole at every moment, so that another thread can save it."""
 
     def __init__(self, scenario: Scenario, checkpoint: PathLike | None = None) -> None:
         check_is_single(scenario)
@@ -110,7 +76,7 @@ class Simulation:
         singles = [variant.scenario for variant in variants(scenario)]
         assemblies = Assembler(saved).grid(singles)
 
-        sweeps: dict[Any, _SharedSweep] = {}
+        sweeps: dict[Any, Sweep] = {}
         self._points: list[_Point] = []
         contents: dict[str, list[Any]] = {}
         for single, assembly in zip(singles, assemblies, strict=True):
@@ -121,15 +87,10 @@ class Simulation:
                 single.frames,
                 single.precision,
             )
-            shared_sweep = sweeps.setdefault(shared, _SharedSweep())
-            count = len(single.snr_db)
-            shared_sweep.places += range(len(self._points), len(self._points) + count)
-            self._points += [
-                _Point(single, assembly, shared_sweep, len(shared_sweep.scenarios) + at)
-                for at in range(count)
-            ]
-            shared_sweep.scenarios += [single] * count
-            shared_sweep.assemblies.append(assembly)
+            sweep = sweeps.setdefault(shared, Sweep())
+            first = len(sweep.places)
+            sweep.add(single, assembly, len(self._points))
+            self._points += [_Point(single, assembly, sweep, at) for at in range(first, len(sweep.places))]
             for name, part in assembly.contents.items():
                 contents.setdefault(name, []).append(part)
         self._sweeps = list(sweeps.values())
@@ -167,7 +128,7 @@ class Simulation:
         return result
 
     def _unweighted_draws(self, rows: list[Row], status: str) -> str:
-        """Give the end of a warning about rows whose functions draw numbers that no weight steers."""
+        """Return the end of a warning about rows whose functions draw numbers that no weight steers."""
         drawing = {
             name
             for point in self._points
@@ -222,9 +183,8 @@ class Simulation:
                         (per_source(each, each.rates),) * len(each.strategies) for each, *_ in some
                     ]
                 else:
-                    single, _, shared_sweep, _ = waiting[0]
+                    single, _, sweep, _ = waiting[0]
                     some = [point for point in waiting[: points_at_once(plan)] if point.scenario is single]
-                    sweep = shared_sweep.sweep
                     places = [point.place for point in some]
                     chosen = Planner(
                         sweep.counter, sweep.assembly, plan, places, round_length(single), bar.refresh
@@ -235,7 +195,7 @@ class Simulation:
 
     def _count(self, progress: bool) -> None:
         total = sum(single.frames * len(single.strategies) for single, *_ in self._points)
-        shares = [shared_sweep.frames_left(self.record.points) for shared_sweep in self._sweeps]
+        shares = [sweep.frames_left(self.record.points) for sweep in self._sweeps]
         done = total - sum(shares)
         with progress_bar(
             progress,
@@ -245,9 +205,11 @@ class Simulation:
             unit=" frames",
             unit_scale=True,
         ) as bar:
-            for shared_sweep, share in zip(self._sweeps, shares, strict=True):
+            for sweep, share in zip(self._sweeps, shares, strict=True):
                 done += share
-                for points, left in shared_sweep.run(self.record.points) if share else ():
+                if not share:
+                    continue
+                for points, left in sweep.run(self.record.points):
                     self._advance(points)
                     bar.update(done - left - bar.n)
                 bar.update(done - bar.n)

@@ -1,11 +1,13 @@
-"""This module takes a sweep from any stage to its end, counting the rows that need frames."""
+"""Taking a sweep from any stage to its end, by counting the rows that need frames."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
@@ -19,7 +21,7 @@ from .._statistics.tally import Tally
 
 
 class _Stage(NamedTuple):
-    """A stage takes some rows from one count of frames to another.
+    """The step of some rows from one number of frames to another.
 
     Attributes:
         start: The frames that these rows have.
@@ -36,19 +38,40 @@ class _Stage(NamedTuple):
     frames_left: int
 
 
-@dataclass(frozen=True)
 class Sweep:
-    """A sweep is the points that share their kernels and their draws.
+    """The points of a run that share their kernels and their draws, and their `frames` and `precision`.
 
     Attributes:
-        counter: Counts their frames.
-        assembly: What is played, with a setting for each point.
-        scenarios: The single run of each point. All have the same `frames` and `precision`.
+        places: The index of each point among those of the whole run.
+        scenarios: The single run of each point.
     """
 
-    counter: Counter
-    assembly: Assembly
-    scenarios: Sequence[Scenario]
+    def __init__(self) -> None:
+        self.places: list[int] = []
+        self.scenarios: list[Scenario] = []
+        self._assemblies: list[Assembly] = []
+
+    def add(self, scenario: Scenario, assembly: Assembly, first_place: int) -> None:
+        """Take in the points of a single run."""
+        self.places += range(first_place, first_place + len(scenario.snr_db))
+        self.scenarios += [scenario] * len(scenario.snr_db)
+        self._assemblies.append(assembly)
+
+    @cached_property
+    def assembly(self) -> Assembly:
+        """What is played, with a setting for each point."""
+        settings = [each.settings for each in self._assemblies]
+        return replace(
+            self._assemblies[0], settings=jax.tree.map(lambda *parts: np.concatenate(parts), *settings)
+        )
+
+    @cached_property
+    def counter(self) -> Counter:
+        return Counter(self.assembly.workload(), self.scenarios[0].frames * len(self.places))
+
+    def frames_left(self, points: Sequence[PointCounts]) -> int:
+        """Count the most frames that its rows may yet need, given the `points` of the whole run."""
+        return sum(self.scenarios[0].frames - frames for at in self.places for frames in points[at].frames)
 
     def _unfinished(
         self, counts: Sequence[PointCounts], frames: Int[np.ndarray, "points schemes"]
@@ -98,8 +121,10 @@ class Sweep:
         points = self.assembly.points(stage.places, rates)
         return self.counter.count(points, Stream.REPORT, stage.start, stage.stop, totals)
 
-    def run(self, saved: Sequence[PointCounts]) -> Iterator[tuple[dict[int, PointCounts], int]]:
-        """Yield, after each dispatch, the counts that moved and the most frames that may be left."""
+    def run(self, points: Sequence[PointCounts]) -> Iterator[tuple[tuple[PointCounts, ...], int]]:
+        """Yield, after each dispatch, the `points` of the whole run and the most frames that may be left."""
+        latest = list(points)
+        saved = [points[at] for at in self.places]
         target = self.scenarios[0].frames
         counts = [
             point.resume_point if point.resume_point and max(point.frames) < target else point
@@ -116,4 +141,5 @@ class Sweep:
                 for row, (at, place) in enumerate(zip(moved.tolist(), places, strict=True)):
                     tally = tallies[row]
                     counts[place] = counts[place].advanced(playing[at], tally, is_last=tally.frames == target)
-                yield {place: counts[place] for place in places}, frames_left
+                    latest[self.places[place]] = counts[place]
+                yield tuple(latest), frames_left

@@ -1,1 +1,1 @@
-"""This folder defines the scenario's keys, parses their values, and makes the table of links."""
+"""The scenario's keys, the parsing of their values, and the table of links."""

@@ -1,4 +1,4 @@
-"""This module finds the samples in a NumPy, MATLAB or Octave file, and refuses to guess among several."""
+"""The samples in a NumPy, MATLAB or Octave file. It refuses to guess among several arrays."""
 
 import gzip
 import io
@@ -22,7 +22,7 @@ _USUAL = ("h", "H")
 
 
 def _flattened(name: str, value: object) -> Iterator[tuple[str, Any]]:
-    """Give each array inside MATLAB's structs and cells, under the name that MATLAB would use."""
+    """Return each array inside MATLAB's structs and cells, under the name that MATLAB would use."""
     if not isinstance(value, np.ndarray):
         return
     if not value.dtype.names and value.dtype != object:
@@ -32,11 +32,12 @@ def _flattened(name: str, value: object) -> Iterator[tuple[str, Any]]:
         index = "" if value.size == 1 else f"({number})"
         for field in value.dtype.names or ():
             yield from _flattened(f"{name}{index}.{field}", item[field])
-        yield from () if value.dtype.names else _flattened(f"{name}{{{number}}}", item)
+        if not value.dtype.names:
+            yield from _flattened(f"{name}{{{number}}}", item)
 
 
 class _Reversed:
-    """This is a dataset of an HDF5 file, which has MATLAB's axes in reverse. It is read in chunks."""
+    """A dataset of an HDF5 file, which has MATLAB's axes in reverse. It is read in chunks."""
 
     def __init__(self, path: Path, dataset: Any, kind: str) -> None:
         self._path = path
@@ -126,7 +127,7 @@ def _from_matlab(stream: BinaryIO) -> dict[str, np.ndarray]:
 
 
 def _variables(path: Path) -> Mapping[str, Any]:
-    """Give each array of a file by its name, whatever the format."""
+    """Return each array of a file by its name, whatever the format."""
     if path.suffix.lower() == ".npz":
         return _from_npz(path)
     with path.open("rb") as file:

@@ -1,4 +1,4 @@
-"""This module rewrites a value or a line that is in MATLAB's or YAML's habits, for a message to suggest."""
+"""Values and lines in the habits of MATLAB or YAML, rewritten for a message to suggest."""
 
 import re
 import tomllib
@@ -53,7 +53,7 @@ def _as_toml(text: str) -> str:
 
 
 def as_toml_line(lines: Sequence[str]) -> str | None:
-    """Give the first of `lines` as valid TOML, if its meaning is plain."""
+    """Return the first of `lines` as valid TOML, if its meaning is plain."""
     line, _, comment = re.sub(r"\s*(%|//|#)\s*", "\0", lines[0].strip(), count=1).partition("\0")
     comment = f"# {comment}" if comment else ""
     entry = re.fullmatch(r"([\w.\- ]+?)\s*[=:]\s*(.*?)[\s;,]*", line)

@@ -1,4 +1,4 @@
-"""This module defines the types of a scenario's values: how each is parsed, and its bounds."""
+"""The types of a scenario's values: how each is parsed, and its bounds."""
 
 import math
 import os
@@ -22,7 +22,7 @@ Table: TypeAlias = tuple[tuple[float, ...], ...]
 
 
 def between(low: float, high: float) -> AfterValidator:
-    """Give a validator that bounds a number, or each number of a list."""
+    """Return a validator that bounds a number, or each number of a list."""
 
     def check(value: object) -> Any:
         for item in value if isinstance(value, tuple) else (value,):
@@ -79,7 +79,7 @@ def _strategy(item: object) -> tuple[str, str | Function]:
     if callable(item):
         if built_in := catalogue.name_of(item):
             return built_in, built_in
-        return "policy" if catalogue.entry_of(item) is catalogue.POLICY else names.function_name(item), item
+        return "policy" if isinstance(item, catalogue.POLICY.load()) else names.function_name(item), item
     text = os.fspath(item) if isinstance(item, os.PathLike) else item
     if isinstance(text, str) and text.lower().endswith(".npz"):
         return os.path.basename(text)[: -len(".npz")], text
@@ -92,7 +92,7 @@ def _strategy(item: object) -> tuple[str, str | Function]:
 
 
 def _strategies(value: object) -> dict[str, str | Function]:
-    """Give each strategy under the name that its rows will carry."""
+    """Return each strategy under the name that its rows will carry."""
     entries = [
         _strategy(item) for item in parsing.items(value.items() if isinstance(value, Mapping) else value)
     ]
@@ -106,7 +106,7 @@ def _strategies(value: object) -> dict[str, str | Function]:
 
 @dataclass(frozen=True, eq=False)
 class HeldArray:
-    """This holds a user's array in a scenario, which must compare and print without going through it."""
+    """A user's array in a scenario, which must compare and print without going through it."""
 
     array: Any
 

@@ -1,4 +1,4 @@
-"""This module reads the key `vary`, and sets one combination of its values."""
+"""The key `vary`, and one combination of its values."""
 
 import os
 import re
@@ -30,7 +30,7 @@ _PARTS = {
 
 
 def _split(name: str) -> tuple[str, list[str]]:
-    """Give a dotted name's key or table of links, and its indices."""
+    """Return a dotted name's key or table of links, and its indices."""
     key, *indices = (part.strip() for part in name.split("."))
     key = key_name(key)
     if key == "links" and indices:
@@ -48,7 +48,7 @@ def standard_name(typed: str) -> str:
 
 
 def _settled(value: object) -> Any:
-    """Give a value in Python's own types, with text that spells a number as that number."""
+    """Return a value in Python's own types, with text that spells a number as that number."""
     if isinstance(value, Named):
         return Named(value.name, _settled(value.value))
     if isinstance(value, Mapping):
@@ -65,7 +65,7 @@ def _settled(value: object) -> Any:
 
 
 class NamedFunction:
-    """This is a user's function under the name that its rows will carry."""
+    """A user's function under the name that its rows will carry."""
 
     def __init__(self, name: str, function: Callable[..., object]) -> None:
         self.__name__ = name
@@ -192,7 +192,7 @@ def _with_entry(name: str, whole: object, places: list[tuple[str, str, int]], va
 
 
 def with_part(keys: Keys, name: str, value: object) -> dict[str, Any]:
-    """Give the key that a dotted name lies in, with that part changed."""
+    """Return the key that a dotted name lies in, with that part changed."""
     key, indices = _split(name)
     links = dict(keys.links or Links())
     part = key.removeprefix("links.")
@@ -208,7 +208,7 @@ def with_part(keys: Keys, name: str, value: object) -> dict[str, Any]:
 
 
 def column_value(value: Any) -> float | str:
-    """Give a varied value as its column shows it: a number, or text without commas."""
+    """Return a varied value as its column shows it: a number, or text without commas."""
     if isinstance(value, Named):
         return value.name
     if isinstance(value, Links):

@@ -1,4 +1,4 @@
-"""This module declares every scenario key, with its type, its default and its help.
+"""Every scenario key, with its type, its default and its help.
 
 Nothing in this file loads JAX or NumPy, so that `omamrc --help` is quick.
 """
@@ -38,7 +38,7 @@ def _key(default: object, meaning: str, shown: str | None = None) -> Any:
 
 
 class Links(BaseModel):
-    """These are average SNRs in dB at `snr_db` = 0. Each is one number, or a table with a row per sender."""
+    """Average SNRs in dB at `snr_db` = 0. Each is one number, or a table with a row per sender."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
@@ -160,7 +160,7 @@ def per_source(keys: Keys, values: tuple[float, ...]) -> tuple[float, ...]:
 
 
 def round_length(keys: Keys) -> float:
-    """Give α as it is simulated. A Chase round repeats a first transmission, so it lasts as long."""
+    """Return α as it is simulated. A Chase round repeats a first transmission, so it lasts as long."""
     return 1.0 if keys.harq == "chase" else keys.alpha
 
 

@@ -1,4 +1,4 @@
-"""This module makes the table of average link SNRs, from its four parts or from the nodes' positions."""
+"""The table of average link SNRs, from its four parts or from the nodes' positions."""
 
 from collections.abc import Sequence
 
@@ -51,7 +51,7 @@ def _table_from_geometry(
     destination: Sequence[float],
     exponent: float,
 ) -> Float[np.ndarray, "M+L L+1"]:
-    """Give −10·exponent·log10(distance), so that `snr_db` is the SNR at a distance of 1."""
+    """Return −10·exponent·log10(distance), so that `snr_db` is the SNR at a distance of 1."""
     for key, positions in (
         ("destination_position", [destination]),
         ("source_positions", sources),
@@ -74,7 +74,7 @@ def _table_from_geometry(
 
 
 def path_gains_db(keys: Keys) -> Float[np.ndarray, "M+L L+1"]:
-    """Give each link's average SNR at `snr_db` = 0 and unit power."""
+    """Return each link's average SNR at `snr_db` = 0 and unit power."""
     given = {key: getattr(keys, key) for key in GEOMETRY}
     if all(value is None for value in given.values()):
         return _table_from_parts(keys.links or Links(), keys.sources, keys.relays)
@@ -96,11 +96,11 @@ def powers_db(keys: Keys) -> Float[np.ndarray, " M+L"]:
 
 
 def link_table_db(keys: Keys) -> Float[np.ndarray, "M+L L+1"]:
-    """Give each link's average SNR at `snr_db` = 0."""
+    """Return each link's average SNR at `snr_db` = 0."""
     with np.errstate(invalid="ignore"):
         return path_gains_db(keys) + powers_db(keys)[:, None]
 
 
 def mean_snr(keys: Keys) -> Float[np.ndarray, "points M+L L+1"]:
-    """Give each link's average SNR at each point as a ratio, less the code's gap to capacity."""
+    """Return each link's average SNR at each point as a ratio, less the code's gap to capacity."""
     return 10 ** ((np.array(keys.snr_db)[:, None, None] + link_table_db(keys) - keys.snr_gap_db) / 10)

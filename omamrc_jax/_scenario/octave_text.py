@@ -1,4 +1,4 @@
-"""This module reads the arrays of Octave's default text format, under the names that a MAT file gives."""
+"""The arrays of Octave's default text format, under the names that a MAT file gives."""
 
 import math
 import re
@@ -12,7 +12,7 @@ _NUMERIC = re.compile(r"(global )?(float |u?int\d+ |bool ?)?(complex )?(matrix|s
 
 
 class _Variable(NamedTuple):
-    """This is one `# name:` entry. The entries of a struct or a cell follow it as `children`."""
+    """One `# name:` entry. The entries of a struct or a cell follow it as `children`."""
 
     name: str
     kind: str
@@ -58,7 +58,7 @@ def _arrays(name: str, variable: _Variable) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def octave_arrays(text: str) -> dict[str, np.ndarray]:
-    """Give each numeric array in `text`, those inside structs and cells too."""
+    """Return each numeric array in `text`, those inside structs and cells too."""
     found = re.findall(r"^# name: (.*)\n# type: (.*)\n((?:(?!# name: ).*\n?)*)", text, re.MULTILINE)
     entries = iter(found)
     arrays: dict[str, np.ndarray] = {}

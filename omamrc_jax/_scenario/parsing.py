@@ -1,4 +1,4 @@
-"""This module reads numbers, lists and ranges as people type them. Faults raise `ValueError`."""
+"""Numbers, lists and ranges as people type them. Faults raise `ValueError`."""
 
 import math
 import re
@@ -17,14 +17,14 @@ _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
 
 
 def plain(value: object) -> Any:
-    """Give the values of NumPy, JAX and pandas as Python's own."""
+    """Return the values of NumPy, JAX and pandas as Python's own."""
     if hasattr(value, "to_numpy"):  # iterating over a DataFrame would give its column labels
         value = value.to_numpy()
     return value.tolist() if hasattr(value, "tolist") else value
 
 
 def single(value: object) -> Any:
-    """Give the entry of an array that holds only one, which is how MATLAB saves a number or a name."""
+    """Return the entry of an array that holds only one, which is how MATLAB saves a number or a name."""
     is_array = hasattr(value, "shape")
     value = plain(value)
     while is_array and isinstance(value, list) and len(value) == 1:
@@ -67,7 +67,7 @@ def is_list(value: object) -> bool:
 
 
 def _flattened(rows: Sequence[object]) -> Sequence[Any]:
-    """Give a row or column vector as a list."""
+    """Return a row or column vector as a list."""
     if len(rows) == 1 and is_list(rows[0]):
         return _flattened(plain(rows[0]))
     if rows and all(is_list(row) and len(plain(row)) == 1 for row in rows):
@@ -126,7 +126,7 @@ def _range(text: str) -> list[float]:
 
 
 def _with_decimal_points(text: object) -> str | None:
-    """Give the one range that `text` is with decimal commas, if that is the likelier reading."""
+    """Return the one range that `text` is with decimal commas, if that is the likelier reading."""
     if isinstance(text, str) and text.count(":") == 2 and _DECIMAL_COMMA.search(text):
         meant = _DECIMAL_COMMA.sub(".", text)
         with suppress(ValueError):
@@ -136,7 +136,7 @@ def _with_decimal_points(text: object) -> str | None:
 
 
 def expand(value: object) -> list[Any]:
-    """Give the items of a list, with each range written out."""
+    """Return the items of a list, with each range written out."""
     found: list[Any] = []
     meant = _with_decimal_points(value)
     advice = f"a comma separates items, so for decimals write {meant}"

@@ -1,4 +1,4 @@
-"""This module says which keys go together.
+"""The keys that go together.
 
 One that would be ignored is refused, as its writer expects it to count.
 """
@@ -19,7 +19,7 @@ COMPANIONS = {
 
 
 def baseline(keys: Keys) -> str:
-    """Give the strategy that shortfalls are measured from."""
+    """Return the strategy that shortfalls are measured from."""
     known = list(keys.strategies)
     if keys.compare_to is None:
         return next((name for name in known if keys.strategies[name] == BOUND), known[0])
@@ -39,40 +39,47 @@ def _check_counts(keys: Keys) -> None:
             raise InputError(f"{key}: expected one value or one per {unit} ({count}), got {len(values)}")
 
 
-def _conflicts(keys: Keys) -> dict[str, object]:
-    """Give each message, and whether it applies."""
-    changes = keys.time_correlation < 1
-    weighted = keys.sampling == "importance"
-    sampled = keys.channels is not None
-    return {
-        "block_error: needs blocklength; give both for a fixed back-off": keys.block_error
-        and not keys.blocklength,
-        "blocklength: needs a named modulation; put the back-off in your own function": (
-            keys.blocklength and callable(keys.modulation)
-        ),
-        "blocklength: Chase combining adds SNRs, so a round has no information density of its own; "
-        "add block_error for a fixed back-off, or use another harq": has_short_packets(keys)
-        and keys.harq == "chase",
-        "channels: take the place of fading, so leave that key out": sampled and keys.fading != "rayleigh",
-        "time_correlation: cannot be applied to channels; give a sample for each round, "
-        "of shape (frames, T_max+1, M+L, L+1)": sampled and changes,
-        "rate_choices: with channels, also give planning_frames: that many samples, from the end, "
-        "choose the rates and are not reported": sampled and keys.rate_choices and not keys.planning_frames,
-        "time_correlation: a value between 0 and 1 needs a Gaussian gain, so rayleigh or rician fading": (
-            0 < keys.time_correlation < 1 and keys.fading not in ("rayleigh", "rician")
-        ),
-        "sampling: importance sampling needs fading = rayleigh, as its weights assume it": (
-            weighted and (keys.fading != "rayleigh" or sampled)
-        ),
-        "sampling: importance sampling weights one gain a link, so it needs time_correlation = 1 "
-        "and a csi other than noisy": weighted and (changes or keys.csi == "noisy"),
-        "details: count who sends in each round, which a protocol does not tell; return that in its extras": (
-            keys.details and any(map(names.is_protocol, keys.strategies.values()))
-        ),
-        "rate_search: best-response only applies with adaptation = per-source": (
-            keys.rate_search == "best-response" and keys.adaptation != "per-source"
-        ),
-    }
+def _check_links(keys: Keys) -> None:
+    if keys.block_error and not keys.blocklength:
+        raise InputError("block_error: needs blocklength; give both for a fixed back-off")
+    if keys.blocklength and callable(keys.modulation):
+        raise InputError("blocklength: needs a named modulation; put the back-off in your own function")
+    if has_short_packets(keys) and keys.harq == "chase":
+        raise InputError(
+            "blocklength: Chase combining adds SNRs, so a round has no information density of its own; "
+            "add block_error for a fixed back-off, or use another harq"
+        )
+    if keys.channels is not None:
+        _check_channels(keys)
+    if 0 < keys.time_correlation < 1 and keys.fading not in ("rayleigh", "rician"):
+        raise InputError(
+            "time_correlation: a value between 0 and 1 needs a Gaussian gain, so rayleigh or rician fading"
+        )
+
+
+def _check_channels(keys: Keys) -> None:
+    if keys.fading != "rayleigh":
+        raise InputError("channels: take the place of fading, so leave that key out")
+    if keys.time_correlation < 1:
+        raise InputError(
+            "time_correlation: cannot be applied to channels; give a sample for each round, "
+            "of shape (frames, T_max+1, M+L, L+1)"
+        )
+    if keys.rate_choices and not keys.planning_frames:
+        raise InputError(
+            "rate_choices: with channels, also give planning_frames: that many samples, from the end, "
+            "choose the rates and are not reported"
+        )
+
+
+def _check_importance(keys: Keys) -> None:
+    if keys.fading != "rayleigh" or keys.channels is not None:
+        raise InputError("sampling: importance sampling needs fading = rayleigh, as its weights assume it")
+    if keys.time_correlation < 1 or keys.csi == "noisy":
+        raise InputError(
+            "sampling: importance sampling weights one gain a link, so it needs time_correlation = 1 "
+            "and a csi other than noisy"
+        )
 
 
 def check(keys: Keys) -> None:
@@ -84,9 +91,15 @@ def check(keys: Keys) -> None:
     for key in ("adaptation", "max_outage", "min_rate", "rate_search", "planning_frames"):
         if keys.rate_choices is None and getattr(keys, key) != Keys.model_fields[key].default:
             raise InputError(f"{key}: needs rate_choices, the rates to choose from")
-    for message, applies in _conflicts(keys).items():
-        if applies:
-            raise InputError(message)
+    _check_links(keys)
+    if keys.sampling == "importance":
+        _check_importance(keys)
+    if keys.details and any(map(names.is_protocol, keys.strategies.values())):
+        raise InputError(
+            "details: count who sends in each round, which a protocol does not tell; use its extras"
+        )
+    if keys.rate_search == "best-response" and keys.adaptation != "per-source":
+        raise InputError("rate_search: best-response only applies with adaptation = per-source")
     baseline(keys)
     strongest = float(link_table_db(keys).max()) + max(keys.snr_db)
     if not strongest <= MAX_DB:

@@ -1,4 +1,4 @@
-"""This module checks a user's own channel samples, and reads them in chunks."""
+"""A user's own channel samples, checked and read in chunks."""
 
 import hashlib
 import math
@@ -18,7 +18,7 @@ _FOR_A_MEDIAN = 2001
 
 
 def _shapes(keys: Keys) -> dict[tuple[int, ...], tuple[int, ...]]:
-    """Give each shape that a frame's samples may have, and the whole one.
+    """Return each shape that a frame's samples may have, and the whole one.
 
     MATLAB drops last axes of length 1.
     """
@@ -28,7 +28,7 @@ def _shapes(keys: Keys) -> dict[tuple[int, ...], tuple[int, ...]]:
 
 
 class Samples:
-    """These are power gains, from complex gains h or real |h|². Rates are planned on the last ones."""
+    """Power gains, from complex gains h or real |h|². Rates are planned on the last ones."""
 
     def __init__(self, keys: Keys) -> None:
         shapes = _shapes(keys)

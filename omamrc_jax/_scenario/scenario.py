@@ -1,4 +1,4 @@
-"""This module defines a scenario, which is everything that determines the numbers of a run."""
+"""The scenario, which is everything that determines the numbers of a run."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ class _Brief(_ModelType):
 
 
 class Scenario(Keys, metaclass=_Brief):
-    """A scenario is the network, the sweep and the strategies: all that determines the numbers of a run.
+    """The network, the sweep and the strategies: all that determines the numbers of a run.
 
     Args:
         **keys: Any of the attributes below. Values may be given as they would be typed in a file or a flag.
@@ -134,7 +134,7 @@ def given_keys(scenario: Keys) -> dict[str, Any]:
 
 
 def overridden(keys: Mapping[str, object], changes: Mapping[str, object]) -> dict[str, Any]:
-    """Give `keys` with `changes`. A key that is changed stops being varied."""
+    """Return `keys` with `changes`. A key that is changed stops being varied."""
     keys = standard_keys(keys)
     changes = standard_keys(changes)
     if keys.get("vary"):
@@ -153,7 +153,7 @@ def check_is_single(scenario: Scenario, purpose: str | None = None) -> None:
 
 
 class Variant(NamedTuple):
-    """This is one combination of the varied values: the columns that name it, and its single run."""
+    """One combination of the varied values: the columns that name it, and its single run."""
 
     columns: dict[str, float | str]
     scenario: Scenario
@@ -177,7 +177,7 @@ def _variant(scenario: Scenario, values: dict[str, Any]) -> Variant:
 
 
 def variants(scenario: Scenario) -> list[Variant]:
-    """Give the single runs that a scenario stands for, with its last varied key changing fastest."""
+    """Return the single runs that a scenario stands for, with its last varied key changing fastest."""
     if not scenario.vary:
         return [Variant({}, scenario)]
     points = math.prod(map(len, scenario.vary.values())) * len(scenario.snr_db)
@@ -208,7 +208,7 @@ def describe(values: Mapping[str, object]) -> str:
 
 
 def to_json(value: object) -> Any:
-    """Give a value in JSON's types. A function or an array leaves only its name."""
+    """Return a value in JSON's types. A function or an array leaves only its name."""
     if isinstance(value, Named):
         return to_json(vars(value))
     if isinstance(value, dict | Links):
@@ -223,7 +223,7 @@ def to_json(value: object) -> Any:
 
 
 def as_data(scenario: Scenario) -> dict[str, Any]:
-    """Give every key, defaults included. `frames` is the number that runs."""
+    """Return every key, defaults included. `frames` is the number that runs."""
     data = to_json(dict(scenario))
     if not scenario.shadowing_db:  # so that earlier releases, which lack the key, open the file
         del data["shadowing_db"]

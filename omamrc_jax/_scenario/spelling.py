@@ -1,4 +1,4 @@
-"""This module reads the names of keys as people write them, the paper's symbols included."""
+"""The names of keys as people write them, the paper's symbols included."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -20,11 +20,11 @@ _AMBIGUOUS = {
 
 
 class UnclearKey(InputError):
-    """This is raised for a name that could mean two things."""
+    """A name that could mean two keys."""
 
 
 def key_name(typed: str) -> str:
-    """Give the key that `typed` spells. `K_IN_DB` stays as it is."""
+    """Return the key that `typed` spells. `K_IN_DB` stays as it is."""
     if typed not in SYMBOLS and (doubt := names.match(typed, _AMBIGUOUS)):
         raise UnclearKey(f"{typed}: {_AMBIGUOUS[doubt]}")
     if found := names.match(typed, [*HELP, K_IN_DB], SYMBOLS | {"α": "alpha"}):
@@ -43,7 +43,7 @@ def link_name(typed: str) -> str:
 
 
 def last_of_each(entries: Iterable[tuple[str, str, Any]]) -> dict[str, Any]:
-    """Give the values of (name, as typed, value) by name, with a warning for a name that comes twice."""
+    """Return the values of (name, as typed, value) by name, with a warning for a name that comes twice."""
     found: dict[str, tuple[str, Any]] = {}
     for name, typed, value in entries:
         if name in found:
@@ -66,5 +66,5 @@ def _entry(typed: str, value: object) -> tuple[str, str, Any]:
 
 
 def standard_keys(typed: Mapping[str, object]) -> dict[str, Any]:
-    """Give the same values under the keys' own names."""
+    """Return the same values under the keys' own names."""
     return last_of_each(_entry(key, value) for key, value in typed.items())

@@ -1,1 +1,1 @@
-"""This folder decides who transmits: by the strategies, the search, look-ahead or the learned policy."""
+"""The schedulers: the strategies, the search, look-ahead and the learned policy."""

@@ -1,4 +1,4 @@
-"""This module bounds what any schedule can do. Where Strategy 1 meets a bound, no search is needed."""
+"""Bounds on what any schedule can do. Where Strategy 1 meets one, no search is needed."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ from .strategies import strategy1
 
 
 def greedy(state: State) -> Node:
-    """Give the node of Strategy 1 when it is told what the coming round will really bring."""
+    """Return the node of Strategy 1 when it is told what the coming round will really bring."""
     return strategy1(replace(state.known, told=state.now(state.channel.later)[:, -1]))
 
 
@@ -37,7 +37,7 @@ def may_gain(state: State, rounds: Int[Array, " M"]) -> Bool[Array, ""]:
 
 
 def soonest(start: State) -> Int[Array, " M"]:
-    """Give the rounds that each source needs at least; T_max + 1 if no schedule decodes it.
+    """Return the rounds that each source needs at least; T_max + 1 if no schedule decodes it.
 
     That is if every round went to it alone, and reached each receiver over the best link from its holders.
     """

@@ -1,4 +1,4 @@
-"""This module lists the built-in strategies by name. A new one is a function and a line here.
+"""The built-in strategies by name. A new one is a function and a line here.
 
 Nothing in this file loads JAX, so that `omamrc --help` can list the names at once.
 """
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Entry:
-    """An entry describes one built-in strategy.
+    """The facts about one built-in strategy.
 
     Attributes:
         title: Its name in a figure's legend.
@@ -26,7 +26,6 @@ class Entry:
         cost: Estimates the operations that it spends on one frame.
         limits: Gives, for each thing that it is limited in, what a network needs and what is allowed.
         largest_array: Counts the entries of the largest array of one decision.
-        foresees: Whether it sees all the fading, and gives the nodes of all rounds after phase 1.
         plans_ahead: Whether it looks past the coming round, which needs joint retransmissions.
         is_random: Whether it needs `known.key`, which is only drawn then.
     """
@@ -36,7 +35,6 @@ class Entry:
     cost: Callable[[Network], int] = lambda _: 0
     limits: Callable[[Network], Mapping[str, tuple[int, int]]] = lambda _: {}
     largest_array: Callable[[Network], int] = costs.size_of_decodes
-    foresees: bool = False
     plans_ahead: bool = False
     is_random: bool = False
 
@@ -62,6 +60,7 @@ LEARNED = "learned"
 POLICY = Entry(
     "Learned", "policy.Policy", costs.running_a_policy, largest_array=costs.size_of_a_policy, plans_ahead=True
 )
+USERS_OWN = Entry("", "")  # a user's function is taken to cost little, and has no limits
 
 BUILT_IN = {
     "strategy1": Entry("Strategy 1", "strategies.strategy1", costs.decoding_each_node),
@@ -76,7 +75,6 @@ BUILT_IN = {
         costs.searching,
         _search_limits,
         costs.size_of_search,
-        foresees=True,
         is_random=True,
     ),
     "strategy1-literal": Entry(
@@ -100,10 +98,3 @@ PAPERS_OWN = PAPERS_FIVE[:3]  # Strategies 1 to 3
 
 def name_of(scheme: object) -> str | None:
     return next((name for name, entry in BUILT_IN.items() if entry.load() is scheme), None)
-
-
-def entry_of(scheme: object) -> Entry:
-    """Give the entry of a scheme. A user's function is taken to cost little, and has no limits."""
-    if isinstance(scheme, POLICY.load()):
-        return POLICY
-    return BUILT_IN.get(name_of(scheme) or "", Entry("", "", is_random=True))

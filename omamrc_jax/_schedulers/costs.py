@@ -1,4 +1,4 @@
-"""This module estimates the operations and memory of scheduling a frame, to size the work or refuse it."""
+"""Estimates of the operations and memory of scheduling a frame, to size the work or refuse it."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def _planning(network: Network, horizon: int) -> int:
 
 
 def horizon_for(network: Network) -> int:
-    """Give the most rounds that a policy's inputs can afford to plan."""
+    """Return the most rounds that a policy's inputs can afford to plan."""
     horizons = range(1, min(network.max_rounds, LONGEST_HORIZON) + 1)
     return max((h for h in horizons if _planning(network, h) <= _PLANNING_OPERATIONS), default=1)
 

@@ -1,4 +1,4 @@
-"""This module works out the inputs of a learned policy, all from what the destination knows.
+"""The inputs of a learned policy, all from what the destination knows.
 
 Saved policies depend on these definitions, so a change here needs a new policy format.
 """

@@ -1,4 +1,4 @@
-"""This module plans the remaining rounds as if the relays learnt nothing more."""
+"""Planning the remaining rounds as if the relays learnt nothing more."""
 
 from functools import partial
 from itertools import combinations_with_replacement
@@ -16,7 +16,7 @@ from .costs import PLANS_AT_ONCE
 
 
 def ending_value(known: Knowledge, destination: Receiver, rounds: Int[Array, ""] | int) -> Scalar:
-    """Give the sources decoded after `rounds` more rounds, plus the rounds saved if that is all of them."""
+    """Return the sources decoded after `rounds` more rounds, plus the rounds saved if that is all of them."""
     count = sets.size(destination.decoded)
     saved = known.max_rounds - known.round - rounds
     return jnp.where(count == known.network.sources, count + saved, count).astype(jnp.float32)

@@ -1,4 +1,4 @@
-"""This module holds the learned scheduler: one small neural network that scores each node in each round."""
+"""The learned scheduler: one small neural network that scores each node in each round."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ WEIGHT_SHAPES = _LAYERS | {f"{name}_bias": shape[1:] for name, shape in _LAYERS.
 
 
 def untrained_weights(generator: np.random.Generator) -> Weights:
-    """Give weights that score every node 0, which leaves the look-ahead's choice."""
+    """Return weights that score every node 0, which leaves the look-ahead's choice."""
     weights = {name: np.zeros(shape, np.float32) for name, shape in WEIGHT_SHAPES.items()}
     for name, shape in _LAYERS.items():
         weights[name] += generator.normal(0, shape[0] ** -0.5 * (name != "score"), shape)
@@ -43,7 +43,7 @@ def untrained_weights(generator: np.random.Generator) -> Weights:
 
 
 def scores(weights: Weights, inputs: PolicyInputs) -> Float[Array, "M+L *frames"]:
-    """Give each node's score. Frames may follow on the last axis, where the products run fastest."""
+    """Return each node's score. Frames may follow on the last axis, where the products run fastest."""
 
     def layer(name: str, values: Array) -> Array:
         columns = values.reshape(len(values), math.prod(values.shape[1:]))  # a plain product is the fastest
@@ -58,7 +58,7 @@ def scores(weights: Weights, inputs: PolicyInputs) -> Float[Array, "M+L *frames"
 
 
 class Foresight(NamedTuple):
-    """This says how a policy looks at a frame."""
+    """How far a policy looks ahead, and how much it believes its CSI."""
 
     horizon: int  # the most rounds that it plans
     # The weight of what it is told, against the link's average; None if it is told the truth.
@@ -94,7 +94,7 @@ class Foresight(NamedTuple):
 
 @dataclass(frozen=True)
 class Policy:
-    """A policy is a trained scheduler. It has the signature of any strategy, and goes wherever one does."""
+    """A trained scheduler. It has the signature of any strategy, and goes wherever one does."""
 
     weights: Weights = field(compare=False, repr=False)
     foresight: Foresight

@@ -1,4 +1,4 @@
-"""This module finds the upper bound, by searching all (M+L)^T_max sequences with all the fading known.
+"""The upper bound, by a search of all (M+L)^T_max sequences with all the fading known.
 
 Each round adds an axis of M+L nodes, so a whole level of the tree is one array computation.
 """
@@ -43,12 +43,9 @@ def _unshuffle(number: Word, random_bits: UInt32[Array, " 2"]) -> Word:
 
 
 def _best(state: State, depth: int, rank: Callable[[Word, Word], Word]) -> Word:
-    """Give the greatest `rank(merit, number)` among the sequences of `depth` rounds.
+    """Return the greatest `rank(merit, number)` among the sequences of `depth` rounds.
 
     A sequence's merit is the sources that it decodes, plus the rounds that it leaves unused.
-
-    Returns:
-        That greatest rank.
     """
     network = state.network
     (rates, alpha, *_) = state.setting
@@ -82,13 +79,10 @@ def _best(state: State, depth: int, rank: Callable[[Word, Word], Word]) -> Word:
 
 
 def search(state: State) -> Int[Array, " T_max"]:
-    """Give a sequence that decodes all in the fewest rounds, or else decodes the most.
+    """Return a sequence that decodes all in the fewest rounds, or else decodes the most.
 
     Ties go to the sequence that comes last in a random order, which is a uniform choice and lets
     one maximum carry the merit, the tie-break and the sequence itself.
-
-    Returns:
-        The node of each round.
     """
     nodes = state.network.nodes
     max_rounds = state.network.max_rounds
@@ -101,12 +95,12 @@ def search(state: State) -> Int[Array, " T_max"]:
 
 
 def fewest_rounds(state: State, depth: int) -> Int[Array, ""]:
-    """Give the fewest rounds in which some sequence decodes all; over `depth` if none so short does."""
+    """Return the fewest rounds in which some sequence decodes all; over `depth` if none so short does."""
     return depth + state.network.sources - _best(state, depth, lambda merit, _: merit).astype(jnp.int32)
 
 
 def best_sequence(state: State, key: PRNGKeyArray) -> Int[Array, " T_max"]:
-    """Give the upper bound's node for each round, by searching all sequences with all the fading known.
+    """Return the upper bound's node for each round, by searching all sequences with all the fading known.
 
     Args:
         state: A frame after phase 1, as `start` gives it.

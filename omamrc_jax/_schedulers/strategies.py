@@ -1,4 +1,4 @@
-"""This module holds the online strategies. Each uses only what yours can, so each is an example to copy.
+"""The online strategies. Each uses only what yours can, so each is an example to copy.
 
 Each maps what is `known`, a `Knowledge`, to the number of a node.
 """

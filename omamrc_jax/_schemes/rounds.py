@@ -1,53 +1,50 @@
-"""This module plays the rounds of a frame under a strategy."""
+"""Faster forms of `play_frame`, for the tuned programs."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeAlias, cast
+from typing import cast
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PyTree, Shaped
+from jaxtyping import Array, Bool, Int, Shaped
 
 from .._model.decoding import OverRounds
-from .._model.frame import State, play_round
-from .._model.knowledge import Node
+from .._model.frame import INVALID, Choice, State, step
 from .._model.sets import EMPTY
-from .._schedulers.catalogue import entry_of
 from .._xla.loops import for_each_frame, repeat
 
-Scheme: TypeAlias = Callable[..., PyTree]  # a strategy, the search, a policy, or a user's function
-Choice: TypeAlias = Callable[[State], Node]
-
 _WORTH_STAGES = 7  # rounds; a second stage takes as long again to compile
-_CHANGING = ("rounds", "receivers", "nodes", "coded", "held_before")  # the parts of a state that a round sets
 
 
-def choice_of(strategy: Scheme, start: State) -> Choice:
-    """Give the function that names the node of each round, in the frame whose phase 1 left `start`."""
-    if entry_of(strategy).foresees:
-        sequence = strategy(start)
-        return lambda state: state.now(sequence)
-    return lambda state: strategy(state.known).astype(jnp.int32)
+def play_round(state: State, choose: Choice, round_: Int[Array, ""]) -> State:
+    """Play round `round_`. Frames that go on are all at that round, so they can share its number."""
+    running = replace(state, rounds=round_)
+    after = step(running, choose(running))
+    is_invalid = (state.rounds == INVALID) | (after.rounds == INVALID)
+    return replace(after, rounds=jnp.where(is_invalid, INVALID, state.rounds + after.rounds - round_))
 
 
-def play_rounds(choose: Choice, state: State, rounds: range, *, branches: bool = False) -> State:
-    """Give the state after `rounds`. `branches` says that the choice takes another course in each round."""
+def play_together(
+    state: State, choose: Choice, rounds: range | None = None, *, branches: bool = False
+) -> State:
+    """Play rounds whose number all frames share, until every frame has ended.
 
-    def changing(state: State) -> dict[str, PyTree]:
-        return {name: getattr(state, name) for name in _CHANGING}
+    Args:
+        state: The frame before those rounds.
+        choose: Names the node of a round.
+        rounds: The numbers of the rounds; by default all.
+        branches: Whether `choose` takes another course in each round.
+    """
 
-    def advance(
-        parts: dict[str, PyTree], round_: Int[Array, ""]
-    ) -> tuple[Bool[Array, ""], dict[str, PyTree]]:
+    def advance(state: State, round_: Int[Array, ""]) -> tuple[Bool[Array, ""], State]:
         if branches:
-            round_ = for_each_frame(round_, parts["rounds"] == 0)
-        after = play_round(choose, replace(state, **parts), round_)
-        return after.missing == EMPTY, changing(after)
+            round_ = for_each_frame(round_, state.rounds == 0)
+        after = play_round(state, choose, round_)
+        return after.missing == EMPTY, after
 
-    return replace(state, **repeat(advance, changing(state), rounds))
+    return repeat(advance, state, range(state.network.max_rounds) if rounds is None else rounds)
 
 
 def _remembering(state: State, rounds: int) -> State:
-    """Give the state whose receivers have room for so many rounds."""
+    """Return the state whose receivers have room for so many rounds."""
 
     def resized(newest_first: Shaped[Array, "L+1 rounds"]) -> Shaped[Array, "L+1 length"]:
         return jnp.concatenate([newest_first, jnp.zeros_like(newest_first)], axis=1)[:, :rounds]
@@ -56,7 +53,7 @@ def _remembering(state: State, rounds: int) -> State:
     return replace(state, receivers=replace(old, coded=resized(old.coded), gains=resized(old.gains)))
 
 
-def play_in_stages(choose: Choice, state: State) -> State:
+def play_in_stages(state: State, choose: Choice) -> State:
     """Play all rounds, for a choice that looks no further than the coming one.
 
     A decode over the rounds tries 2^T_max unions, even while few rounds have been heard. So all but
@@ -64,7 +61,7 @@ def play_in_stages(choose: Choice, state: State) -> State:
     """
     rounds = state.network.max_rounds
     if not isinstance(state.receivers, OverRounds) or rounds < _WORTH_STAGES:
-        return play_rounds(choose, state, range(rounds))
+        return play_together(state, choose)
     early = rounds - 2
-    state = play_rounds(choose, _remembering(state, early), range(early))
-    return play_rounds(choose, _remembering(state, rounds), range(early, rounds))
+    state = play_together(_remembering(state, early), choose, range(early))
+    return play_together(_remembering(state, rounds), choose, range(early, rounds))

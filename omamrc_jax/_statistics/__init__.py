@@ -1,1 +1,1 @@
-"""This folder holds tallies, intervals and pooling, over arrays of rows. It knows neither HARQ nor JAX."""
+"""Tallies, intervals and pooling, over arrays of rows. It knows neither HARQ nor JAX."""

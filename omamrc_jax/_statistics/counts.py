@@ -1,4 +1,4 @@
-"""This module keeps all that is known of one point of a sweep."""
+"""All that is known of one point of a sweep."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _GROWTH = 1.25
 
 
 class Traits(NamedTuple):
-    """This is what tracing a user's function showed, as far as the intervals depend on it.
+    """What tracing a user's function showed, as far as the intervals depend on it.
 
     Attributes:
         probabilities: The names of its real features that are only ever 0 or 1.
@@ -29,7 +29,7 @@ class Traits(NamedTuple):
 
 
 class Derived(NamedTuple):
-    """This is one row's value of a function of its columns.
+    """One row's value of a function of its columns.
 
     Attributes:
         estimate: The value, and the ends of its interval.
@@ -41,7 +41,7 @@ class Derived(NamedTuple):
 
 
 class PointCounts(NamedTuple):
-    """These are the counts of one point, whose schemes may stop at different numbers of frames.
+    """The counts of one point, whose schemes may stop at different numbers of frames.
 
     The tally at each such number is kept, since it pairs the scheme that stopped there with the others.
 
@@ -83,7 +83,7 @@ class PointCounts(NamedTuple):
         )
 
     def shared(self, *schemes: int) -> Tally | None:
-        """Give the tally of the frames that all these schemes have played, if there are any."""
+        """Return the tally of the frames that all these schemes have played, if there are any."""
         frames = min([self.frames[scheme] for scheme in schemes])
         if frames and len(self.tallies) == 1 and not self.pooled:  # as a dense sweep asks so often
             return self.tallies[0]
@@ -125,7 +125,7 @@ def pool(points: Sequence[PointCounts]) -> PointCounts:
 
 
 def next_milestone(frames: int) -> int:
-    """Give the next count at which precision is judged. They are fixed, so nothing can move a stop."""
+    """Return the next count at which precision is judged. They are fixed, so nothing can move a stop."""
     milestone = _FIRST_MILESTONE
     while milestone <= frames:
         milestone = ceil(milestone * _GROWTH / _FIRST_MILESTONE) * _FIRST_MILESTONE

@@ -1,4 +1,4 @@
-"""This module makes estimates and 95% intervals, for all the rows of a tally at once.
+"""Estimates and 95% intervals, for all the rows of a tally at once.
 
 Sums are taken in order and never by BLAS, so neither the other rows nor the CPU can move a digit.
 """
@@ -23,7 +23,7 @@ _ENOUGH_EFFECTIVE_EVENTS = 100
 
 
 class Estimate(NamedTuple):
-    """An estimate is a `value`, and the `low` and `high` ends of its 95% interval."""
+    """A `value`, and the `low` and `high` ends of its 95% interval."""
 
     value: Values
     low: Values
@@ -37,7 +37,7 @@ class Estimate(NamedTuple):
 
 
 class Quantity(NamedTuple):
-    """A quantity is a linear function of one frame's features.
+    """A linear function of one frame's features.
 
     Attributes:
         weights: The factor of each feature, by its place in the tally. Feature 0 is the 1.
@@ -54,7 +54,7 @@ ONE = Quantity({0: 1.0}, 1.0, 1.0)
 
 
 class Linearised(NamedTuple):
-    """This is an estimate with each frame's first-order effect on it, as the delta method needs.
+    """An estimate with each frame's first-order effect on it, as the delta method needs.
 
     Attributes:
         value: The estimate.
@@ -69,7 +69,7 @@ class Linearised(NamedTuple):
     up: Values
 
     def scaled(self, factor: Values) -> Linearised:
-        """Give `factor` times this estimate."""
+        """Return `factor` times this estimate."""
         return Linearised(
             factor * self.value,
             {at: factor * slope for at, slope in self.slopes.items()},
@@ -81,7 +81,7 @@ class Linearised(NamedTuple):
         return self.minus(other, -1)
 
     def minus(self, other: Linearised, times: Values = 1) -> Linearised:
-        """Give this estimate less so many `times` another, of the same tally."""
+        """Return this estimate less so many `times` another, of the same tally."""
         other = other.scaled(times)
         slopes = {
             at: self.slopes.get(at, 0) - other.slopes.get(at, 0) for at in {**self.slopes, **other.slopes}
@@ -115,7 +115,7 @@ def covariance(tally: Tally, first: Linearised, second: Linearised) -> Float[np.
 
 
 def interval(tally: Tally, estimate: Linearised) -> Estimate:
-    """Give the interval of the delta method, widened as Wilson's interval widens the normal one.
+    """Return the interval of the delta method, widened as Wilson's interval widens the normal one.
 
     Each end allows for frames of the most extreme kind that the sample missed. That keeps the
     coverage when events are few, and vanishes as 1/frames otherwise.
@@ -135,7 +135,7 @@ def interval(tally: Tally, estimate: Linearised) -> Estimate:
 
 
 def _proportion(events: Int[np.ndarray, " rows"], frames: Int[np.ndarray, " rows"]) -> Estimate:
-    """Give Jeffreys' interval, with Brown, Cai and DasGupta's correction at the two ends."""
+    """Return Jeffreys' interval, with Brown, Cai and DasGupta's correction at the two ends."""
     from scipy.special import betaincinv  # slow to import
 
     is_common = 2 * events > frames
@@ -148,7 +148,7 @@ def _proportion(events: Int[np.ndarray, " rows"], frames: Int[np.ndarray, " rows
 
 
 def _unseen(frames: int) -> float:
-    """Give the most that the chance may be of something that so many frames never showed."""
+    """Return the most that the chance may be of something that so many frames never showed."""
     return -math.expm1(math.log(_TAIL) / frames)
 
 
@@ -186,7 +186,7 @@ def chance(tally: Tally, feature: int) -> Estimate:
 
 
 def _unseen_chance(tally: Tally) -> Float[np.ndarray, " rows"]:
-    """Give the most that a cause may add to a weighted chance, if no frame has shown that cause."""
+    """Return the most that a cause may add to a weighted chance, if no frame has shown that cause."""
     return _LARGEST_WEIGHT * np.array([_unseen(count) for count in tally.frames.tolist()])
 
 
@@ -204,7 +204,7 @@ def has_reliable_weights(tally: Tally, feature: int, has_unweighted_draws: bool)
 
 
 def cautious_chance(tally: Tally, feature: int, has_unweighted_draws: bool) -> Estimate:
-    """Give `chance`, with an upper end that allows for an unseen cause where the weights are unreliable."""
+    """Return `chance`, with an upper end that allows for an unseen cause where the weights are unreliable."""
     value, low, high = chance(tally, feature)
     is_reliable = has_reliable_weights(tally, feature, has_unweighted_draws)
     if not is_reliable.all():

@@ -1,4 +1,4 @@
-"""This module tests whether a long series of samples behaves as independent ones do, by batch means."""
+"""A test by batch means of whether a long series of samples behaves as independent ones do."""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -10,7 +10,7 @@ _WORTH_TELLING = 1.3  # a ratio of variances
 
 
 class BatchMeans:
-    """This watches several series of flags, a chunk at a time and in order."""
+    """The means in batches of several series of flags, which arrive a chunk at a time and in order."""
 
     def __init__(self, length: int, series: int) -> None:
         self._length = length

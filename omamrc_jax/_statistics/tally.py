@@ -1,4 +1,4 @@
-"""This module keeps the sums over frames from which every estimate and interval follows."""
+"""The sums over frames from which every estimate and interval follows."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """A tally is the sum of x·xᵀ over frames, where x holds a frame's features. It may have many rows.
+    """The sum of x·xᵀ over frames, where x holds a frame's features. It may have many rows.
 
     The first feature is 1, the whole numbers follow, and the real numbers come last. Each real number is
     measured from its offset, a typical value, so that a large offset costs its variance no digits. Under
@@ -61,7 +61,7 @@ class Tally:
         return Tally(counts, *(None if part[0] is None else join(part) for part in parts))
 
     def measured_from(self, offsets: Float[np.ndarray, "*rows reals"] | None) -> Tally:
-        """Give the tally of the same frames with other offsets."""
+        """Return the tally of the same frames with other offsets."""
         shift = np.subtract(0 if self.offsets is None else self.offsets, 0 if offsets is None else offsets)
         if self.products is None or not shift.any():
             return replace(self, offsets=offsets) if offsets is not self.offsets else self
@@ -71,7 +71,7 @@ class Tally:
         return Tally(self.counts, sums[..., -self.products.shape[-2] :, :], self.extrema, offsets)
 
     def with_float_features(self, order: Sequence[int]) -> Tally:
-        """Give the tally whose real features are those at the places `order`."""
+        """Return the tally whose real features are those at the places `order`."""
         if self.products is None or self.extrema is None:
             return self
         int_count = self.counts.shape[-1]
@@ -101,7 +101,7 @@ class Tally:
 def weighted_median(
     values: Float[np.ndarray, "*rows frames"], weights: Float[np.ndarray, "*#rows #frames"]
 ) -> Float[np.ndarray, "*rows"]:
-    """Give the median of each row, as one of its own values; 0 where that is not finite."""
+    """Return the median of each row, as one of its own values; 0 where that is not finite."""
     order = np.argsort(values, axis=-1)
     below = np.take_along_axis(np.broadcast_to(weights, values.shape), order, -1).cumsum(axis=-1)
     middle = np.argmax(below >= below[..., -1:] / 2, axis=-1, keepdims=True)

@@ -1,1 +1,1 @@
-"""This folder fits a learned scheduler, and evaluates it."""
+"""The training of a learned scheduler, and its evaluation."""

@@ -1,14 +1,14 @@
-"""This module judges a trained policy on frames that it has not seen."""
+"""A trained policy's results on frames that it has not seen."""
 
 import numpy as np
 
-from .._assembly.assembly import Assembler
+from .._assembly.assembler import Assembler
 from .._errors import InputError
 from .._results.columns import Row
 from .._results.table import as_text, digits, rates_of
 from .._runs.simulation import simulate
 from .._scenario.scenario import Scenario
-from .._schedulers.catalogue import BOUND, BUILT_IN, LEARNED, PAPERS_FIVE, PAPERS_OWN
+from .._schedulers.catalogue import BOUND, BUILT_IN, LEARNED, PAPERS_FIVE, PAPERS_OWN, POLICY
 from .._schedulers.policy import Policy
 from .._schemes.limits import check_size, frame_cost
 from .._statistics.estimates import Estimate
@@ -18,16 +18,16 @@ _DEAREST_RIVAL = 100  # times the policy's cost
 
 
 def _with_rivals(scenario: Scenario, policy: Policy) -> Scenario:
-    """Give the scenario of the policy and the paper's strategies, as far as those are affordable."""
+    """Return the scenario of the policy and the paper's strategies, as far as those are affordable."""
     network = Assembler().randomness(scenario).sampler.network
-    costs = {LEARNED: frame_cost(network, policy)}
+    costs = {LEARNED: frame_cost(network, POLICY)}
     for name in PAPERS_FIVE:
         try:
-            check_size(network, name, scheme := BUILT_IN[name].load())
+            check_size(network, name, entry := BUILT_IN[name])
         except InputError:
             continue
-        if name in PAPERS_OWN or frame_cost(network, scheme) < _DEAREST_RIVAL * costs[LEARNED]:
-            costs[name] = frame_cost(network, scheme)
+        if name in PAPERS_OWN or frame_cost(network, entry) < _DEAREST_RIVAL * costs[LEARNED]:
+            costs[name] = frame_cost(network, entry)
     frames = scenario.frames
     if "frames" not in scenario.model_fields_set:
         frames = min(
@@ -38,7 +38,7 @@ def _with_rivals(scenario: Scenario, policy: Policy) -> Scenario:
 
 
 def evaluation(scenario: Scenario, policy: Policy) -> str:
-    """Give a table of the policy beside the paper's strategies, and the gap that it closes."""
+    """Return a table of the policy beside the paper's strategies, and the gap that it closes."""
     scenario = _with_rivals(scenario, policy)
     result = simulate(scenario)
     adapts = scenario.rate_choices is not None

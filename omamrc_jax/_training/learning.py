@@ -1,4 +1,4 @@
-"""This module fits the learned scheduler by policy iteration.
+"""Policy iteration for the learned scheduler.
 
 Each iteration plays frames with the current policy, and fits the network to prefer the tries that
 scored best. The improvement spreads backwards from the last round.
@@ -16,7 +16,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PyTree
 
-from .._assembly.assembly import Randomness
+from .._assembly.randomness import Randomness
 from .._model.network import Setting
 from .._schedulers.costs import running_a_policy
 from .._schedulers.features import NODE_FEATURES, PAIR_FEATURES
@@ -37,7 +37,7 @@ _LEARNING_RATE = 1e-2
 
 
 class TrainingNetwork(NamedTuple):
-    """This is one size of network to learn from."""
+    """One size of network to learn from."""
 
     randomness: Randomness
     draw_setting: Callable[[np.random.Generator], Setting]
@@ -120,9 +120,10 @@ def learn(networks: Sequence[TrainingNetwork], policy: Policy, effort: float, se
                 memory[index] = jax.tree.map(partial(_newest, int(capacity * shares[index])), *kept)
         sharpness = np.float32(iteration >= iterations / 3)
         filled = list(memory)
-        for index in (
-            generator.choice(filled, visits, p=shares[filled] / shares[filled].sum()) if filled else ()
-        ):
+        visited = []
+        if filled:
+            visited = generator.choice(filled, visits, p=shares[filled] / shares[filled].sum()).tolist()
+        for index in visited:
             picks = generator.integers(len(memory[index].regrets), size=(_STEPS_AT_ONCE, _BATCH))
             batches = jax.tree.map(partial(np.take, indices=picks, axis=0), memory[index])
             carry = fit(jax.block_until_ready(carry), batches, sharpness)

@@ -1,4 +1,4 @@
-"""This module makes training examples: it plays to a round, tries each node, and finishes each try."""
+"""Training examples, made by playing to a round, trying each node, and finishing each try."""
 
 from __future__ import annotations
 
@@ -12,15 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._assembly.assembly import Randomness
+from .._assembly.randomness import Randomness
 from .._engine.sizes import Sizes, cpu_chunk
 from .._model.channel import Draws
 from .._model.draws import DrawInputs, Stream
-from .._model.frame import State, phase_one, play_round
+from .._model.frame import State, phase_one
 from .._model.network import Setting
 from .._schedulers.costs import size_of_a_policy
 from .._schedulers.features import PolicyInputs
 from .._schedulers.policy import Foresight, Policy, Weights, scores
+from .._schemes.rounds import play_round
 from .._xla import devices
 from .._xla.compilation import tuned_jit
 from .._xla.frames_last import over_frames, shared
@@ -56,7 +57,7 @@ def _missing(states: State) -> Int[np.ndarray, " frames"]:
 
 
 class Rollouts:
-    """This plays rollouts. The host keeps the frames, and sends only the unfinished ones to the device."""
+    """A player of rollouts. The host keeps the frames, and sends only the unfinished ones to the device."""
 
     def __init__(self, randomness: Randomness, policy: Policy) -> None:
         self._randomness = randomness
@@ -82,7 +83,9 @@ class Rollouts:
     @staticmethod
     def _played(foresight: Foresight, weights: Weights, first: Array, stop: Array, states: State) -> State:
         def one_round(round_: Int[Array, ""], states: State) -> State:
-            play = partial(play_round, lambda state: foresight.decide(weights, state.known))
+            def play(state: State, round_: Int[Array, ""]) -> State:
+                return play_round(state, lambda state: foresight.decide(weights, state.known), round_)
+
             return _broadcast(over_frames(play, states, round_[None]), len(states.rounds))
 
         return jax.lax.fori_loop(first, stop, one_round, states)
@@ -91,7 +94,7 @@ class Rollouts:
     def _seen(
         foresight: Foresight, weights: Weights, round_: Array, states: State
     ) -> tuple[PolicyInputs, Array]:
-        """Give the policy's inputs, and its choice."""
+        """Return the policy's inputs, and its choice."""
         inputs = over_frames(
             lambda state: foresight.inputs(state.known), replace(states, rounds=round_[None])
         )
@@ -103,7 +106,7 @@ class Rollouts:
     @staticmethod
     def _tried(round_: Array, states: State, nodes: Int[Array, " frames"]) -> State:
         return over_frames(
-            lambda state, at, node: play_round(lambda _: node, state, at), states, round_[None], nodes
+            lambda state, at, node: play_round(state, lambda _: node, at), states, round_[None], nodes
         )
 
     def _in_chunks(

@@ -1,4 +1,4 @@
-"""This module trains a scheduler, for one scenario or for networks of every kind."""
+"""Training a scheduler, for one scenario or for networks of every kind."""
 
 import warnings
 from collections.abc import Sequence
@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._assembly.assembly import Randomness, assemble
+from .._assembly.assembler import assemble
+from .._assembly.randomness import Randomness
 from .._errors import InputError, SimulationWarning, parsed
 from .._model.draws import Sampler
 from .._model.network import Network, Setting
@@ -17,6 +18,7 @@ from .._runs.simulation import simulate
 from .._scenario import parsing
 from .._scenario.links import self_links
 from .._scenario.scenario import Scenario, as_data, check_is_single
+from .._schedulers.catalogue import POLICY
 from .._schedulers.costs import LONGEST_HORIZON, can_score, horizon_for
 from .._schedulers.policy import Foresight, Policy, untrained_weights
 from .._schemes.limits import check_size
@@ -95,7 +97,7 @@ def train(scenario: Scenario, *, effort: float | str = 1.0, progress: bool = Tru
     network = assembly.network
     foresight = Foresight(horizon_for(network), _trust(assembly.randomness))
     policy = _untrained(foresight, as_data(pilot), scenario.seed, parsed("effort", parsing.effort, effort))
-    check_size(network, "a learned policy", policy)
+    check_size(network, "a learned policy", POLICY)
     if not can_score(network):
         raise InputError("sources, relays, max_rounds: this network is too large to train on; use learned")
     if foresight.open_rounds(network.max_rounds) < 1 or network.nodes < 2:

@@ -24,7 +24,7 @@ def is_machinery(filename: str) -> bool:
 
 
 def code_of(function: Any) -> CodeType | None:
-    """Give the user's own code behind partials, decorators and callable objects, if it is Python."""
+    """Return the user's own code behind partials, decorators and callable objects, if it is Python."""
     if isinstance(function, partial):
         inner = [code_of(part) for part in (function.func, *function.args[:1]) if callable(part)]
         return next((code for code in inner if code and not code.co_filename.startswith(_LIBRARIES)), None)
@@ -33,10 +33,10 @@ def code_of(function: Any) -> CodeType | None:
 
 
 def place_of(function: object, error: BaseException | None = None) -> str:
-    """Give " (file, line n)": the user's last line that led to `error`, or else where `function` starts."""
+    """Return " (file, line n)": the user's last line that led to `error`, or else where `function` starts."""
     code = code_of(function)
     places = [(code.co_filename, code.co_firstlineno)] if code else []
-    for frame in traceback.extract_tb(error.__traceback__) if error else ():
+    for frame in traceback.extract_tb(error.__traceback__ if error else None):
         if not frame.filename.startswith(_LIBRARIES) or (code and frame.filename == code.co_filename):
             places.append((frame.filename, frame.lineno or 0))
     return " ({}, line {})".format(*places[-1]) if places else ""

@@ -1,4 +1,4 @@
-"""This module checks what a protocol returns, and says which of the scenario's settings it loses."""
+"""Checks of what a protocol returns, and of the scenario's settings that it loses."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -12,7 +12,8 @@ from .._errors import InputError
 from .._model.arguments import checked
 from .._model.draws import Sampler
 from .._model.information import Modulation, gaussian_information
-from .._model.protocol import Frame, Outcome
+from .._model.outcome import Outcome
+from .._model.protocol import Frame
 from .._model.usage import Start, Usage
 from .._results.columns import check_name
 from .._results.measures import BITS, SLOTS, of_sources
@@ -20,7 +21,7 @@ from .._scenario.scenario import Scenario
 
 
 def _columns_of(name: str, value: ArrayLike) -> Iterator[tuple[str, Array]]:
-    """Give the one column of a number or a boolean, or the numbered columns of a vector."""
+    """Return the one column of a number or a boolean, or the numbered columns of a vector."""
     check_name("extras", name)
     if name in (SLOTS, BITS):
         raise InputError(f"extras: {name} is the name of one of our own measures; choose another")
@@ -36,7 +37,8 @@ def _columns_of(name: str, value: ArrayLike) -> Iterator[tuple[str, Array]]:
         array = checked(f"extras: {name}", array, float, array.shape)
     if not array.ndim:
         yield name, array
-    for number, entry in enumerate(array if array.ndim else (), start=1):
+        return
+    for number, entry in enumerate(array, start=1):
         check_name("extras", f"{name}_{number}")
         yield f"{name}_{number}", entry
 
@@ -88,7 +90,9 @@ def float_features_of(
     sources = np.size(outcome.decoded)
     names = [] if own.slots == papers.slots else [SLOTS]
     if own.rates != papers.rates:
-        names += [BITS, *of_sources("rate", sources), *of_sources(BITS, sources)]
+        names += [BITS, *of_sources("rate", sources)]
+        if sources > 1:
+            names += of_sources(BITS, sources)
     # The processes of one run must agree on the order, which for a set they would not.
     extras = sorted(outcome.extras) if jax.process_count() > 1 else list(outcome.extras)
     booleans = [name for name in extras if jnp.result_type(outcome.extras[name]) == jnp.bool_]

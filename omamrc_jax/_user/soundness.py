@@ -1,4 +1,4 @@
-"""This module looks for signs that the randomness of a user's function is not what the intervals assume."""
+"""Signs that the randomness of a user's function is not what the intervals assume."""
 
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
@@ -8,10 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from .._errors import warn
 from .._model.draws import GENERATOR, GROUP
 from .._statistics.independence import BatchMeans
 from .._xla.dataflow import UNMARKED, Marks, dependence
 from .._xla.graph import Equation, Graph
+from .tracing import Subject
 
 # `rayleigh` takes its numbers straight from the words of folded keys.
 _DRAWING = {"random_bits", "random_unwrap", "random_gamma", "threefry2x32", "rng_bit_generator"}
@@ -27,19 +29,27 @@ class KeyUse(Enum):
     FIXED_KEY = auto()  # numbers drawn from another key, which is the same in every frame
 
 
-def randomness_of(graph: Graph, is_key: Sequence[bool]) -> Marks:
-    """Find the `KeyUse` that reaches the results, where `is_key` marks the inputs that are the key."""
+def draws_from_its_key(subject: Subject, graph: Graph, is_key: Sequence[bool]) -> bool:
+    """Say whether a result depends on the inputs that `is_key` marks, and warn of draws from a fixed key."""
 
     def adds(equation: Equation, marks: Marks) -> Marks:
         is_fixed = equation.name in _DRAWING and KeyUse.OWN_KEY not in marks
         return frozenset([KeyUse.FIXED_KEY]) if is_fixed else UNMARKED
 
     inputs = [frozenset([KeyUse.OWN_KEY]) if flag else UNMARKED for flag in is_key]
-    return UNMARKED.union(*dependence(graph, inputs, adds))
+    found = UNMARKED.union(*dependence(graph, inputs, adds))
+    if KeyUse.FIXED_KEY in found:
+        warn(
+            subject.says(
+                "draws from a fixed key, so every frame gets the same numbers and the intervals leave "
+                f"out their spread; {subject.remedy}"
+            )
+        )
+    return KeyUse.OWN_KEY in found
 
 
 class Survey(NamedTuple):
-    """This is what a sample of a fading law shows.
+    """What a sample of a fading law shows.
 
     Attributes:
         inflation: The variance of a mean over its frames, as a multiple of that for independent frames.

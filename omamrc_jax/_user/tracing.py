@@ -1,4 +1,4 @@
-"""This module traces a user's function, and checks that one trace can serve all frames."""
+"""Tracing a user's function, with checks that one trace can serve all frames."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -34,9 +34,27 @@ _anew = jax.make_user_context(None)
 _trace_numbers = count()
 
 
+class Subject(NamedTuple):
+    """A user's function, as messages speak of it.
+
+    Attributes:
+        title: The start of each message.
+        remedy: Says where it should get its random numbers.
+        function: The function itself.
+    """
+
+    title: str
+    remedy: str
+    function: object
+
+    def says(self, fault: str) -> str:
+        """Return a message about the function, which ends in its file and line."""
+        return f"{self.title} {fault}{place_of(self.function)}"
+
+
 @dataclass(frozen=True, eq=False)
 class Traced:
-    """This is what a user's function did when it was traced. Kernels play it, and never the function."""
+    """What a user's function did when it was traced. Kernels play it, and never the function."""
 
     graph: Graph
     structure: PyTree  # of its result
@@ -58,6 +76,12 @@ class Traced:
         """A digest of all that it computes, and of the names of its results."""
         return digest(f"{structure_digest(self.graph)} {self.structure}", self.constants)
 
+    @cached_property
+    def host_calls(self) -> set[str]:
+        """The primitives through which it leaves the compiled program."""
+        names = {equation.name for equation in self.graph.all_equations()}
+        return {name for name in names if re.search("callback|debug|ffi|custom_call", name)}
+
 
 def _advice(error: Exception) -> str:
     if isinstance(error, jax.errors.UnexpectedTracerError):
@@ -69,33 +93,33 @@ def _advice(error: Exception) -> str:
     return ""
 
 
-def _trace(subject: str, original: object, function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
-    """Trace `function`, which calls the user's `original`, and word any fault for the user."""
+def _trace(subject: Subject, function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
+    """Trace `function`, which calls the subject, and word any fault for the user."""
     try:
         with jax.disable_jit(False):
             graph, shapes = jaxprs.trace(function, *arguments)
+    except jaxprs.UnknownJax as error:
+        raise InputError(subject.says(f"cannot be checked, as {error}")) from error
     except InputError as error:
         joint = " " if str(error).startswith("must ") else ": "
-        raise type(error)(f"{subject}{joint}{error}{place_of(original, error)}") from error
+        raise type(error)(f"{subject.title}{joint}{error}{place_of(subject.function, error)}") from error
     except Exception as error:
-        cause = f"{type(error).__name__}: {first_line(error)}{place_of(original, error)}"
-        raise InputError(f"{subject} cannot be traced by JAX{_advice(error)}: {cause}") from error
+        cause = f"{type(error).__name__}: {first_line(error)}{place_of(subject.function, error)}"
+        raise InputError(f"{subject.title} cannot be traced by JAX{_advice(error)}: {cause}") from error
     if any(isinstance(each.value, jax.Ref) for each in graph.constants):
-        raise InputError(f"{subject} {_KEEPS_STATE}{place_of(original)}")
+        raise InputError(subject.says(_KEEPS_STATE))
     return Traced(graph, jax.tree.structure(shapes))
 
 
-def steady_trace(
-    subject: str, remedy: str, original: object, function: Callable[..., PyTree], *arguments: PyTree
-) -> Traced:
-    """Trace `function` as it is now, and refuse an `original` that changes between calls."""
-    again = partial(_trace, subject, original, function, *arguments)
+def steady_trace(subject: Subject, function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
+    """Trace `function` as it is now, and refuse a subject that changes between calls."""
+    again = partial(_trace, subject, function, *arguments)
 
     def anew() -> Traced:
         with _anew(next(_trace_numbers)):
             return again()
 
-    generators = Generators(original)
+    generators = Generators(subject.function)
     before = generators.state()
     jaxprs.refresh_narrowed_arrays()
     trace = anew()
@@ -104,22 +128,18 @@ def steady_trace(
     has_moved = generators.state() != before
     if (changes and generators.may_be_fresh) or (has_moved and generators.are_used_by(anew)):
         raise InputError(
-            f"{subject} draws from NumPy's or Python's generator. It is traced once, so every frame would "
-            f"reuse the same numbers; {remedy}{place_of(original)}"
+            subject.says(
+                "draws from NumPy's or Python's generator. It is traced once, so every frame would reuse the "
+                f"same numbers; {subject.remedy}"
+            )
         )
     if changes:
-        raise InputError(f"{subject} {_KEEPS_STATE}{place_of(original)}")
+        raise InputError(subject.says(_KEEPS_STATE))
     return trace
 
 
-def host_calls(traced: Traced) -> set[str]:
-    """Name the primitives through which a traced function leaves the compiled program."""
-    names = {equation.name for equation in traced.graph.all_equations()}
-    return {name for name in names if re.search("callback|debug|ffi|custom_call", name)}
-
-
 class Split(NamedTuple):
-    """A split takes some values out of a user's pytree, so that kernels can get them as arguments.
+    """Some values taken out of a user's pytree, so that kernels can get them as arguments.
 
     Attributes:
         parameters: The values, in 32 bits.

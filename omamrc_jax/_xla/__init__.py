@@ -1,1 +1,1 @@
-"""This folder keeps XLA's habits: frames last, fusion, gathering, compiling and devices. It knows no HARQ."""
+"""XLA's habits: graphs, frames last, fusion, gathering, compiling and devices. It knows no HARQ."""

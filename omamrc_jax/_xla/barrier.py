@@ -1,4 +1,4 @@
-"""This module says where XLA must store what it computes."""
+"""The barrier that makes XLA keep an array in memory."""
 
 from typing import TypeVar
 

@@ -1,4 +1,4 @@
-"""This module keeps compiled kernels on disk.
+"""Compiled kernels on disk.
 
 Each is one file, written whole and with no lock, so any number of jobs may share the folder.
 """
@@ -30,8 +30,8 @@ _SOFTWARE = (sys.version, jax.__version__, jaxlib.__version__, np.__version__)
 _INERT = ("log", "explain", "cache", "traceback", "disable_jit", "default_device")  # parts of settings' names
 
 
-def key_of(description: str, devices: Sequence[Device]) -> str:
-    """Give a digest of a kernel's description, the software, JAX's settings and the hardware."""
+def file_key(description: str, devices: Sequence[Device]) -> str:
+    """Return a digest of a kernel's description, the software, JAX's settings and the hardware."""
     settings = {
         name: value for name, value in jax.config.values.items() if not any(map(name.__contains__, _INERT))
     }
@@ -55,7 +55,7 @@ def _is_private(status: os.stat_result) -> bool:
 
 
 def folder() -> Path | None:
-    """Give the cache's folder, or None if the cache is off or cannot be trusted with executable code."""
+    """Return the cache's folder, or None if the cache is off or cannot be trusted with executable code."""
     choice = os.environ.get("OMAMRC_CACHE", "")
     if choice.lower() in ("off", "0", "false") or jax.process_count() > 1:
         return None
@@ -79,7 +79,7 @@ def _file(folder: Path, key: str) -> Path:
 
 
 def load(folder: Path, key: str, devices: Sequence[Device]) -> jax.stages.Compiled | None:
-    """Give the kernel that is filed under `key`, or None if it must be compiled."""
+    """Return the kernel that is filed under `key`, or None if it must be compiled."""
     path = _file(folder, key)
     if not path.exists():
         return None

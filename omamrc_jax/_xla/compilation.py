@@ -1,4 +1,4 @@
-"""This module compiles kernels in the caller's JAX context, and keeps them in memory and on disk.
+"""Compiling kernels in the caller's JAX context, and keeping them in memory and on disk.
 
 On disk, a kernel is filed under its lowered program, which every process lowers for itself. Only a
 kernel with no user's code is filed under its spec, and so skips the tracing, and only while the
@@ -8,7 +8,6 @@ package's source is provably what was loaded.
 from __future__ import annotations
 
 import logging
-import re
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -29,6 +28,7 @@ from .._errors import first_line
 from .._source import loaded_source_digest
 from . import cache as disk
 from .devices import Device, platform
+from .keys import key_of
 
 _log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ _building = threading.RLock()
 
 
 class Kernel(NamedTuple):
-    """A kernel is a function to compile, `function(split, common)`, with the shapes of its arguments.
+    """A function to compile, `function(split, common)`, with the shapes of its arguments.
 
     Attributes:
         function: What one device computes.
@@ -63,7 +63,10 @@ class Kernel(NamedTuple):
 
 
 class KernelSpec(NamedTuple):
-    """A spec makes a kernel by `build(*arguments)`. Its `repr` must say all that the kernel depends on."""
+    """How to make a kernel: by `build(*arguments)`. Its key in the cache is derived from these fields.
+
+    One that `has_user_code` is traced in every process, and found on disk by its lowered program.
+    """
 
     build: Callable[..., Kernel]
     arguments: tuple[object, ...]
@@ -75,18 +78,18 @@ def array(dtype: DTypeLike, *shape: int) -> jax.ShapeDtypeStruct:
 
 
 def with_axes(tree: PyTree, *sizes: int) -> PyTree:
-    """Give the shapes of a stack of such trees; with no `sizes`, those of the tree itself."""
+    """Return the shapes of a stack of such trees; with no `sizes`, those of the tree itself."""
     return jax.tree.map(lambda leaf: array(leaf.dtype, *sizes, *leaf.shape), tree)
 
 
 def side_by_side(tree: PyTree, devices: int) -> PyTree:
-    """Give the shapes in which a compiled kernel takes its split arguments."""
+    """Return the shapes in which a compiled kernel takes its split arguments."""
     return jax.tree.map(lambda leaf: array(leaf.dtype, devices * prod(leaf.shape[:1]), *leaf.shape[1:]), tree)
 
 
 @cache
 def _options(platform: str) -> dict[str, str | int]:
-    """Give the tuning options. They only buy speed, so a JAX that refuses them runs on."""
+    """Return the tuning options. They only buy speed, so a JAX that refuses them runs on."""
     if platform != "cpu":
         return {}
     probe = jax.jit(jax.lax.optimization_barrier, compiler_options=_CPU_OPTIONS)
@@ -100,14 +103,17 @@ def _options(platform: str) -> dict[str, str | int]:
 
 
 def tuned_jit(function: Callable[..., PyTree], *, on_one_core: bool = True) -> Callable[..., PyTree]:
-    """Apply `jax.jit` with the tuning options, even under JAX_DISABLE_JIT. It must be the outermost."""
+    """Apply `jax.jit` with the tuning options, even under JAX_DISABLE_JIT. It must be the outermost.
+
+    Without `on_one_core`, XLA keeps its own options, and may share a loop between the cores.
+    """
     return jax.disable_jit(False)(
         jax.jit(function, compiler_options=_options(platform()) if on_one_core else None)
     )
 
 
 def shardings(devices: Sequence[Device]) -> tuple[PyTree, PyTree]:
-    """Give the sharding of a kernel's split argument, and that of its common one."""
+    """Return the sharding of a kernel's split argument, and that of its common one."""
     if len(devices) == 1:
         return (jax.sharding.make_single_device_sharding(devices[0]),) * 2
     mesh = Mesh(np.array(devices), "devices")
@@ -143,16 +149,12 @@ def lowered(kernel: Kernel, devices: Sequence[Device]) -> jax.stages.Lowered:
 
 @lru_cache(maxsize=256)
 def _kept(key: str) -> list[PyTree]:
-    """Give the list in which an executable is kept in memory, beside the objects that its spec names."""
+    """Return the list in which an executable is kept in memory, beside the objects that its spec names."""
     return []
 
 
-def _described(spec: KernelSpec) -> str:
-    return re.sub(" at 0x[0-9a-fA-F]+", "", repr(spec))
-
-
 class _Pending:
-    """This is one kernel on its way from its spec to its executable."""
+    """One kernel on its way from its spec to its executable."""
 
     def __init__(
         self, spec: KernelSpec, devices: Sequence[Device], source: str | None, folder: Path | None
@@ -160,8 +162,8 @@ class _Pending:
         self._spec = spec
         self._devices = devices
         self._folder = folder
-        self._description = _described(spec)
-        self._key = disk.key_of(f"{source} {self._description}", devices)
+        self._description = key_of(spec)
+        self._key = disk.file_key(f"{source} {self._description}", devices)
         self._kept = _kept(self._key) if source else []
         self._may_skip_tracing = source is not None and not spec.has_user_code
         self._compiling: tuple[Kernel, Future[jax.stages.Compiled]] | None = None
@@ -182,13 +184,13 @@ class _Pending:
         kernel = self._spec.build(*self._spec.arguments)
         lowering = lowered(kernel, self._devices)
         if not self._may_skip_tracing:
-            self._key = disk.key_of(f"{self._description} {lowering.as_text()}", self._devices)
+            self._key = disk.file_key(f"{self._description} {lowering.as_text()}", self._devices)
             self._load()
         if not self._kept:
             self._compiling = kernel, pool.submit(lowering.compile)
 
     def finish(self) -> jax.stages.Compiled:
-        """Give the executable, and keep it."""
+        """Return the executable, and keep it."""
         if self._compiling and not self._kept:
             kernel, future = self._compiling
             executable = future.result()
@@ -208,18 +210,24 @@ def specs_in(tree: PyTree) -> list[KernelSpec]:
 
 
 def compiled(specs: PyTree, devices: Sequence[Device], *, on_disk: bool) -> PyTree:
-    """Give nested dicts of `specs` with an executable in place of each. They start in order."""
+    """Return nested dicts of `specs` with an executable in place of each.
+
+    Args:
+        specs: Nested dicts of specs, or of None. They start to compile in this order.
+        devices: The devices that will run each kernel together.
+        on_disk: Whether the cache on disk may be used.
+    """
     source = loaded_source_digest()
     folder = disk.folder() if on_disk else None
     with _building, jax.disable_jit(False):
-        distinct = {_described(spec): spec for spec in specs_in(specs)}
+        distinct = {key_of(spec): spec for spec in specs_in(specs)}
         pending = {text: _Pending(spec, devices, source, folder) for text, spec in distinct.items()}
         with ThreadPoolExecutor(max(3, cpu_count())) as pool:
             list(pool.map(_Pending.load_by_spec, pending.values()))
             for kernel in pending.values():
                 kernel.start(pool)  # compiling releases the interpreter, so the next is traced meanwhile
         return jax.tree.map(
-            lambda spec: pending[_described(spec)].finish(),
+            lambda spec: pending[key_of(spec)].finish(),
             specs,
             is_leaf=lambda part: isinstance(part, KernelSpec),
         )

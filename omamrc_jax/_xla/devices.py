@@ -1,4 +1,4 @@
-"""This module finds the cores, devices and processes that share a run."""
+"""The cores, devices and processes that share a run."""
 
 import os
 import re
@@ -50,7 +50,7 @@ _CONTEXTS = (
 
 
 def local() -> list[Device]:
-    """Give this process's devices, or the one that `jax.default_device` names."""
+    """Return this process's devices, or the one that `jax.default_device` names."""
     chosen = jax.config.values["jax_default_device"]
     return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
@@ -82,7 +82,7 @@ def description() -> str:
 
 @cache
 def processor() -> dict[str, str]:
-    """Give the CPU's model and instructions, or the host's name where the system does not list them."""
+    """Return the CPU's model and instructions, or the host's name where the system does not list them."""
     with suppress(OSError):
         listed = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
         if found := dict(
@@ -93,7 +93,7 @@ def processor() -> dict[str, str]:
 
 
 def free_memory() -> int:
-    """Give the free bytes on the fullest device of any process."""
+    """Return the free bytes on the fullest device of any process."""
     stats = [device.memory_stats() or {} for device in local()]
     free = min(each.get("bytes_limit", _NOMINAL_MEMORY) - each.get("bytes_in_use", 0) for each in stats)
     return int(gather(np.array([free], np.int64)).min())
@@ -150,7 +150,8 @@ def in_chunks(
 ) -> PyTree:
     """Call `play` with the indices of `count` frames, `size` at a time, and join its results along `axis`.
 
-    The last chunk is filled up with repeats, so that every call has one shape and compiles nothing.
+    The last chunk is filled up with repeats, so that every call has one shape and compiles nothing. So many
+    `workers` make the calls side by side.
     """
     first, *others = np.resize(np.arange(count), (max(1, -(-count // size)), size))
     results = [play(first)]  # alone, since it compiles
@@ -165,7 +166,7 @@ def is_leader() -> bool:
 
 
 def gather(local: Shaped[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "processes *shape"]:
-    """Give every process's array, sent as bytes so that JAX does not narrow 64-bit numbers."""
+    """Return every process's array, sent as bytes so that JAX does not narrow 64-bit numbers."""
     if jax.process_count() == 1:
         return local[None]
     from jax.experimental import multihost_utils  # slow to import
@@ -175,7 +176,7 @@ def gather(local: Shaped[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "processes
 
 
 def from_leader(text: str) -> str:
-    """Give the leader's `text`, on every process."""
+    """Return the leader's `text`, on every process."""
     data = np.frombuffer(text.encode() or b"\0", np.uint8)
     lengths = gather(np.array([len(data)], np.int64))
     padded = np.pad(data, (0, lengths.max() - len(data)))
@@ -183,6 +184,6 @@ def from_leader(text: str) -> str:
 
 
 def first_block(array: jax.Array) -> np.ndarray:
-    """Give `array[0]` on the host, and fetch no more than that from an accelerator."""
+    """Return `array[0]` on the host, and fetch no more than that from an accelerator."""
     shard = array.addressable_data(0)
     return np.asarray(shard)[0] if platform() == "cpu" else np.asarray(shard[0])

@@ -1,4 +1,4 @@
-"""This module runs a function of one frame on many, with the frames on the last axis of every array.
+"""A function of one frame run on many, with the frames on the last axis of every array.
 
 `jax.vmap` gives the same values, but puts the frames first. XLA's inner loops then run over a few
 nodes or subsets, and it fills no SIMD lanes. So this walks the traced function and lays out each
@@ -16,23 +16,24 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial, reduce
 from math import gcd, prod
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jax import lax
-from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxprs_in_params
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
+from . import jaxprs
 from .barrier import materialize
-from .loops import UNTIL_DONE, entry
+from .graph import Call, Cond, Constant, Equation, Graph, Scan, Variable
+from .loops import entry
 from .values import Batched, as_array, constant
 
 _log = logging.getLogger(__name__)
 
 Params: TypeAlias = dict[str, Any]  # of a primitive
+Primitive: TypeAlias = Any
 
 _FOLD = 8  # terms in one pass of a reduction; past 15, XLA stores the operand instead of fusing it
 _LONGEST_CHAIN = 128  # slices that one loop can read and still be vectorised
@@ -74,7 +75,6 @@ REDUCTIONS = {
     "reduce_or": lax.or_p,
     "reduce_and": lax.and_p,
 }
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 # Each primitive that has a rule, and the parameters that the rule understands.
 _RULES = {
     **dict.fromkeys((*ELEMENTWISE, "copy", "stop_gradient", "optimization_barrier"), ""),
@@ -93,26 +93,17 @@ _RULES = {
     "concatenate": "dimension",
     "device_put": "devices srcs copy_semantics",
     "reduce": "computation jaxpr dimensions",
-    "cond": "branches",
-    "scan": "jaxpr length reverse unroll num_consts num_carry ft_in ft_out",
 }
 _TYPES = set(map(np.dtype, ["bool", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]))
 
 
-def types_of(variables: Sequence[Var | Literal]) -> list[ShapedArray]:
-    """Give the shape and the type of each variable of a traced function."""
-    return [cast(ShapedArray, variable.aval) for variable in variables]
-
-
-def has_rule(equation: JaxprEqn) -> bool:
-    name = equation.primitive.name
+def has_rule(equation: Equation) -> bool:
+    name = equation.name
     given = {key for key, value in equation.params.items() if value is not None}
-    dtypes = [kind.dtype for kind in types_of((*equation.outvars, *equation.invars))]
-    if name not in _RULES or not given <= set(_RULES[name].split()):
+    dtypes = [each.dtype for each in (*equation.outputs, *equation.inputs)]
+    if name not in _RULES or not given <= set(_RULES[name].split()) or not set(dtypes) <= _TYPES:
         return False
-    if name == "bitcast_convert_type" and dtypes[0].itemsize != dtypes[1].itemsize:  # it adds an axis
-        return False
-    return name in ("cond", "scan") or set(dtypes) <= _TYPES
+    return name != "bitcast_convert_type" or dtypes[0].itemsize == dtypes[1].itemsize  # or it adds an axis
 
 
 def _converted(value: np.ndarray, dtype: DTypeLike) -> np.ndarray:
@@ -126,70 +117,67 @@ def _converted(value: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     return np.where(value >= ends.max, most, np.where(value <= ends.min, least, inside))
 
 
-def equations_of(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """Give the equations of a jaxpr, and those of the jaxprs nested in it."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations_of(inner)
+def _is_formula(graph: Graph) -> bool:
+    """Say whether a graph is a long function of single numbers, such as a series, best left in one loop."""
+    names = [equation.name for equation in graph.all_equations()]
+    return len(names) > 3 * _REPEATABLE and len(graph.outputs) == 1 and set(names) <= {*ELEMENTWISE, "jit"}
 
 
-def _is_formula(closed: ClosedJaxpr) -> bool:
-    """Say whether a jaxpr is a long function of single numbers, such as a series, best left in one loop."""
-    names = [equation.primitive.name for equation in equations_of(closed.jaxpr)]
-    return (
-        len(names) > 3 * _REPEATABLE
-        and len(closed.jaxpr.outvars) == 1
-        and set(names) <= {*ELEMENTWISE, "jit"}
-    )
+def _may_stop(scan: Scan) -> bool:
+    """Say whether the first part of a scan's carry is a mark of `loops.repeat`."""
+    [body] = scan.bodies
+    return any(jaxprs.is_done_mark(each) and each.outputs == body.outputs[:1] for each in body.equations)
 
 
 class Layout:
-    """A layout holds the rule for each primitive.
+    """The rule for each primitive.
 
-    A `assume_no_nan` function meets no NaN, and starts each `lax.reduce` from an identity.
+    Attributes:
+        assume_no_nan: Whether the function meets no NaN, and starts each `lax.reduce` from an identity.
     """
 
     def __init__(self, assume_no_nan: bool) -> None:
         self.assume_no_nan = assume_no_nan
-        self._in_one_loop = self._may_stop = False
+        self._in_one_loop = False
 
-    def run(self, closed: ClosedJaxpr, inputs: Sequence[Batched]) -> list[Batched]:
-        jaxpr = closed.jaxpr
-        known = dict(zip(jaxpr.invars, inputs, strict=True))
-        known |= {
-            name: constant(value, name.aval.dtype)
-            for name, value in zip(jaxpr.constvars, closed.consts, strict=True)
-        }
-        operands = [*jaxpr.outvars, *(name for equation in jaxpr.eqns for name in equation.invars)]
-        results = {name for name in jaxpr.outvars if not isinstance(name, Literal)}
-        uses = Counter(name for name in operands if not isinstance(name, Literal))
+    def run(self, graph: Graph, inputs: Sequence[Batched]) -> list[Batched]:
+        known = dict(zip(graph.inputs, inputs, strict=True))
+        uses = Counter([*graph.outputs, *(each for equation in graph.equations for each in equation.inputs)])
 
-        def read(name: Var | Literal) -> Batched:
-            return constant(name.val, types_of([name])[0].dtype) if isinstance(name, Literal) else known[name]
+        def read(variable: Variable) -> Batched:
+            return (
+                constant(variable.value, variable.dtype)
+                if isinstance(variable, Constant)
+                else known[variable]
+            )
 
-        for equation in jaxpr.eqns:
-            if any(uses[name] for name in equation.outvars):
-                outputs = self.apply(equation, [read(name) for name in equation.invars])
-                for name, batched in zip(equation.outvars, outputs, strict=True):
-                    is_reused = uses[name] > 1 and not self._in_one_loop
-                    known[name] = (
-                        batched.materialize(above=0 if name in results else _REPEATABLE)
-                        if is_reused
-                        else batched
-                    )
-        return [read(name) for name in jaxpr.outvars]
+        for equation in graph.equations:
+            if not any(uses[variable] for variable in equation.outputs):
+                continue
+            outputs = self.apply(equation, list(map(read, equation.inputs)))
+            for variable, batched in zip(equation.outputs, outputs, strict=True):
+                if uses[variable] > 1 and not self._in_one_loop:
+                    batched.materialize(above=0 if variable in graph.outputs else _REPEATABLE)
+                known[variable] = batched
+        return list(map(read, graph.outputs))
 
-    def apply(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
-        name = equation.primitive.name
-        params = equation.params
-        if name in _CALLS:
-            return self.call(params[_CALLS[name]], params.get("name"), inputs)
+    def apply(self, equation: Equation, inputs: list[Batched]) -> list[Batched]:
+        name = equation.name
+        params = dict(equation.params)
+        if isinstance(equation, Call):
+            with self.one_loop() if _is_formula(equation.bodies[0]) else nullcontext():
+                return self.run(equation.bodies[0], inputs)
+        if isinstance(equation, Cond):
+            return self.cond(equation, inputs)
+        if isinstance(equation, Scan):
+            return self.scan(equation, inputs)
+        if jaxprs.is_done_mark(equation):
+            return inputs
         if not has_rule(equation):
             return self.by_vmap(equation, inputs)
-        if name in ("cond", "scan", "reduce"):
-            return getattr(self, name)(equation, inputs)
-        types = types_of((*equation.outvars, *equation.invars))
+        if name == "reduce":
+            return self.reduce(equation, inputs)
+        types = (*equation.outputs, *equation.inputs)
         if name in ("device_put", "copy", "stop_gradient"):
             return inputs
         if name == "select_n" and all(case is inputs[1] for case in inputs[2:]):
@@ -204,16 +192,8 @@ class Layout:
         output = self.rearranged(name, params, inputs, types)
         return self.by_vmap(equation, inputs) if output is None else [output]
 
-    def call(self, closed: ClosedJaxpr, name: str | None, inputs: list[Batched]) -> list[Batched]:
-        before = self._may_stop
-        self._may_stop = name == UNTIL_DONE
-        with self.one_loop() if _is_formula(closed) else nullcontext():
-            outputs = self.run(closed, inputs)
-        self._may_stop = before
-        return outputs
-
     def rearranged(
-        self, name: str, params: Params, inputs: list[Batched], types: Sequence[ShapedArray]
+        self, name: str, params: Params, inputs: list[Batched], types: Sequence[Variable]
     ) -> Batched | None:
         """Apply an operation that moves or combines the entries of a frame's arrays, if it has a rule."""
         shape = types[0].shape
@@ -319,7 +299,7 @@ class Layout:
     def position(
         self, batched: Batched, axis: int, name: str, dtype: DTypeLike, value_dtype: np.dtype
     ) -> Batched:
-        """Give the first index of the maximum or minimum."""
+        """Return the first index of the maximum or minimum."""
         length = batched.shape[axis]
         shape = (*batched.shape[:axis], 1, *batched.shape[axis + 1 :])
         if length > _LONGEST_CHAIN:
@@ -348,15 +328,15 @@ class Layout:
 
     @contextmanager
     def one_loop(self) -> Iterator[None]:
-        """Store nothing that is computed in here."""
+        """Materialize nothing that is computed in here."""
         before = self._in_one_loop
         self._in_one_loop = True
         yield
         self._in_one_loop = before
 
-    def reduce(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
+    def reduce(self, equation: Equation, inputs: list[Batched]) -> list[Batched]:
         """Apply a `lax.reduce` of vectors."""
-        vectors = [batched.materialize(above=_REPEATABLE) for batched in inputs[: len(equation.outvars)]]
+        vectors = [batched.materialize(above=_REPEATABLE) for batched in inputs[: len(equation.outputs)]]
         shape = vectors[0].shape
         axes = tuple(equation.params["dimensions"])
         if (len(shape), axes) != (1, (0,)) or not 0 < shape[0] <= _LONGEST_CHAIN:
@@ -364,12 +344,19 @@ class Layout:
         rows = [[batched.part(0, at).reshaped(()) for batched in vectors] for at in range(shape[0])]
         rows = rows if self.assume_no_nan else [inputs[len(vectors) :], *rows]
         with self.one_loop():
-            return reduce(lambda so_far, row: self.run(equation.params["jaxpr"], [*so_far, *row]), rows)
+            return reduce(lambda so_far, row: self.run(equation.bodies[0], [*so_far, *row]), rows)
 
     def window(
         self, batched: Batched, starts: Sequence[Batched], shape: Sequence[int], dtypes: Sequence[DTypeLike]
     ) -> Batched:
-        """Take a slice. Where its start differs between frames, each frame selects among all the slices."""
+        """Take a slice. Where its start differs between frames, each frame selects among all the slices.
+
+        Args:
+            batched: The array.
+            starts: The slice's first index on each axis.
+            shape: The slice's shape.
+            dtypes: The type of the array and then of each start; empty if all starts are constants.
+        """
         for axis, (start, size) in enumerate(zip(starts, shape, strict=True)):
             last = batched.shape[axis] - size
             if last and start.is_constant:
@@ -392,28 +379,27 @@ class Layout:
             return Batched(np.concatenate(values, axis))
         return Batched(lax.concatenate(values, axis), 1).materialize()
 
-    def by_vmap(self, equation: JaxprEqn, inputs: Sequence[Batched]) -> list[Batched]:
-        _log.debug("Fallback to vmap for one operation: no rule takes this %s.", equation.primitive.name)
+    def by_vmap(self, equation: Equation, inputs: Sequence[Batched]) -> list[Batched]:
+        _log.debug("Fallback to vmap for one operation: no rule takes this %s.", equation.name)
 
         def bind(*operands: Array) -> list[Array]:
-            outputs = equation.primitive.bind(*operands, **equation.params)
-            return list(outputs) if equation.primitive.multiple_results else [outputs]
+            return list(equation.apply(operands, {}))
 
         return [
             Batched(output, 1).materialize()
             for output in by_vmap(bind, *(batched.materialize().value for batched in inputs))
         ]
 
-    def cond(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
+    def cond(self, equation: Equation, inputs: list[Batched]) -> list[Batched]:
         index, *operands = inputs
-        branches = equation.params["branches"]
+        branches = equation.bodies
         if index.is_constant:
             return self.run(branches[np.clip(index.value[0], 0, len(branches) - 1)], operands)
         if index.frames > 1:
             return self.by_vmap(equation, inputs)
         frames = max(batched.materialize().frames for batched in inputs)
 
-        def take(branch: ClosedJaxpr) -> list[Array]:
+        def take(branch: Graph) -> list[Array]:
             return _values(self.run(branch, [Batched(batched.value) for batched in operands]), frames)
 
         return [
@@ -421,13 +407,11 @@ class Layout:
             for value in lax.switch(index.value[0], [partial(take, branch) for branch in branches])
         ]
 
-    def scan(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
-        body = equation.params["jaxpr"]
+    def scan(self, equation: Scan, inputs: list[Batched]) -> list[Batched]:
+        body = equation.bodies[0]
         length = equation.params["length"]
-        fixed, start, rows = parts_of_scan(equation, [batched.materialize() for batched in inputs])
+        fixed, start, rows = equation.parts([batched.materialize() for batched in inputs])
         frames = max((batched.frames for batched in inputs), default=1)
-        may_stop = self._may_stop
-        self._may_stop = False
         carried = _values(start, frames)
         stacks = _values(rows, 1)
 
@@ -442,24 +426,10 @@ class Layout:
         def advance(loop: tuple[PyTree, list[Array]]) -> tuple[PyTree, list[Array]]:
             return loop[0] + 1, visit(loop[1], entry(stacks, loop[0]))[0]
 
-        if may_stop:
+        if _may_stop(equation):
             return [*map(Batched, lax.while_loop(goes_on, advance, (np.int32(0), carried))[1])]
         carried, stacked = lax.scan(visit, carried, stacks, length, equation.params["reverse"])
         return [*map(Batched, (*carried, *stacked))]
-
-
-def parts_of_scan(
-    equation: JaxprEqn, inputs: list[Batched]
-) -> tuple[list[Batched], list[Batched], list[Batched]]:
-    """Tell a scan's constants, its carry and the arrays that it runs along apart, by their axes."""
-    body = equation.params["jaxpr"].jaxpr
-
-    def unstacked(outer: Sequence[PyTree], inner: Sequence[PyTree]) -> int:
-        return sum(first.aval.ndim == second.aval.ndim for first, second in zip(outer, inner, strict=True))
-
-    whole = unstacked(equation.invars, body.invars)
-    carried = unstacked(equation.outvars, body.outvars)
-    return inputs[: whole - carried], inputs[whole - carried : whole], inputs[whole:]
 
 
 def _values(batched_values: Sequence[Batched], frames: int) -> list[Array]:
@@ -470,16 +440,11 @@ def _values(batched_values: Sequence[Batched], frames: int) -> list[Array]:
     return [as_array(value, value.shape) for value in values]
 
 
-def trace_frame(function: Callable[..., PyTree], arguments: PyTree) -> tuple[ClosedJaxpr, PyTree]:
-    """Give the function's jaxpr for one frame, and the structure of its result."""
+def trace_frame(function: Callable[..., PyTree], arguments: PyTree) -> tuple[Graph, PyTree]:
+    """Return the function's graph for one frame, and the structure of its result."""
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), arguments)
-    closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*one)
-    return closed, jax.tree.structure(shapes)
-
-
-def is_pure(closed: ClosedJaxpr) -> bool:
-    """Say whether a jaxpr's operations may run in any order, as it neither prints nor writes to a `Ref`."""
-    return not any(equation.effects for equation in equations_of(closed.jaxpr))
+    graph, shapes = jaxprs.trace(function, *one)
+    return graph, jax.tree.structure(shapes)
 
 
 def by_vmap(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
@@ -491,13 +456,21 @@ def by_vmap(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 
 
 def over_frames(function: Callable[..., PyTree], *arguments: PyTree, assume_no_nan: bool = True) -> PyTree:
-    """Apply `function` to each frame. Every array, given or returned, has a last axis of frames or of 1."""
-    closed, structure = trace_frame(function, arguments)
-    if not is_pure(closed):
+    """Apply `function` to each frame. Every array, given or returned, has a last axis of frames or of 1.
+
+    Args:
+        function: Takes the arrays of one frame.
+        *arguments: Its arguments. An array whose last axis has length 1 is shared by all frames.
+        assume_no_nan: As in `Layout`. It is false for a user's code.
+    """
+    if jaxprs.why_unreadable():
+        return by_vmap(function, *arguments)
+    graph, structure = trace_frame(function, arguments)
+    if graph.has_effects:
         _log.info("Fallback to vmap: the function prints, or writes to a Ref.")
         return by_vmap(function, *arguments)
     try:
-        outputs = Layout(assume_no_nan).run(closed, [Batched(leaf) for leaf in jax.tree.leaves(arguments)])
+        outputs = Layout(assume_no_nan).run(graph, [Batched(leaf) for leaf in jax.tree.leaves(arguments)])
         return jax.tree.unflatten(structure, _values(outputs, 1))
     except Exception as error:  # `vmap` then runs it, or says what is wrong
         _log.warning("Fallback to vmap, which is slower, as the frames could not be put last: %r", error)

@@ -1,4 +1,4 @@
-"""This module turns a whole small frame into one loop over frames.
+"""A whole small frame as one loop over frames.
 
 The function is traced, and every entry of its small arrays becomes a vector of frames. No array axis
 is left, so XLA keeps the frame in registers. The arithmetic is the same, operation for operation.
@@ -20,11 +20,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Primitive
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
-from .frames_last import ON_CONSTANTS, Layout, Params, is_pure, parts_of_scan, trace_frame, types_of
+from .frames_last import ON_CONSTANTS, Layout, Params, Primitive, trace_frame
+from .graph import Equation, Scan
 from .values import Batched, constant
 
 _log = logging.getLogger(__name__)
@@ -57,7 +57,7 @@ def _varies(entry: Any) -> bool:
 
 
 def _entries(batched: Batched) -> Any:
-    """Give a value as an array of objects, each a NumPy scalar or a step."""
+    """Return a value as an array of objects, each a NumPy scalar or a step."""
     if not batched.is_constant:
         return batched.value
     entries = np.empty(batched.value.shape, object)
@@ -67,14 +67,14 @@ def _entries(batched: Batched) -> Any:
 
 
 class _Unrolled(Layout):
-    """This layout makes a step of each entry.
+    """A layout that makes a step of each entry.
 
     Equations up to the function's last `materialize` keep their arrays.
     """
 
-    def __init__(self, assume_no_nan: bool, equations: Sequence[JaxprEqn]) -> None:
+    def __init__(self, assume_no_nan: bool, equations: Sequence[Equation]) -> None:
         super().__init__(assume_no_nan)
-        stores = [at for at, each in enumerate(equations, 1) if each.primitive.name == "optimization_barrier"]
+        stores = [at for at, each in enumerate(equations, 1) if each.name == "optimization_barrier"]
         self._staged = set(map(id, equations[: max(stores, default=0)]))
         self._steps: dict[Any, _Step] = {}
 
@@ -108,9 +108,10 @@ class _Unrolled(Layout):
             return operands[1 + int(operands[0])]
         if name == "convert_element_type" and operands[0].dtype == dtype:
             return operands[0]
-        for fixed, other in (operands, operands[::-1]) if name in ("add", "or", "and") else ():
-            if _is_constant(fixed) and (not fixed or fixed.dtype == bool):
-                return fixed if (name == "and") != bool(fixed) else other
+        if name in ("add", "or", "and"):
+            for fixed, other in (operands, operands[::-1]):
+                if _is_constant(fixed) and (not fixed or fixed.dtype == bool):
+                    return fixed if (name == "and") != bool(fixed) else other
         if name == "div" and varies and not _varies(operands[1]) and dtype == np.float32:
             return self._divide(*operands)
         if len(self._steps) > 3 * MOST_OPERATIONS:
@@ -148,46 +149,43 @@ class _Unrolled(Layout):
             return super().join(batched_values, axis)
         return Batched(np.concatenate([_entries(batched) for batched in batched_values], axis))
 
-    def apply(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
+    def apply(self, equation: Equation, inputs: list[Batched]) -> list[Batched]:
         def plain(batched: Batched, dtype: DTypeLike) -> Batched:
             is_plain = not batched.is_constant and all(map(_is_constant, batched.value.flat))
             return Batched(batched.value.astype(dtype)) if is_plain else batched
 
         if id(equation) in self._staged:
             return Layout(self.assume_no_nan).apply(equation, inputs)
-        if any(kind.size > MOST_OPERATIONS for kind in types_of((*equation.invars, *equation.outvars))):
+        if any(kind.size > MOST_OPERATIONS for kind in (*equation.inputs, *equation.outputs)):
             raise _Unfusable("has too large an array")
         outputs = super().apply(equation, list(map(self.unrolled, inputs)))
-        return [
-            plain(batched, kind.dtype)
-            for batched, kind in zip(outputs, types_of(equation.outvars), strict=True)
-        ]
+        return [plain(batched, kind.dtype) for batched, kind in zip(outputs, equation.outputs, strict=True)]
 
-    def by_vmap(self, equation: JaxprEqn, inputs: Sequence[Batched]) -> list[Batched]:
+    def by_vmap(self, equation: Equation, inputs: Sequence[Batched]) -> list[Batched]:
         """Apply a gather at fixed places, by gathering the entries' numbers.
 
         Nothing else here can be fused.
         """
-        if equation.primitive.name != "gather" or not inputs[1].is_constant:
-            raise _Unfusable(f"has {equation.primitive.name}")
+        if equation.name != "gather" or not inputs[1].is_constant:
+            raise _Unfusable(f"has {equation.name}")
         table = np.arange(1, inputs[0].value.size + 1, dtype=np.int32).reshape(inputs[0].shape)
         with jax.ensure_compile_time_eval():
-            params = equation.params | {"fill_value": 0}
+            params = dict(equation.params) | {"fill_value": 0}
             numbers = np.asarray(lax.gather_p.bind(table, inputs[1].value[..., 0], **params))
         if not numbers.all():
             raise _Unfusable("gathers outside an array")
         return [Batched(inputs[0].value.reshape(-1)[numbers[..., None] - 1])]
 
-    def cond(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
+    def cond(self, equation: Equation, inputs: list[Batched]) -> list[Batched]:
         raise _Unfusable("has a branch")
 
-    def scan(self, equation: JaxprEqn, inputs: list[Batched]) -> list[Batched]:
-        fixed, carry, rows = parts_of_scan(equation, inputs)
-        if len(carry) < len(equation.outvars) or equation.params["length"] > MOST_OPERATIONS:
+    def scan(self, equation: Scan, inputs: list[Batched]) -> list[Batched]:
+        fixed, carry, rows = equation.parts(inputs)
+        if len(carry) < len(equation.outputs) or equation.params["length"] > MOST_OPERATIONS:
             raise _Unfusable("has a loop that stacks its results, or is too long")
         for at in range(equation.params["length"])[:: -1 if equation.params["reverse"] else 1]:
             carry = self.run(
-                equation.params["jaxpr"], [*fixed, *carry, *(Batched(batched.value[at]) for batched in rows)]
+                equation.bodies[0], [*fixed, *carry, *(Batched(batched.value[at]) for batched in rows)]
             )
         return carry
 
@@ -213,14 +211,14 @@ def fused(
     It must give a single number for a frame, since XLA would compute the whole frame again for a second.
     Without `stores`, the loop also takes in what the function and its arguments would have stored.
     """
-    closed, _ = trace_frame(function, arguments)
+    graph, _ = trace_frame(function, arguments)
     try:
-        if [kind.size for kind in closed.out_avals] != [1] or not is_pure(closed):
+        if [kind.size for kind in graph.outputs] != [1] or graph.has_effects:
             raise _Unfusable("gives more than one number, or has side effects")
-        layout = _Unrolled(assume_no_nan, closed.jaxpr.eqns if stores else ())
+        layout = _Unrolled(assume_no_nan, graph.equations if stores else ())
         # An argument may be a slice at a traced place, with which the loop would not be vectorised.
         inputs = [Batched(leaf, cost=stores and leaf.shape[-1] > 1) for leaf in jax.tree.leaves(arguments)]
-        [output] = layout.run(closed, inputs)
+        [output] = layout.run(graph, inputs)
         return jnp.reshape(layout.emit(layout.unrolled(output).value.flat[0]), (*output.shape, -1))
     except _Unfusable as cause:
         _log.info("A frame is not fused, as it %s.", cause)

@@ -1,4 +1,4 @@
-"""This module finds the flagged frames of a whole dispatch, so that an accelerator plays them in wide chunks.
+"""The flagged frames of a whole dispatch, gathered so that an accelerator plays them in wide chunks.
 
 Sorting or scattering an index for every frame would move more bytes than a cheap frame does. So the flags
 are packed 32 to a word, and each chunk looks up its own frames.
@@ -51,7 +51,7 @@ def over_flagged(
 def flat_places(
     shape: tuple[int, ...], rows: Int[Array, " size"], frames: Int[Array, " size"]
 ) -> Int[Array, "*middle size"]:
-    """Give the places of `array[rows, ..., frames]` in the flat array, which XLA need not transpose."""
+    """Return the places of `array[rows, ..., frames]` in the flat array, which XLA need not transpose."""
     _, *middle, length = shape
     within_row = length * jnp.arange(prod(middle), dtype=jnp.int32)
     return (within_row[:, None] + (rows * prod(shape[1:]) + frames)[None]).reshape(*middle, len(rows))
@@ -60,6 +60,6 @@ def flat_places(
 def take_frames(
     array: Shaped[Array, "rows *middle frames"], rows: Int[Array, " size"], frames: Int[Array, " size"]
 ) -> Shaped[Array, "*middle size"]:
-    """Give `array[rows, ..., frames]`, with the frames last."""
+    """Return `array[rows, ..., frames]`, with the frames last."""
     places = flat_places(array.shape, rows, frames)
     return array.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -5,15 +5,19 @@ from __future__ import annotations
 import gc
 import weakref
 from collections.abc import Callable, Sequence
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
-from jaxtyping import PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from .graph import Call, Cond, Constant, Equation, Graph, Scan, Variable, While
+
+with suppress(ImportError):  # `why_unreadable` then says so
+    from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, Var
+    from jax.interpreters import batching, mlir
 
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
 # A loop or a branch with any other parameter is left to JAX.
@@ -24,11 +28,51 @@ _KNOWN_PARAMS = {
 }
 
 
-def trace(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Graph, PyTree]:
-    """Trace `function`, and return its graph and the shapes of its result."""
+class UnknownJax(Exception):
+    """A version of JAX that keeps its traces in a way that we cannot read."""
+
+
+def _traced(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Graph, PyTree]:
     # The lambda is new each time, so JAX has kept no trace of it.
     jaxpr, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*arguments)
     return _Converter().graph(jaxpr), shapes
+
+
+@cache
+def why_unreadable() -> str | None:
+    """Say why this JAX's traces cannot be read, or return None if they can."""
+    try:
+        _done_primitive()
+        _traced(lambda start: jax.lax.scan(lambda x, _: (~x, ()), start, length=1), np.True_)
+    except Exception as error:
+        return f"this release cannot read the traces of JAX {jax.__version__} ({error!r}); upgrade omamrc_jax"
+    return None
+
+
+@cache
+def _done_primitive() -> Primitive:
+    primitive = Primitive("omamrc_done")
+    primitive.def_impl(lambda flag: flag)
+    primitive.def_abstract_eval(lambda flag: flag)
+    batching.defvectorized(primitive)
+    mlir.register_lowering(primitive, lambda _, flag: [flag])
+    return primitive
+
+
+def mark_done(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Return `flag`, marked in the trace as saying that the rest of a loop would change nothing."""
+    return flag if why_unreadable() else _done_primitive().bind(flag)
+
+
+def is_done_mark(equation: Equation) -> bool:
+    return equation.primitive is _done_primitive()
+
+
+def trace(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Graph, PyTree]:
+    """Trace `function`, and return its graph and the shapes of its result."""
+    if cause := why_unreadable():
+        raise UnknownJax(cause)
+    return _traced(function, *arguments)
 
 
 def refresh_narrowed_arrays() -> None:
@@ -37,6 +81,8 @@ def refresh_narrowed_arrays() -> None:
     JAX keeps such a copy while any jaxpr holds it, even if the array has changed since. It refers weakly
     to each array that it has copied, which is how they are found.
     """
+    if why_unreadable():
+        return
     referents = (each() for each in gc.get_objects() if type(each) is weakref.ref)
     arrays = [each for each in referents if type(each) is np.ndarray and each.dtype.kind in "iufc"]
     for array in arrays:

@@ -1,4 +1,4 @@
-"""This module writes the loops of a compiled kernel, and the arrays that they fill."""
+"""The loops of a compiled kernel, and the arrays that they fill."""
 
 from collections.abc import Callable
 from typing import TypeAlias, TypeVar
@@ -9,16 +9,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .barrier import materialize
+from .jaxprs import mark_done
 
 Carry = TypeVar("Carry")
 Index: TypeAlias = Int[Array, "*width"]  # one index, or one for each entry of a wide iteration
 
-UNTIL_DONE = "until_done"
 _NOWHERE = np.int32(2**30)  # an index at which a write is dropped
 
 
 def entry(tree: PyTree, index: Int[Array, ""]) -> PyTree:
-    """Give `array[index]` of each array in `tree`."""
+    """Return `array[index]` of each array in `tree`."""
 
     def of_leaf(leaf: Array) -> Array:
         return jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False, allow_negative_indices=False)
@@ -43,13 +43,12 @@ def repeat(
     It must leave a carry that is done as it is. `over_frames` then stops once every frame is done.
     """
 
-    def until_done(carry: Carry) -> Carry:
-        indices: PyTree = np.arange(steps.start, steps.stop, dtype=np.int32)
-        start: PyTree = (np.False_, carry)
-        (_, carry), _ = jax.lax.scan(lambda loop, step: (advance(loop[1], step), None), start, indices)
-        return carry
+    def visit(loop: tuple[PyTree, Carry], step: Int[Array, ""]) -> tuple[tuple[PyTree, Carry], None]:
+        is_done, carry = advance(loop[1], step)
+        return (mark_done(is_done), carry), None
 
-    return jax.jit(until_done)(carry) if steps else carry
+    indices: PyTree = np.arange(steps.start, steps.stop, dtype=np.int32)
+    return jax.lax.scan(visit, (np.False_, carry), indices)[0][1] if steps else carry
 
 
 def over_table(
@@ -98,7 +97,7 @@ def over_table(
 
 
 def zeros(shapes: PyTree, *capacity: int) -> PyTree:
-    """Give arrays of zeros that have the axes `capacity` before their `shapes`."""
+    """Return arrays of zeros that have the axes `capacity` before their `shapes`."""
     return jax.tree.map(lambda leaf: jnp.zeros((*capacity, *leaf.shape), leaf.dtype), shapes)
 
 

@@ -1,4 +1,4 @@
-"""This module plays frames a chunk at a time, and gathers those that need work so that they fill vectors."""
+"""Frames played a chunk at a time, with those that need work gathered so that they fill vectors."""
 
 from collections.abc import Callable
 from itertools import accumulate
@@ -17,7 +17,7 @@ _DENSE = 0.8  # the share of frames above which playing all is cheaper than gath
 
 
 def take(leaf: Shaped[Array, "*rows frames"], chosen: Int[Array, " chosen"]) -> Shaped[Array, "*rows chosen"]:
-    """Give `leaf[..., chosen]`. It gathers from a flat array, as XLA would transpose any other twice."""
+    """Return `leaf[..., chosen]`. It gathers from a flat array, as XLA would transpose any other twice."""
     rows = np.arange(0, leaf.size, leaf.shape[-1], dtype=np.int32)[:, None]
     taken = leaf.ravel().at[rows + chosen[None]].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return taken.reshape(*leaf.shape[:-1], len(chosen))
@@ -33,7 +33,7 @@ def _running_count(flags: Bool[Array, " frames"]) -> Int[Array, " frames"]:
 
 
 def chunk_of(tree: PyTree, index: Int[Array, ""], size: int) -> PyTree:
-    """Give chunk number `index` of each array's last axis."""
+    """Return chunk number `index` of each array's last axis."""
     return jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index * size, size, -1), tree)
 
 
@@ -56,7 +56,15 @@ def redo(
     packed: Packed,
     size: int,
 ) -> Packed:
-    """Replace the words of the `needed` frames by those of `play`, which takes chunks of `inputs`."""
+    """Play some frames again, gathered into chunks.
+
+    Args:
+        play: Maps a chunk of `inputs` to its packed scores.
+        inputs: Arrays with a last axis of frames.
+        needed: The frames to play.
+        packed: The scores so far, which the other frames keep.
+        size: The frames in a chunk.
+    """
     frames = len(needed)
     indices = jnp.arange(frames, dtype=jnp.int32)
     counts = _running_count(needed)

@@ -1,4 +1,4 @@
-"""This module holds a value of many frames, and counts what it costs XLA to compute it again."""
+"""A value of many frames, and what it costs XLA to compute it again."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from .barrier import materialize
 
 @dataclass
 class Batched:
-    """This is one of a frame's arrays, for many frames at once.
+    """One of a frame's arrays, for many frames at once.
 
     Attributes:
         value: The array, with a last axis of frames, or of length 1 if all frames share it.
@@ -41,7 +41,7 @@ class Batched:
         return isinstance(self.value, np.ndarray) and self.value.dtype != object
 
     def materialize(self, above: int = 0) -> Batched:
-        """Have XLA compute it once, in a loop of its own."""
+        """Have XLA compute it once, in a loop of its own, if its cost is `above` so many operations."""
         if self.cost > above:
             self.value = materialize(self.value)
             self.cost = 0
@@ -57,7 +57,7 @@ class Batched:
         return Batched(lax.slice_in_dim(self.value, first, first + size, axis=axis), self.cost)
 
     def row(self, axis: int, at: int) -> Batched:
-        """Give one slice along `axis`, which counts from the end. Constant axes may shrink to 1."""
+        """Return one slice along `axis`, which counts from the end. Constant axes may shrink to 1."""
         if -axis > len(self.shape) or self.shape[axis] == 1:
             return self
         return self.slicer(axis, at) if self.slicer else self.part(axis + len(self.shape), at)

@@ -1,4 +1,4 @@
-"""This module holds Gymnasium environments in which the agent is the scheduler. It needs the extra `gym`.
+"""Gymnasium environments in which the agent is the scheduler. They need the extra `gym`.
 
     gymnasium.make("omamrc_jax.gym:Omamrc-v0", scenario=scenario, eta=0.6)
     gymnasium.make_vec("omamrc_jax.gym:Omamrc-v0", num_envs=4096, scenario=scenario)
@@ -33,7 +33,7 @@ __all__ = ["OmamrcEnv", "OmamrcVectorEnv"]
 
 
 class _Node(gymnasium.spaces.Discrete):
-    """This space also samples under the booleans of `action_masks`, where Gymnasium asks for int8."""
+    """A space that also samples under the booleans of `action_masks`, where Gymnasium asks for int8."""
 
     def sample(self, mask: Any = None, probability: Any = None) -> Any:
         return super().sample(None if mask is None else np.asarray(mask, np.int8), probability)
@@ -65,7 +65,7 @@ def _first(tree: object) -> Any:
 
 
 class OmamrcEnv(gymnasium.Env):
-    """This environment plays one frame at a time.
+    """An environment that plays one frame at a time.
 
     Args:
         scenario: A scenario or its file; by default the paper's network at 0 dB. Each episode takes one of
@@ -109,12 +109,12 @@ class OmamrcEnv(gymnasium.Env):
 
     @property
     def known(self) -> Knowledge:
-        """This is the input of any strategy, with which one can be played through the environment."""
+        """The input of any strategy, with which one can be played through the environment."""
         return _first(self._episodes.known(is_forked()))
 
 
 class OmamrcVectorEnv(gymnasium.vector.VectorEnv):
-    """This environment plays many frames in one compiled call. A step after an end starts anew.
+    """An environment that plays many frames in one compiled call. A step after an end starts anew.
 
     Args:
         num_envs: The number of frames.
@@ -173,7 +173,7 @@ class OmamrcVectorEnv(gymnasium.vector.VectorEnv):
 
     @property
     def known(self) -> Knowledge:
-        """This is the input of any strategy, with a first axis of frames for `jax.vmap(strategy)`."""
+        """The input of any strategy, with a first axis of frames for `jax.vmap(strategy)`."""
         return self._episodes.known(is_forked())
 
 

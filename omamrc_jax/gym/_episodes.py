@@ -1,4 +1,4 @@
-"""This module plays frames as the episodes of reinforcement learning, with nothing of Gymnasium's."""
+"""Frames as the episodes of reinforcement learning, with nothing of Gymnasium's."""
 
 import os
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, UInt32
 
-from .._assembly.assembly import assemble
+from .._assembly.assembler import assemble
 from .._assembly.drawing import draws_from
 from .._errors import InputError
 from .._files import PathLike
@@ -49,7 +49,7 @@ def _observe(known: Knowledge) -> dict[str, Array]:
 
 
 class Episodes:
-    """These are `count` frames side by side.
+    """`count` frames side by side.
 
     With `restarts`, the step after a frame's last draws a new one.
     """
@@ -91,7 +91,7 @@ class Episodes:
             self._carry = jax.tree.unflatten(structure, [key, *leaves[1:]])
 
     def bounds(self) -> dict[str, tuple[float, float, tuple[int, ...]]]:
-        """Give each observation's least value, greatest value and shape."""
+        """Return each observation's least value, greatest value and shape."""
         network = self.network
         shapes = jax.eval_shape(self._started, jax.random.key(0))[1][0]
         ranges = {

@@ -1,4 +1,4 @@
-"""This module keeps an object in a fresh interpreter, for a forked process, in which JAX cannot run."""
+"""An object kept in a fresh interpreter, for a forked process, in which JAX cannot run."""
 
 import os
 import pickle
@@ -12,7 +12,7 @@ import cloudpickle
 
 
 class InSubprocess:
-    """This has the methods of `make(*arguments)`, which lives in another process."""
+    """A proxy with the methods of `make(*arguments)`, which lives in another process."""
 
     def __init__(self, make: object, *arguments: object) -> None:
         variables = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "JAX_PLATFORMS": "cpu"}

@@ -11,11 +11,10 @@ from scipy import stats
 from support import SMALL, draws_of, own_numbers, run
 
 import omamrc_jax as omamrc
-from omamrc_jax._assembly.assembly import assemble
-from omamrc_jax._model.frame import phase_one
+from omamrc_jax._assembly.assembler import assemble
+from omamrc_jax._model.frame import phase_one, play_frame
 from omamrc_jax._model.importance import tilt
 from omamrc_jax._model.information import Modulation
-from omamrc_jax._schemes.rounds import choice_of, play_rounds
 
 FRAMES, PLANNING_FRAMES = 200, 50
 
@@ -205,9 +204,8 @@ def test_every_other_pair_agrees_with_the_literal_reference(case):
 
     def nodes(draws):
         start = phase_one(network, setting, links.channel(network, setting, draws))
-        return play_rounds(
-            choice_of(*assembly.schemes.values(), start), start, range(network.max_rounds)
-        ).nodes
+        [scheme] = assembly.schemes.values()
+        return play_frame(start, scheme.choice(start)).nodes
 
     if case["strategies"] in ("upper-bound", "learned"):  # no rule gives their very nodes
         finals = list(frames)

@@ -18,7 +18,7 @@ import numpy as np  # noqa: E402
 import traffic  # noqa: E402
 
 import omamrc_jax as omamrc  # noqa: E402
-from omamrc_jax._assembly import assembly  # noqa: E402
+from omamrc_jax._assembly import assembler  # noqa: E402
 from omamrc_jax._design import moments  # noqa: E402
 from omamrc_jax._runs import replaying  # noqa: E402
 from omamrc_jax._training import learning, rollouts  # noqa: E402
@@ -51,7 +51,7 @@ RUNS = {
 
 
 def of_a_run(kind, network, card):
-    whole = assembly.assemble(omamrc.Scenario(**network, **RUNS[kind], snr_db=0))
+    whole = assembler.assemble(omamrc.Scenario(**network, **RUNS[kind], snr_db=0))
     workload = whole.workload()._replace(float_sums=moments.moment_sums if kind == "slopes" else None)
     points = whole.points(np.arange(1), [[(1.0,) * whole.network.sources] * len(workload.scorers)])
     for build, description, _ in cards.kernels(workload, points, card, np.inf if kind == "fused" else 0)[1]:

@@ -8,7 +8,7 @@ import pytest
 from support import SMALL, command, nearly, run
 
 import omamrc_jax as omamrc
-from omamrc_jax._assembly.assembly import assemble
+from omamrc_jax._assembly.assembler import assemble
 from omamrc_jax._engine import counter, dispatching, traffic
 from omamrc_jax._xla import devices
 

@@ -12,7 +12,7 @@ from literal import information_density
 from support import ONE_LINK, ONLINE, SMALL, command, draws_of, nearly, run
 
 import omamrc_jax as omamrc
-from omamrc_jax._assembly.assembly import assemble
+from omamrc_jax._assembly.assembler import assemble
 from omamrc_jax._engine import dispatching, kernels, programs
 from omamrc_jax._engine.counter import Counter
 from omamrc_jax._model.draws import Stream

@@ -11,7 +11,7 @@ from scipy import integrate, stats
 from support import ONE_LINK, ONLINE, assert_proportion, example, random_channels, run
 
 import omamrc_jax as omamrc
-from omamrc_jax._assembly.assembly import assemble
+from omamrc_jax._assembly.assembler import assemble
 
 PAIR = {"sources": 2, "relays": 2, "strategies": "strategy1", "snr_db": 1}
 VALIDATION = example("validation")

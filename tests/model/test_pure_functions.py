@@ -12,12 +12,12 @@ from scipy import stats
 from shapes import checked_shapes
 
 import omamrc_jax as omamrc
-from omamrc_jax._assembly.assembly import assemble
+from omamrc_jax._assembly.assembler import assemble
 from omamrc_jax._assembly.policy_files import shipped_policy
 from omamrc_jax._model import channel, decoding, fading, frame, importance, information, sets
 from omamrc_jax._model.network import Network, Setting
 from omamrc_jax._schedulers import bounds, features, lookahead, policy, search, strategies
-from omamrc_jax._schemes.scheme import scorer_of
+from omamrc_jax._schemes.rounds import play_round
 
 # Two sources of rate 1, and a relay that has both. The destination lacks 0.25 of one and 0.5 of the other.
 LINKS = np.float32([[2, 0.75], [1, 0.5], [0, 1.5]])
@@ -73,7 +73,7 @@ CASES = {
     "coded_set": (lambda links: frame.coded_set(start(links), start(links).held[2]), u4(3)),
     "broadcast": (lambda links: frame.hear_round(start(links), u4(1), links[0]).decoded, u4([3, 1])),
     "play_round": (
-        lambda links: frame.play_round(lambda _: i4(1), start(links), jnp.int32(0)).nodes,
+        lambda links: play_round(start(links), lambda _: i4(1), jnp.int32(0)).nodes,
         i4([1, -1]),
     ),
     "useful": (lambda links: omamrc.step(start(links), 0).known.useful, [False, True, True]),
@@ -184,8 +184,9 @@ def test_every_array_has_the_shape_and_type_of_its_annotation(keys):
     def play(inputs, setting):
         draws = jax.tree.map(lambda leaf: leaf[..., 0], sampler.draw(inputs, 0, 256))
         for scheme in assembly.schemes.values():
-            scorer = scorer_of(sampler, False, scheme, skips_frames=True)
+            scorer = scheme.scorer(skips_frames=True)
             tilted = scorer.reweigh(setting, draws)[0] if scorer.reweigh else draws
+            scorer.define((), setting, tilted)
             for step in (scorer, *scorer.shortcuts):
                 step.play((), setting, tilted)
 
@@ -197,7 +198,7 @@ def test_every_array_has_the_shape_and_type_of_its_annotation(keys):
 def test_an_array_that_misfits_its_annotation_is_caught():
     state = start(LINKS)
     with pytest.raises(AssertionError, match=r"hear_round: nodes \(3,\)"), checked_shapes(2, 1, 2):
-        frame.broadcast(replace(state, nodes=jnp.zeros(3, i4)), u4(1), jnp.ones(2))
+        frame.hear_round(replace(state, nodes=jnp.zeros(3, i4)), u4(1), jnp.ones(2))
 
 
 def test_other_rates_and_links_trace_nothing_again():

@@ -7,15 +7,15 @@ from literal import Frame
 from support import members, random_channels
 
 import omamrc_jax as omamrc
+from omamrc_jax._model.frame import play_frame
 from omamrc_jax._schedulers import bounds
-from omamrc_jax._schemes.rounds import play_rounds
 
 
 @pytest.mark.parametrize("grid", [False, True])
 def test_no_schedule_beats_a_bound(grid):
     def bounded(information):
         start = omamrc.start(information, [1, 1.5])
-        final = play_rounds(bounds.greedy, start, range(3))
+        final = play_frame(start, bounds.greedy)
         return bounds.soonest(start), bounds.is_optimal(start, final), final.rounds, final.decoded
 
     channels = random_channels(4, 120, 2, 1, grid=grid)

@@ -21,7 +21,7 @@ from support import (
 )
 
 import omamrc_jax as omamrc
-from omamrc_jax._assembly.assembly import assemble
+from omamrc_jax._assembly.assembler import assemble
 from omamrc_jax._training.evaluation import evaluation
 
 PAPER = ["strategy1", "strategy2", "strategy3"]

@@ -15,7 +15,7 @@ import pytest
 from support import DATA, SIGMAS, command, nearly, run, standard_error
 
 import omamrc_jax as omamrc
-from omamrc_jax._assembly.assembly import assemble
+from omamrc_jax._assembly.assembler import assemble
 
 pytestmark = [pytest.mark.usefixtures("as_users_run"), pytest.mark.filterwarnings("error")]
 LINK = {"sources": 1, "relays": 0, "max_rounds": 1, "snr_db": 0, "frames": 2e4}
@@ -43,7 +43,7 @@ def scanned(state, **options):
 
 
 @pytest.mark.parametrize(
-    ("play", "reals"),
+    ("play", "float_features"),
     [
         (lambda frame: omamrc.step(frame.restart(snr=frame.snr / 2), 0).outcome(), ()),
         (lambda frame: scanned(frame.state).outcome(), ()),
@@ -53,9 +53,9 @@ def scanned(state, **options):
         (lambda frame: scanned(frame.state).outcome()._replace(rounds=1), ("slots",)),
         (
             lambda frame: jax.tree.map(lambda leaf: leaf + leaf, frame.state).outcome(),
-            ("slots", "bits", "rate_s1", "bits_s1"),
+            ("slots", "bits", "rate_s1"),
         ),
-        (lambda frame: frame.restart(rates=2).outcome(), ("bits", "rate_s1", "bits_s1")),
+        (lambda frame: frame.restart(rates=2).outcome(), ("bits", "rate_s1")),
     ],
 )
 def test_slots_and_rates_are_left_out_only_where_they_are_proved_to_be_the_papers(play, float_features):
@@ -113,7 +113,9 @@ def own_rates(frame):
 
 
 def test_a_checkpoint_from_before_the_bits_of_each_source_resumes_and_merges(tmp_path):
-    scenario = omamrc.Scenario(**LINK | {"max_rounds": 0, "frames": 5000}, strategies=[own_rates])
+    scenario = omamrc.Scenario(
+        **LINK | {"sources": 2, "max_rounds": 0, "frames": 5000}, strategies=[own_rates]
+    )
     path = shutil.copy(DATA / "checkpoint_v4_rates.json", tmp_path)
     assert json.loads((DATA / "checkpoint_v4_rates.json").read_bytes())["versions"]["omamrc_jax"] == "0.4.0"
     [fresh] = omamrc.simulate(scenario).rows

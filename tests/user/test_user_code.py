@@ -18,7 +18,7 @@ import scipy.io
 from support import ONE_LINK, in_process
 
 import omamrc_jax as omamrc
-from omamrc_jax._assembly.assembly import assemble
+from omamrc_jax._assembly.assembler import assemble
 
 pytestmark = [pytest.mark.usefixtures("as_users_run"), pytest.mark.filterwarnings("error")]
 PAIR = {"sources": 1, "relays": 1, "max_rounds": 1, "snr_db": 0, "strategies": "strategy2"}

@@ -185,3 +185,15 @@ def test_a_fault_of_the_interpreter_is_logged_with_its_cause(monkeypatch, caplog
     assert [(each.levelname, "a later JAX" in each.message) for each in caplog.records] == [
         ("WARNING", True)
     ] * 2
+
+
+def test_only_a_marked_loop_stops_early():
+    def until_done(x):  # a name means nothing
+        return lax.scan(lambda loop, _: ((loop[1] > -9, loop[1] + 1), None), (False, x[0]), length=3)[0][1]
+
+    def marked(x):
+        return repeat(lambda z, _: (z > 2, jnp.where(z > 2, z, z + 1)), x[0], range(9))
+
+    [x, *_] = inputs(0)
+    np.testing.assert_array_equal(with_frames_last(jax.jit(until_done), [x]), x[0] + 3)
+    assert "while" in str(jax.make_jaxpr(lambda x: frames_last.over_frames(marked, x))(x))

@@ -1,1 +1,1 @@
-"""This folder reads and writes the CSV, JSON, MAT and scenario files."""
+"""The CSV, JSON, MAT and scenario files."""

@@ -1,4 +1,4 @@
-"""This module writes a CSV result, and reads it back even after a spreadsheet has saved it."""
+"""The CSV result, which can be read back even after a spreadsheet has saved it."""
 
 import csv
 import io
@@ -33,7 +33,7 @@ def _cell(value: object) -> str:
 
 
 def table_version(header: Sequence[str], has_protocols: bool) -> int:
-    """Give the oldest version of the CSV and MAT formats that has these columns."""
+    """Return the oldest version of the CSV and MAT formats that has these columns."""
     if _KINDS in header:
         return FORMAT_VERSION
     return 3 if has_protocols or extras_in(header) else 2
@@ -57,7 +57,7 @@ def write_csv(rows: Sequence[Row], path: PathLike, kinds: Kinds, has_protocols: 
 
 
 def _find_header(path: PathLike, lines: Sequence[str]) -> tuple[int, str, list[str]]:
-    """Give the header's line, the delimiter and the columns. A title may stand above the header."""
+    """Return the header's line, the delimiter and the columns. A title may stand above the header."""
     for index, line in enumerate(lines[:20]):
         for delimiter in ",;\t|":
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
@@ -85,7 +85,7 @@ def _is_ours(column: str) -> bool:
 
 
 def _decimal_marks(cells: Iterable[str]) -> set[str]:
-    """Give the marks that are surely decimal ones in some cell, as they cannot be grouping thousands."""
+    """Return the marks that are surely decimal ones in some cell, as they cannot be grouping thousands."""
     found = (re.search(r"([.,])\d+(?![\d.,])", cell) for cell in cells if not _is_grouped(cell))
     return {match[1] for match in found if match}
 
@@ -95,7 +95,7 @@ def _is_grouped(cell: str) -> bool:
 
 
 class _Numbers(NamedTuple):
-    """This reads the numbers of one file, in which `marks` are known to be decimal marks."""
+    """A reader of the numbers in one file, in which `marks` are known to be decimal marks."""
 
     marks: set[str]
 
@@ -113,7 +113,7 @@ class _Numbers(NamedTuple):
         return cell.replace(",", ".")
 
     def read(self, column: str, cell: str, kind: Kind | None) -> float:
-        """Give the number in `cell`, or raise `ValueError` unless it is one of that kind."""
+        """Return the number in `cell`, or raise `ValueError` unless it is one of that kind."""
         cell = re.sub(r"^np\.\w+\((.*)\)$", r"\1", tidy(cell).removeprefix("'"))  # as version 1 could write
         if negative := re.fullmatch(r"\(\s*([\d.,]+(?:[eE][+-]?\d+)?%?)\s*\)", cell):  # as accountants do
             cell = f"-{negative[1]}"
@@ -140,7 +140,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _extra_kinds(lines: Sequence[dict[str, str]], header: Sequence[str]) -> dict[str, Kind]:
-    """Give the kind of each column that is not ours: as declared, or real if it holds numbers."""
+    """Return the kind of each column that is not ours: as declared, or real if it holds numbers."""
     kinds = dict.fromkeys(extras_in(header), Kind.REAL)
     for column in header:
         if column and not _is_ours(column) and all(_is_number(cells.get(column, "0")) for cells in lines):
@@ -154,7 +154,7 @@ def _extra_kinds(lines: Sequence[dict[str, str]], header: Sequence[str]) -> dict
 
 
 def _row(cells: dict[str, str], path: PathLike, kinds: dict[str, Kind | None], numbers: _Numbers) -> Row:
-    """Give the row of one line, from its filled cells."""
+    """Return the row of one line, from its filled cells."""
     version = numbers.read("format_version", cells.get("format_version", "1"), Kind.COUNT)
     check_version(path, version, FORMAT_VERSION)
     row: Row = {}
@@ -182,7 +182,7 @@ def _is_summary(cells: dict[str, str], strategies: Sequence[str]) -> bool:
 def _filled_lines(
     table: Sequence[Sequence[str]], header: Sequence[str], path: PathLike, first_line: int
 ) -> dict[int, dict[str, str]]:
-    """Give the filled cells of each line that holds a row, by the number of the line."""
+    """Return the filled cells of each line that holds a row, by the number of the line."""
     place = header.index("strategy")
     strategies = [cells[place].strip() for cells in table if cells[place:]]
     lines = {}
@@ -207,7 +207,7 @@ def _filled_lines(
 
 
 def parse_csv(text: str, path: PathLike) -> tuple[list[Row], dict[str, Kind]]:
-    """Give the rows of a CSV result, and the kinds of the columns that are not ours."""
+    """Return the rows of a CSV result, and the kinds of the columns that are not ours."""
     texts = list(io.StringIO(text))
     try:
         start, delimiter, header = _find_header(path, texts)

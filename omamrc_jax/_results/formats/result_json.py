@@ -1,4 +1,4 @@
-"""This module reads and writes the JSON result, which is also the checkpoint."""
+"""The JSON result, which is also the checkpoint."""
 
 from __future__ import annotations
 
@@ -70,7 +70,7 @@ class Document(_Model):
 
     @property
     def given_keys(self) -> dict[str, Any]:
-        """These are the keys that differ from their defaults, and `frames`, which channels would change."""
+        """The keys that differ from their defaults, and `frames`, which channels would change."""
         defaults = as_data(Scenario())
         return {
             key: value
@@ -103,7 +103,7 @@ def _point_data(point: PointCounts, with_resume_point: bool = False) -> dict[str
 
 
 def _version_needed(record: Record) -> int:
-    """Give the oldest version that holds all of `record`, so that earlier releases open what they can."""
+    """Return the oldest version that holds all of `record`, so that earlier releases open what they can."""
     if record.selected or any(
         point.float_features or point.traits or point.derived for point in record.points
     ):

@@ -1,4 +1,4 @@
-"""This module writes the MATLAB result: a column vector for each column, and the scenario as JSON text."""
+"""The MATLAB result: a column vector for each column, and the scenario as JSON text."""
 
 import json
 import struct

@@ -1,4 +1,4 @@
-"""This module reads scenarios from TOML files and from the results that record them, and writes them."""
+"""Scenarios in TOML files, and in the results that record them."""
 
 import os
 import re
@@ -43,7 +43,7 @@ def _parse_toml(text: str, path: PathLike) -> dict[str, Any]:
 
 
 def _with_files(value: object, locate: Callable[[str], str]) -> Any:
-    """Give `value` with the name of each policy or file of channels in it changed by `locate`."""
+    """Return `value` with the name of each policy or file of channels in it changed by `locate`."""
     if isinstance(value, Mapping):
         return {name: _with_files(item, locate) for name, item in value.items()}
     if isinstance(value, list):

@@ -1,0 +1,213 @@
+"""The checks and the steps that turn a scenario's names and decibels into functions and ratios."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from .._errors import InputError, warn
+from .._forks import check_not_forked
+from .._model.channel import Csi, LinkModel
+from .._model.draws import Sampler
+from .._model.fading import FadingLaw, Nakagami, Rician, rayleigh
+from .._model.information import InformationLaw, Modulation, gaussian_information
+from .._model.network import Harq, Network
+from .._names import is_protocol
+from .._results.measures import BITS, SLOTS, Features, essential, of_sources
+from .._results.record import Record
+from .._scenario.keys import has_short_packets
+from .._scenario.links import self_links
+from .._scenario.samples import Samples
+from .._scenario.scenario import Scenario
+from .._schedulers.catalogue import BOUND, BUILT_IN, LEARNED, POLICY, USERS_OWN
+from .._schedulers.policy import Policy
+from .._schemes.limits import check_size
+from .._schemes.protocols import Protocol
+from .._schemes.schedulers import BuiltInStrategy, LearnedPolicy, Search, UserStrategy
+from .._schemes.scheme import Scheme
+from .._user.laws import UserFading, user_fading, user_information
+from .._user.outcomes import lost_settings
+from .._user.schemes import ProtocolFunction, user_protocol, user_strategy
+from .assembly import Assembly
+from .policy_files import check_fit, load_policy, shipped_policy
+from .randomness import Randomness
+from .rate_plans import rate_plan
+
+Made = TypeVar("Made")
+
+_MAX_TALLY_ENTRIES = 30_000_000
+
+
+class Assembler:
+    """A maker of assemblies, which checks all that needs the strategies or JAX, and starts no work.
+
+    The runs of a grid get the same objects for the same functions and files, so they can share kernels.
+    A `saved` run goes on with the weights of `learned` and the real features that it began with.
+    """
+
+    def __init__(self, saved: Record | None = None) -> None:
+        check_not_forked()
+        self._saved = saved
+        self._shipped = cache(lambda: shipped_policy(saved.fingerprints.values() if saved else ()))
+        self._load = cache(load_policy)
+        self._made: dict[Hashable, Any] = {}
+
+    def _once(self, identity: Hashable, make: Callable[[], Made]) -> Made:
+        if identity not in self._made:
+            self._made[identity] = make()
+        return self._made[identity]
+
+    def _warn_once(self, message: str) -> None:
+        self._once(message, lambda: warn(message))
+
+    def _information(self, scenario: Scenario) -> InformationLaw:
+        modulation = scenario.modulation
+        if callable(modulation):
+            return self._once(("modulation", id(modulation)), lambda: user_information(modulation))
+        law = Modulation(
+            modulation, scenario.blocklength if scenario.block_error else None, scenario.block_error
+        )
+        return gaussian_information if law == Modulation() else law
+
+    def _fading(self, scenario: Scenario) -> FadingLaw:
+        law = scenario.fading
+        unused = self_links(scenario.sources + scenario.relays, scenario.sources)
+        if callable(law):
+            return self._once(("fading", id(law), unused.shape), lambda: user_fading(law, unused))
+        if scenario.rician_k is not None:
+            return Rician(scenario.rician_k)
+        return rayleigh if scenario.nakagami_m is None else Nakagami(scenario.nakagami_m)
+
+    def _samples(self, scenario: Scenario) -> Samples | None:
+        if scenario.channels is None:
+            return None
+        sizes = (scenario.sources, scenario.relays, scenario.max_rounds, scenario.planning_frames)
+        samples = self._once(("channels", scenario.channels, *sizes), lambda: Samples(scenario).surveyed())
+        if scenario.frames > samples.reported:
+            raise InputError(
+                f"frames: each sample is played once, and channels has {samples.reported:,} "
+                f"to report, not {scenario.frames:,}"
+            )
+        return samples
+
+    def _scheme(self, scenario: Scenario, sampler: Sampler, name: str) -> Scheme:
+        """Make the scheme of one entry of `strategies`. This is the one place that asks for its kind."""
+        given = scenario.strategies[name]
+        network = sampler.network
+        details = scenario.details
+        if isinstance(given, Policy) or (isinstance(given, str) and BUILT_IN.get(given, POLICY) is POLICY):
+            check_size(network, name, POLICY)
+            return LearnedPolicy(sampler, details, self._policy(scenario, name, given))
+        if isinstance(given, str):
+            check_size(network, name, BUILT_IN[given])
+            return Search(sampler, details) if given == BOUND else BuiltInStrategy(sampler, details, given)
+        check_size(network, name, USERS_OWN)
+        identity = (name, id(given), sampler)
+        if not is_protocol(given):
+            return UserStrategy(
+                sampler, details, self._once(identity, lambda: user_strategy(name, given, sampler))
+            )
+        function = self._once(identity, lambda: user_protocol(name, given, sampler))
+        for lost in lost_settings(function.usage, function.reads_information, scenario, sampler):
+            self._warn_once(f"strategies: {name} loses the scenario's {lost}{function.place}")
+        return Protocol(sampler, self._as_saved(name, function, scenario.sources))
+
+    def _policy(self, scenario: Scenario, name: str, given: Policy | str) -> Policy:
+        if given == LEARNED:
+            return self._shipped()
+        policy = given if isinstance(given, Policy) else self._load(given)
+        if misfit := check_fit(policy, scenario):
+            self._warn_once(f"{name} {misfit}")
+        return policy
+
+    def _as_saved(self, name: str, function: ProtocolFunction, sources: int) -> ProtocolFunction:
+        """Have a protocol tally the real features of the saved run, if those give the same estimates."""
+        if not self._saved or name not in self._saved.scenario.strategies:
+            return function
+        scheme = list(self._saved.scenario.strategies).index(name)
+        needed = set(essential(function.float_features))
+        possible = {*function.float_features, SLOTS, BITS, *of_sources("rate", sources)}
+        for float_features in dict.fromkeys(
+            point.float_features[scheme] for point in self._saved.points if point.float_features
+        ):
+            if needed <= set(float_features) <= possible and set(float_features) != set(
+                function.float_features
+            ):
+                return replace(function, float_features=float_features)
+        return function
+
+    def randomness(self, scenario: Scenario) -> Randomness:
+        """Check and give all of a single run but its strategies."""
+        harq = cast(Harq, scenario.harq)
+        samples = self._samples(scenario)
+        if harq == "chase" and "alpha" in scenario.model_fields_set and scenario.alpha != 1:
+            message = (
+                f"alpha = {scenario.alpha:g} is not used: a Chase round lasts a full slot, so alpha is 1"
+            )
+            self._warn_once(message)
+        network = Network(
+            scenario.sources, scenario.relays, scenario.max_rounds, harq, self._information(scenario)
+        )
+        changes = samples.times > 1 if samples else scenario.time_correlation < 1 and scenario.max_rounds > 0
+        csi = "perfect" if scenario.csi == "outdated" and not changes else cast(Csi, scenario.csi)
+        links = LinkModel(
+            csi,
+            scenario.blocklength if has_short_packets(scenario) else None,
+            scenario.shadowing_db,
+            is_outdated=scenario.csi == "outdated",
+        )
+        sampler = Sampler(
+            network, links, self._fading(scenario), changes, scenario.sampling == "importance", bool(samples)
+        )
+        accuracy = 1.0 if scenario.csi_correlation is None else scenario.csi_correlation
+        return Randomness(sampler, scenario.seed, scenario.time_correlation, accuracy, samples)
+
+    def check_power(self, sampler: Sampler, schemes: Iterable[Scheme]) -> None:
+        """Warn if a scheduler is told average SNRs that leave out the mean power of a user's fading law."""
+        law = sampler.fading
+        if not isinstance(law, UserFading) or law.odd_power is None or not sampler.network.max_rounds:
+            return
+        if sampler.links.csi in ("average", "noisy") or any(each.reads_mean_snr for each in schemes):
+            message = (
+                f"fading: the function has a mean power of about {law.odd_power:.2g} on some link, and "
+                "average and noisy CSI and known.mean_snr take it to be 1; divide its gains by their mean, "
+                f"and add that mean in dB to the links{law.place}"
+            )
+            self._warn_once(message)
+
+    def single(self, scenario: Scenario) -> Assembly:
+        randomness = self.randomness(scenario)
+        schemes = {
+            name: self._scheme(scenario, randomness.sampler.canonical, name) for name in scenario.strategies
+        }
+        self.check_power(randomness.sampler, schemes.values())
+        float_features = tuple(each.float_features for each in schemes.values())
+        traits = tuple(each.traits for each in schemes.values())
+        features = Features.of(scenario)._replace(
+            float_features=float_features if any(float_features) else (),
+            traits=traits if any(map(any, traits)) else (),
+        )
+        return Assembly(randomness, features, schemes, randomness.settings(scenario), rate_plan(scenario))
+
+    def grid(self, scenarios: Sequence[Scenario]) -> list[Assembly]:
+        assemblies = list(map(self.single, scenarios))
+        sizes = [
+            (each.features.size(len(each.schemes)) + sum(map(len, each.features.float_features))) ** 2
+            for each in assemblies
+        ]
+        tried = [
+            each.plan.combinations if each.plan and each.plan.is_exhaustive else 0 for each in assemblies
+        ]
+        entries = max(sum(sizes) * len(scenarios[0].snr_db), *np.multiply(sizes, tried).tolist())
+        if entries > _MAX_TALLY_ENTRIES:
+            raise InputError(
+                f"snr_db, strategies: this run would keep {entries:,} counts, and the limit is "
+                f"{_MAX_TALLY_ENTRIES:,}; split it into runs with fewer points or strategies"
+            )
+        return assemblies
+
+
+def assemble(scenario: Scenario) -> Assembly:
+    return Assembler().single(scenario)

@@ -1,0 +1,72 @@
+"""The source of a run's frames."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._model.channel import LinkModel
+from .._model.draws import DrawInputs, Sampler, Stream, first_key
+from .._model.network import Network, Setting
+from .._scenario.keys import per_source, round_length
+from .._scenario.links import mean_snr
+from .._scenario.samples import Samples
+from .._scenario.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Randomness:
+    """The sampler of a run's frames, with the numbers that it draws from.
+
+    Attributes:
+        sampler: The fixed facts about the draws, which a kernel is compiled for.
+        seed: The seed of all draws.
+        time_correlation: The correlation ρ of a gain from one round to the next.
+        csi_correlation: The correlation of a noisy estimate with the true gain.
+        samples: A user's own gains, which take the place of the fading.
+    """
+
+    sampler: Sampler
+    seed: int
+    time_correlation: float = 1.0
+    csi_correlation: float = 1.0
+    samples: Samples | None = None
+
+    @property
+    def has_thresholds(self) -> bool:
+        """Whether a frame ends in phase 1 just when each direct link's gain reaches a known threshold.
+
+        Only the options that are named here allow it, so a new one forbids it until it is added.
+        """
+        sampler = self.sampler
+        network = sampler.network
+        links = sampler.links
+        allowed = Sampler(
+            Network(network.sources, network.relays, network.max_rounds, network.harq),
+            LinkModel(links.csi, is_outdated=links.is_outdated),
+            changing=sampler.changing,
+        )
+        return self == Randomness(allowed, self.seed, self.time_correlation, self.csi_correlation)
+
+    def inputs(self, stream: int, first: int = 0, count: int = 0, room: int = 0) -> DrawInputs:
+        """Give the sampler's inputs for `count` frames from index `first`, in arrays with `room` for more."""
+        inputs = DrawInputs(
+            first_key(self.seed, stream, first),
+            np.float32(self.time_correlation),
+            np.float32(self.csi_correlation),
+        )
+        if not (samples := self.samples):
+            return inputs
+        gains = np.zeros((samples.times, *samples.power.shape, room), np.float32)
+        read = samples.read(first + samples.reported * (stream == Stream.PLANNING), count)
+        gains[..., : len(read)] = np.moveaxis(read, 0, -1)
+        return inputs._replace(samples=gains, sample_power=samples.power.astype(np.float32))
+
+    def settings(self, scenario: Scenario) -> Setting:
+        """Return the setting at each of the scenario's SNRs. A user's samples bring their own path loss."""
+        table = mean_snr(scenario)
+        rates = per_source(scenario, scenario.rates)
+        parts = [np.tile(rates, (len(table), 1)), np.full(len(table), round_length(scenario))]
+        parts += [np.minimum(table * self.samples.power, 1e38), table] if self.samples else [table]
+        arrays: Any = [part.astype(np.float32) for part in parts]
+        return Setting(*arrays)

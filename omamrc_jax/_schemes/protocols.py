@@ -1,0 +1,76 @@
+"""The scheme of a user's protocol, which plays the whole frame itself."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from .._engine.interface import Score
+from .._model.channel import Draws
+from .._model.frame import State
+from .._model.network import Setting
+from .._model.outcome import Outcome
+from .._model.protocol import protocol_frame
+from .._results.measures import BITS, SLOTS, of_sources
+from .._results.record import PROTOCOL
+from .._schedulers.policy import Policy
+from .._statistics.counts import Traits
+from .._user.functions import UserFunction
+from .._user.schemes import ProtocolFunction
+from .scheme import Scheme, score_of
+
+
+@dataclass(frozen=True)
+class Protocol(Scheme):
+    """A user's protocol. Nothing is known of its rules, so it has no shortcut, and no frame is skipped."""
+
+    function: ProtocolFunction
+
+    def score(self, parameters: PyTree, setting: Setting, draws: Draws) -> Score:
+        return self._score_from(self.start(setting, draws), parameters, draws)
+
+    def score_quickly(self, parameters: PyTree, setting: Setting, draws: Draws) -> Score:
+        return self._score_from(self.start_quickly(setting, draws), parameters, draws)
+
+    def _score_from(self, start: State, parameters: PyTree, draws: Draws) -> Score:
+        return self.score_of(
+            self.function.bound(*parameters)(protocol_frame(start, self.sampler.links, draws))
+        )
+
+    def score_of(self, outcome: Outcome) -> Score:
+        decoded, rounds, slots, rates = map(jnp.asarray, outcome[:4])
+        bits = jnp.where(decoded, rates, 0)
+        values: dict[str, PyTree] = {SLOTS: slots, BITS: bits.sum()}
+        values |= zip(of_sources("rate", len(bits)), rates, strict=True)
+        values |= zip(of_sources(BITS, len(bits)), bits, strict=True)
+        values |= outcome.extras
+        floats = [values[name].astype(jnp.float32) for name in self.float_features]
+        return score_of(decoded, rounds, self.network.max_rounds)._replace(float_features=floats)
+
+    def fault(self, frames: int) -> str:
+        return (
+            f": rounds: must be from 0 to {self.network.max_rounds}, and is not in {frames:,} frames; "
+            "a state's is -1 after an invalid node, a NaN score, or a negative or NaN number "
+            f"in step or restart{self.function.place}"
+        )
+
+    @property
+    def reads_mean_snr(self) -> bool:
+        return self.function.reads_mean_snr
+
+    @property
+    def float_features(self) -> tuple[str, ...]:
+        return self.function.float_features
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(self.function.probabilities, self.function.draws and self.sampler.importance)
+
+    @property
+    def user_functions(self) -> tuple[UserFunction, ...]:
+        return (self.function,)
+
+    def contents(self, name: str) -> dict[str, UserFunction | Policy]:
+        return {PROTOCOL + name: self.function}
