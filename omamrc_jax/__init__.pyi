@@ -7,7 +7,6 @@ from ._design.sensitivity import sensitivity as sensitivity
 from ._errors import InputError as InputError
 from ._errors import SimulationWarning as SimulationWarning
 from ._model.decoding import decode as decode
-from ._model.fading import rayleigh as rayleigh
 from ._model.frame import State as State
 from ._model.frame import start as start
 from ._model.frame import step as step
@@ -16,6 +15,7 @@ from ._model.knowledge import Knowledge as Knowledge
 from ._model.outcome import Outcome as Outcome
 from ._model.protocol import Frame as Frame
 from ._model.protocol import protocol as protocol
+from ._model.sampling.fading import rayleigh as rayleigh
 from ._model.sets import subset_matrix as subset_matrix
 from ._plots.plotting import plot as plot
 from ._results.formats.scenario_files import load_scenario as load_scenario

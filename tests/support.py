@@ -18,7 +18,7 @@ from scipy import stats
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembler import assemble
 from omamrc_jax._cli import cli
-from omamrc_jax._model.draws import GROUP, Stream
+from omamrc_jax._model.sampling.draws import GROUP, Stream
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parents[1]

@@ -44,7 +44,8 @@ def test_no_folder_of_the_package_has_over_15_files():
 
 def test_scenarios_results_and_statistics_load_no_jax(tmp_path):
     folders = ("_scenario", "_results", "_statistics")
-    modules = [f"omamrc_jax.{path.parent.name}.{path.stem}" for path in TREES if path.parent.name in folders]
+    places = [path.relative_to(ROOT).with_suffix("").parts for path in TREES]
+    modules = [".".join(parts) for parts in places if parts[1] in folders]
     script = f"import sys, {', '.join(modules)}; print('jax' in sys.modules)"
     assert command("", tmp_path, program=[sys.executable, "-c", script]).stdout == "False\n"
 
@@ -53,7 +54,7 @@ def test_the_engine_and_what_it_stands_on_name_no_option_and_no_strategy():
     everyday = {"frames", "strategies", "rates", "sources", "precision", "seed", "sampling", "vary"}
     words = "|".join([*HELP.keys() - everyday, *BUILT_IN.keys() - {"random"}, "rayleigh", "chase"])
     for path in TREES:
-        if path.parent.name in ("_engine", "_xla", "_statistics"):
+        if path.relative_to(PACKAGE).parts[0] in ("_engine", "_xla", "_statistics"):
             assert not re.findall(rf"\b({words})\b", path.read_text(encoding="utf-8")), path
 
 

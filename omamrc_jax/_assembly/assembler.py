@@ -10,10 +10,10 @@ import numpy as np
 from .._errors import InputError, warn
 from .._forks import check_not_forked
 from .._model.channel import Csi, LinkModel
-from .._model.draws import Sampler
-from .._model.fading import FadingLaw, Nakagami, Rician, rayleigh
 from .._model.information import InformationLaw, Modulation, gaussian_information
 from .._model.network import Harq, Network
+from .._model.sampling.draws import Sampler
+from .._model.sampling.fading import FadingLaw, Nakagami, Rician, rayleigh
 from .._names import is_protocol
 from .._results.measures import BITS, SLOTS, Features, essential, of_sources
 from .._results.record import Record

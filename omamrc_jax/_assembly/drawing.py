@@ -8,10 +8,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import InputError, parsed
 from .._model.channel import Draws
-from .._model.draws import GROUP, DrawInputs, Sampler, Stream
 from .._model.frame import phase_one
 from .._model.network import Setting
 from .._model.protocol import Frame, protocol_frame
+from .._model.sampling.draws import GROUP, DrawInputs, Sampler, Stream
 from .._scenario import parsing
 from .._scenario.scenario import Scenario, check_is_single
 from .assembler import Assembler

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._model.channel import LinkModel
-from .._model.draws import DrawInputs, Sampler, Stream, first_key
 from .._model.network import Network, Setting
+from .._model.sampling.draws import DrawInputs, Sampler, Stream, first_key
 from .._scenario.keys import per_source, round_length
 from .._scenario.links import mean_snr
 from .._scenario.samples import Samples

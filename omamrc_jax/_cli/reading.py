@@ -6,8 +6,8 @@ from itertools import product
 from typing import Any
 
 from .._errors import InputError, parsed
+from .._results.analysis.readings import OutOfRange, top_span
 from .._results.columns import header_of, shown, telling_columns
-from .._results.readings import OutOfRange, top_span
 from .._results.result import Result, band, curve_parts, curve_rows
 from .._results.table import as_text, in_words
 from .._scenario import parsing

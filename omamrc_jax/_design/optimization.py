@@ -11,7 +11,7 @@ from .. import _names as names
 from .._engine.counter import Counter
 from .._engine.interface import Points
 from .._errors import InputError, parsed
-from .._model.draws import Stream
+from .._model.sampling.draws import Stream
 from .._results.design import Design
 from .._results.measures import Measures
 from .._runs.progress import progress_bar

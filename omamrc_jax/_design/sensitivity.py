@@ -11,7 +11,7 @@ from .._assembly.assembler import assemble
 from .._engine.counter import Counter
 from .._engine.interface import Points
 from .._errors import InputError, parsed, warn
-from .._model.draws import Stream
+from .._model.sampling.draws import Stream
 from .._results.slopes import METRICS, Slopes
 from .._runs.progress import progress_bar
 from .._scenario.keys import per_source, round_length

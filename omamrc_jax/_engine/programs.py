@@ -18,10 +18,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree, UInt32
 
 from .._errors import InputError, warn
-from .._xla import devices, jaxprs
+from .._xla import devices
 from .._xla.barrier import materialize
 from .._xla.frames_last import over_frames, shared
 from .._xla.fusion import fused
+from .._xla.graphs import jaxprs
 from .._xla.selection import Packed, chunk_of, fill_by_chunks, redo
 from .interface import FrameFunction, Scorer, Shortcut
 from .packing import Packing

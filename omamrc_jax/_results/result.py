@@ -21,7 +21,10 @@ from .._scenario import parsing
 from .._scenario.grid import column_value
 from .._scenario.scenario import Scenario, describe, variants
 from .._statistics.estimates import Estimate
-from . import readings
+from .analysis import readings
+from .analysis.combinations import differences
+from .analysis.derived import RowFunction, with_derived
+from .analysis.gap import gap_closed
 from .columns import (
     Curve,
     Kinds,
@@ -34,12 +37,9 @@ from .columns import (
     telling_columns,
     with_interval,
 )
-from .combinations import differences
-from .derived import RowFunction, with_derived
 from .formats.result_csv import parse_csv, write_csv
 from .formats.result_json import parse_record, write_json
 from .formats.result_mat import write_mat
-from .gap import gap_closed
 from .measures import METRICS, essential
 from .record import Record
 from .table import as_html, as_text, tabulate

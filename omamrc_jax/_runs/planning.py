@@ -11,7 +11,7 @@ import numpy as np
 from .._assembly.assembly import Assembly
 from .._assembly.rate_plans import RatePlan
 from .._engine.counter import Counter
-from .._model.draws import Stream
+from .._model.sampling.draws import Stream
 from .._results.measures import Measures
 from .._statistics.counts import Rates
 from .._statistics.estimates import chance

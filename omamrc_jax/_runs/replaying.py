@@ -16,10 +16,10 @@ from .._errors import InputError
 from .._files import PathLike
 from .._model import sets
 from .._model.channel import given_channel
-from .._model.draws import GROUP
 from .._model.frame import INVALID, phase_one, play_frame
 from .._model.knowledge import Strategy
 from .._model.network import Setting
+from .._model.sampling.draws import GROUP
 from .._results.trace import Trace
 from .._scenario.links import self_links
 from .._scenario.scenario import Scenario

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Int
 
 from .._assembly.assembly import Assembly
 from .._engine.counter import Counter
-from .._model.draws import Stream
+from .._model.sampling.draws import Stream
 from .._results.record import GridPoint, measures
 from .._scenario.scenario import Scenario
 from .._statistics.counts import PointCounts, is_milestone, next_milestone

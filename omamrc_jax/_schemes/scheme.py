@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from .._engine.interface import Score, Scorer, Shortcut
 from .._model.channel import Draws
-from .._model.draws import Sampler
 from .._model.frame import State, phase_one
-from .._model.importance import tilt
 from .._model.network import Network, Setting
+from .._model.sampling.draws import Sampler
+from .._model.sampling.importance import tilt
 from .._schedulers.costs import size_of_decodes
 from .._schedulers.policy import Policy
 from .._statistics.counts import Traits

@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._assembly.randomness import Randomness
 from .._engine.sizes import Sizes, cpu_chunk
 from .._model.channel import Draws
-from .._model.draws import DrawInputs, Stream
 from .._model.frame import State, phase_one
 from .._model.network import Setting
+from .._model.sampling.draws import DrawInputs, Stream
 from .._schedulers.costs import size_of_a_policy
 from .._schedulers.features import PolicyInputs
 from .._schedulers.policy import Foresight, Policy, Weights, scores

@@ -10,8 +10,8 @@ import numpy as np
 from .._assembly.assembler import assemble
 from .._assembly.randomness import Randomness
 from .._errors import InputError, SimulationWarning, parsed
-from .._model.draws import Sampler
 from .._model.network import Network, Setting
+from .._model.sampling.draws import Sampler
 from .._results.columns import numbered
 from .._runs.progress import progress_bar
 from .._runs.simulation import simulate

@@ -8,7 +8,7 @@ import jax
 from jaxtyping import PyTree
 
 from .._results.identity import BY_ANSWERS
-from .._xla.dataflow import digest
+from .._xla.graphs.dataflow import digest
 from .._xla.keys import KEYED_BY_SHAPES, NOT_KEYED
 from .tracing import Parameters, Traced
 

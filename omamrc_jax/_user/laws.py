@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._errors import InputError, warn
-from .._model.draws import GENERATOR, GROUP
+from .._model.sampling.draws import GENERATOR, GROUP
 from .._scenario.links import self_links
 from .._xla.keys import NOT_KEYED
 from .blame import place_of

@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike
 
 from .._errors import InputError
 from .._model.arguments import checked
-from .._model.draws import Sampler
 from .._model.information import Modulation, gaussian_information
 from .._model.outcome import Outcome
 from .._model.protocol import Frame
+from .._model.sampling.draws import Sampler
 from .._model.usage import Start, Usage
 from .._results.columns import check_name
 from .._results.measures import BITS, SLOTS, of_sources

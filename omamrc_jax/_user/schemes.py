@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._errors import InputError
-from .._model.draws import Sampler
 from .._model.frame import play_frame
 from .._model.knowledge import Knowledge, Node
 from .._model.outcome import Outcome
 from .._model.protocol import Frame
+from .._model.sampling.draws import Sampler
 from .._model.sets import EMPTY, everyone
 from .._model.usage import Usage, noting_usage
-from .._xla.dataflow import reads, value_numbers
+from .._xla.graphs.dataflow import reads, value_numbers
 from .._xla.keys import NOT_KEYED
 from . import trials
 from .blame import place_of

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._errors import warn
-from .._model.draws import GENERATOR, GROUP
+from .._model.sampling.draws import GENERATOR, GROUP
 from .._statistics.independence import BatchMeans
-from .._xla.dataflow import UNMARKED, Marks, dependence
-from .._xla.graph import Equation, Graph
+from .._xla.graphs.dataflow import UNMARKED, Marks, dependence
+from .._xla.graphs.graph import Equation, Graph
 from .tracing import Subject
 
 # `rayleigh` takes its numbers straight from the words of folded keys.

@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._errors import InputError, first_line
-from .._xla import jaxprs
-from .._xla.dataflow import digest, numbers_of, structure_digest
-from .._xla.graph import Graph
+from .._xla.graphs import jaxprs
+from .._xla.graphs.dataflow import digest, numbers_of, structure_digest
+from .._xla.graphs.graph import Graph
 from .blame import place_of
 from .generators import Generators
 

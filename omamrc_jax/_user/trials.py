@@ -11,11 +11,11 @@ from jaxtyping import Array, Float, PyTree
 
 from .._errors import InputError, first_line
 from .._model.channel import Draws
-from .._model.draws import DrawInputs, Sampler
 from .._model.frame import phase_one
 from .._model.knowledge import Knowledge
 from .._model.network import Setting
 from .._model.protocol import Frame, protocol_frame
+from .._model.sampling.draws import DrawInputs, Sampler
 from .tracing import Subject
 
 _FRAMES = 1024

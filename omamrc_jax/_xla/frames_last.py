@@ -24,9 +24,9 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
-from . import jaxprs
 from .barrier import materialize
-from .graph import Call, Cond, Constant, Equation, Graph, Scan, Variable
+from .graphs import jaxprs
+from .graphs.graph import Call, Cond, Constant, Equation, Graph, Scan, Variable
 from .loops import entry
 from .values import Batched, as_array, constant
 

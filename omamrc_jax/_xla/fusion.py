@@ -24,7 +24,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from .frames_last import ON_CONSTANTS, Layout, Params, Primitive, trace_frame
-from .graph import Equation, Scan
+from .graphs.graph import Equation, Scan
 from .values import Batched, constant
 
 _log = logging.getLogger(__name__)

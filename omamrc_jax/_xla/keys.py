@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .dataflow import digest
+from .graphs.dataflow import digest
 
 _PACKAGE = __name__.partition(".")[0]
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .barrier import materialize
-from .jaxprs import mark_done
+from .graphs.jaxprs import mark_done
 
 Carry = TypeVar("Carry")
 Index: TypeAlias = Int[Array, "*width"]  # one index, or one for each entry of a wide iteration

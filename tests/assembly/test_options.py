@@ -13,8 +13,8 @@ from support import SMALL, draws_of, own_numbers, run
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembler import assemble
 from omamrc_jax._model.frame import phase_one, play_frame
-from omamrc_jax._model.importance import tilt
 from omamrc_jax._model.information import Modulation
+from omamrc_jax._model.sampling.importance import tilt
 
 FRAMES, PLANNING_FRAMES = 200, 50
 

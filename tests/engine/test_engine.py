@@ -15,7 +15,7 @@ import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembler import assemble
 from omamrc_jax._engine import dispatching, kernels, programs
 from omamrc_jax._engine.counter import Counter
-from omamrc_jax._model.draws import Stream
+from omamrc_jax._model.sampling.draws import Stream
 from omamrc_jax._schedulers.catalogue import BUILT_IN
 from omamrc_jax._statistics.tally import Tally
 from omamrc_jax._xla import cache, compilation, devices, frames_last

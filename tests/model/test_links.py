@@ -10,8 +10,8 @@ from scipy import optimize, special, stats
 from support import ONE_LINK, SIGMAS, assert_proportion, first_is_quick, run, standard_error
 
 import omamrc_jax as omamrc
-from omamrc_jax._model.fading import exponential_from_bits
 from omamrc_jax._model.information import Modulation, gaussian_information
+from omamrc_jax._model.sampling.fading import exponential_from_bits
 from omamrc_jax._scenario.links import link_table_db
 
 DIRECT = ONE_LINK | {"frames": 400_000}

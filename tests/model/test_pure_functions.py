@@ -14,8 +14,9 @@ from shapes import checked_shapes
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembler import assemble
 from omamrc_jax._assembly.policy_files import shipped_policy
-from omamrc_jax._model import channel, decoding, fading, frame, importance, information, sets
+from omamrc_jax._model import channel, decoding, frame, information, sets
 from omamrc_jax._model.network import Network, Setting
+from omamrc_jax._model.sampling import fading, importance
 from omamrc_jax._schedulers import bounds, features, lookahead, policy, search, strategies
 from omamrc_jax._schemes.rounds import play_round
 

@@ -26,7 +26,7 @@ from support import (
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembler import assemble
 from omamrc_jax._engine.counter import Counter
-from omamrc_jax._model.draws import Stream
+from omamrc_jax._model.sampling.draws import Stream
 from omamrc_jax._xla import devices
 
 pytestmark = pytest.mark.usefixtures("as_users_run")

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._errors import InputError
-from .._schedulers.catalogue import BOUND, PAPERS_OWN
-from .._statistics.estimates import Estimate, Linearised, Values, interval
-from .._statistics.tally import Tally
-from .record import Record, measures
+from ..._errors import InputError
+from ..._schedulers.catalogue import BOUND, PAPERS_OWN
+from ..._statistics.estimates import Estimate, Linearised, Values, interval
+from ..._statistics.tally import Tally
+from ..record import Record, measures
 
 
 def _against_the_best(

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .channel import Draws, LinkModel
-from .information import gaussian_information
-from .network import Network, Setting
+from ..channel import Draws, LinkModel
+from ..information import gaussian_information
+from ..network import Network, Setting
 
 # The intervals rely on the first share, which keeps every weight within 10.
 _SHARES = {"true": 0.1, "cuts": 0.55, "direct": 0.15, "scatter": 0.2}

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._errors import InputError, parsed, warn
-from .._names import resolve
-from .._statistics.estimates import Estimate
-from .columns import Kind, Kinds, Row, header_of, kind_of, numbered, telling_columns
+from ..._errors import InputError, parsed, warn
+from ..._names import resolve
+from ..._statistics.estimates import Estimate
+from ..columns import Kind, Kinds, Row, header_of, kind_of, numbered, telling_columns
 
 _SLOPE_SPAN_DB = 5
 _ENOUGH_FOR_A_SLOPE = 1.5  # the top of an outage's interval over its bottom

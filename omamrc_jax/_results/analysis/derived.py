@@ -7,15 +7,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._errors import InputError, first_line, warn
-from .._names import nearest
-from .._scenario.scenario import describe
-from .._statistics.counts import Derived
-from .._statistics.estimates import Estimate
-from .._statistics.linearity import Box, Vector, range_unless_linear, secant, tangent
-from .columns import Kind, Row, kind_of, stem_of
+from ..._errors import InputError, first_line, warn
+from ..._names import nearest
+from ..._scenario.scenario import describe
+from ..._statistics.counts import Derived
+from ..._statistics.estimates import Estimate
+from ..._statistics.linearity import Box, Vector, range_unless_linear, secant, tangent
+from ..columns import Kind, Row, kind_of, stem_of
+from ..record import Record
 from .combinations import Slopes, around, combined, correlations, estimates, in_measured_columns, widening
-from .record import Record
 
 RowFunction: TypeAlias = Callable[[Mapping[str, Any]], Any]
 

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from .._xla.barrier import materialize
-from .channel import Draws, LinkModel
+from ..._xla.barrier import materialize
+from ..channel import Draws, LinkModel
+from ..network import Network
 from .fading import FadingLaw, SomeFrames, complex_normal, drifted, later_gains, rayleigh, split
-from .network import Network
 
 GROUP = 256  # frames that share a key; every block is a whole number of groups
 GENERATOR = "threefry4x32"  # named, so that JAX's default does not matter

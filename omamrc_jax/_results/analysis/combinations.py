@@ -8,9 +8,9 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from .._statistics.estimates import Estimate, Linearised, covariance, interval
-from .._statistics.tally import Tally
-from .record import SHORTFALLS, Record, measures
+from ..._statistics.estimates import Estimate, Linearised, covariance, interval
+from ..._statistics.tally import Tally
+from ..record import SHORTFALLS, Record, measures
 
 Slopes: TypeAlias = dict[tuple[int, str], float]  # the factor of each measured column, by scheme and name
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from .._xla.barrier import materialize
-from .information import gaussian_information, horner
-from .sets import Scalar
+from ..._xla.barrier import materialize
+from ..information import gaussian_information, horner
+from ..sets import Scalar
 
 FadingLaw: TypeAlias = Callable[[PRNGKeyArray, tuple[int, ...]], Float[Array, "*shape"]]
 Phasor: TypeAlias = tuple[Float[Array, "*shape"], Float[Array, "*shape"]]  # real and imaginary parts

@@ -1,0 +1,1 @@
+"""The random numbers of frames: fading, its draws, and importance sampling."""

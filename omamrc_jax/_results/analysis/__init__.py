@@ -1,0 +1,1 @@
+"""Numbers that are worked out from a result's rows and counts."""
