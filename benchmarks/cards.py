@@ -90,7 +90,9 @@ def in_place_of_a_run(name: str, compiled: Callable[..., Any]) -> Iterator[None]
         yield
 
 
-def kernels(workload: Any, points: Any, name: str, expected_frames: float = 0) -> tuple[Any, list[Any]]:
+def kernels(
+    workload: Any, points: Any, name: str, expected_frames: float | None = None
+) -> tuple[Any, list[Any]]:
     """Return the `Sizes` that the gpu program takes on this card, and the spec of each of its kernels."""
     from omamrc_jax._engine.counter import Counter
     from omamrc_jax._xla.compilation import specs_in

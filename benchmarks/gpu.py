@@ -33,7 +33,7 @@ from omamrc_jax._xla import compilation, devices
 LAUNCH_SECONDS = 4e-6  # both are rules of thumb
 WAIT_SECONDS = 15e-6
 PLAIN_FRAMES = 2**18
-JOBS = {"short": 0, "long": np.inf}  # the frames that the engine is told to expect
+JOBS = {"short": None, "long": np.inf}  # the frames that the engine is told to expect
 
 
 class Row(NamedTuple):

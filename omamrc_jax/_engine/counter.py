@@ -20,7 +20,7 @@ from .batches import Batch, batches_of
 from .dispatching import Dispatcher, FrameRange
 from .interface import Points, Scorer, Workload
 from .packing import Packing
-from .programs import PLAIN, Method, chosen_program
+from .programs import PLAIN, Method, chosen_program, repays_tuning
 from .sizes import Sizes, wide_sizes
 from .tallying import Sums
 from .traffic import frame_bytes, is_worth_gathering, repays_fusion
@@ -51,11 +51,12 @@ class Counter:
     Args:
         workload: What to play.
         expected_frames: The frames of the whole job, summed over its points. They decide which kernels
-            are worth compiling.
+            are worth compiling. None stands for a job of middling size.
     """
 
-    def __init__(self, workload: Workload, expected_frames: float = 0) -> None:
+    def __init__(self, workload: Workload, expected_frames: float | None = None) -> None:
         self.workload = workload
+        self._expected_frames = expected_frames
         self._program = chosen_program()
         self._skips = self._program == "cpu" and workload.sampler.can_skip
         self._packing = Packing(workload.maxima)
@@ -66,7 +67,7 @@ class Counter:
             self._sizes = wide_sizes(workload, devices.free_memory())
             self._devices = devices.local()
             self._bandwidth = devices.bandwidth()
-            is_long = repays_fusion(workload.scorers, expected_frames, self._bandwidth)
+            is_long = repays_fusion(workload.scorers, expected_frames or 0, self._bandwidth)
         self._methods = [
             self._method(scorer, name, is_long)
             for scorer, name in zip(workload.scorers, workload.names, strict=True)
@@ -78,6 +79,8 @@ class Counter:
 
     def _method(self, scorer: Scorer, name: str, is_long: bool) -> Method:
         if self._program == "plain":
+            return PLAIN
+        if self._expected_frames is not None and not repays_tuning(scorer, self._expected_frames):
             return PLAIN
         if not scorer.is_pure:
             _log.info("Fallback to the plain program: %s calls the host.", name)

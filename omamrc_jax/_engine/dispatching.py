@@ -141,7 +141,7 @@ class Dispatcher:
                 cause = f"{self.workload.names[at]} differs from the plain program in {share}"
                 _log.info("Fallback to the plain program: %s.", cause)
                 warn(f"strategies: {cause}, so the plain one plays it, which is slower")
-            elif len(np.unique(plain[:, 0])) > 2:  # or these frames told too little
+            elif len(np.unique(plain)) > 2 * plain.shape[1]:  # or these frames told too little
                 _agreed.add(name)
 
     @jax.disable_jit(False)

@@ -26,8 +26,24 @@ class Score(NamedTuple):
     float_features: Sequence[Float[Array, ""]] = ()
 
 
-# It takes a scorer's parameters, the setting of a point, and the draws of one frame.
-FrameFunction: TypeAlias = Callable[[PyTree, PyTree, PyTree], Score]
+# It takes a scorer's parameters, the setting of a point, the draws of one frame, and then anything prepared.
+FrameFunction: TypeAlias = Callable[..., Score]
+
+
+class Preparation(NamedTuple):
+    """The part of a frame's work that is the same at all points, and that the tuned programs do once.
+
+    Attributes:
+        compute: Maps a scorer's parameters and the draws of one frame to arrays, which `Scorer.play` gets.
+        size: The entries in those arrays.
+        largest_array: The entries in the largest array that it makes on the way.
+        largest_left: The same for the work that is left for `Scorer.play`.
+    """
+
+    compute: Callable[[PyTree, PyTree], PyTree]
+    size: int
+    largest_array: int
+    largest_left: int
 
 
 class Shortcut(NamedTuple):
@@ -58,6 +74,7 @@ class Scorer:
         largest_array: The entries in the largest array that it makes for one frame.
         centred: For each real number in a score, whether it is summed from a typical value or from 0.
         parameters: Arrays that `play` takes, and that may change with no new compilation.
+        preparation: Finds what `play` needs besides the draws. Only a tuned program asks.
         shortcuts: Cheaper functions. Each is tried where the one before was unsure, and `play` comes last.
         reweigh: For importance sampling, gives other draws and their log weight, from a setting and draws.
         is_builtin: Whether it holds no user's code. A user's may meet NaN, and is checked before a run.
@@ -70,6 +87,7 @@ class Scorer:
     largest_array: int
     centred: tuple[bool, ...] = ()
     parameters: PyTree = field(default=(), metadata=KEYED_BY_SHAPES)
+    preparation: Callable[[], Preparation] | None = None
     shortcuts: Sequence[Shortcut] = ()
     reweigh: Callable[[PyTree, PyTree], tuple[PyTree, Float[Array, ""]]] | None = None
     is_builtin: bool = True

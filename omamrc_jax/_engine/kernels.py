@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import logging
 import time
+from dataclasses import replace
 from functools import lru_cache, reduce
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ from .._xla.loops import entry, over_table, put, zeros
 from .._xla.selection import take
 from .interface import FrameSampler, Scorer, Shortcut
 from .packing import Packing
-from .programs import BlockPlay, Method
+from .programs import BlockPlay, Frames, Method
 from .sizes import POINTS, Sizes
 from .traffic import stage_bytes
 
@@ -181,16 +182,35 @@ def play_spec(signature: Signature, scorer: Scorer, method: Method) -> KernelSpe
 def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
     """Build the kernel that gives a scorer's words for every block at every point."""
     sizes = signature.sizes
+    preparation = scorer.preparation() if method.is_tuned and scorer.preparation else None
+    if preparation:
+        scorer = replace(scorer, largest_array=preparation.size + preparation.largest_left)
     play = BlockPlay(scorer, method, signature.packing, sizes, signature.sampler.size)
 
-    def by_blocks(draws: PyTree, counted: Counted, inputs: ScorerInputs) -> Array:
+    def with_preparation(draws: PyTree, counted: Counted, inputs: ScorerInputs) -> Frames:
+        """Return the draws of all blocks, and then what is computed of them once for all points."""
+        if not preparation:
+            return (draws,)
+        if not preparation.size:
+            return draws, []
+        prepared = over_table(
+            lambda _, __, draws: play.prepared(preparation, inputs.parameters, draws),
+            start=lambda shapes: zeros(shapes, sizes.blocks),
+            merge=lambda prepared, block, _, part: put(prepared, part, block),
+            columns=points_per_block(sizes, counted.stops[:1]),
+            width=sizes.blocks_at_once(signature.sampler.size + preparation.largest_array, points=1),
+            data=draws,
+        )
+        return draws, prepared
+
+    def by_blocks(frames: Frames, counted: Counted, inputs: ScorerInputs) -> Array:
         points = jnp.asarray(inputs.points)
 
-        def play_block(block: Int[Array, ""], column: Int[Array, ""], draws: PyTree) -> Array:
+        def play_block(block: Int[Array, ""], column: Int[Array, ""], frames: Frames) -> Array:
             point = entry(points, column)
             limit = jnp.minimum(entry(counted.stops, point) - block * sizes.block, sizes.block)
             setting = materialize(entry(inputs.settings, point))
-            return play.packed(inputs.parameters, setting, draws, counted.flags(sizes, block, point), limit)
+            return play.packed(inputs.parameters, setting, frames, counted.flags(sizes, block, point), limit)
 
         return over_table(
             play_block,
@@ -198,10 +218,11 @@ def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
             merge=lambda scores, block, column, packed: put(scores, packed, block, points[column]),
             columns=points_per_block(sizes, jnp.where(points >= 0, counted.stops[points], 0)),
             width=sizes.blocks_at_once(*signature.needs_of(play.stage, method.fuses)),
-            data=draws,
+            data=frames,
         )
 
     def omamrc_play(drawn: tuple[PyTree, Counted], inputs: ScorerInputs) -> Array:
+        drawn = with_preparation(*drawn, inputs), drawn[1]
         if not method.gathers:
             return by_blocks(*drawn, inputs)
         scores = (
@@ -236,7 +257,7 @@ def _played_again(
     play: BlockPlay,
     stage: Shortcut,
     scores: Array,
-    draws: PyTree,
+    frames: Frames,
     counted: Counted,
     inputs: ScorerInputs,
 ) -> Array:
@@ -247,12 +268,12 @@ def _played_again(
     def is_needed(row: Int[Array, ""], packed: Array) -> Bool[Array, " frames"]:
         return counted.flags(sizes, row // POINTS, row % POINTS) & play.is_unsure(stage, packed)
 
-    def play_frame(point: Int[Array, ""], draws: PyTree) -> Array:
-        return play.packed_frame(stage, inputs.parameters, entry(inputs.settings, point), draws)
+    def play_frame(point: Int[Array, ""], frame: Frames) -> Array:
+        return play.packed_frame(stage, inputs.parameters, entry(inputs.settings, point), frame)
 
     def play_chunk(indices: Int[Array, " chunk"], flat_scores: Array) -> Array:
         row, frame = jnp.divmod(indices, sizes.block)
-        chosen = materialize(jax.tree.map(lambda leaf: take_frames(leaf, row // POINTS, frame), draws))
+        chosen = materialize(jax.tree.map(lambda leaf: take_frames(leaf, row // POINTS, frame), frames))
         packed = jax.vmap(play_frame, -1, -1)(row % POINTS, chosen).astype(scores.dtype)
         return flat_scores.at[flat_places(rows.shape, row, frame)].set(packed, mode="promise_in_bounds")
 
@@ -265,12 +286,18 @@ def _is_slow(executable: jax.stages.Compiled, drawn: PyTree, inputs: ScorerInput
     """Say whether XLA has made a mess of a fused loop, which takes the same time whatever its values."""
     shapes = (side_by_side(drawn, 1), inputs)
     (draws, counted), blanks = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    counted.stops[0] = frames  # one block, at the first point alone
-    blanks.points[1:] = -1
+    counted.stops[0] = frames  # one block
     draws = jax.device_put(draws)
-    deadline = time.perf_counter() + 1  # fresh memory, or a busy machine, slows some tries
-    while (began := time.perf_counter()) < deadline:
+
+    def seconds_at(points: int) -> float:
+        blanks.points[:] = np.where(np.arange(POINTS) < points, 0, -1)
+        began = time.perf_counter()
         executable((draws, counted), blanks).block_until_ready()
-        if time.perf_counter() - began < SLOWEST_FRAME * frames:
+        return time.perf_counter() - began
+
+    preparing = min(seconds_at(0), seconds_at(0))
+    deadline = time.perf_counter() + 1  # fresh memory, or a busy machine, slows some tries
+    while time.perf_counter() < deadline:
+        if seconds_at(1) - preparing < SLOWEST_FRAME * frames:
             return False
     return True

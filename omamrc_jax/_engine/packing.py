@@ -7,6 +7,7 @@ matrix: Σ features·featuresᵀ.
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import groupby
 from operator import or_
 
 import jax
@@ -59,12 +60,19 @@ class Packing:
             [*packed, *(jax.lax.bitcast_convert_type(value, jnp.uint32) for value in score.float_features)]
         )
 
-    def int_features(self, packed: UInt32[Array, "words frames"]) -> UInt32[Array, "whole frames"]:
+    def int_features(self, packed: UInt32[Array, "words frames"]) -> Int[Array, "whole frames"]:
         """Return the whole numbers that `packed` hold."""
-        packed = packed.astype(jnp.uint32)
-        return jnp.stack(
-            [packed[first // 32] >> first % 32 & 2**width - 1 for first, width in self._fields[1:]]
-        )
+        return jnp.concatenate(self.int_rows(packed))
+
+    def int_rows(self, packed: UInt32[Array, "words frames"]) -> list[Int[Array, "_ frames"]]:
+        """Return the whole numbers that each word holds."""
+        rows = []
+        for word, fields in groupby(self._fields[1:], lambda field: field[0] // 32):
+            firsts, widths = np.array(list(fields), np.uint32).T[..., None]
+            rows.append(
+                (packed[word, None].astype(jnp.uint32) >> firsts % 32 & 2**widths - 1).astype(jnp.int32)
+            )
+        return rows
 
     def float_features(self, packed: UInt32[Array, "words frames"]) -> Float[Array, "reals frames"]:
         """Return the real numbers that `packed` hold, with any log weight last."""

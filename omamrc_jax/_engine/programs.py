@@ -11,7 +11,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -23,10 +23,16 @@ from .._xla.barrier import materialize
 from .._xla.frames_last import over_frames, shared
 from .._xla.fusion import fused
 from .._xla.graphs import jaxprs
-from .._xla.selection import Packed, chunk_of, fill_by_chunks, redo
-from .interface import FrameFunction, Scorer, Shortcut
+from .._xla.selection import Packed, chunk_of, fill_by_chunks, map_chunks, redo
+from .interface import FrameFunction, Preparation, Scorer, Shortcut
 from .packing import Packing
 from .sizes import LARGEST_CPU_CHUNK, Sizes, cpu_chunk, frames_within
+
+SMALL_RUN = 1.2e9  # operations, which the plain program plays in under a second
+_OPERATIONS_OF_ANY_FRAME = 500
+
+# The draws of some frames, and then what was prepared of them. The frames are on the last axis.
+Frames: TypeAlias = tuple[PyTree, ...]
 
 
 class Method(NamedTuple):
@@ -59,6 +65,14 @@ def chosen_program() -> str:
     return program
 
 
+def repays_tuning(scorer: Scorer, frames: float) -> bool:
+    """Say whether so many `frames`, summed over the points, repay a tuned kernel.
+
+    A user's code needs the plain kernel anyway, to verify the tuned one, and each edit compiles both again.
+    """
+    return scorer.is_builtin or frames * (scorer.operations + _OPERATIONS_OF_ANY_FRAME) > SMALL_RUN
+
+
 class _Chunked(NamedTuple):
     """A function from the draws of a chunk to its packed scores, and the frames in such a chunk."""
 
@@ -87,11 +101,19 @@ class BlockPlay:
             self.stage = self.stage._replace(play=scorer.define)
         self.has_fused = False
 
+    def prepared(self, preparation: Preparation, parameters: PyTree, draws: PyTree) -> PyTree:
+        """Compute the scorer's preparation for one block of draws."""
+        entries = self._drawn_size + preparation.largest_array
+        compute = partial(self._for_each_frame, preparation.compute, (parameters,), entries=entries)
+        if not self._method.is_for_cpu:
+            return compute((draws,))
+        return map_chunks(compute, (draws,), cpu_chunk(entries))
+
     def packed(
         self,
         parameters: PyTree,
         setting: PyTree,
-        draws: PyTree,
+        frames: Frames,
         needed: Bool[Array, " frames"],
         limit: Int[Array, ""],
     ) -> Packed:
@@ -100,57 +122,60 @@ class BlockPlay:
         Args:
             parameters: The scorer's parameters.
             setting: The setting of one point.
-            draws: The draws of one block.
+            frames: One block.
             needed: The frames whose scores count. The others may get any score.
             limit: The index from which no frame is needed.
         """
         scorer = self._scorer
         weights = []
         if scorer.reweigh:
-            draws, log_weights = materialize(self._for_each_frame(scorer.reweigh, (setting,), draws))
+            draws, log_weights = materialize(self._for_each_frame(scorer.reweigh, (setting,), frames[:1]))
+            frames = (draws, *frames[1:])
             weights.append(jax.lax.bitcast_convert_type(log_weights, jnp.uint32)[None])
         common = (parameters, setting)
         if self._method.is_for_cpu:
-            packed = self._by_shortcuts(common, draws, needed, limit)
-        elif (loop := self._fused(self.stage.play, common, draws)) is not None:
+            packed = self._by_shortcuts(common, frames, needed, limit)
+        elif (loop := self._fused(self.stage.play, common, frames)) is not None:
             packed = loop
         else:
-            packed = self._for_each_frame(self._packed(self.stage.play), common, draws)
+            packed = self._for_each_frame(self._packed(self.stage.play), common, frames)
         packed = jnp.broadcast_to(packed, (len(packed), len(needed)))
         dtype, _ = self._packing.storage(scorer)
         return jnp.concatenate([packed, *weights]).astype(dtype)
 
     def packed_frame(
-        self, stage: Shortcut, parameters: PyTree, setting: PyTree, draws: PyTree
+        self, stage: Shortcut, parameters: PyTree, setting: PyTree, frame: Frames
     ) -> UInt32[Array, " words"]:
-        """Return the words of one frame by one stage, laid out as in `packed`."""
+        """Compute the score of one frame by one stage, laid out as in `packed`."""
         if not self._scorer.reweigh:
-            return self._packed(stage.play)(parameters, setting, draws)
-        draws, log_weight = materialize(self._scorer.reweigh(setting, draws))
-        packed = self._packed(stage.play)(parameters, setting, draws)
+            return self._packed(stage.play)(parameters, setting, *frame)
+        draws, log_weight = materialize(self._scorer.reweigh(setting, frame[0]))
+        packed = self._packed(stage.play)(parameters, setting, draws, *frame[1:])
         return jnp.append(packed, jax.lax.bitcast_convert_type(log_weight, jnp.uint32))
 
     def _packed(self, function: FrameFunction) -> Callable[..., UInt32[Array, " words"]]:
         return lambda *arguments: self._packing.pack(function(*arguments))
 
     def _for_each_frame(
-        self, function: Callable[..., PyTree], common: tuple[PyTree, ...], draws: PyTree
+        self, function: Callable[..., PyTree], common: tuple[PyTree, ...], frames: Frames, entries: int = 0
     ) -> PyTree:
-        """Return `function(*common, frame)` for each frame of `draws`, with the frames last."""
+        """Compute `function(*common, *frame)` for each frame, of so many `entries` or else the stage's."""
         if self._method.is_for_cpu:
-            return over_frames(function, *shared(common), draws, assume_no_nan=self._scorer.is_builtin)
-        chunk = frames_within(self._sizes.memory or 2**30, self._drawn_size + self.stage.largest_array)
+            return over_frames(function, *shared(common), *frames, assume_no_nan=self._scorer.is_builtin)
+        chunk = frames_within(
+            self._sizes.memory or 2**30, entries or self._drawn_size + self.stage.largest_array
+        )
         if chunk >= self._sizes.block:
-            return jax.vmap(lambda frame: function(*common, frame), -1, -1)(draws)
-        frames_first = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), draws)
-        results = jax.lax.map(lambda frame: function(*common, frame), frames_first, batch_size=chunk)
+            return jax.vmap(lambda frame: function(*common, *frame), -1, -1)(frames)
+        frames_first = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), frames)
+        results = jax.lax.map(lambda frame: function(*common, *frame), frames_first, batch_size=chunk)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), results)
 
-    def _fused(self, function: FrameFunction, common: tuple[PyTree, ...], draws: PyTree) -> Packed | None:
+    def _fused(self, function: FrameFunction, common: tuple[PyTree, ...], frames: Frames) -> Packed | None:
         """Return the words of `function` from one loop, or None if it cannot or may not be fused."""
-        if not self._method.fuses:
+        if not self._method.fuses or self._scorer.float_features:
             return None
-        arguments = (self._packed(function), *shared(common), draws)
+        arguments = (self._packed(function), *shared(common), *frames)
         packed = None
         if not self._method.is_for_cpu:  # an accelerator would rather compute than store
             packed = fused(*arguments, assume_no_nan=self._scorer.is_builtin, stores=False)
@@ -160,14 +185,19 @@ class BlockPlay:
         return packed
 
     def _fused_chunks(
-        self, function: FrameFunction, common: tuple[PyTree, ...], draws: PyTree
+        self, function: FrameFunction, common: tuple[PyTree, ...], frames: Frames
     ) -> _Chunked | None:
         play = jax.jit(partial(self._fused, function, common))  # traced once, to try it and to use it
-        fits = play.eval_shape(chunk_of(draws, jnp.int32(0), LARGEST_CPU_CHUNK)) is not None
+        fits = play.eval_shape(chunk_of(frames, jnp.int32(0), LARGEST_CPU_CHUNK)) is not None
         return _Chunked(play, LARGEST_CPU_CHUNK) if fits else None
 
     def _unfused_chunks(self, stage: Shortcut, common: tuple[PyTree, ...]) -> _Chunked:
-        play = partial(self._for_each_frame, self._packed(stage.play), common)
+        def play(frames: Frames) -> Packed:
+            # A loop that reads a slice at a traced place is not vectorised.
+            return self._for_each_frame(
+                self._packed(stage.play), common, (frames[0], *materialize(frames[1:]))
+            )
+
         return _Chunked(play, cpu_chunk(self._drawn_size + stage.largest_array))
 
     def is_unsure(self, stage: Shortcut, packed: Packed) -> Bool[Array, " frames"]:
@@ -176,23 +206,27 @@ class BlockPlay:
         return is_flagged & stage.applies(self._packing.int_features(packed)) if stage.applies else is_flagged
 
     def _by_shortcuts(
-        self, common: tuple[PyTree, ...], draws: PyTree, needed: Bool[Array, " frames"], limit: Int[Array, ""]
+        self,
+        common: tuple[PyTree, ...],
+        frames: Frames,
+        needed: Bool[Array, " frames"],
+        limit: Int[Array, ""],
     ) -> Packed:
         """Play the first shortcut on all frames, and each later stage on the frames that are still unsure."""
         scorer = self._scorer
         first_stage, *later_stages = scorer.stages
-        first = self._fused_chunks(scorer.play, common, draws)
+        first = self._fused_chunks(scorer.play, common, frames)
         if first:  # the definition itself is then cheaper than any gathering
             later_stages = []
         elif later_stages:
-            first = self._fused_chunks(first_stage.play, common, draws)
+            first = self._fused_chunks(first_stage.play, common, frames)
         play, size = first or self._unfused_chunks(first_stage, common)
 
         packed = jnp.zeros((self._packing.word_count + scorer.float_features, len(needed)), jnp.uint32)
-        packed = fill_by_chunks(lambda index: play(chunk_of(draws, index, size)), limit, packed, size)
+        packed = fill_by_chunks(lambda index: play(chunk_of(frames, index, size)), limit, packed, size)
         for stage in later_stages:
             packed = materialize(packed)
             is_unsure = needed & self.is_unsure(stage, packed)
             later = self._unfused_chunks(stage, common)
-            packed = redo(later.play, draws, is_unsure, packed, later.size)
+            packed = redo(later.play, frames, is_unsure, packed, later.size)
         return packed

@@ -123,6 +123,7 @@ def wide_sizes(workload: Workload, free_memory: int) -> Sizes:
     kept_bytes = 4 * workload.sampler.size + POINTS * sum(
         dtype.itemsize * packed for dtype, packed in storage
     )
+    kept_bytes += 4 * max(each.preparation().size if each.preparation else 0 for each in workload.scorers)
     blocks = min(
         min(memory, _MOST_KEPT_BYTES) / (block * kept_bytes), _MOST_HOST_BYTES / _host_bytes(workload, block)
     )

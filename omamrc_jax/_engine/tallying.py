@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._xla.barrier import materialize
+from .._xla.barrier import Tree, materialize
 from .._xla.compilation import Kernel, array
 from .._xla.loops import Index, accumulate, entry, over_table, put, zeros
 from .._xla.selection import Packed
@@ -56,6 +56,23 @@ def over_the_block(
     return values[..., 0]
 
 
+def _reordered(bits: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
+    """Turn the bits of floats into integers in the floats' order, with NaN beyond infinity, or back."""
+    return bits ^ (bits >> 31 & 0x7FFFFFFF)
+
+
+def _extrema(
+    values: Float[Array, "reals frames"], counted: Bool[Array, " frames"]
+) -> Float[Array, "2 reals"]:
+    """Return the greatest of −x and of x. It compares integers, which need no care for NaN."""
+    ranks = _reordered(jax.lax.bitcast_convert_type(values, jnp.int32))
+    lowest = ~np.float32(np.inf).view(np.int32)  # the rank of −∞
+    greatest = [
+        over_the_block(jnp.maximum, jnp.where(counted[None], each, lowest)) for each in (~ranks, ranks)
+    ]
+    return jax.lax.bitcast_convert_type(_reordered(jnp.stack(greatest)), jnp.float32)
+
+
 @dataclass(frozen=True)
 class Tallying:
     """The builder of the kernel that adds up the scores of all scorers.
@@ -89,9 +106,10 @@ class Tallying:
             def of_block(block: Int[Array, ""], point: Int[Array, ""], draws: PyTree) -> Sums:
                 flat = [each.reshape(-1, *each.shape[2:]) for each in scores]
                 flags = counted.flags(signature.sizes, block, point)
-                return self._block_sums(
-                    entry(flat, block * POINTS + point), flags, entry(inputs, point), draws
-                )
+                own = entry(flat, block * POINTS + point)
+                if self.has_float_sums:
+                    own, flags = self._apart((own, flags))
+                return self._block_sums(own, flags, entry(inputs, point), draws)
 
             columns = points_per_block(signature.sizes, counted.stops)
             width = signature.sizes.blocks_at_once(self._largest_array())
@@ -138,10 +156,14 @@ class Tallying:
                 if self.is_weighted
                 else 1
             )
-            int_rows.append(packing.int_features(packed).astype(dtype) * weight)
+            int_rows += [each.astype(dtype) * weight for each in packing.int_rows(packed)]
             float_rows.append((float_features.astype(dtype) - offset) * weight)
-        features = jnp.concatenate([jnp.ones((1, len(counted)), dtype), *int_rows, *float_rows])
-        return materialize(jnp.where(counted[None], features, 0))
+        rows = [jnp.ones((1, len(counted)), dtype), *int_rows, *float_rows]
+        return materialize(jnp.concatenate(self._apart([jnp.where(counted[None], each, 0) for each in rows])))
+
+    def _apart(self, arrays: Tree) -> Tree:
+        """Give each array its own loop on a CPU, where a loop that joins arrays is not vectorised."""
+        return materialize(arrays) if self.signature.sizes.memory is None else arrays
 
     def _block_sums(
         self, scores: Sequence[Packed], counted: Bool[Array, " frames"], inputs: TallyInputs, draws: PyTree
@@ -161,9 +183,9 @@ class Tallying:
         products = over_the_block(jnp.add, rows[:, None] * features[None])
         if not any(self.float_features):
             return Sums(bit_pairs, products, None)
-        float_features = jnp.concatenate(self._floats_of(scores))
-        signed = jnp.where(counted[None, None], jnp.stack([-float_features, float_features]), -jnp.inf)
-        return Sums(bit_pairs, products, over_the_block(jnp.maximum, signed))
+        return Sums(
+            bit_pairs, products, _extrema(self._apart(jnp.concatenate(self._floats_of(scores))), counted)
+        )
 
     def _start(self, shapes: Sums) -> Sums:
         bit_pairs, products, extrema = zeros(shapes, POINTS)

@@ -87,7 +87,7 @@ class Simulation:
                 single.frames,
                 single.precision,
             )
-            sweep = sweeps.setdefault(shared, Sweep())
+            sweep = sweeps.setdefault(shared, Sweep(len(singles) * len(scenario.snr_db)))
             first = len(sweep.places)
             sweep.add(single, assembly, len(self._points))
             self._points += [_Point(single, assembly, sweep, at) for at in range(first, len(sweep.places))]
@@ -107,10 +107,21 @@ class Simulation:
         if checkpoint is not None and saved:
             blanks = [point.assembly.blank(()) for point in self._points]
             self.record = resume(checkpoint, saved, self.record, blanks)
+            self._replay_small_start(saved)
         self._saved = self.record
         self._next_save = time.monotonic()
         self._saving = threading.RLock()  # a signal's handler may save in the middle of a save
         self.checkpoint_error: InputError | None = None
+
+    def _replay_small_start(self, saved: Record) -> None:
+        """Forget the few frames of a small run that has grown, since other kernels may round otherwise."""
+        points = list(self.record.points)
+        for sweep in self._sweeps:
+            places = [at for at in sweep.places if at < len(points)]
+            if places and not sweep.plays_as_with(saved.grid[places[0]].scenario.frames):
+                for at in places:
+                    points[at] = sweep.assembly.blank(points[at].rates)
+        self.record = replace(self.record, points=tuple(points))
 
     def run(self, progress: bool) -> Result:
         try:
@@ -187,7 +198,12 @@ class Simulation:
                     some = [point for point in waiting[: points_at_once(plan)] if point.scenario is single]
                     places = [point.place for point in some]
                     chosen = Planner(
-                        sweep.counter, sweep.assembly, plan, places, round_length(single), bar.refresh
+                        sweep.planning_counter,
+                        sweep.assembly,
+                        plan,
+                        places,
+                        round_length(single),
+                        bar.refresh,
                     ).choose()
                 blanks = [point.assembly.blank(rates) for point, rates in zip(some, chosen, strict=True)]
                 self._advance((*self.record.points, *blanks))

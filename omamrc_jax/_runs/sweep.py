@@ -13,6 +13,8 @@ from jaxtyping import Bool, Int
 
 from .._assembly.assembly import Assembly
 from .._engine.counter import Counter
+from .._engine.interface import Workload
+from .._engine.programs import repays_tuning
 from .._model.sampling.draws import Stream
 from .._results.record import GridPoint, measures
 from .._scenario.scenario import Scenario
@@ -41,12 +43,16 @@ class _Stage(NamedTuple):
 class Sweep:
     """The points of a run that share their kernels and their draws, and their `frames` and `precision`.
 
+    Args:
+        run_points: The number of points in the whole run, since other sweeps may use the same kernels.
+
     Attributes:
         places: The index of each point among those of the whole run.
         scenarios: The single run of each point.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, run_points: int) -> None:
+        self._run_points = run_points
         self.places: list[int] = []
         self.scenarios: list[Scenario] = []
         self._assemblies: list[Assembly] = []
@@ -66,8 +72,28 @@ class Sweep:
         )
 
     @cached_property
-    def counter(self) -> Counter:
-        return Counter(self.assembly.workload(), self.scenarios[0].frames * len(self.places))
+    def _workload(self) -> Workload:
+        return self.assembly.workload()
+
+    @cached_property
+    def _counter(self) -> Counter:
+        return Counter(self._workload, self.scenarios[0].frames * self._run_points)
+
+    @cached_property
+    def planning_counter(self) -> Counter:
+        """The counter of link adaptation, whose kernels do not depend on the frames that are reported."""
+        plans = [each.plan for each in self._assemblies if each.plan]
+        return Counter(
+            self._workload,
+            max(plan.frames * min(plan.combinations, 256) for plan in plans) * self._run_points,
+        )
+
+    def plays_as_with(self, frames: int) -> bool:
+        """Say whether a run of so many `frames` a point would play by the same kernels."""
+        totals = (frames * self._run_points, self.scenarios[0].frames * self._run_points)
+        return all(
+            len({repays_tuning(scorer, each) for each in totals}) == 1 for scorer in self._workload.scorers
+        )
 
     def frames_left(self, points: Sequence[PointCounts]) -> int:
         """Count the most frames that its rows may yet need, given the `points` of the whole run."""
@@ -119,7 +145,7 @@ class Sweep:
                 so_far.append(tally)
         totals = Tally.joined(np.array, so_far) if stage.start else None
         points = self.assembly.points(stage.places, rates)
-        return self.counter.count(points, Stream.REPORT, stage.start, stage.stop, totals)
+        return self._counter.count(points, Stream.REPORT, stage.start, stage.stop, totals)
 
     def run(self, points: Sequence[PointCounts]) -> Iterator[tuple[tuple[PointCounts, ...], int]]:
         """Yield, after each dispatch, the `points` of the whole run and the most frames that may be left."""

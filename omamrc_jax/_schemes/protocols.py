@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._engine.interface import Score
+from .._engine.interface import Preparation, Score
 from .._model.channel import Draws
-from .._model.frame import State
 from .._model.network import Setting
 from .._model.outcome import Outcome
 from .._model.protocol import protocol_frame
@@ -18,6 +19,7 @@ from .._results.record import PROTOCOL
 from .._schedulers.policy import Policy
 from .._statistics.counts import Traits
 from .._user.functions import UserFunction
+from .._user.parts import Parts
 from .._user.schemes import ProtocolFunction
 from .scheme import Scheme, score_of
 
@@ -29,15 +31,32 @@ class Protocol(Scheme):
     function: ProtocolFunction
 
     def score(self, parameters: PyTree, setting: Setting, draws: Draws) -> Score:
-        return self._score_from(self.start(setting, draws), parameters, draws)
+        frame = protocol_frame(self.start(setting, draws), self.sampler.links, draws)
+        return self.score_of(self.function.bound(*parameters)(frame))
 
-    def score_quickly(self, parameters: PyTree, setting: Setting, draws: Draws) -> Score:
-        return self._score_from(self.start_quickly(setting, draws), parameters, draws)
-
-    def _score_from(self, start: State, parameters: PyTree, draws: Draws) -> Score:
+    def score_quickly(self, parameters: PyTree, setting: Setting, draws: Draws, *prepared: PyTree) -> Score:
+        frame = protocol_frame(self.start_quickly(setting, draws), self.sampler.links, draws)
+        function = self.function.bound(*parameters)
         return self.score_of(
-            self.function.bound(*parameters)(protocol_frame(start, self.sampler.links, draws))
+            function.from_parts(self._parts, frame, *prepared) if prepared else function(frame)
         )
+
+    @cached_property
+    def _parts(self) -> Parts:
+        return self.function.parts(self.sampler)
+
+    @property
+    def preparation(self) -> Callable[[], Preparation] | None:
+        return None if self.function.trace.graph.has_effects else self.find_preparation
+
+    def find_preparation(self) -> Preparation:
+        """Find what the protocol computes from its key alone, such as the numbers that it draws."""
+        parts = self._parts
+
+        def prepare(parameters: PyTree, draws: Draws) -> PyTree:
+            return parts.before(parameters, draws.random_bits)
+
+        return Preparation(prepare, parts.size, parts.largest_early_array, parts.largest_late_array)
 
     def score_of(self, outcome: Outcome) -> Score:
         decoded, rounds, slots, rates = map(jnp.asarray, outcome[:4])

@@ -57,7 +57,7 @@ class Scheduler(Scheme):
         start = self.start(setting, draws)
         return self.score_of(play_frame(start, self.bound(parameters).choice(start)))
 
-    def score_quickly(self, parameters: PyTree, setting: Setting, draws: Draws) -> Score:
+    def score_quickly(self, parameters: PyTree, setting: Setting, draws: Draws, *_: PyTree) -> Score:
         start = self.start_quickly(setting, draws)
         return self.score_of(self.play_quickly(start, self.bound(parameters).choice(start)))
 

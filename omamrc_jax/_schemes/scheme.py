@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._engine.interface import Score, Scorer, Shortcut
+from .._engine.interface import Preparation, Score, Scorer, Shortcut
 from .._model.channel import Draws
 from .._model.frame import State, phase_one
 from .._model.network import Network, Setting
@@ -45,7 +46,7 @@ class Scheme(ABC):
     def score(self, parameters: PyTree, setting: Setting, draws: Draws) -> Score:
         """Play one frame in the plainest way. This defines what is right."""
 
-    def score_quickly(self, parameters: PyTree, setting: Setting, draws: Draws) -> Score:
+    def score_quickly(self, parameters: PyTree, setting: Setting, draws: Draws, *prepared: PyTree) -> Score:
         """Compute the same score in the way that suits the tuned programs."""
         return self.score(parameters, setting, draws)
 
@@ -70,6 +71,11 @@ class Scheme(ABC):
     def largest_array(self) -> int:
         """The entries in the largest array that it makes for one frame."""
         return size_of_decodes(self.network)
+
+    @property
+    def preparation(self) -> Callable[[], Preparation] | None:
+        """A function that finds the work that is done once for all points, for `score_quickly`."""
+        return None
 
     @property
     def allows_skipping(self) -> bool:
@@ -113,6 +119,7 @@ class Scheme(ABC):
             largest_array=max([self.largest_array, *(each.trace.graph.largest_array for each in user_code)]),
             centred=tuple(name not in self.traits.probabilities for name in self.float_features),
             parameters=tuple(each.parameters for each in self.user_functions),
+            preparation=self.preparation,
             shortcuts=self.shortcuts(skips_frames),
             reweigh=partial(tilt, self.network, self.sampler.links) if self.sampler.importance else None,
             is_builtin=not user_code,

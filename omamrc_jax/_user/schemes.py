@@ -24,6 +24,7 @@ from . import trials
 from .blame import place_of
 from .functions import UserFunction
 from .outcomes import checked_outcome, float_features_of
+from .parts import Parts
 from .soundness import draws_from_its_key
 from .tracing import Parameters, Split, Subject, Traced, splits, steady_trace
 
@@ -71,9 +72,33 @@ class ProtocolFunction(_SchemeFunction):
 
     def __call__(self, *arguments: PyTree) -> Outcome:
         [frame] = arguments
-        state = replace(frame.state, setting=frame.state.setting._replace(unit_snr=None))
-        outcome, _ = super().__call__(replace(frame, state=state))
+        outcome, _ = super().__call__(_as_traced(frame))
         return outcome
+
+    def parts(self, sampler: Sampler) -> Parts:
+        """Cut off the work that follows from the frame's key and the parameters alone."""
+        frame, _ = trials.shapes(sampler)
+        arguments = (self.parameters, frame)
+        snr = frame.snr.shape if sampler.changing else (1, *frame.snr.shape[1:])
+        told = tuple(map(min, frame.told.shape, frame.state.channel.told.shape))
+        compact = replace(frame, snr=jax.ShapeDtypeStruct(snr, "f4"), told=jax.ShapeDtypeStruct(told, "f4"))  # type: ignore[arg-type]
+        is_random = trials.is_field(arguments, "random_bits")
+        is_early = [at < len(self.parameters) or flag for at, flag in enumerate(is_random)]
+        return Parts(
+            self.trace,
+            [leaf.shape for leaf in jax.tree.leaves((self.parameters, compact))],
+            is_early,
+            is_random,
+        )
+
+    def from_parts(self, parts: Parts, frame: Frame, prepared: PyTree) -> Outcome:
+        """Do as a call does, given what the first of its `parts` has `prepared`."""
+        outcome, _ = parts.after((self.parameters, _as_traced(frame)), prepared)
+        return outcome
+
+
+def _as_traced(frame: Frame) -> Frame:
+    return replace(frame, state=replace(frame.state, setting=frame.state.setting._replace(unit_snr=None)))
 
 
 def _checked_node(strategy: Callable[..., PyTree], known: Knowledge) -> Node:

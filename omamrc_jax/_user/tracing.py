@@ -21,7 +21,8 @@ from .generators import Generators
 
 Parameters: TypeAlias = tuple[Array | np.ndarray, ...]
 
-_TRACES = 8  # that must agree, as a generator made inside the function may repeat a small number
+_TRACES = 4  # that must agree
+_TRACES_WITH_ENTROPY = 8  # as a generator made inside the function may repeat a small number
 _KEEPS_STATE = (
     "changes from call to call, as a counter would. Frames are independent, and all are played by one "
     "trace of it, so it can remember nothing; for the rounds of this frame, read known.round and "
@@ -122,9 +123,12 @@ def steady_trace(subject: Subject, function: Callable[..., PyTree], *arguments: 
     generators = Generators(subject.function)
     before = generators.state()
     jaxprs.refresh_narrowed_arrays()
-    trace = anew()
-    with _anew(next(_trace_numbers)):  # all but the first of these are quick, as JAX keeps its own parts
-        changes = any(again().digest != trace.digest for _ in range(_TRACES - 1))
+    traces = _TRACES_WITH_ENTROPY if generators.may_be_fresh else _TRACES
+    with _anew(next(_trace_numbers)):
+        trace = again()
+        # These are quicker, as JAX now keeps the traces of its own functions and of jitted helpers.
+        changes = any(again().digest != trace.digest for _ in range(traces - 2))
+    changes = changes or anew().digest != trace.digest
     has_moved = generators.state() != before
     if (changes and generators.may_be_fresh) or (has_moved and generators.are_used_by(anew)):
         raise InputError(

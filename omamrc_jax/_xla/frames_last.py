@@ -24,9 +24,11 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
+from . import threefry
 from .barrier import materialize
 from .graphs import jaxprs
 from .graphs.graph import Call, Cond, Constant, Equation, Graph, Scan, Variable
+from .graphs.rewriting import ELEMENTWISE, is_formula, pruned
 from .loops import entry
 from .values import Batched, as_array, constant
 
@@ -46,27 +48,9 @@ ON_CONSTANTS: dict[str, Callable[..., Any]] = {
     },
     **{"and": operator.and_, "or": operator.or_, "not": operator.invert},
     **{"max": np.maximum, "min": np.minimum},
+    "rem": lambda first, second: np.fmod(first, second) + (second == 0) * first,  # as XLA, for integers
     "convert_element_type": lambda value: value,
     "select_n": lambda which, *cases: np.choose(np.asarray(which, int), cases),
-}
-ELEMENTWISE = {
-    *ON_CONSTANTS,
-    *[
-        "div",
-        "rem",
-        "abs",
-        "sign",
-        "floor",
-        "is_finite",
-        "integer_pow",
-        "square",
-        "sqrt",
-        "exp",
-        "log",
-        "clamp",
-        "population_count",
-    ],
-    *["shift_left", "shift_right_logical", "shift_right_arithmetic", "bitcast_convert_type"],
 }
 REDUCTIONS = {
     "reduce_sum": lax.add_p,
@@ -94,6 +78,8 @@ _RULES = {
     "device_put": "devices srcs copy_semantics",
     "reduce": "computation jaxpr dimensions",
 }
+# The primitives that only move entries, with the places of the operands that hold those entries.
+_MOVES = {"gather": (0,), "scatter": (0, 2), "dynamic_update_slice": (0, 1), "slice": (0,), "tile": (0,)}
 _TYPES = set(map(np.dtype, ["bool", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]))
 
 
@@ -117,10 +103,32 @@ def _converted(value: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     return np.where(value >= ends.max, most, np.where(value <= ends.min, least, inside))
 
 
-def _is_formula(graph: Graph) -> bool:
-    """Say whether a graph is a long function of single numbers, such as a series, best left in one loop."""
-    names = [equation.name for equation in graph.all_equations()]
-    return len(names) > 3 * _REPEATABLE and len(graph.outputs) == 1 and set(names) <= {*ELEMENTWISE, "jit"}
+def _runs_of_entries(
+    equation: Equation, inputs: Sequence[Batched], holders: Sequence[int]
+) -> list[tuple[int, int, int]] | None:
+    """Find where each entry of a result comes from, by applying the equation to the entries' numbers.
+
+    Returns:
+        The operand, the first entry and the length of each run of neighbours. None if the places are not
+        fixed, if one lies outside its array, or if the runs are too many.
+    """
+    is_fixed = all(each.is_constant for at, each in enumerate(inputs) if at not in holders)
+    if not holders or not is_fixed or not all(0 < each.size < 2**16 for each in equation.outputs):
+        return None
+    if not {each.dtype for each in equation.inputs} <= _TYPES or inputs[0].value.size >= 2**24:
+        return None
+    operands = [each.value[..., 0] if each.is_constant else None for each in inputs]
+    for at in holders:
+        operands[at] = np.arange(prod(inputs[at].shape), dtype=np.int32).reshape(inputs[at].shape) + (
+            at << 24
+        )
+    params = dict(equation.params) | ({"fill_value": -1} if equation.name == "gather" else {})
+    with jax.ensure_compile_time_eval():
+        numbers = np.asarray(equation.primitive.bind(*operands, **params)).ravel()
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
+    if numbers.min() < 0 or len(runs) > _LONGEST_CHAIN:
+        return None
+    return [(*divmod(int(run[0]), 1 << 24), len(run)) for run in runs]
 
 
 def _may_stop(scan: Scan) -> bool:
@@ -165,7 +173,7 @@ class Layout:
         name = equation.name
         params = dict(equation.params)
         if isinstance(equation, Call):
-            with self.one_loop() if _is_formula(equation.bodies[0]) else nullcontext():
+            with self.one_loop() if is_formula(equation.bodies[0]) else nullcontext():
                 return self.run(equation.bodies[0], inputs)
         if isinstance(equation, Cond):
             return self.cond(equation, inputs)
@@ -173,8 +181,10 @@ class Layout:
             return self.scan(equation, inputs)
         if jaxprs.is_done_mark(equation):
             return inputs
+        if threefry.has_rule(equation):
+            return self.random(equation, inputs)
         if not has_rule(equation):
-            return self.by_vmap(equation, inputs)
+            return self.moved(equation, inputs)
         if name == "reduce":
             return self.reduce(equation, inputs)
         types = (*equation.outputs, *equation.inputs)
@@ -190,7 +200,17 @@ class Layout:
             axis = params["axis"]
             return [inputs[0].part(axis, at).reshaped(types[0].shape) for at in range(inputs[0].shape[axis])]
         output = self.rearranged(name, params, inputs, types)
-        return self.by_vmap(equation, inputs) if output is None else [output]
+        return self.moved(equation, inputs) if output is None else [output]
+
+    def moved(self, equation: Equation, inputs: list[Batched]) -> list[Batched]:
+        """Apply an operation that moves entries to fixed places, by slices. Any other goes to vmap."""
+        holders = _MOVES.get(equation.name, ())
+        runs = _runs_of_entries(equation, inputs, holders)
+        if runs is None:
+            return self.by_vmap(equation, inputs)
+        flat = {at: inputs[at].materialize().reshaped([prod(inputs[at].shape)]) for at in holders}
+        joined = self.join([flat[at].part(0, first, size) for at, first, size in runs], 0)
+        return [joined.reshaped(equation.outputs[0].shape)]
 
     def rearranged(
         self, name: str, params: Params, inputs: list[Batched], types: Sequence[Variable]
@@ -390,6 +410,10 @@ class Layout:
             for output in by_vmap(bind, *(batched.materialize().value for batched in inputs))
         ]
 
+    def random(self, equation: Equation, inputs: Sequence[Batched]) -> list[Batched]:
+        values = [batched.materialize().value for batched in inputs]
+        return [Batched(threefry.apply(equation, values), 1).materialize()]
+
     def cond(self, equation: Equation, inputs: list[Batched]) -> list[Batched]:
         index, *operands = inputs
         branches = equation.bodies
@@ -469,8 +493,13 @@ def over_frames(function: Callable[..., PyTree], *arguments: PyTree, assume_no_n
     if graph.has_effects:
         _log.info("Fallback to vmap: the function prints, or writes to a Ref.")
         return by_vmap(function, *arguments)
+    if any(map(threefry.is_other_cipher, graph.all_equations())):
+        _log.info("Fallback to vmap: the function draws from another generator than JAX's default.")
+        return by_vmap(function, *arguments)
     try:
-        outputs = Layout(assume_no_nan).run(graph, [Batched(leaf) for leaf in jax.tree.leaves(arguments)])
+        outputs = Layout(assume_no_nan).run(
+            pruned(graph, graph.outputs), [Batched(leaf) for leaf in jax.tree.leaves(arguments)]
+        )
         return jax.tree.unflatten(structure, _values(outputs, 1))
     except Exception as error:  # `vmap` then runs it, or says what is wrong
         _log.warning("Fallback to vmap, which is slower, as the frames could not be put last: %r", error)

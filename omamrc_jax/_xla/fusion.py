@@ -24,7 +24,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from .frames_last import ON_CONSTANTS, Layout, Params, Primitive, trace_frame
-from .graphs.graph import Equation, Scan
+from .graphs.graph import Equation, Graph, Scan
+from .graphs.rewriting import pruned
 from .values import Batched, constant
 
 _log = logging.getLogger(__name__)
@@ -69,13 +70,12 @@ def _entries(batched: Batched) -> Any:
 class _Unrolled(Layout):
     """A layout that makes a step of each entry.
 
-    Equations up to the function's last `materialize` keep their arrays.
+    The `staged` equations keep their arrays.
     """
 
-    def __init__(self, assume_no_nan: bool, equations: Sequence[Equation]) -> None:
+    def __init__(self, assume_no_nan: bool, staged: Sequence[Equation]) -> None:
         super().__init__(assume_no_nan)
-        stores = [at for at, each in enumerate(equations, 1) if each.name == "optimization_barrier"]
-        self._staged = set(map(id, equations[: max(stores, default=0)]))
+        self._staged = set(map(id, staged))
         self._steps: dict[Any, _Step] = {}
 
     def unrolled(self, batched: Batched) -> Batched:
@@ -162,19 +162,10 @@ class _Unrolled(Layout):
         return [plain(batched, kind.dtype) for batched, kind in zip(outputs, equation.outputs, strict=True)]
 
     def by_vmap(self, equation: Equation, inputs: Sequence[Batched]) -> list[Batched]:
-        """Apply a gather at fixed places, by gathering the entries' numbers.
+        raise _Unfusable(f"has {equation.name}")
 
-        Nothing else here can be fused.
-        """
-        if equation.name != "gather" or not inputs[1].is_constant:
-            raise _Unfusable(f"has {equation.name}")
-        table = np.arange(1, inputs[0].value.size + 1, dtype=np.int32).reshape(inputs[0].shape)
-        with jax.ensure_compile_time_eval():
-            params = dict(equation.params) | {"fill_value": 0}
-            numbers = np.asarray(lax.gather_p.bind(table, inputs[1].value[..., 0], **params))
-        if not numbers.all():
-            raise _Unfusable("gathers outside an array")
-        return [Batched(inputs[0].value.reshape(-1)[numbers[..., None] - 1])]
+    def random(self, equation: Equation, inputs: Sequence[Batched]) -> list[Batched]:
+        raise _Unfusable("draws random numbers")
 
     def cond(self, equation: Equation, inputs: list[Batched]) -> list[Batched]:
         raise _Unfusable("has a branch")
@@ -203,6 +194,12 @@ class _Unrolled(Layout):
         return result if _is_constant(result) else result.value
 
 
+def _staged(graph: Graph) -> Sequence[Equation]:
+    """List the equations that lead to an array which the function materializes."""
+    barriers = [each for each in graph.equations if each.name == "optimization_barrier"]
+    return pruned(graph, [output for each in barriers for output in each.outputs]).equations
+
+
 def fused(
     function: Callable[..., PyTree], *arguments: PyTree, assume_no_nan: bool = True, stores: bool = True
 ) -> Array | None:
@@ -215,10 +212,10 @@ def fused(
     try:
         if [kind.size for kind in graph.outputs] != [1] or graph.has_effects:
             raise _Unfusable("gives more than one number, or has side effects")
-        layout = _Unrolled(assume_no_nan, graph.equations if stores else ())
+        layout = _Unrolled(assume_no_nan, _staged(graph) if stores else ())
         # An argument may be a slice at a traced place, with which the loop would not be vectorised.
         inputs = [Batched(leaf, cost=stores and leaf.shape[-1] > 1) for leaf in jax.tree.leaves(arguments)]
-        [output] = layout.run(graph, inputs)
+        [output] = layout.run(pruned(graph, graph.outputs), inputs)
         return jnp.reshape(layout.emit(layout.unrolled(output).value.flat[0]), (*output.shape, -1))
     except _Unfusable as cause:
         _log.info("A frame is not fused, as it %s.", cause)

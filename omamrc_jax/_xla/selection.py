@@ -1,6 +1,7 @@
 """Frames played a chunk at a time, with those that need work gathered so that they fill vectors."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import accumulate
 from typing import TypeAlias
 
@@ -47,6 +48,23 @@ def fill_by_chunks(
         return jax.lax.dynamic_update_slice_in_dim(packed, played, index * size, -1)
 
     return jax.lax.fori_loop(jnp.int32(0), (frames + size - 1) // size, play_chunk, packed)
+
+
+def map_chunks(function: Callable[[PyTree], PyTree], tree: PyTree, size: int) -> PyTree:
+    """Apply `function` to each chunk of the arrays' last axis, and join its results along theirs."""
+    frames = jax.tree.leaves(tree)[0].shape[-1]
+    function = jax.jit(function)  # so that it is traced once, for its shapes and for the loop
+
+    def put(whole: Array, part: Array, index: Int[Array, ""]) -> Array:
+        part = jnp.broadcast_to(materialize(part), (*part.shape[:-1], size))
+        return jax.lax.dynamic_update_slice_in_dim(whole, part, index * size, -1)
+
+    def visit(index: Int[Array, ""], results: PyTree) -> PyTree:
+        return jax.tree.map(partial(put, index=index), results, function(chunk_of(tree, index, size)))
+
+    shapes = jax.eval_shape(function, chunk_of(tree, jnp.int32(0), size))
+    zeros = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], frames), leaf.dtype), shapes)
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(frames // size), visit, zeros)
 
 
 def redo(

@@ -54,7 +54,9 @@ def of_a_run(kind, network, card):
     whole = assembler.assemble(omamrc.Scenario(**network, **RUNS[kind], snr_db=0))
     workload = whole.workload()._replace(float_sums=moments.moment_sums if kind == "slopes" else None)
     points = whole.points(np.arange(1), [[(1.0,) * whole.network.sources] * len(workload.scorers)])
-    for build, description, _ in cards.kernels(workload, points, card, np.inf if kind == "fused" else 0)[1]:
+    for build, description, _ in cards.kernels(workload, points, card, np.inf if kind == "fused" else None)[
+        1
+    ]:
         yield build.__name__, lowered(build(*description), [cards.device(card)])
 
 
