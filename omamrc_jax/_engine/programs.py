@@ -30,6 +30,7 @@ from .sizes import LARGEST_CPU_CHUNK, Sizes, cpu_chunk, frames_within
 
 SMALL_RUN = 1.2e9  # operations, which the plain program plays in under a second
 _OPERATIONS_OF_ANY_FRAME = 500
+_OPERATIONS_AN_ENTRY = 10  # of the largest array, which alone shows what a user's own work costs
 
 # The draws of some frames, and then what was prepared of them. The frames are on the last axis.
 Frames: TypeAlias = tuple[PyTree, ...]
@@ -70,7 +71,8 @@ def repays_tuning(scorer: Scorer, frames: float) -> bool:
 
     A user's code needs the plain kernel anyway, to verify the tuned one, and each edit compiles both again.
     """
-    return scorer.is_builtin or frames * (scorer.operations + _OPERATIONS_OF_ANY_FRAME) > SMALL_RUN
+    operations = _OPERATIONS_OF_ANY_FRAME + scorer.operations + _OPERATIONS_AN_ENTRY * scorer.largest_array
+    return scorer.is_builtin or frames * operations > SMALL_RUN
 
 
 class _Chunked(NamedTuple):

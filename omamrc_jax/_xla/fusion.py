@@ -31,6 +31,8 @@ from .values import Batched, constant
 _log = logging.getLogger(__name__)
 
 MOST_OPERATIONS = 3000
+_SHALLOW = 8  # steps, which are cheap to repeat in a loop of their own
+_HUGE = np.float32(2**64)
 SLOWEST_FRAME = 1e-6  # seconds; so many operations take a tenth of that in SIMD lanes
 
 
@@ -47,6 +49,7 @@ class _Step:
     dtype: DTypeLike
     varies: bool  # between frames
     value: Any = None
+    depth: int = 0  # the longest row of steps that leads to it, and differs between frames
 
 
 def _is_constant(entry: object) -> bool:
@@ -55,6 +58,10 @@ def _is_constant(entry: object) -> bool:
 
 def _varies(entry: Any) -> bool:
     return not _is_constant(entry) and entry.varies
+
+
+def _depth(entry: Any) -> int:
+    return 0 if _is_constant(entry) else entry.depth
 
 
 def _entries(batched: Batched) -> Any:
@@ -112,11 +119,20 @@ class _Unrolled(Layout):
             for fixed, other in (operands, operands[::-1]):
                 if _is_constant(fixed) and (not fixed or fixed.dtype == bool):
                     return fixed if (name == "and") != bool(fixed) else other
-        if name == "div" and varies and not _varies(operands[1]) and dtype == np.float32:
+        depth = max(map(_depth, operands)) + varies
+        is_reciprocal = _is_constant(operands[0]) and operands[0] == 1
+        if (
+            name == "div"
+            and varies
+            and dtype == np.float32
+            and _depth(operands[1]) < _SHALLOW - 3
+            and not is_reciprocal
+        ):
             return self._divide(*operands)
         if len(self._steps) > 3 * MOST_OPERATIONS:
             raise _Unfusable("has far too many operations")
-        if varies and name in ("div", "rem", "sqrt", "exp", "log"):  # XLA ends a loop at a costly operation
+        # XLA ends a loop at a costly operation, and starts from the beginning in the next.
+        if depth > _SHALLOW and name in ("div", "rem", "sqrt", "exp", "log"):
             raise _Unfusable(f"has {name}")
 
         def make(*values: Any) -> Any:
@@ -126,17 +142,23 @@ class _Unrolled(Layout):
 
         given = ((each.dtype, each.tobytes()) if _is_constant(each) else each for each in operands)
         identity = (name, np.dtype(dtype), params.get("y"), *given)
-        return self._steps.setdefault(identity, _Step(make, operands, np.dtype(dtype), varies))
+        return self._steps.setdefault(identity, _Step(make, operands, np.dtype(dtype), varies, depth=depth))
 
-    def _divide(self, vector: _Step, scalar: object) -> Any:
+    def _divide(self, above: object, below: object) -> Any:
         """Divide by a reciprocal and one fused Newton step, which round to the same quotient."""
 
         def do(primitive: Primitive, *operands: object) -> Any:
-            return self._entry(primitive, list(operands), bool if primitive is lax.eq_p else np.float32, {})
+            dtype = bool if primitive in (lax.eq_p, lax.gt_p) else np.float32
+            return self._entry(primitive, list(operands), dtype, {})
 
-        inverse = do(lax.div_p, np.float32(1), scalar)
-        rough = do(lax.mul_p, vector, inverse)
-        lack = do(lax.sub_p, vector, do(lax.mul_p, rough, scalar))
+        if _varies(below):  # the reciprocal of a huge number would vanish
+            is_huge = do(lax.gt_p, do(lax.abs_p, below), _HUGE)
+            above, below = (
+                do(lax.select_n_p, is_huge, each, do(lax.mul_p, each, 1 / _HUGE)) for each in (above, below)
+            )
+        inverse = do(lax.div_p, np.float32(1), below)
+        rough = do(lax.mul_p, above, inverse)
+        lack = do(lax.sub_p, above, do(lax.mul_p, rough, below))
         quotient = do(lax.add_p, rough, do(lax.mul_p, lack, inverse))
         return do(lax.select_n_p, do(lax.eq_p, quotient, quotient), rough, quotient)
 
