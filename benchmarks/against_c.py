@@ -15,30 +15,9 @@ import numpy as np
 import timing
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from user_protocols import PROTOCOLS
 
 import omamrc_jax as omamrc
-
-
-@omamrc.protocol
-def restated(frame: omamrc.Frame) -> omamrc.Outcome:
-    """Play the paper's frame under Strategy 1, as a user's protocol."""
-    state = frame.state
-    for _ in range(frame.max_rounds):
-        state = omamrc.step(state, omamrc.strategy1(state.known))
-    return state.outcome()
-
-
-@omamrc.protocol
-def from_snrs(frame: omamrc.Frame) -> omamrc.Outcome:
-    """Play the same frame, but pass every SNR through the tools that a protocol has."""
-    state = frame.restart(snr=frame.snr, told=frame.told)
-    for snr in frame.snr[1:]:
-        node = omamrc.strategy1(state.known)
-        state = omamrc.step(state, node, snr=snr[node])
-    return state.outcome()
-
-
-PROTOCOLS = {"restated": restated, "from_snrs": from_snrs}
 
 
 class Work(NamedTuple):
@@ -54,15 +33,17 @@ class Work(NamedTuple):
     def scenario(self) -> omamrc.Scenario:
         keys = self._asdict()
         name = keys.pop("strategy")
-        return omamrc.Scenario(strategies=[PROTOCOLS.get(name, name)], **keys)
+        return omamrc.Scenario(strategies={name: PROTOCOLS.get(name, name)}, **keys)
 
 
 STRATEGIES = ("strategy1", "strategy2")
 SOURCES = (1, 2, 3, 4, 5, 6, 8)
 RELAYS = (1, 3, 5, 8)
 GRID = [Work(name, M, L, max(3, L)) for name, L, M in product(STRATEGIES, RELAYS, SOURCES)]
+USERS = [Work(name, 3, 3, 3) for name in PROTOCOLS]
+BY_HAND = [Work("strategy1", size, size, size) for size in (3, 5)]
 OTHERS = [
-    *(Work(name, 3, 3, 3) for name in (*PROTOCOLS, "strategy3", "reference1", "upper-bound")),
+    *(Work(name, 3, 3, 3) for name in ("strategy3", "reference1", "upper-bound")),
     Work("reference1", 4, 2, 3),
     *(Work("upper-bound", *size) for size in ((1, 3, 3), (2, 2, 3), (3, 5, 3), (2, 5, 4), (4, 3, 4))),
     *(Work("strategy1", size, size, size, snr_db) for size in (3, 5) for snr_db in ("0", "10")),
@@ -74,20 +55,38 @@ REPEATS = 3
 
 
 def report(label: object, theirs: float, ours: float, compiling: str = "") -> float:
-    print(f"{label!s:<44}{theirs:12.3g}{ours:12.3g}{ours / theirs:9.1f}{compiling:>11}", flush=True)
+    print(f"{label!s:<60}{theirs:12.3g}{ours:12.3g}{ours / theirs:9.2f}{compiling:>11}", flush=True)
     return ours / theirs
 
 
 def compare(program: Path, work: Work, seconds: float) -> float:
     scenario = work.scenario()
-    compiling = timing.compile_seconds(scenario)
+    is_users = work.strategy in PROTOCOLS
+    compiling = (
+        timing.seconds_for(scenario.replace(frames=timing.TUNED_FRAMES))
+        if is_users
+        else timing.compile_seconds(scenario)
+    )
     for_c = baseline.calibrate(program, scenario, seconds)
     # Every run traces a user's function anew, which a short one would mostly measure.
-    for_us = timing.calibrate(scenario, max(seconds, 4) if work.strategy in PROTOCOLS else seconds)
+    for_us = (
+        timing.calibrate(scenario, max(seconds, 4), timing.TUNED_FRAMES)
+        if is_users
+        else timing.calibrate(scenario, seconds)
+    )
     # In turns, so that a busy machine slows both.
     runs = [(baseline.speed(program, for_c), timing.speed_of(for_us)) for _ in range(REPEATS)]
     theirs, ours = map(median, zip(*runs, strict=True))
     return report(work, theirs, ours, f"{compiling:.1f}")
+
+
+def compare_with_the_limit(folder: str, work: Work, seconds: float) -> None:
+    """Time Strategy 1 against vector_limit.c, which is vectorised by hand for this one size."""
+    scenario = timing.calibrate(work.scenario(), seconds)
+    program = baseline.build_limit(folder, scenario)
+    runs = [(baseline.limit_speed(program, scenario), timing.speed_of(scenario)) for _ in range(2 * REPEATS)]
+    theirs, ours = map(median, zip(*runs, strict=True))
+    report(f"{work}, against vector_limit.c", theirs, ours)
 
 
 def compare_the_command(program: Path, seconds: float, cache: str) -> None:
@@ -132,18 +131,26 @@ def draw_grid(ratios: np.ndarray, path: Path) -> None:
 
 @click.command()
 @click.option("--seconds", default=1.0, show_default=True, help="Length of each timed run.")
-@click.option("--only", default="", help="Only the rows that contain this text.")
+@click.option(
+    "--only", default="", help="Only the rows that contain this text, such as protocol or vector_limit."
+)
 @click.option("--native", is_flag=True, help="Use all of this CPU's instructions, and not only AVX2.")
 @click.option("--figure", type=Path, help="Draw the grid as a heat map in this file.")
 def main(seconds: float, only: str, native: bool, figure: Path | None) -> None:
     architecture = "x86-64-v3" if not native and timing.hold_to_avx2() else "native"
     print(timing.start_up())
-    print(f"{'work':<44}{'C frames/s':>12}{'ours':>12}{'ratio':>9}{'compile s':>11}")
+    print(f"{'work':<60}{'C frames/s':>12}{'ours':>12}{'ratio':>9}{'compile s':>11}")
     with tempfile.TemporaryDirectory() as folder:
         program = baseline.build(folder, architecture)
         ratios = {work: compare(program, work, seconds) for work in (*GRID, *OTHERS) if only in str(work)}
+        ratios |= {work: compare(program, work, seconds) for work in USERS if only in f"protocol {work}"}
+        if only in "vector_limit" and architecture != "native":
+            for work in BY_HAND:
+                compare_with_the_limit(folder, work, seconds)
         if only in "omamrc run":
             compare_the_command(program, seconds, folder)
+    if set(USERS) <= set(ratios):
+        print(f"\nThe protocols' geometric mean is {geometric_mean(ratios[work] for work in USERS):.1f}")
     if set(GRID) <= set(ratios):
         grid = np.reshape([ratios[work] for work in GRID], (len(STRATEGIES), len(RELAYS), len(SOURCES)))
         print_grid(grid)

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import timing
+from user_protocols import PROTOCOLS
 
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.randomness import Randomness
@@ -25,7 +26,8 @@ from omamrc_jax._engine.interface import Scorer
 from omamrc_jax._engine.packing import Packing
 from omamrc_jax._schemes import rounds
 from omamrc_jax._schemes.scheme import Scheme
-from omamrc_jax._xla import compilation, frames_last
+from omamrc_jax._user import parts
+from omamrc_jax._xla import compilation, frames_last, threefry
 
 WORKS: dict[str, dict[str, Any]] = {
     "S1": {"strategies": "strategy1"},
@@ -43,7 +45,13 @@ WORKS: dict[str, dict[str, Any]] = {
     "bound": {"strategies": "upper-bound"},
     "bound large": {"strategies": "upper-bound", "sources": 2, "relays": 5, "max_rounds": 4},
     "learned": {"strategies": "learned"},
+    "interferer": {"strategies": [PROTOCOLS["interferer"]]},
+    "gains": {"strategies": [PROTOCOLS["complex_gains"]]},
+    "gains 0 dB": {"strategies": [PROTOCOLS["complex_gains"]], "snr_db": 0},
+    "together": {"strategies": [PROTOCOLS["sending_together"]]},
 }
+
+BUILT_IN = [work for work, keys in WORKS.items() if isinstance(keys["strategies"], str)]
 
 
 def without_shortcut(name: str) -> AbstractContextManager[Any]:
@@ -72,7 +80,7 @@ MECHANISMS: dict[str, tuple[Callable[[], AbstractContextManager[Any]], list[str]
     "all of them (plain)": (partial(patch.dict, os.environ, OMAMRC_PROGRAM="plain"), list(WORKS)),
     "frames last": (
         partial(patch.object, programs, "over_frames", by_vmap),
-        [work for work in WORKS if work not in ("S1", "S1 15 dB", "S1 to S3")],
+        [work for work in BUILT_IN if work not in ("S1", "S1 15 dB", "S1 to S3")],
     ),
     "fusion": (
         partial(patch.object, programs, "fused", lambda *_, **__: None),
@@ -80,7 +88,7 @@ MECHANISMS: dict[str, tuple[Callable[[], AbstractContextManager[Any]], list[str]
     ),
     "sorting and skipping frames": (
         partial(patch.object, Randomness, "has_thresholds", False),
-        [work for work in WORKS if "16QAM" not in work and work != "S1 to S3"],
+        [work for work in BUILT_IN if "16QAM" not in work and work != "S1 to S3"],
     ),
     "shortcut: phase 1 alone": (partial(without_shortcut, "after_phase_one"), ["S1 16QAM", "16QAM 15 dB"]),
     "shortcut: Strategy 1 and bounds": (partial(without_shortcut, "after_greedy"), ["bound", "bound large"]),
@@ -94,6 +102,24 @@ MECHANISMS: dict[str, tuple[Callable[[], AbstractContextManager[Any]], list[str]
         ["S1", "S1 15 dB", "S1 to S3", "bound"],
     ),
     "rounds in stages": (partial(patch.object, rounds, "_WORTH_STAGES", 10**9), ["S1 large"]),
+    "drawing once for all points": (
+        partial(patch.object, parts, "_MOST_PREPARED", 0),
+        ["interferer", "gains"],
+    ),
+    "repeated entries once": (
+        partial(
+            patch.object,
+            parts,
+            "simplified",
+            lambda graph, inputs: graph.evaluate([each.whole for each in inputs]),
+        ),
+        ["interferer", "gains"],
+    ),
+    "unrolled cipher": (
+        partial(patch.object, threefry, "has_rule", lambda _: False),
+        ["gains", "gains 0 dB"],
+    ),
+    "moves to fixed places": (partial(patch.object, frames_last, "_MOVES", {}), ["together"]),
 }
 
 
@@ -122,6 +148,7 @@ class Timed:
 @click.option("--work", "chosen", multiple=True, type=click.Choice(list(WORKS)), help="Only these works.")
 def main(seconds: float, only: str, chosen: tuple[str, ...]) -> None:
     timing.hold_to_avx2()
+    programs.SMALL_RUN = 0  # so that a protocol's short runs are tuned too
     print(timing.start_up())
     print("Times as fast with the mechanism as without; a blank where it is not used.")
     print(f"{'':<32}", *(f"{work:>11}" for work in WORKS))

@@ -16,6 +16,8 @@ os.environ["OMAMRC_CACHE"] = "off"  # so that compile times are cold ones
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the commands need their share of a GPU
 warnings.simplefilter("ignore", omamrc.SimulationWarning)  # the estimates are not used
 
+TUNED_FRAMES = 2**16  # at each of 31 points, so many repay a tuned kernel for any user's function
+
 
 def hold_to_avx2() -> bool:
     """Hold JAX to what most x86 laptops have. It must come before the first computation."""
@@ -66,11 +68,11 @@ def speed_of(scenario: omamrc.Scenario) -> float:
     return scenario.frames * len(scenario.snr_db) / seconds_for(scenario)
 
 
-def calibrate(scenario: omamrc.Scenario, seconds: float) -> omamrc.Scenario:
-    """Give the scenario enough frames for about `seconds`, after any tracing of a user's function."""
+def calibrate(scenario: omamrc.Scenario, seconds: float, least: int = 4096) -> omamrc.Scenario:
+    """Give the scenario frames for about `seconds` after any tracing, and at `least` so many."""
     tracing = min(seconds_for(scenario.replace(frames=1)) for _ in range(2))
-    scenario = scenario.replace(frames=4096)
+    scenario = scenario.replace(frames=least)
     # Each size is timed twice, or one busy moment would end the search early.
     while (taken := min(seconds_for(scenario) for _ in range(2)) - tracing) < seconds / 5:
         scenario = scenario.replace(frames=scenario.frames * 4)
-    return scenario.replace(frames=max(4096, round(scenario.frames * seconds / taken)))
+    return scenario.replace(frames=max(least, round(scenario.frames * seconds / taken)))

@@ -1,4 +1,4 @@
-"""The time that is not spent on frames: dense sweeps, start-up and a sweep of a strategy's parameter.
+"""The time that is not spent on frames: dense sweeps, start-up, a new protocol and a parameter's sweep.
 
 python benchmarks/waiting.py
 """
@@ -24,6 +24,20 @@ result.save(sys.argv[1])
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 saving = time.perf_counter() - played
 print(f"{0:,} points: {{played - began:.1f}} s, {{saving:.1f}} s to save, {{peak:.0f}} MB")
+"""
+
+AFTER_AN_EDIT = """
+import sys, jax, omamrc_jax as omamrc
+from user_protocols import PROTOCOLS
+play = PROTOCOLS["interferer"]
+scenario = omamrc.Scenario(strategies=[play], snr_db="-5:1:5", frames=20_000)
+if sys.argv[1] == "ours":
+    omamrc.simulate(scenario, progress=False)
+else:
+    def means(key):
+        outcomes = jax.vmap(jax.vmap(play))(omamrc.draw_frames(key, scenario, scenario.frames))
+        return jax.tree.map(lambda leaf: leaf.mean(axis=1), outcomes)
+    jax.block_until_ready(jax.jit(means)(jax.random.key(0)))
 """
 
 
@@ -72,6 +86,18 @@ def start_up(folder: Path) -> None:
         )
 
 
+def after_an_edit() -> None:
+    """Time a small run of a new protocol in a new process, with the cache off."""
+
+    def seconds(way: str) -> float:
+        return timing.process_seconds(
+            [sys.executable, "-c", AFTER_AN_EDIT, way], folder=Path(__file__).parent
+        )
+
+    ours, bare = map(median, zip(*((seconds("ours"), seconds("bare")) for _ in range(3)), strict=True))
+    report("a new protocol, 20,000 frames at 11 SNRs", ours, "a bare jit(vmap)", bare)
+
+
 def parameter_sweep() -> None:
     def weighted(weight: jax.Array, known: omamrc.Knowledge) -> jax.Array:
         return known.best(known.direct * known.holds.sum(axis=1) ** weight)
@@ -89,6 +115,7 @@ if __name__ == "__main__":
     timing.hold_to_avx2()
     print(timing.start_up())
     with tempfile.TemporaryDirectory() as name:
+        after_an_edit()
         parameter_sweep()
         start_up(Path(name))
         dense_sweeps(Path(name))

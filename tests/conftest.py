@@ -7,6 +7,8 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from omamrc_jax._engine import programs  # noqa: E402
+
 # Stricter than users run.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -19,6 +21,17 @@ def kernel_cache(tmp_path_factory):
     os.environ["OMAMRC_CACHE"] = str(
         (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "kernels"
     )
+
+
+@pytest.fixture(autouse=True)
+def a_named_program_is_tuned(monkeypatch):
+    """A test that names its program gets that one, although a user's code on so few frames would be plain."""
+
+    def repays_tuning(scorer, frames):
+        return "OMAMRC_PROGRAM" in os.environ or programs.repays_tuning(scorer, frames)
+
+    for module in ("_engine.counter", "_runs.sweep"):
+        monkeypatch.setattr(f"omamrc_jax.{module}.repays_tuning", repays_tuning)
 
 
 @pytest.fixture

@@ -31,7 +31,8 @@ NETWORKS = {"paper": {}, "large": {"sources": 6, "relays": 4, "max_rounds": 4}}
 @omamrc.protocol
 def timed(frame):
     state = omamrc.step(frame.state, omamrc.strategy2(frame.state.known))
-    return omamrc.Outcome(state.decoded, state.rounds, 1 + frame.snr[0, 0, 0], extras={"one": 1})
+    slots = 1 + frame.snr[0, 0, 0] * jax.random.uniform(frame.key)
+    return omamrc.Outcome(state.decoded, state.rounds, slots, extras={"one": 1})
 
 
 RUNS = {
@@ -54,9 +55,8 @@ def of_a_run(kind, network, card):
     whole = assembler.assemble(omamrc.Scenario(**network, **RUNS[kind], snr_db=0))
     workload = whole.workload()._replace(float_sums=moments.moment_sums if kind == "slopes" else None)
     points = whole.points(np.arange(1), [[(1.0,) * whole.network.sources] * len(workload.scorers)])
-    for build, description, _ in cards.kernels(workload, points, card, np.inf if kind == "fused" else None)[
-        1
-    ]:
+    _, specs = cards.kernels(workload, points, card, np.inf if kind == "fused" else None)
+    for build, description, _ in specs:
         yield build.__name__, lowered(build(*description), [cards.device(card)])
 
 

@@ -10,6 +10,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from omamrc_jax._xla import frames_last, fusion
+from omamrc_jax._xla.graphs import jaxprs, rewriting
 from omamrc_jax._xla.loops import repeat
 
 FRAMES = 24
@@ -51,6 +52,8 @@ FUSABLE = [
     lambda x, y, pick: jnp.stack([x, like(x, y)], int(pick.integers(x.ndim + 1))),
     lambda x, y, pick: jnp.concatenate([x, jnp.ones_like(x)], int(pick.integers(x.ndim))),
     lambda x, y, pick: x[index(y, len(x))],
+    lambda x, y, pick: x[..., (jnp.arange(4) + 1) % x.shape[-1]][::2],
+    lambda x, y, pick: x.at[pick.integers(len(x)) :].set(y.max()).at[..., -1].set(like(x, y)[..., 0]),
     lambda x, y, pick: lax.dynamic_slice_in_dim(x, index(y, len(x)), -(-len(x) // 2)),
     lambda x, y, pick: x[..., None] * jnp.arange(2) + jnp.indices(x.shape)[0][..., None],
     lambda x, y, pick: lax.scan(lambda total, row: (row - total, None), x[0], x, reverse=pick.random() < 0.5)[
@@ -59,7 +62,6 @@ FUSABLE = [
 ]
 OTHERS = [
     lambda x, y, pick: in_any_order(x, pick),
-    lambda x, y, pick: x[::2],
     lambda x, y, pick: jnp.tile(x.ravel(), 160 // x.size + 1).at[index(y, 150)].add(9).argmax(),
     lambda x, y, pick: jnp.tile(x.ravel(), 300 // x.size + 1).sum(),
     lambda x, y, pick: (
@@ -127,6 +129,45 @@ def test_generated_functions_fused(monkeypatch, seed):
     monkeypatch.setattr(fusion, "MOST_OPERATIONS", 10**4)
     found = jax.jit(lambda *given: fusion.fused(digest, *given, assume_no_nan=False))(*inputs(seed))
     np.testing.assert_array_equal(found, by_jax(digest, inputs(seed)))
+
+
+@pytest.mark.parametrize("seed", seeds(1, 8))
+def test_generated_functions_simplified_and_cut_in_two(seed):
+    shapes = [(3,), (2, 3), (2, 2, 2), (4,)]
+    compact = [each[..., 0] for each in inputs(seed)]
+    compact[1:3] = compact[1][:1], compact[2][:, :1]
+    function = generated(seed, len(FUSABLE + OTHERS), FUSABLE + OTHERS)
+    graph, _ = jaxprs.trace(function, *(jax.ShapeDtypeStruct(shape, "f4") for shape in shapes))
+
+    def rewritten(*arrays):
+        simpler, _ = jaxprs.trace(
+            lambda *given: rewriting.simplified(graph, list(map(rewriting.Broadcast, given, shapes))), *arrays
+        )
+        before, after = rewriting.hoisted(simpler, [True, True, False, True], [True, True, False, False])
+        assert before.outputs
+        return after.evaluate([*arrays, *before.evaluate([*arrays[:2], arrays[3]])])
+
+    expected = jax.jit(function)(*map(np.broadcast_to, compact, shapes))
+    chex.assert_trees_all_equal(list(jax.jit(rewritten)(*compact)), expected)
+
+
+@pytest.mark.parametrize("is_partitionable", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_the_unrolled_cipher_gives_the_bits_of_jax(is_partitionable):
+    def function(words):
+        keys = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(words), words[0]), (2, 3))
+        return jax.random.key_data(keys), jax.vmap(lambda key: jax.random.bits(key, (3, 2)))(keys[1])
+
+    words = np.random.default_rng(0).integers(2**32, size=(2, FRAMES), dtype=np.uint32)
+    with jax.threefry_partitionable(is_partitionable):
+        chex.assert_trees_all_equal(with_frames_last(function, [words]), by_jax(function, [words]))
+
+
+def test_a_fused_division_gives_the_quotient_of_xla():
+    special = np.array([0, 1, -3, 1e-30, 1e30, 3e38, np.inf, np.nan], np.float32)
+    usual = np.random.default_rng(0).lognormal(0, 5, (2, 4032)).astype(np.float32)
+    above, below = np.c_[np.reshape(np.meshgrid(special, special), (2, -1)), usual]
+    found = jax.jit(lambda *given: fusion.fused(lax.div, *given, assume_no_nan=False))(above, below)
+    np.testing.assert_allclose(found, jax.jit(lax.div)(above, below), rtol=1.2e-7)
 
 
 def test_a_long_function_is_not_fused():
