@@ -94,14 +94,14 @@ def kernels(
     workload: Any, points: Any, name: str, expected_frames: float | None = None
 ) -> tuple[Any, list[Any]]:
     """Return the `Sizes` that the gpu program takes on this card, and the spec of each of its kernels."""
-    from omamrc_jax._engine.counter import Counter
+    from omamrc_jax._engine.chains.counter import counter_of
     from omamrc_jax._xla.compilation import specs_in
 
     compiled = Mock(side_effect=InterruptedError)
     with in_place_of_a_run(name, compiled), suppress(InterruptedError):
-        list(Counter(workload, expected_frames).count(points, 0, 0, 0))
+        list(counter_of(workload, expected_frames).count(points, 0, 0, 0))
     specs = compiled.call_args.args[0]
-    return specs["draw"].arguments[1], specs_in({**specs, "plain": None})
+    return specs["play"][0].arguments[0].sizes, specs_in({**specs, "plain": None})
 
 
 def job_of(scenario: Any) -> tuple[Any, Any]:

@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from functools import lru_cache, partial
+from typing import Any
 
 MODULATIONS = ("gaussian", "bpsk", "qpsk", "8psk", "16qam", "64qam", "256qam")
 MODULATION_ALIASES = {"4qam": "qpsk", "4psk": "qpsk", "2psk": "bpsk"}
@@ -73,6 +74,14 @@ def function_name(function: object) -> str:
     if isinstance(function, partial) and not hasattr(function, "__name__"):
         return getattr(function.func, "__name__", type(function).__name__)
     return getattr(function, "__name__", type(function).__name__)
+
+
+def memory_of(function: object) -> Any:
+    """Return any `memory` that `@protocol` gave a function, which is looked for as in `is_protocol`."""
+    for each in (function, getattr(function, "__call__", None)):  # noqa: B004
+        if (memory := getattr(each, "protocol_memory", None)) is not None:
+            return memory
+    return memory_of(function.func) if isinstance(function, partial) else None
 
 
 def is_protocol(function: object) -> bool:

@@ -76,9 +76,27 @@ def in_process(line, folder):
 def draws_of(scenario):
     """The run's own, with the frames first."""
     randomness, room = assemble(scenario).randomness, -(-scenario.frames // GROUP) * GROUP
+    if scenario.chain_length:
+        return _draws_of_chains(randomness, scenario.frames // scenario.chain_length)
     inputs = randomness.inputs(Stream.REPORT, 0, scenario.frames, room)
     drawn = jax.jit(lambda inputs: randomness.sampler.draw(inputs, 0, room))(inputs)
     return jax.tree.map(lambda leaf: np.moveaxis(np.asarray(leaf), -1, 0)[: scenario.frames], drawn)
+
+
+def _draws_of_chains(randomness, count):
+    """Those of the counted frames of up to 256 chains, step by step."""
+    length, warm_up, sampler, inputs, _ = randomness.chains(randomness.sampler)
+    steps = range(1 + warm_up + length)
+    inputs, last, drawn = (
+        inputs(Stream.REPORT, range(GROUP), steps, len(steps)),
+        np.zeros(sampler.carry_shape(GROUP), "f4"),
+        [],
+    )
+    step = jax.jit(sampler.step)
+    for number in steps:
+        draws, last = step(inputs, np.int32(number), last)
+        drawn.append(jax.tree.map(lambda leaf: np.moveaxis(np.asarray(leaf), -1, 0)[:count], draws))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *drawn[-length:])
 
 
 def random_channels(seed, frames, sources, relays, *, grid=False):

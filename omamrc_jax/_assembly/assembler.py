@@ -17,6 +17,7 @@ from .._model.sampling.fading import FadingLaw, Nakagami, Rician, rayleigh
 from .._names import is_protocol
 from .._results.measures import BITS, SLOTS, Features, essential, of_sources
 from .._results.record import Record
+from .._scenario.chains import chain_shape, counted_frames
 from .._scenario.keys import has_short_packets
 from .._scenario.links import self_links
 from .._scenario.samples import Samples
@@ -29,7 +30,8 @@ from .._schemes.schedulers import BuiltInStrategy, LearnedPolicy, Search, UserSt
 from .._schemes.scheme import Scheme
 from .._user.laws import UserFading, user_fading, user_information
 from .._user.outcomes import lost_settings
-from .._user.schemes import ProtocolFunction, user_protocol, user_strategy
+from .._user.protocols import ProtocolFunction, user_protocol
+from .._user.schemes import user_strategy
 from .assembly import Assembly
 from .policy_files import check_fit, load_policy, shipped_policy
 from .randomness import Randomness
@@ -83,12 +85,18 @@ class Assembler:
     def _samples(self, scenario: Scenario) -> Samples | None:
         if scenario.channels is None:
             return None
-        sizes = (scenario.sources, scenario.relays, scenario.max_rounds, scenario.planning_frames)
+        sizes = (
+            scenario.sources,
+            scenario.relays,
+            scenario.max_rounds,
+            scenario.planning_frames,
+            chain_shape(scenario),
+        )
         samples = self._once(("channels", scenario.channels, *sizes), lambda: Samples(scenario).surveyed())
-        if scenario.frames > samples.reported:
+        if counted_frames(scenario) > samples.frames:
             raise InputError(
-                f"frames: each sample is played once, and channels has {samples.reported:,} "
-                f"to report, not {scenario.frames:,}"
+                f"frames: each sample is played once, and channels has {samples.frames:,} "
+                f"to report, not {counted_frames(scenario):,}"
             )
         return samples
 
@@ -162,7 +170,15 @@ class Assembler:
             network, links, self._fading(scenario), changes, scenario.sampling == "importance", bool(samples)
         )
         accuracy = 1.0 if scenario.csi_correlation is None else scenario.csi_correlation
-        return Randomness(sampler, scenario.seed, scenario.time_correlation, accuracy, samples)
+        return Randomness(
+            sampler,
+            scenario.seed,
+            scenario.time_correlation,
+            accuracy,
+            samples,
+            chain_shape(scenario),
+            scenario.frame_correlation,
+        )
 
     def check_power(self, sampler: Sampler, schemes: Iterable[Scheme]) -> None:
         """Warn if a scheduler is told average SNRs that leave out the mean power of a user's fading law."""

@@ -73,9 +73,11 @@ class Assembly:
 
     def workload(self) -> Workload:
         schemes = self.schemes.values()
-        sampler = self.randomness.sampler
+        sampler = replace(
+            self.randomness.sampler, has_random_bits=any(scheme.needs_random_bits for scheme in schemes)
+        )
         return Workload(
-            replace(sampler, has_random_bits=any(scheme.needs_random_bits for scheme in schemes)),
+            sampler,
             self.randomness.inputs,
             [scheme.scorer(self._skips_frames) for scheme in schemes],
             list(self.schemes),
@@ -83,6 +85,7 @@ class Assembly:
             self._check,
             all(part.is_pure for part in self.contents.values() if isinstance(part, UserFunction)),
             isinstance(sampler.fading, UserFunction),
+            chains=self.randomness.chains(sampler),
         )
 
     def points(self, places: Int[np.ndarray, " points"], rates: Sequence[Sequence[Rates | None]]) -> Points:

@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.interface import Chains
 from .._model.channel import LinkModel
 from .._model.network import Network, Setting
+from .._model.sampling.chains import ChainInputs, ChainSampler, first_chain_key
 from .._model.sampling.draws import DrawInputs, Sampler, Stream, first_key
+from .._scenario.chains import ChainShape
 from .._scenario.keys import per_source, round_length
 from .._scenario.links import mean_snr
 from .._scenario.samples import Samples
@@ -24,6 +27,8 @@ class Randomness:
         time_correlation: The correlation ρ of a gain from one round to the next.
         csi_correlation: The correlation of a noisy estimate with the true gain.
         samples: A user's own gains, which take the place of the fading.
+        chain_shape: The shape of the chains, if the frames come in chains.
+        frame_correlation: The correlation of a gain from one frame of a chain to the next.
     """
 
     sampler: Sampler
@@ -31,6 +36,8 @@ class Randomness:
     time_correlation: float = 1.0
     csi_correlation: float = 1.0
     samples: Samples | None = None
+    chain_shape: ChainShape | None = None
+    frame_correlation: float = 0.0
 
     @property
     def has_thresholds(self) -> bool:
@@ -61,6 +68,27 @@ class Randomness:
         read = samples.read(first + samples.reported * (stream == Stream.PLANNING), count)
         gains[..., : len(read)] = np.moveaxis(read, 0, -1)
         return inputs._replace(samples=gains, sample_power=samples.power.astype(np.float32))
+
+    def chains(self, sampler: Sampler) -> Chains | None:
+        """Describe the chains to the engine, with this form of the `sampler` for their frames."""
+        if not self.chain_shape:
+            return None
+        is_correlated = self.frame_correlation > 0
+        return Chains(
+            *self.chain_shape, ChainSampler(sampler, is_correlated), self.chain_inputs, is_correlated
+        )
+
+    def chain_inputs(self, stream: int, chains: range, steps: range, room: int) -> ChainInputs:
+        """Give the inputs for some `steps` of some `chains`, in arrays with `room` for so many steps."""
+        assert self.chain_shape
+        inputs = self.inputs(stream, room=room * len(chains))
+        if self.samples and inputs.samples is not None and steps:
+            first = self.samples.reported * (stream == Stream.PLANNING)
+            # Step 0 only makes the first memory, so it shares the sample of step 1.
+            places = np.array(chains) * self.chain_shape.span + np.maximum(np.array(steps) - 1, 0)[:, None]
+            inputs.samples[..., : places.size] = np.moveaxis(self.samples.take(first + places.ravel()), 0, -1)
+        key = first_chain_key(self.seed, stream, chains.start, steps.start)
+        return ChainInputs(inputs._replace(first_key=key), np.float32(self.frame_correlation))
 
     def settings(self, scenario: Scenario) -> Setting:
         """Return the setting at each of the scenario's SNRs. A user's samples bring their own path loss."""

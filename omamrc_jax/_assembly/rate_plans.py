@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from .._errors import InputError
+from .._scenario.chains import FEWEST_CHAINS, chain_shape
 from .._scenario.keys import per_source
 from .._scenario.scenario import Scenario
 from .._statistics.counts import Rates
@@ -65,6 +66,12 @@ def rate_plan(scenario: Scenario) -> RatePlan | None:
                 f"max_outage: {min(limits):g} cannot be checked on {frames:,} planning frames; "
                 f"set planning_frames to about {wanted:.0e}, or use sampling = importance"
             )
+    if shape := chain_shape(scenario):
+        frames = (
+            max(frames, FEWEST_CHAINS * shape.length)
+            if scenario.channels is None
+            else shape.frames_in(frames)
+        )
     choices = tuple(tuple(rate for rate in rates if rate >= floor) for floor in floors)
     plan = RatePlan(choices, scenario.adaptation == "per-source", scenario.rate_search, limits, frames)
     if plan.is_exhaustive and plan.combinations > _MAX_COMBINATIONS:

@@ -104,7 +104,7 @@ class _Folder:
             self.open()
             return function(*arguments)
 
-        call.is_protocol = names.is_protocol(function)  # type: ignore[attr-defined]
+        vars(call).update(is_protocol=names.is_protocol(function), protocol_memory=names.memory_of(function))
         return call
 
 

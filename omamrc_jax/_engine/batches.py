@@ -50,7 +50,7 @@ def _sort_keys(
     return (1 / least).astype(np.float32), (highest.view(np.uint32) >> 16).astype(np.uint16)
 
 
-def batches_of(points: Points, skips: bool) -> list[Batch]:
-    """Divide all the points into batches."""
+def batches_of(points: Points, skips: bool, size: int = POINTS) -> list[Batch]:
+    """Divide all the points into batches of this `size`."""
     places = np.arange(points.playing.shape[1])
-    return [Batch(points, places[first : first + POINTS], skips) for first in places[::POINTS]]
+    return [Batch(points, places[first : first + size], skips) for first in places[::size]]

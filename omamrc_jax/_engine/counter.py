@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Int
 
 from .._errors import InputError, first_line
-from .._statistics.tally import Tally
+from .._statistics.tally import Tally, joined
 from .._xla import devices
 from .batches import Batch, batches_of
 from .dispatching import Dispatcher, FrameRange
@@ -33,7 +33,7 @@ _CPU_DISPATCH_OPERATIONS = 2e10  # a few tenths of a second
 _ACCELERATOR_DISPATCH_SECONDS = 1
 
 
-def _divided_up(total: int, parts: int) -> int:
+def divided_up(total: int, parts: int) -> int:
     return -(-total // parts)
 
 
@@ -54,33 +54,40 @@ class Counter:
             are worth compiling. None stands for a job of middling size.
     """
 
+    dispatcher = Dispatcher
+
     def __init__(self, workload: Workload, expected_frames: float | None = None) -> None:
         self.workload = workload
-        self._expected_frames = expected_frames
+        self.expected_frames = expected_frames
         self._program = chosen_program()
-        self._skips = self._program == "cpu" and workload.sampler.can_skip
+        self._skips = self._program == "cpu" and workload.sampler.can_skip and not workload.chains
         self._packing = Packing(workload.maxima)
-        self._sizes = Sizes.narrow(workload.sampler)
-        self._devices = devices.local()[:1]
+        self.sizes = Sizes.narrow(workload.sampler)
+        self.devices = devices.local()[:1]
         is_long = False
         if self._program == "gpu" or (self._program == "plain" and devices.platform() != "cpu"):
-            self._sizes = wide_sizes(workload, devices.free_memory())
-            self._devices = devices.local()
+            self.sizes = wide_sizes(workload, devices.free_memory())
+            self.devices = devices.local()
             self._bandwidth = devices.bandwidth()
             is_long = repays_fusion(workload.scorers, expected_frames or 0, self._bandwidth)
+        self.sizes = self.fitted(self.sizes)
         self._methods = [
             self._method(scorer, name, is_long)
             for scorer, name in zip(workload.scorers, workload.names, strict=True)
         ]
-        # All processes divide the frames by `_sizes`. One that runs out of memory shrinks only these.
-        self._fitting_sizes = self._sizes
+        # All processes divide the frames by `sizes`. One that runs out of memory shrinks only these.
+        self._fitting_sizes = self.sizes
         self._dispatcher: Dispatcher | None = None
         self._building = threading.Lock()
+
+    def fitted(self, sizes: Sizes) -> Sizes:
+        """Return the sizes that it counts with, from those that suit independent frames."""
+        return sizes
 
     def _method(self, scorer: Scorer, name: str, is_long: bool) -> Method:
         if self._program == "plain":
             return PLAIN
-        if self._expected_frames is not None and not repays_tuning(scorer, self._expected_frames):
+        if self.expected_frames is not None and not repays_tuning(scorer, self.expected_frames):
             return PLAIN
         if not scorer.is_pure:
             _log.info("Fallback to the plain program: %s calls the host.", name)
@@ -91,13 +98,13 @@ class Counter:
 
     def _verified_dispatcher(self, points: Points) -> Dispatcher:
         with self._building:
-            self._dispatcher = self._dispatcher or Dispatcher(
-                self.workload, self._fitting_sizes, self._devices, self._methods, self._skips, points
+            self._dispatcher = self._dispatcher or self.dispatcher(
+                self.workload, self._fitting_sizes, self.devices, self._methods, self._skips, points
             )
             self._dispatcher.verify_against_plain(points)
             return self._dispatcher
 
-    def _within_memory(self, points: Points, work: Callable[[Dispatcher], Value]) -> Value:
+    def within_memory(self, points: Points, work: Callable[[Dispatcher], Value]) -> Value:
         """Return `work(dispatcher)`, with kernels of half the size each time that the memory runs out."""
         while True:
             sizes = self._fitting_sizes
@@ -115,7 +122,13 @@ class Counter:
                     self._dispatcher = None
 
     def count(
-        self, points: Points, stream: int, start: int, stop: int, totals: Tally | None = None
+        self,
+        points: Points,
+        stream: int,
+        start: int,
+        stop: int,
+        totals: Tally | None = None,
+        tick: Callable[[int], object] = bool,
     ) -> Iterator[tuple[Int[np.ndarray, " places"], Tally]]:
         """Extend the `totals` of the points from `start` frames to `stop`.
 
@@ -125,15 +138,16 @@ class Counter:
             start: The frames that `totals` holds.
             stop: The frames to reach.
             totals: The tally of each point so far; None at a `start` of 0.
+            tick: Gets the frames that are under way, summed over the rows, while a long dispatch lasts.
 
         Yields:
             After each dispatch, the places of its points among `points`, and their totals so far.
         """
         batches = batches_of(points, self._skips)
         for batch in batches:
-            self._within_memory(points, methodcaller("find_offsets", batch))
+            self.within_memory(points, methodcaller("find_offsets", batch))
 
-        first = start - start % self._sizes.block  # so that a block is the same, whoever plays it
+        first = start - start % self.sizes.block  # so that a block is the same, whoever plays it
         length = self._dispatch_length(batches, stop - first)
         stride = length * jax.process_count()
 
@@ -143,14 +157,14 @@ class Counter:
             base = begin + length * jax.process_index()
             share = FrameRange(stream, base, *(min(max(end - base, 0), length) for end in (start, stop)))
             frames = min(begin + stride, stop) - max(begin, start)
-            return frames, batch, self._within_memory(points, methodcaller("dispatch", batch, share))
+            return frames, batch, self.within_memory(points, methodcaller("dispatch", batch, share))
 
         begins = range(first, stop, stride) if start < stop else ()
         tasks = ((begin, batch) for begin in begins for batch in batches)
         latest = {batch: totals and totals[batch.places] for batch in batches}
         for frames, batch, sums in devices.in_order(dispatch, tasks, devices.threads()):
             total = latest[batch] = self._added(
-                latest[batch], _padded(sums, length // self._sizes.block), frames, batch
+                latest[batch], _padded(sums, length // self.sizes.block), frames, batch
             )
             yield batch.places, total
 
@@ -158,16 +172,20 @@ class Counter:
         self, points: Points, stream: int, start: int, stop: int, tick: Callable[[int], object] = bool
     ) -> Tally:
         """Return the tally of all points, in order. `tick` gets the frames so far, summed over the points."""
-        latest = {}
-        for places, tally in self.count(points, stream, start, stop):
-            latest[places[0]] = places, tally
-            tick(sum(int(tally.frames.sum()) for _, tally in latest.values()))
-        all_places, tallies = zip(*latest.values(), strict=True)
-        return Tally.joined(np.concatenate, tallies)[np.argsort(np.concatenate(all_places))]
+        latest: dict[int, tuple[np.ndarray, Tally]] = {}
 
-    def _most_blocks(self, batches: Sequence[Batch]) -> int:
+        def report(_: int = 0) -> None:
+            tick(sum(int(tally.frames.sum()) for _, tally in latest.values()))
+
+        for places, tally in self.count(points, stream, start, stop, tick=report):
+            latest[places[0]] = places, tally
+            report()
+        all_places, tallies = zip(*latest.values(), strict=True)
+        return joined(np.concatenate, tallies)[np.argsort(np.concatenate(all_places))]
+
+    def most_blocks(self, batches: Sequence[Batch]) -> int:
         """Return the most blocks that one process may take in a dispatch, which must soon be over."""
-        sizes = self._sizes
+        sizes = self.sizes
         scorers = self.workload.scorers
         if sizes.memory:
             budget = _ACCELERATOR_DISPATCH_SECONDS * self._bandwidth
@@ -181,16 +199,16 @@ class Counter:
         cost_a_block = sizes.block * max(np.dot(costs, batch.playing.sum(axis=1)) for batch in batches)
         skips = any(batch.highest_keys is not None for batch in batches)
         room = sizes.candidates(self.workload.sampler) if skips else sizes.frames
-        return max(1, min(room // sizes.block, int(budget / cost_a_block))) * len(self._devices)
+        return max(1, min(room // sizes.block, int(budget / cost_a_block))) * len(self.devices)
 
     def _dispatch_length(self, batches: Sequence[Batch], frames: int) -> int:
         """Give the frames of one process's dispatch, so that the workers get equal shares of all `frames`."""
-        sizes = self._sizes
-        workers_a_batch = 1 if sizes.memory else _divided_up(devices.threads(), len(batches))
+        sizes = self.sizes
+        workers_a_batch = 1 if sizes.memory else divided_up(devices.threads(), len(batches))
         workers = jax.process_count() * workers_a_batch
-        blocks = _divided_up(frames, sizes.block)
-        dispatches = workers * max(1, _divided_up(blocks, self._most_blocks(batches) * workers))
-        return sizes.block * max(1, _divided_up(blocks, dispatches))
+        blocks = divided_up(frames, sizes.block)
+        dispatches = workers * max(1, divided_up(blocks, self.most_blocks(batches) * workers))
+        return sizes.block * max(1, divided_up(blocks, dispatches))
 
     def _added(self, total: Tally | None, sums: Sums, frames: int, batch: Batch) -> Tally:
         """Add one dispatch of every process to `total`, after the workload has checked it."""

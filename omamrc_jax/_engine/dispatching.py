@@ -19,7 +19,7 @@ from .._xla.compilation import KernelSpec, array, compiled, shardings, with_axes
 from .._xla.devices import Device
 from .._xla.keys import key_of
 from .batches import Batch
-from .interface import Points, Workload
+from .interface import Points, Scorer, Workload
 from .kernels import Counted, DrawRequest, ScorerInputs, Signature, draw_kernel, play_spec, sort_key_kernel
 from .packing import Packing
 from .programs import PLAIN, Method
@@ -28,7 +28,7 @@ from .tallying import Sums, Tallying, TallyInputs
 
 _log = logging.getLogger(__name__)
 
-_TRIAL_STREAM = 255  # of frames that no run counts
+TRIAL_STREAM = 255  # of frames that no run counts
 _OFFSET_FRAMES = 256
 _CHECKED_POINTS = 4
 _ON_A_THRESHOLD = 3e-4  # the share of frames that rounding may move
@@ -83,38 +83,42 @@ class Dispatcher:
         scorers = workload.scorers
         inputs = with_axes(workload.inputs(0, 0, 0, sizes.frames))
         settings = jax.tree.map(lambda leaf: array(leaf.dtype, POINTS, *leaf.shape[1:]), points.settings[0])
-        signature = Signature(workload.sampler.canonical, sizes, inputs, settings, self.packing)
-        tallying = Tallying(
-            signature,
-            scores=tuple(map(signature.scores, scorers)),
-            float_features=tuple(scorer.float_features for scorer in scorers),
-            is_weighted=bool(scorers[0].reweigh),
-            float_sums=workload.float_sums,
-        )
+        self.signature = Signature(workload.sampler.canonical, sizes, inputs, settings, self.packing)
         # The costliest to compile come first, so that they start first.
         by_cost = sorted(range(len(scorers)), key=lambda at: -scorers[at].operations)
         checked = [at for at in by_cost if not scorers[at].is_builtin and methods[at] != PLAIN]
         specs: dict[str, PyTree] = {
-            "play": {at: play_spec(signature, scorers[at], methods[at]) for at in by_cost},
-            "plain": {at: play_spec(signature, scorers[at], PLAIN) for at in checked},
-            "draw": KernelSpec(
-                draw_kernel, (workload.sampler, sizes, inputs, skips), workload.draws_by_user_code
-            ),
-            "tally": KernelSpec(Tallying.kernel, (tallying,)),
-            "sort_key": None,
+            "play": {at: self.play_spec(scorers[at], methods[at]) for at in by_cost},
+            "plain": {at: self.play_spec(scorers[at], PLAIN) for at in checked},
+            **self.other_specs(points),
         }
-        if skips and points.skip_above is not None:
-            specs["sort_key"] = KernelSpec(
-                sort_key_kernel, (signature.sampler, sizes, inputs, points.skip_above.shape[1])
-            )
-        kernels = compiled(specs, sharing, on_disk=workload.is_lasting)
-        self._play: dict[int, Compiled] = kernels["play"]
-        self._plain: dict[int, Compiled] = kernels["plain"]
-        self._draw: Compiled = kernels["draw"]
-        self._tally: Compiled = kernels["tally"]
-        self._sort_key: Compiled = kernels["sort_key"]
-        names = {at: key_of((signature, scorers[at], methods[at])) for at in checked}
+        self.kernels = compiled(specs, sharing, on_disk=workload.is_lasting)
+        names = {at: key_of((self.signature, scorers[at], methods[at])) for at in checked}
         self._unchecked = {at: name for at, name in names.items() if name not in _agreed}
+
+    def play_spec(self, scorer: Scorer, method: Method) -> KernelSpec:
+        return play_spec(self.signature, scorer, method)
+
+    def other_specs(self, points: Points) -> dict[str, PyTree]:
+        """Return the specs of all kernels but those that play."""
+        workload = self.workload
+        signature = self.signature
+        tallying = Tallying(
+            signature,
+            scores=tuple(map(signature.scores, workload.scorers)),
+            float_features=tuple(scorer.float_features for scorer in workload.scorers),
+            is_weighted=bool(workload.scorers[0].reweigh),
+            float_sums=workload.float_sums,
+        )
+        drawing = (workload.sampler, self.sizes, signature.inputs, self._skips)
+        specs = {
+            "draw": KernelSpec(draw_kernel, drawing, workload.draws_by_user_code),
+            "tally": KernelSpec(Tallying.kernel, (tallying,)),
+        }
+        if self._skips and points.skip_above is not None:
+            sorting = (signature.sampler, self.sizes, signature.inputs, points.skip_above.shape[1])
+            specs["sort_key"] = KernelSpec(sort_key_kernel, sorting)
+        return specs
 
     def dispatch(self, batch: Batch, frames: FrameRange) -> Sums:
         """Return the sums of `frames`, on the host. Many frames may take several calls."""
@@ -132,16 +136,16 @@ class Dispatcher:
             played = np.flatnonzero(points.playing[at])
             evenly = ((np.arange(_CHECKED_POINTS) + 0.5) * len(played) / _CHECKED_POINTS).astype(int)
             batch = Batch(points, np.unique(played[evenly]), skips=False)
-            tuned = self._trial_scores(self._play[at], at, batch, self.sizes.block)
-            plain = self._trial_scores(self._plain[at], at, batch, self.sizes.block)
-            differs = self.packing.differ(tuned, plain)
+            tuned = self.trial_scores(self.kernels["play"][at], at, batch, self.sizes.block)
+            plain = self.trial_scores(self.kernels["plain"][at], at, batch, self.sizes.block)
+            differs = self.packing.differ(tuned, plain).any(axis=1)
             if differs.sum() > max(1, _ON_A_THRESHOLD * differs.size):
-                self._play[at] = self._plain[at]
+                self.kernels["play"][at] = self.kernels["plain"][at]
                 share = f"{differs.sum():,} of {differs.size:,} frames"
                 cause = f"{self.workload.names[at]} differs from the plain program in {share}"
                 _log.info("Fallback to the plain program: %s.", cause)
                 warn(f"strategies: {cause}, so the plain one plays it, which is slower")
-            elif len(np.unique(plain)) > 2 * plain.shape[1]:  # or these frames told too little
+            elif len(np.unique(plain)) > 2 * plain.shape[2]:  # or these frames told too little
                 _agreed.add(name)
 
     @jax.disable_jit(False)
@@ -150,7 +154,7 @@ class Dispatcher:
         offsets = []
         for at, scorer in enumerate(self.workload.scorers):
             if scorer.float_features:
-                packed = self._trial_scores(self._play[at], at, batch, _OFFSET_FRAMES)
+                packed = self.trial_scores(self.kernels["play"][at], at, batch, _OFFSET_FRAMES)[:, 0]
                 floats = np.ascontiguousarray(packed[:, self.packing.word_count :]).view(np.float32)
                 weights = np.exp(floats[:, -1:].astype(float)) if scorer.reweigh else np.ones(1)
                 medians = weighted_median(floats[:, : scorer.float_features], weights)
@@ -159,15 +163,17 @@ class Dispatcher:
             found = np.concatenate(offsets, axis=1)
             batch.offsets = devices.gather(np.resize(found, (POINTS, found.shape[1])))[0]
 
-    def _trial_scores(
+    def trial_scores(
         self, kernel: Compiled, scorer: int, batch: Batch, frames: int
-    ) -> UInt32[np.ndarray, "points words frames"]:
-        """Play a few frames that no run counts."""
-        [request] = self._all_frames(batch, FrameRange(_TRIAL_STREAM, 0, 0, frames))
-        scores = kernel((self._draw(request, None), request.counted), self._scorer_inputs(batch)[scorer])
-        return devices.first_block(scores)[: len(batch.places), :, :frames]
+    ) -> UInt32[np.ndarray, "points steps words frames"]:
+        """Play a few frames that no run counts. Only the frames of chains have more than one step."""
+        [request] = self._all_frames(batch, FrameRange(TRIAL_STREAM, 0, 0, frames))
+        scores = kernel(
+            (self.kernels["draw"](request, None), request.counted), self.scorer_inputs(batch)[scorer]
+        )
+        return devices.first_block(scores)[: len(batch.places), None, :, :frames]
 
-    def _scorer_inputs(self, batch: Batch) -> list[ScorerInputs]:
+    def scorer_inputs(self, batch: Batch) -> list[ScorerInputs]:
         """Return each scorer's inputs, which are sent to an accelerator only once."""
         if self not in batch.placed:
             inputs = []
@@ -205,7 +211,9 @@ class Dispatcher:
     ) -> Iterator[DrawRequest]:
         """Ask only for the frames that some point needs, sorted so that each point plays the first ones."""
         inputs = [request.inputs for request in self._all_frames(batch, frames._replace(start=0))]
-        keys = np.hstack([self._sort_key(part, batch.scales) for part in inputs])[frames.start : frames.stop]
+        keys = np.hstack([self.kernels["sort_key"](part, batch.scales) for part in inputs])[
+            frames.start : frames.stop
+        ]
         needed = np.flatnonzero(keys <= highest_keys[0])
         stops = np.zeros(POINTS, np.int32)
         stops[: len(highest_keys)] = len(needed)
@@ -223,11 +231,11 @@ class Dispatcher:
 
     def _sums(self, batch: Batch, request: DrawRequest) -> Sums:
         """Call each kernel once."""
-        draws = self._draw(request, None)
-        inputs = self._scorer_inputs(batch)
-        scores = [self._play[at]((draws, request.counted), each) for at, each in enumerate(inputs)]
+        draws = self.kernels["draw"](request, None)
+        inputs = self.scorer_inputs(batch)
+        scores = [self.kernels["play"][at]((draws, request.counted), each) for at, each in enumerate(inputs)]
         played = (scores, draws if self.workload.float_sums else None, request.counted)
-        sums = self._tally(played, TallyInputs(inputs[0].settings, batch.offsets))
+        sums = self.kernels["tally"](played, TallyInputs(inputs[0].settings, batch.offsets))
         return self._on_host(sums, request.counted, len(batch.places))
 
     def _on_host(self, sums: Sums, counted: Counted, points: int) -> Sums:

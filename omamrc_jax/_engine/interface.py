@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from .._xla.keys import KEYED_BY_SHAPES
 
@@ -19,14 +19,17 @@ class Score(NamedTuple):
         flag: Whether the frame went wrong. A shortcut sets it when it is unsure of the score.
         int_features: Whole numbers, each from 0 to its entry of `Workload.maxima`.
         float_features: Real numbers.
+        memory: What the scorer carries to the next frame of its chain. It is not tallied.
     """
 
     flag: Bool[Array, ""]
     int_features: Sequence[Int[Array, ""]]
     float_features: Sequence[Float[Array, ""]] = ()
+    memory: UInt32[Array, " words"] | None = None
 
 
-# It takes a scorer's parameters, the setting of a point, the draws of one frame, and then anything prepared.
+# It takes a scorer's parameters, the setting of a point, and the draws of one frame. A scorer that has a
+# memory or a preparation also gets the memory, which may be None, and then what was prepared.
 FrameFunction: TypeAlias = Callable[..., Score]
 
 
@@ -44,6 +47,13 @@ class Preparation(NamedTuple):
     size: int
     largest_array: int
     largest_left: int
+
+
+class Memory(NamedTuple):
+    """A scorer's memory, which `first` makes as so many `words` from the first frame of a chain."""
+
+    first: Callable[[PyTree, PyTree, PyTree], UInt32[Array, " words"]]
+    words: int
 
 
 class Shortcut(NamedTuple):
@@ -75,6 +85,7 @@ class Scorer:
         centred: For each real number in a score, whether it is summed from a typical value or from 0.
         parameters: Arrays that `play` takes, and that may change with no new compilation.
         preparation: Finds what `play` needs besides the draws. Only a tuned program asks.
+        memory: What it carries from one frame of a chain to the next.
         shortcuts: Cheaper functions. Each is tried where the one before was unsure, and `play` comes last.
         reweigh: For importance sampling, gives other draws and their log weight, from a setting and draws.
         is_builtin: Whether it holds no user's code. A user's may meet NaN, and is checked before a run.
@@ -88,6 +99,7 @@ class Scorer:
     centred: tuple[bool, ...] = ()
     parameters: PyTree = field(default=(), metadata=KEYED_BY_SHAPES)
     preparation: Callable[[], Preparation] | None = None
+    memory: Memory | None = None
     shortcuts: Sequence[Shortcut] = ()
     reweigh: Callable[[PyTree, PyTree], tuple[PyTree, Float[Array, ""]]] | None = None
     is_builtin: bool = True
@@ -97,6 +109,11 @@ class Scorer:
     def float_features(self) -> int:
         """The number of floats in a score."""
         return len(self.centred)
+
+    @property
+    def further_words(self) -> int:
+        """The words that follow the integers of a score: its floats, and then its memory."""
+        return self.float_features + (self.memory.words if self.memory else 0)
 
     @property
     def stages(self) -> tuple[Shortcut, ...]:
@@ -140,6 +157,35 @@ class FrameSampler(Protocol):
         """Draw only the gains that decide whether a frame can be skipped."""
 
 
+class StepSampler(Protocol):
+    """A source of the frames of many chains, one step at a time. It must be a dataclass too."""
+
+    def carry_shape(self, chains: int) -> tuple[int, ...]:
+        """Return the shape of the floats that carry over from one step to the next, and start as zeros."""
+
+    def step(self, inputs: PyTree, step: Int[Array, ""], last: Array) -> tuple[PyTree, Array]:
+        """Draw this `step` of those that `inputs` stand for, and return the draws and what carries over."""
+
+
+class Chains(NamedTuple):
+    """The chains that a workload's frames come in. Step 0 makes the first memories, and the warm-up follows.
+
+    Attributes:
+        length: The counted steps of a chain.
+        uncounted: The steps of the warm-up, before those.
+        sampler: Where their frames come from.
+        inputs: Gives that sampler's inputs from a stream, a range of chains, a range of steps, and the
+            number of steps that the arrays must have room for.
+        is_correlated: Whether a step's draws need those of the step before.
+    """
+
+    length: int
+    uncounted: int
+    sampler: StepSampler
+    inputs: Callable[[int, range, range, int], PyTree]
+    is_correlated: bool
+
+
 class Workload(NamedTuple):
     """Several scorers that play the same draws.
 
@@ -156,6 +202,7 @@ class Workload(NamedTuple):
         draws_by_user_code: Whether the sampler calls a user's function.
         float_sums: Gives other sums over a block's frames in place of the products of its features,
             from those features, a setting and the draws.
+        chains: The chains that the frames come in; None if they are independent.
     """
 
     sampler: FrameSampler
@@ -169,6 +216,7 @@ class Workload(NamedTuple):
     is_lasting: bool = True
     draws_by_user_code: bool = False
     float_sums: Callable[[Float[Array, "features frames"], PyTree, PyTree], Array] | None = None
+    chains: Chains | None = None
 
 
 class Points(NamedTuple):

@@ -60,6 +60,10 @@ class Signature(NamedTuple):
         dtype, packed = self.packing.storage(scorer)
         return array(dtype, self.sizes.blocks, POINTS, packed, self.sizes.block)
 
+    def inputs_of(self, scorer: Scorer) -> ScorerInputs:
+        """Return the shapes of the arguments that a scorer's kernel gets in every dispatch."""
+        return ScorerInputs._make((with_axes(scorer.parameters), self.settings, array(np.int32, POINTS)))
+
     def needs_of(self, stage: Shortcut, fuses: bool = False) -> tuple[int, float]:
         """Return the entries that one frame holds in a stage, and the bytes that it moves."""
         # A fused loop holds fewer entries than these, but counting fewer would widen its chunk.
@@ -179,29 +183,43 @@ def play_spec(signature: Signature, scorer: Scorer, method: Method) -> KernelSpe
     return KernelSpec(play_kernel, (signature, scorer, method), has_user_code=not scorer.is_builtin)
 
 
-def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
-    """Build the kernel that gives a scorer's words for every block at every point."""
-    sizes = signature.sizes
-    preparation = scorer.preparation() if method.is_tuned and scorer.preparation else None
-    if preparation:
-        scorer = replace(scorer, largest_array=preparation.size + preparation.largest_left)
-    play = BlockPlay(scorer, method, signature.packing, sizes, signature.sampler.size)
+class PreparedPlay:
+    """A scorer's play of one block, with the work that it does once for all points.
 
-    def with_preparation(draws: PyTree, counted: Counted, inputs: ScorerInputs) -> Frames:
-        """Return the draws of all blocks, and then what is computed of them once for all points."""
-        if not preparation:
+    Attributes:
+        block: The play of one block at one point.
+    """
+
+    def __init__(self, signature: Signature, scorer: Scorer, method: Method) -> None:
+        self._signature = signature
+        self._preparation = scorer.preparation() if method.is_tuned and scorer.preparation else None
+        if self._preparation:
+            scorer = replace(scorer, largest_array=self._preparation.size + self._preparation.largest_left)
+        self.block = BlockPlay(scorer, method, signature.packing, signature.sizes, signature.sampler.size)
+
+    def frames(self, draws: PyTree, counted: Counted, parameters: PyTree) -> Frames:
+        """Return the draws of all blocks, no memory, and what is prepared of those draws."""
+        sizes = self._signature.sizes
+        if not (preparation := self._preparation):
             return (draws,)
         if not preparation.size:
-            return draws, []
+            return draws, None, []
         prepared = over_table(
-            lambda _, __, draws: play.prepared(preparation, inputs.parameters, draws),
+            lambda _, __, draws: self.block.prepared(preparation, parameters, draws),
             start=lambda shapes: zeros(shapes, sizes.blocks),
             merge=lambda prepared, block, _, part: put(prepared, part, block),
             columns=points_per_block(sizes, counted.stops[:1]),
-            width=sizes.blocks_at_once(signature.sampler.size + preparation.largest_array, points=1),
+            width=sizes.blocks_at_once(self._signature.sampler.size + preparation.largest_array, points=1),
             data=draws,
         )
-        return draws, prepared
+        return draws, None, prepared
+
+
+def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
+    """Build the kernel that gives a scorer's words for every block at every point."""
+    sizes = signature.sizes
+    prepared = PreparedPlay(signature, scorer, method)
+    play = prepared.block
 
     def by_blocks(frames: Frames, counted: Counted, inputs: ScorerInputs) -> Array:
         points = jnp.asarray(inputs.points)
@@ -222,7 +240,7 @@ def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
         )
 
     def omamrc_play(drawn: tuple[PyTree, Counted], inputs: ScorerInputs) -> Array:
-        drawn = with_preparation(*drawn, inputs), drawn[1]
+        drawn = prepared.frames(*drawn, inputs.parameters), drawn[1]
         if not method.gathers:
             return by_blocks(*drawn, inputs)
         scores = (
@@ -233,7 +251,7 @@ def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
         return scores
 
     drawn = (signature.draws, COUNTED_SHAPES)
-    inputs = ScorerInputs._make((with_axes(scorer.parameters), signature.settings, array(np.int32, POINTS)))
+    inputs = signature.inputs_of(scorer)
 
     def instead(executable: jax.stages.Compiled) -> KernelSpec | None:
         if method.is_for_cpu and play.has_fused and _is_slow(executable, drawn, inputs, sizes.block):

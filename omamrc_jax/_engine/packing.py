@@ -21,7 +21,7 @@ from .interface import Score, Scorer
 
 @dataclass(frozen=True)
 class Packing:
-    """The layout of a packed score: the flag in the lowest bit, the integers next, and the floats last."""
+    """The layout of a packed score: the flag in the lowest bit, the integers, the floats, and any memory."""
 
     maxima: tuple[int, ...]
 
@@ -48,7 +48,7 @@ class Packing:
 
     def storage(self, scorer: Scorer) -> tuple[np.dtype, int]:
         """Give the narrowest type that holds a scorer's words, and their count, with any log weight last."""
-        floats = scorer.float_features + bool(scorer.reweigh)
+        floats = scorer.further_words + bool(scorer.reweigh)
         return np.min_scalar_type(2 ** (32 if floats else min(self.bits, 32)) - 1), self.word_count + floats
 
     def pack(self, score: Score) -> UInt32[Array, " words"]:
@@ -56,18 +56,20 @@ class Packing:
         packed: list[Array | np.uint32] = [np.uint32(0)] * self.word_count
         for value, (first, _) in zip((score.flag, *score.int_features), self._fields, strict=True):
             packed[first // 32] = packed[first // 32] | value.astype(jnp.uint32) << first % 32
-        return jnp.stack(
-            [*packed, *(jax.lax.bitcast_convert_type(value, jnp.uint32) for value in score.float_features)]
-        )
+        floats = (jax.lax.bitcast_convert_type(value, jnp.uint32) for value in score.float_features)
+        words = jnp.stack([*packed, *floats])
+        return words if score.memory is None else jnp.concatenate([words, score.memory])
 
     def int_features(self, packed: UInt32[Array, "words frames"]) -> Int[Array, "whole frames"]:
         """Return the whole numbers that `packed` hold."""
         return jnp.concatenate(self.int_rows(packed))
 
-    def int_rows(self, packed: UInt32[Array, "words frames"]) -> list[Int[Array, "_ frames"]]:
-        """Return the whole numbers that each word holds."""
+    def int_rows(
+        self, packed: UInt32[Array, "words frames"], with_flag: bool = False
+    ) -> list[Int[Array, "_ frames"]]:
+        """Return the whole numbers that each word holds, and before them the flag if it is asked for."""
         rows = []
-        for word, fields in groupby(self._fields[1:], lambda field: field[0] // 32):
+        for word, fields in groupby(self._fields[not with_flag :], lambda field: field[0] // 32):
             firsts, widths = np.array(list(fields), np.uint32).T[..., None]
             rows.append(
                 (packed[word, None].astype(jnp.uint32) >> firsts % 32 & 2**widths - 1).astype(jnp.int32)
@@ -80,15 +82,15 @@ class Packing:
 
     def differ(
         self,
-        first: UInt32[np.ndarray, "points words frames"],
-        second: UInt32[np.ndarray, "points words frames"],
-    ) -> Bool[np.ndarray, "points frames"]:
+        first: UInt32[np.ndarray, "*rows words frames"],
+        second: UInt32[np.ndarray, "*rows words frames"],
+    ) -> Bool[np.ndarray, "*rows frames"]:
         """Say which frames have different scores, by more than the rounding of their real numbers."""
         ours, theirs = (
-            each[:, self.word_count :].astype(np.uint32).view(np.float32) for each in (first, second)
+            each[..., self.word_count :, :].astype(np.uint32).view(np.float32) for each in (first, second)
         )
-        is_close = np.isclose(ours, theirs, rtol=1e-3, atol=1e-5, equal_nan=True).all(axis=1)
-        return (first != second)[:, : self.word_count].any(axis=1) | ~is_close
+        is_close = np.isclose(ours, theirs, rtol=1e-3, atol=1e-5, equal_nan=True).all(axis=-2)
+        return (first != second)[..., : self.word_count, :].any(axis=-2) | ~is_close
 
     def count_bits(
         self, packed: UInt32[Array, "rows frames"], counted: Bool[Array, " frames"]

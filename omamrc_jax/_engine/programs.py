@@ -32,7 +32,7 @@ SMALL_RUN = 1.2e9  # operations, which the plain program plays in under a second
 _OPERATIONS_OF_ANY_FRAME = 500
 _OPERATIONS_AN_ENTRY = 10  # of the largest array, which alone shows what a user's own work costs
 
-# The draws of some frames, and then what was prepared of them. The frames are on the last axis.
+# The arguments of a `FrameFunction` from the draws on, with a last axis of frames.
 Frames: TypeAlias = tuple[PyTree, ...]
 
 
@@ -117,7 +117,7 @@ class BlockPlay:
         setting: PyTree,
         frames: Frames,
         needed: Bool[Array, " frames"],
-        limit: Int[Array, ""],
+        limit: Int[Array, ""] | int,
     ) -> Packed:
         """Compute each frame's packed score, with any log weight last.
 
@@ -175,7 +175,7 @@ class BlockPlay:
 
     def _fused(self, function: FrameFunction, common: tuple[PyTree, ...], frames: Frames) -> Packed | None:
         """Return the words of `function` from one loop, or None if it cannot or may not be fused."""
-        if not self._method.fuses or self._scorer.float_features:
+        if not self._method.fuses or self._scorer.further_words:
             return None
         arguments = (self._packed(function), *shared(common), *frames)
         packed = None
@@ -212,7 +212,7 @@ class BlockPlay:
         common: tuple[PyTree, ...],
         frames: Frames,
         needed: Bool[Array, " frames"],
-        limit: Int[Array, ""],
+        limit: Int[Array, ""] | int,
     ) -> Packed:
         """Play the first shortcut on all frames, and each later stage on the frames that are still unsure."""
         scorer = self._scorer
@@ -224,7 +224,7 @@ class BlockPlay:
             first = self._fused_chunks(first_stage.play, common, frames)
         play, size = first or self._unfused_chunks(first_stage, common)
 
-        packed = jnp.zeros((self._packing.word_count + scorer.float_features, len(needed)), jnp.uint32)
+        packed = jnp.zeros((self._packing.word_count + scorer.further_words, len(needed)), jnp.uint32)
         packed = fill_by_chunks(lambda index: play(chunk_of(frames, index, size)), limit, packed, size)
         for stage in later_stages:
             packed = materialize(packed)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from .._xla.loops import Index, accumulate, entry, over_table, put, zeros
 from .._xla.selection import Packed
 from .kernels import COUNTED_SHAPES, Counted, Signature, points_per_block
 from .sizes import POINTS
+
+LOWEST_RANK = ~np.float32(np.inf).view(np.int32)  # of −∞, in `reordered`
 
 
 class Sums(NamedTuple):
@@ -56,7 +58,7 @@ def over_the_block(
     return values[..., 0]
 
 
-def _reordered(bits: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
+def reordered(bits: Int[Any, "*shape"]) -> Int[Any, "*shape"]:
     """Turn the bits of floats into integers in the floats' order, with NaN beyond infinity, or back."""
     return bits ^ (bits >> 31 & 0x7FFFFFFF)
 
@@ -65,12 +67,11 @@ def _extrema(
     values: Float[Array, "reals frames"], counted: Bool[Array, " frames"]
 ) -> Float[Array, "2 reals"]:
     """Return the greatest of −x and of x. It compares integers, which need no care for NaN."""
-    ranks = _reordered(jax.lax.bitcast_convert_type(values, jnp.int32))
-    lowest = ~np.float32(np.inf).view(np.int32)  # the rank of −∞
+    ranks = reordered(jax.lax.bitcast_convert_type(values, jnp.int32))
     greatest = [
-        over_the_block(jnp.maximum, jnp.where(counted[None], each, lowest)) for each in (~ranks, ranks)
+        over_the_block(jnp.maximum, jnp.where(counted[None], each, LOWEST_RANK)) for each in (~ranks, ranks)
     ]
-    return jax.lax.bitcast_convert_type(_reordered(jnp.stack(greatest)), jnp.float32)
+    return jax.lax.bitcast_convert_type(reordered(jnp.stack(greatest)), jnp.float32)
 
 
 @dataclass(frozen=True)

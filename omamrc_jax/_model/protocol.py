@@ -3,22 +3,24 @@
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce, update_wrapper, wraps
+from functools import partial, reduce, update_wrapper, wraps
 from inspect import isfunction
 from operator import and_
-from typing import Any
+from typing import Any, TypeAlias, overload
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._errors import InputError
-from .._names import function_name
+from .._names import function_name, memory_of
 from .arguments import broadcast, check_shape, checked
 from .channel import Channel, Csi, Draws, LinkModel, ShortPackets, given_needs, given_snr
 from .frame import INVALID, State, phase_one
 from .outcome import Outcome
 from .sets import Scalar
+
+Protocol: TypeAlias = Callable[..., Any]
 
 
 @jax.tree_util.register_dataclass
@@ -157,14 +159,23 @@ def protocol_frame(start: State, links: LinkModel, draws: Draws) -> Frame:
     )
 
 
-def protocol(function: Callable[..., Outcome]) -> Callable[..., Outcome]:
+@overload
+def protocol(function: Protocol, *, memory: object = None) -> Protocol: ...
+@overload
+def protocol(*, memory: object = None) -> Callable[[Protocol], Protocol]: ...
+def protocol(function: Any = ..., *, memory: object = None) -> Any:
     """Mark a function from one frame to its `Outcome`, so that it can stand in `strategies`.
+
+    With a `memory`, the function takes a frame and the memory, and returns the `Outcome` and the memory for
+    the next frame. The scenario then needs `chain_length`.
 
     Args:
         function: Takes a `Frame` after phase 1. It may be a pytree, such as a `jax.tree_util.Partial`.
+        memory: A pytree of numbers or arrays that every chain starts with. Or a function that makes it
+            from a `Frame`, whose key is the chain's own.
 
     Returns:
-        The same function, marked as a protocol.
+        The same function, marked as a protocol. Without a function, a decorator that marks one.
 
     Raises:
         InputError: If `function` cannot be called.
@@ -173,7 +184,12 @@ def protocol(function: Callable[..., Outcome]) -> Callable[..., Outcome]:
         >>> @omamrc.protocol
         ... def phase_one_alone(frame):
         ...     return omamrc.Outcome(frame.state.decoded, rounds=0)
+        >>> @omamrc.protocol(memory=0)
+        ... def with_age(frame, age):
+        ...     return frame.state.outcome(age=age), (age + 1) * ~frame.state.decoded[0]
     """
+    if function is ...:
+        return partial(protocol, memory=memory)
     if not callable(function) or isinstance(function, type):
         raise InputError(f"protocol: expected a function of a frame, got {type(function).__name__}")
     marked: Any
@@ -185,6 +201,7 @@ def protocol(function: Callable[..., Outcome]) -> Callable[..., Outcome]:
         marked = jax.tree_util.Partial(_call, function)
         marked.__name__ = function_name(function)
     marked.is_protocol = True
+    marked.protocol_memory = memory_of(function) if memory is None else memory
     return marked
 
 
@@ -207,7 +224,7 @@ class _Marked:
     def __reduce__(self) -> str | tuple[Any, ...]:
         if _bearer_of_name(self._function) is self:  # after `f = protocol(f)`
             return self._function.__qualname__
-        return protocol, (self._function,)
+        return partial(protocol, memory=memory_of(self)), (self._function,)
 
 
 def _call(function: Callable[..., Outcome], *arguments: object, **keywords: object) -> Outcome:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 from .._errors import InputError
-from .._scenario.keys import HELP
+from .._scenario.keys import HELP, NEWER_KEYS
 from .._scenario.spelling import K_IN_DB
 from .._statistics.estimates import Estimate
 
@@ -81,7 +81,7 @@ def joint_kinds(pairs: Iterable[tuple[str, Kind]]) -> dict[str, Kind]:
 def is_reserved(name: str) -> bool:
     """Say whether a column, a metric or a variable of a file has this name, or might."""
     name = name.lower()
-    others = (*HELP, K_IN_DB, "scenario", "versions", "rounds", "sends", "outage")
+    others = (*HELP.keys() - NEWER_KEYS, K_IN_DB, "scenario", "versions", "rounds", "sends", "outage")
     return name in others or kind_of(name, {}) is not None or stem_of(name) != name
 
 
@@ -129,7 +129,8 @@ def is_varied(column: str) -> bool:
 def telling_columns(rows: Sequence[Row]) -> list[str]:
     """Return the columns that tell apart the rows of one strategy and SNR."""
     header = header_of(rows)
-    telling = ["curve"] * ("curve" in header) + [column for column in header if is_varied(column)]
+    telling = ["curve"] * ("curve" in header)
+    telling += [column for column in header if is_varied(column) and f"{column}_low" not in header]
 
     def places(columns: Sequence[str]) -> int:
         return len({tuple(row.get(column) for column in ("strategy", "snr_db", *columns)) for row in rows})

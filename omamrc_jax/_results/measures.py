@@ -9,12 +9,13 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._scenario.keys import Keys
+from .._statistics.chains import ChainTally
 from .._statistics.counts import Traits
 from .._statistics.estimates import (
     ONE,
@@ -52,6 +53,14 @@ def essential(float_features: Sequence[str]) -> list[str]:
     ]
 
 
+def _longest_fade(keys: Keys) -> float:
+    """Find how many frames of a chain a fade may last."""
+    kept = keys.frame_correlation**2  # the correlation of the power gains
+    if keys.channels is not None or kept == 1:
+        return keys.chain_length or 1
+    return min(1 + 8 * kept / (1 - kept), keys.chain_length or 1)
+
+
 class Features(NamedTuple):
     """The layout of a tally: the 1, each scheme's integers, and then each scheme's floats.
 
@@ -62,6 +71,8 @@ class Features(NamedTuple):
         details: Whether the rounds used and each node's transmissions are counted too.
         float_features: The names of each scheme's real numbers, if any scheme has some.
         traits: Each scheme's traits, if any scheme has some.
+        longest_fade: The most frames of a chain that a fade may last.
+        is_measured: Whether the fading is a user's trace.
     """
 
     sources: int
@@ -70,10 +81,19 @@ class Features(NamedTuple):
     details: bool
     float_features: tuple[tuple[str, ...], ...] = ()
     traits: tuple[Traits, ...] = ()
+    longest_fade: float = 1
+    is_measured: bool = False
 
     @classmethod
     def of(cls, keys: Keys) -> Features:
-        return cls(keys.sources, keys.relays, keys.max_rounds, keys.details)
+        return cls(
+            keys.sources,
+            keys.relays,
+            keys.max_rounds,
+            keys.details,
+            longest_fade=_longest_fade(keys),
+            is_measured=keys.channels is not None,
+        )
 
     @property
     def maxima(self) -> dict[str, int]:
@@ -207,10 +227,20 @@ class Measures:
                 self.rates[:, int(column.removeprefix("rate_s")) - 1], {0: 0 * self.alpha}, 0, 0
             )
         real = self.real[column]
+        return self._linearised_extra(real)
+
+    def _linearised_extra(self, real: Quantity) -> Linearised:
         # An unseen frame may lie as far off as those seen lie apart. If they agree, their size is the scale.
         size = np.where(real.most == 0, 1, np.abs(real.most))
         span = np.where(real.most > real.least, real.most - real.least, size)
         return self._ratio(real)._replace(down=span, up=span)
+
+    def chance(self, feature: int) -> Estimate:
+        """Estimate the mean of a feature that is 0 or 1."""
+        return chance(self.tally, feature)
+
+    def _cautious_chance(self, feature: int) -> Estimate:
+        return cautious_chance(self.tally, feature, self._traits.has_unweighted_draws)
 
     def _linearised_chance(self, feature: int) -> Linearised:
         found = self._ratio(Quantity({feature: 1.0}, 0, 1))
@@ -240,7 +270,7 @@ class Measures:
             at: self.alpha * power for at, power in zip(self.named("sends_").values(), powers, strict=True)
         }
         most = first + self.alpha * self.features.max_rounds * powers.max(axis=0)
-        return ratio(self.tally, self._bits(), Quantity(rounds | {0: first}, first, most))
+        return self._ratio(self._bits(), Quantity(rounds | {0: first}, first, most))
 
     def _energy_per_bit(self) -> Estimate:
         """Estimate the energy per bit through its inverse, which is bounded. It is NaN if no bit arrives."""
@@ -255,25 +285,30 @@ class Measures:
         """Return each column, in order."""
         columns: dict[str, Estimate | Values] = {"frames": self.tally.frames}
         columns |= {metric: self.mean(metric) for metric in METRICS}
-        chances = {
-            name: cautious_chance(self.tally, at, self._traits.has_unweighted_draws)
-            for name, at in self._probabilities.items()
-        }
+        chances = {name: self._cautious_chance(at) for name, at in self._probabilities.items()}
         columns |= {name: chances[name] for name in self.outages}
         for source, given in enumerate(self.rates.T, start=1):
             name = f"rate_s{source}"
             columns[name] = self._ratio(self.real[name]).value if name in self.real else given
         if self.features.details:
-            columns |= {name: chance(self.tally, at) for name, at in self.named("rounds_").items()}
+            columns |= {name: self.chance(at) for name, at in self.named("rounds_").items()}
             for name in self.named("sends_"):  # a source also sends in phase 1
                 columns[name] = Estimate(
                     *np.add(self._bounded(self._rounds(name)), name.startswith("sends_s"))
                 )
             columns["energy_per_bit"] = self._energy_per_bit()
-        extras = [name for name in self.real if name not in (SLOTS, BITS, *columns)]
         return columns | {
-            name: chances.get(name) or interval(self.tally, self.linearised(name)) for name in extras
+            name: chances.get(name) or interval(self.tally, self.linearised(name)) for name in self._extras
         }
+
+    @property
+    def _extras(self) -> list[str]:
+        ours = (SLOTS, BITS, *of_sources("rate", self.features.sources))
+        return [name for name in self.real if name not in ours]
+
+    def is_unsettled(self) -> Bool[np.ndarray, " rows"]:
+        """Say whether the numbers still change in time, which those of independent frames never do."""
+        return np.zeros(len(self.alpha), bool)
 
     @property
     def outages(self) -> dict[str, int]:
@@ -298,3 +333,50 @@ class Measures:
         return (np.minimum(setbacks, successes) >= _ENOUGH_EVENTS) & (
             np.maximum(high - value, value - low) <= precision * value
         )
+
+
+class ChainMeasures(Measures):
+    """One scheme's estimates, where the samples are chains."""
+
+    tally: ChainTally
+
+    def _ratio(self, above: Quantity, below: Quantity = ONE) -> Linearised:
+        # A memory may hold a chain in a rare state from end to end.
+        burst = (
+            self.tally.frames / self.tally.samples if self._traits.has_memory else self.features.longest_fade
+        )
+        return super()._ratio(above, below)._replace(burst=burst)
+
+    def _linearised_extra(self, real: Quantity) -> Linearised:
+        """Keep the distances to the extremes that were seen, since they tell the skew."""
+        near = self._ratio(real)
+        far = super()._linearised_extra(real)
+        varies = real.most > real.least
+        return near._replace(down=np.where(varies, near.down, far.down), up=np.where(varies, near.up, far.up))
+
+    def _linearised_chance(self, feature: int) -> Linearised:
+        place = feature - self.tally.counts.shape[-1]
+        offset = 0.0 if place < 0 or self.tally.offsets is None else self.tally.offsets[:, place]
+        return self._ratio(Quantity({feature: 1.0, 0: offset}, 0, 1))
+
+    def chance(self, feature: int) -> Estimate:
+        return interval(self.tally, self._linearised_chance(feature)).clipped(0, 1)
+
+    def _cautious_chance(self, feature: int) -> Estimate:
+        return self.chance(feature)
+
+    def is_unsettled(self) -> Bool[np.ndarray, " rows"]:
+        """Say whether the two halves of the chains surely differ, in the throughput or in an extra."""
+        if not (self._traits.has_memory or self.features.is_measured):  # it starts from its stationary law
+            return super().is_unsettled()
+        tested = [self.linearised(name) for name in ("throughput", *self._extras)]
+        drifts = [
+            self.tally.has_drifted(each.slopes, each.value, each.down + each.up, len(tested))
+            for each in tested
+        ]
+        return np.any(drifts, axis=0)
+
+
+def measures_of(tally: Tally, *fields: Any) -> Measures:
+    """Return the measures that suit a tally, with the other `fields` of `Measures`."""
+    return (ChainMeasures if isinstance(tally, ChainTally) else Measures)(tally, *fields)

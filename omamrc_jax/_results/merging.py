@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from .._errors import InputError, warn
 from .._files import PathLike
+from .._scenario.chains import counted_frames
 from .._scenario.scenario import describe
 from .._statistics.counts import PointCounts, pool
 from .identity import differences, incomparable, joint_versions, warn_of_callbacks, warn_of_incomparable
@@ -79,7 +80,7 @@ def merge(results: Iterable[Result | PathLike]) -> Result:
         warn_of_callbacks("merge", runs[0])
     return result_of(
         Record(
-            runs[0].scenario.replace(frames=sum(run.scenario.frames for run in runs)),
+            runs[0].scenario.replace(frames=sum(counted_frames(run.scenario) for run in runs)),
             tuple(map(pool, zip(*(run.points for run in runs), strict=True))),
             runs[0].fingerprints,
             joint_versions(run.versions for run in runs),

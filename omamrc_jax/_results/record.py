@@ -13,12 +13,12 @@ from jaxtyping import Float
 from .._scenario.keys import per_source, round_length
 from .._scenario.links import powers_db
 from .._scenario.rules import baseline
-from .._scenario.scenario import Scenario, variants
+from .._scenario.scenario import Scenario, has_newer_keys, variants
 from .._statistics.counts import PointCounts, is_milestone
 from .._statistics.estimates import Estimate
-from .._statistics.tally import Tally
+from .._statistics.tally import Tally, joined
 from .columns import Kind, Kinds, Row, joint_kinds, kind_of, with_interval
-from .measures import Features, Measures
+from .measures import Features, Measures, measures_of
 
 # One of these starts the name of a scheme's fingerprint.
 STRATEGY = "strategy "
@@ -84,7 +84,7 @@ def _powers(points: Sequence[GridPoint]) -> Float[np.ndarray, "points M+L"]:
 
 
 def _stacked(*tallies: Tally) -> Tally:
-    return Tally.joined(np.array, tallies)
+    return joined(np.array, tallies)
 
 
 def measures(
@@ -110,7 +110,7 @@ def measures(
         rates = [np.array([point.counts.rates[scheme] for point in alike]) for scheme in schemes]
         yield (
             list(tallies),
-            [Measures(tally, features, *each, alpha, powers) for each in zip(schemes, rates, strict=True)],
+            [measures_of(tally, features, *each, alpha, powers) for each in zip(schemes, rates, strict=True)],
         )
 
 
@@ -204,6 +204,11 @@ class Record:
     def has_protocols(self) -> bool:
         return any(name.startswith(PROTOCOL) for name in self.fingerprints)
 
+    @property
+    def least_version(self) -> int:
+        """The oldest version of the result formats that knows all that was run."""
+        return 5 if has_newer_keys(self.scenario) else 3 if self.has_protocols else 2
+
     @uncollected()
     def rows(self) -> list[Row]:
         """Return a row for each scheme and point, but for those that no frame has reached."""
@@ -257,8 +262,11 @@ class Record:
         is_whole = measured.tally.frames >= [point.scenario.frames for point in grid]
         stopped = np.where(is_whole, "frames", "interrupted")
         if (precision := np.array([point.scenario.precision or 0 for point in grid])).any():
+            lengths = (point.scenario.chain_length for point in grid)
             at_a_check = (
-                is_whole | bool(self.merged_seeds) | list(map(is_milestone, measured.tally.frames.tolist()))
+                is_whole
+                | bool(self.merged_seeds)
+                | list(map(is_milestone, measured.tally.frames.tolist(), lengths))
             )
             stopped = np.where(
                 at_a_check & (precision > 0) & measured.has_converged(precision), "precision", stopped
@@ -270,6 +278,8 @@ class Record:
         return {
             "stopped": stopped,
             "status": np.select(
-                [is_over, measured.has_reliable_weights()], ["over-limit", "ok"], "unreliable"
+                [measured.is_unsettled(), is_over, measured.has_reliable_weights()],
+                ["unsettled", "over-limit", "ok"],
+                "unreliable",
             ),
         }

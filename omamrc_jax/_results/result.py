@@ -294,7 +294,7 @@ class Result:
         check_writable(path, RESULT_SUFFIXES)
         match Path(path).suffix.lower():
             case ".csv":
-                write_csv(self.rows, path, self._kinds, bool(self._record and self._record.has_protocols))
+                write_csv(self.rows, path, self._kinds, self._record.least_version if self._record else 2)
             case ".json":
                 rows = write_json(record_of(self, "a JSON file"), path)
                 if rows != self.rows:

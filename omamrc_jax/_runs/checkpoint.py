@@ -18,6 +18,7 @@ from .._results.identity import (
     warn_of_incomparable,
 )
 from .._results.record import STRATEGY, Record
+from .._scenario.chains import counted_frames
 from .._statistics.counts import PointCounts
 from .cluster import on_leader
 
@@ -51,7 +52,7 @@ def resume(path: PathLike, saved: Record, fresh: Record, blanks: Sequence[PointC
     if changes := differences(saved, fresh, _MAY_CHANGE):
         raise InputError(f"checkpoint: {path} is from another scenario: {'; '.join(changes.values())}")
     for point in replace(fresh, points=saved.points).grid:
-        if (counted := max(point.counts.frames)) > point.scenario.frames:
+        if (counted := max(point.counts.frames)) > counted_frames(point.scenario):
             raise InputError(
                 f"frames: {path} already holds {counted:,} frames a point, and cannot give fewer"
             )

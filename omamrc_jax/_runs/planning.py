@@ -12,9 +12,8 @@ from .._assembly.assembly import Assembly
 from .._assembly.rate_plans import RatePlan
 from .._engine.counter import Counter
 from .._model.sampling.draws import Stream
-from .._results.measures import Measures
+from .._results.measures import measures_of
 from .._statistics.counts import Rates
-from .._statistics.estimates import chance
 
 Merit: TypeAlias = tuple[float, float]  # minus the excess outage, then the throughput
 
@@ -74,13 +73,13 @@ class Planner:
         tally = self.counter.total(points, Stream.PLANNING, 0, frames, lambda _: self.tick())
 
         def tables(scheme: int) -> list[dict[Rates, Merit]]:
-            measured = Measures(
+            measured = measures_of(
                 tally, self.assembly.features, scheme, np.array(tried), np.full(len(tried), self.alpha)
             )
             # The top of the interval must fit, so that the limit also holds on other frames.
             limits = zip(measured.named("outage_").values(), self.plan.max_outage or (), strict=False)
             excess = sum(
-                (np.log(np.maximum(chance(tally, at).high / limit, 1)) for at, limit in limits),
+                (np.log(np.maximum(measured.chance(at).high / limit, 1)) for at, limit in limits),
                 np.zeros(len(tried)),
             )
             merits = np.stack([-excess, measured.linearised("throughput").value], axis=1).reshape(

@@ -23,6 +23,7 @@ from .._results.columns import Row
 from .._results.formats.result_json import write_json
 from .._results.record import Record
 from .._results.result import Result, result_of
+from .._scenario.chains import counted_frames
 from .._scenario.keys import per_source, round_length
 from .._scenario.scenario import Scenario, as_data, check_is_single, describe, variants
 from .._statistics.counts import PointCounts
@@ -38,6 +39,11 @@ _CHECKPOINT_SECONDS = 2.0
 _WARNINGS = {
     "infeasible": "no rates keep within max_outage",
     "over-limit": "the chosen rates break max_outage on the reported frames; raise planning_frames",
+    "unsettled": (
+        "the two halves of the chains differ, so the numbers are no long-run means, and their intervals do "
+        "not hold. Raise warm_up; if that never helps, something grows without bound, as an overloaded "
+        "queue does"
+    ),
     "unreliable": (
         "an outage rests on too few or too uneven importance weights, and may be far too low, so the top "
         "of its interval is only a bound. If 10 times the frames do not clear this, the mixture misses its "
@@ -84,7 +90,7 @@ class Simulation:
                 assembly.randomness,
                 assembly.features,
                 *assembly.schemes.values(),
-                single.frames,
+                counted_frames(single),
                 single.precision,
             )
             sweep = sweeps.setdefault(shared, Sweep(len(singles) * len(scenario.snr_db)))
@@ -118,7 +124,7 @@ class Simulation:
         points = list(self.record.points)
         for sweep in self._sweeps:
             places = [at for at in sweep.places if at < len(points)]
-            if places and not sweep.plays_as_with(saved.grid[places[0]].scenario.frames):
+            if places and not sweep.plays_as_with(counted_frames(saved.grid[places[0]].scenario)):
                 for at in places:
                     points[at] = sweep.assembly.blank(points[at].rates)
         self.record = replace(self.record, points=tuple(points))
@@ -210,7 +216,7 @@ class Simulation:
                 bar.update(len(some))
 
     def _count(self, progress: bool) -> None:
-        total = sum(single.frames * len(single.strategies) for single, *_ in self._points)
+        total = sum(counted_frames(single) * len(single.strategies) for single, *_ in self._points)
         shares = [sweep.frames_left(self.record.points) for sweep in self._sweeps]
         done = total - sum(shares)
         with progress_bar(
@@ -221,14 +227,18 @@ class Simulation:
             unit=" frames",
             unit_scale=True,
         ) as bar:
+
+            def show(under_way: int = 0) -> None:
+                bar.update(max(done + under_way - bar.n, 0))
+
             for sweep, share in zip(self._sweeps, shares, strict=True):
-                done += share
-                if not share:
-                    continue
-                for points, left in sweep.run(self.record.points):
+                end = done + share
+                for points, left in sweep.run(self.record.points, show) if share else ():
                     self._advance(points)
-                    bar.update(done - left - bar.n)
-                bar.update(done - bar.n)
+                    done = end - left
+                    show()
+                done = end
+                show()
 
 
 @devices.without_mesh()

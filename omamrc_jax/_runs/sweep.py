@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,14 +12,16 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from .._assembly.assembly import Assembly
+from .._engine.chains.counter import counter_of
 from .._engine.counter import Counter
 from .._engine.interface import Workload
 from .._engine.programs import repays_tuning
 from .._model.sampling.draws import Stream
 from .._results.record import GridPoint, measures
+from .._scenario.chains import chain_shape, counted_frames
 from .._scenario.scenario import Scenario
 from .._statistics.counts import PointCounts, is_milestone, next_milestone
-from .._statistics.tally import Tally
+from .._statistics.tally import Tally, joined
 
 
 class _Stage(NamedTuple):
@@ -72,32 +74,41 @@ class Sweep:
         )
 
     @cached_property
+    def _frames(self) -> int:
+        return counted_frames(self.scenarios[0])
+
+    def _played(self, frames: int) -> float:
+        """Count the frames that the whole run plays for so many counted `frames` a point."""
+        shape = chain_shape(self.scenarios[0])
+        return frames * self._run_points * (shape.span / shape.length if shape else 1)
+
+    @cached_property
     def _workload(self) -> Workload:
         return self.assembly.workload()
 
     @cached_property
     def _counter(self) -> Counter:
-        return Counter(self._workload, self.scenarios[0].frames * self._run_points)
+        return counter_of(self._workload, self._played(self._frames))
 
     @cached_property
     def planning_counter(self) -> Counter:
         """The counter of link adaptation, whose kernels do not depend on the frames that are reported."""
         plans = [each.plan for each in self._assemblies if each.plan]
-        return Counter(
+        return counter_of(
             self._workload,
-            max(plan.frames * min(plan.combinations, 256) for plan in plans) * self._run_points,
+            self._played(max(plan.frames * min(plan.combinations, 256) for plan in plans)),
         )
 
     def plays_as_with(self, frames: int) -> bool:
         """Say whether a run of so many `frames` a point would play by the same kernels."""
-        totals = (frames * self._run_points, self.scenarios[0].frames * self._run_points)
+        totals = (self._played(frames), self._played(self._frames))
         return all(
             len({repays_tuning(scorer, each) for each in totals}) == 1 for scorer in self._workload.scorers
         )
 
     def frames_left(self, points: Sequence[PointCounts]) -> int:
         """Count the most frames that its rows may yet need, given the `points` of the whole run."""
-        return sum(self.scenarios[0].frames - frames for at in self.places for frames in points[at].frames)
+        return sum(self._frames - frames for at in self.places for frames in points[at].frames)
 
     def _unfinished(
         self, counts: Sequence[PointCounts], frames: Int[np.ndarray, "points schemes"]
@@ -105,14 +116,16 @@ class Sweep:
         """Say which rows need more frames."""
         scenario = self.scenarios[0]
         has_rates = [[rates is not None for rates in point.rates] for point in counts]
-        unfinished = (frames < scenario.frames) & has_rates
+        unfinished = (frames < self._frames) & has_rates
         if scenario.precision:
             grid = [
                 GridPoint(single, {}, point) for single, point in zip(self.scenarios, counts, strict=True)
             ]
             for scheme, reached in enumerate(frames.T.tolist()):
                 due = [
-                    at for at in np.flatnonzero(unfinished[:, scheme]).tolist() if is_milestone(reached[at])
+                    at
+                    for at in np.flatnonzero(unfinished[:, scheme]).tolist()
+                    if is_milestone(reached[at], scenario.chain_length)
                 ]
                 for places, [found] in measures(grid, [scheme], due):
                     unfinished[places, scheme] = ~found.has_converged(scenario.precision)
@@ -126,13 +139,15 @@ class Sweep:
         if not unfinished.any():
             return None
         start, *further = np.unique(frames[unfinished]).tolist()
-        next_check = next_milestone(start) if scenario.precision else scenario.frames
+        next_check = next_milestone(start, scenario.chain_length) if scenario.precision else self._frames
         playing = unfinished & (frames == start)
         places = np.flatnonzero(playing.any(axis=1))
-        frames_left = int((scenario.frames - frames[unfinished]).sum(dtype=float))
-        return _Stage(start, min(*further, scenario.frames, next_check), places, playing[places], frames_left)
+        frames_left = int((self._frames - frames[unfinished]).sum(dtype=float))
+        return _Stage(start, min(*further, self._frames, next_check), places, playing[places], frames_left)
 
-    def _count(self, stage: _Stage, counts: Sequence[PointCounts]) -> Iterator[tuple[np.ndarray, Tally]]:
+    def _count(
+        self, stage: _Stage, counts: Sequence[PointCounts], tick: Callable[[int], object]
+    ) -> Iterator[tuple[np.ndarray, Tally]]:
         """Count a stage's frames, on top of the tallies that its rows have."""
         rates = []
         so_far = []
@@ -143,15 +158,20 @@ class Sweep:
             )
             if tally := point.shared(playing.index(True)):
                 so_far.append(tally)
-        totals = Tally.joined(np.array, so_far) if stage.start else None
+        totals = joined(np.array, so_far) if stage.start else None
         points = self.assembly.points(stage.places, rates)
-        return self._counter.count(points, Stream.REPORT, stage.start, stage.stop, totals)
+        return self._counter.count(points, Stream.REPORT, stage.start, stage.stop, totals, tick)
 
-    def run(self, points: Sequence[PointCounts]) -> Iterator[tuple[tuple[PointCounts, ...], int]]:
-        """Yield, after each dispatch, the `points` of the whole run and the most frames that may be left."""
+    def run(
+        self, points: Sequence[PointCounts], tick: Callable[[int], object] = bool
+    ) -> Iterator[tuple[tuple[PointCounts, ...], int]]:
+        """Yield, after each dispatch, the `points` of the whole run and the most frames that may be left.
+
+        While a long dispatch lasts, `tick` gets the frames that are under way.
+        """
         latest = list(points)
         saved = [points[at] for at in self.places]
-        target = self.scenarios[0].frames
+        target = self._frames
         counts = [
             point.resume_point if point.resume_point and max(point.frames) < target else point
             for point in saved
@@ -160,7 +180,7 @@ class Sweep:
             frames_left = stage.frames_left
             reached = np.full(len(stage.places), stage.start)
             playing = stage.playing.tolist()
-            for moved, tallies in self._count(stage, counts):
+            for moved, tallies in self._count(stage, counts, tick):
                 frames_left -= int((tallies.frames - reached[moved]) @ stage.playing[moved].sum(axis=1))
                 reached[moved] = tallies.frames
                 places = stage.places[moved].tolist()

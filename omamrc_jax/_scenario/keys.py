@@ -30,6 +30,10 @@ from .fields import (
 
 Frames = Annotated[Whole, between(1, 10**15)]
 
+LONGEST_CHAIN = 10**7
+# The keys of version 0.5. Files leave them out at their defaults, and an extra may still have such a name.
+NEWER_KEYS = ("chain_length", "warm_up", "frame_correlation")
+
 
 def _key(default: object, meaning: str, shown: str | None = None) -> Any:
     """Declare a key. `shown` words its default, where the value does not say it."""
@@ -140,6 +144,18 @@ class Keys(BaseModel):
     )
     csi_correlation: Share | None = _key(
         None, "With noisy csi: the correlation of an estimate with the true gain."
+    )
+
+    chain_length: Annotated[Whole, between(1, LONGEST_CHAIN)] | None = _key(
+        None, "Play the frames in independent chains, with so many counted frames in each."
+    )
+    warm_up: Annotated[Whole, between(0, LONGEST_CHAIN)] | None = _key(
+        None,
+        "With chain_length: the frames at the start of a chain that are not counted.",
+        "a fifth of chain_length",
+    )
+    frame_correlation: Share = _key(
+        0, "With chain_length: correlation of a link's gain from one frame to the next."
     )
 
     source_positions: Positions | None = _key(

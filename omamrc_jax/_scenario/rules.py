@@ -6,6 +6,7 @@ One that would be ignored is refused, as its writer expects it to count.
 from .. import _names as names
 from .._errors import InputError
 from .._schedulers.catalogue import BOUND
+from . import chains
 from .fields import MAX_DB
 from .keys import Keys, has_short_packets
 from .links import link_table_db
@@ -92,6 +93,7 @@ def check(keys: Keys) -> None:
         if keys.rate_choices is None and getattr(keys, key) != Keys.model_fields[key].default:
             raise InputError(f"{key}: needs rate_choices, the rates to choose from")
     _check_links(keys)
+    chains.check_keys(keys)
     if keys.sampling == "importance":
         _check_importance(keys)
     if keys.details and any(map(names.is_protocol, keys.strategies.values())):

@@ -5,16 +5,18 @@ import math
 from typing import Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._errors import InputError, warn
 from .._statistics.independence import BatchMeans
+from .chains import FEWEST_CHAINS, chain_shape
 from .channel_files import opener
 from .keys import Keys
 from .links import self_links
 
 _CHUNK = 2**22  # numbers read at a time
 _FOR_A_MEDIAN = 2001
+_CHAIN_IN_CORRELATIONS = 30  # so that neighbouring chains are nearly independent
 
 
 def _shapes(keys: Keys) -> dict[tuple[int, ...], tuple[int, ...]]:
@@ -56,11 +58,24 @@ class Samples:
         self.reported = self.total - (keys.planning_frames or 0)
         if self.reported < 1:
             raise InputError(f"planning_frames: must leave some of the {self.total:,} channels to report")
+        self._chains = chain_shape(keys)
+        self.frames = self._chains.frames_in(self.reported) if self._chains else self.reported  # to report
+        for key, count in (("chain_length", self.reported), ("planning_frames", keys.planning_frames)):
+            if self._chains and count and count < FEWEST_CHAINS * self._chains.span:
+                raise InputError(
+                    f"{key}: {count:,} samples of channels make {count // self._chains.span} chains, and an "
+                    f"interval needs {FEWEST_CHAINS}; lower chain_length and warm_up to at most "
+                    f"{count // FEWEST_CHAINS:,} together"
+                )
 
     def read(self, first: int, count: int) -> Float[np.ndarray, "frames times M+L L+1"]:
         return self._gains(slice(first, first + count))
 
-    def _gains(self, frames: slice) -> Float[np.ndarray, "frames times M+L L+1"]:
+    def take(self, indices: Int[np.ndarray, " frames"]) -> Float[np.ndarray, "frames times M+L L+1"]:
+        """Read the frames at these `indices`. One beyond the end gives the last."""
+        return self._gains(np.minimum(indices, self.total - 1))
+
+    def _gains(self, frames: slice | np.ndarray) -> Float[np.ndarray, "frames times M+L L+1"]:
         """Read the gains of some frames. A masked entry becomes NaN, whatever lies under the mask."""
         chunk = self._open()[frames].reshape(-1, self.times, *self._unused.shape)
         values = np.ma.getdata(chunk)
@@ -89,16 +104,28 @@ class Samples:
             self.power += gains.sum(axis=(0, 1), dtype=float) / (self.total * self.times)
             series.add((gains[:, 0] > medians).reshape(len(gains), -1))
         self.fingerprint = digest.hexdigest()
-        if (inflation := series.inflation()) != 1:
-            effect = (
-                f"may be {inflation**0.5:.1f} times too narrow, or more" if inflation > 1 else "do not hold"
-            )
-            warn(
-                f"channels: the samples are not independent, so the intervals {effect}. Thin out a trace "
-                "that is correlated in time; of several placements, give one sample each or run each alone"
-            )
+        self._warn_of_dependence(series.inflation())
         return self
+
+    def _warn_of_dependence(self, inflation: float) -> None:
+        """Warn unless the chains are long enough for a trace whose mean has so many times the variance."""
+        longest = self.reported // FEWEST_CHAINS
+        enough = round(_CHAIN_IN_CORRELATIONS * inflation)
+        wanted = min(round(enough, 1 - len(str(enough))), longest)
+        if inflation < 1 and not self._chains:
+            warn("channels: the samples are not independent but repeat, so the intervals do not hold")
+        elif inflation > 1 and self._chains and self._chains.length < min(wanted, enough / 4):
+            warn(
+                f"chain_length: the channels stay correlated for about {inflation:,.0f} frames, so the "
+                f"intervals may be too narrow; raise it to {wanted:,}"
+            )
+        elif inflation > 1 and not self._chains:
+            warn(
+                f"channels: the samples are not independent, so the intervals may be {inflation**0.5:.1f} "
+                f"times too narrow, or more. For a trace that is correlated in time, give chain_length = "
+                f"{wanted}; of several placements, give one sample each or run each alone"
+            )
 
 
 def count_samples(keys: Keys) -> int:
-    return Samples(keys).reported
+    return Samples(keys).frames

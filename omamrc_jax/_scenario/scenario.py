@@ -13,10 +13,10 @@ from pydantic import BaseModel, ValidationError
 
 from .._errors import InputError
 from .._names import brief
-from . import rules
+from . import chains, rules
 from .fields import HeldArray
 from .grid import Named, column_value, read_grid, unnamed, with_part
-from .keys import HELP, Keys, Links
+from .keys import HELP, NEWER_KEYS, Keys, Links
 from .parsing import MAX_POINTS
 from .samples import count_samples
 from .spelling import standard_keys
@@ -64,6 +64,11 @@ class Scenario(Keys, metaclass=_Brief):
         rules.check(self)
         if self.channels is not None and "frames" not in self.model_fields_set:
             self.__dict__["frames"] = count_samples(self)
+        chains.check_count(self)
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        defaults = {key: field.default for key, field in Keys.model_fields.items()}  # for earlier pickles
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
 
     def replace(self, /, **changes: object) -> Scenario:
         """Make a changed copy. A key that is changed stops being varied.
@@ -145,11 +150,13 @@ def overridden(keys: Mapping[str, object], changes: Mapping[str, object]) -> dic
 
 
 def check_is_single(scenario: Scenario, purpose: str | None = None) -> None:
-    """Refuse what is no scenario, and for a `purpose`, a grid."""
+    """Refuse what is no scenario, and for a `purpose`, a grid or chains."""
     if not isinstance(scenario, Scenario):
         raise InputError(f"scenario: expected a Scenario, got {brief(scenario)}; load_scenario reads a file")
     if purpose and scenario.vary:
         raise InputError(f"vary: {purpose} takes one network, not a grid")
+    if purpose and scenario.chain_length:
+        raise InputError(f"chain_length: {purpose} plays independent frames; only simulate plays chains")
 
 
 class Variant(NamedTuple):
@@ -200,6 +207,14 @@ def variants(scenario: Scenario) -> list[Variant]:
     return list(found.values())
 
 
+def has_newer_keys(scenario: Scenario) -> bool:
+    """Say whether a file that holds this scenario is beyond the releases before 0.5."""
+    grid = scenario.vary or {}
+    is_named = any(isinstance(value, Named) for values in grid.values() for value in values)
+    used = {*as_data(scenario), *(name.partition(".")[0] for name in grid)}
+    return is_named or not used.isdisjoint(NEWER_KEYS)
+
+
 def describe(values: Mapping[str, object]) -> str:
     shown = {name: column_value(value) for name, value in values.items()}
     return ", ".join(
@@ -225,8 +240,9 @@ def to_json(value: object) -> Any:
 def as_data(scenario: Scenario) -> dict[str, Any]:
     """Return every key, defaults included. `frames` is the number that runs."""
     data = to_json(dict(scenario))
-    if not scenario.shadowing_db:  # so that earlier releases, which lack the key, open the file
-        del data["shadowing_db"]
+    for key in ("shadowing_db", *NEWER_KEYS):  # so that earlier releases, which lack them, open the file
+        if data[key] == Keys.model_fields[key].default:
+            del data[key]
     if scenario.vary and scenario.channels is not None and "frames" not in scenario.model_fields_set:
         data["frames"] = min(variant.scenario.frames for variant in variants(scenario))
     return data

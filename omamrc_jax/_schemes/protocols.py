@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree, UInt32
 
-from .._engine.interface import Preparation, Score
+from .._engine.interface import Memory, Preparation, Score
 from .._model.channel import Draws
 from .._model.network import Setting
 from .._model.outcome import Outcome
@@ -20,7 +20,7 @@ from .._schedulers.policy import Policy
 from .._statistics.counts import Traits
 from .._user.functions import UserFunction
 from .._user.parts import Parts
-from .._user.schemes import ProtocolFunction
+from .._user.protocols import ProtocolFunction, as_traced
 from .scheme import Scheme, score_of
 
 
@@ -30,16 +30,33 @@ class Protocol(Scheme):
 
     function: ProtocolFunction
 
-    def score(self, parameters: PyTree, setting: Setting, draws: Draws) -> Score:
+    def score(self, parameters: PyTree, setting: Setting, draws: Draws, memory: PyTree = None) -> Score:
         frame = protocol_frame(self.start(setting, draws), self.sampler.links, draws)
-        return self.score_of(self.function.bound(*parameters)(frame))
+        return self.score_of(*self.function.bound(parameters[0])(frame, memory))
 
-    def score_quickly(self, parameters: PyTree, setting: Setting, draws: Draws, *prepared: PyTree) -> Score:
+    def score_quickly(
+        self,
+        parameters: PyTree,
+        setting: Setting,
+        draws: Draws,
+        memory: PyTree = None,
+        prepared: PyTree = None,
+    ) -> Score:
         frame = protocol_frame(self.start_quickly(setting, draws), self.sampler.links, draws)
-        function = self.function.bound(*parameters)
-        return self.score_of(
-            function.from_parts(self._parts, frame, *prepared) if prepared else function(frame)
-        )
+        function = self.function.bound(parameters[0])
+        if prepared is None:
+            return self.score_of(*function(frame, memory))
+        return self.score_of(*function.from_parts(self._parts, prepared, frame, memory))
+
+    @property
+    def memory(self) -> Memory | None:
+        first = self.function.first_memory
+        return Memory(self.first_memory, first.trace.graph.outputs[0].size) if first else None
+
+    def first_memory(self, parameters: PyTree, setting: Setting, draws: Draws) -> UInt32[Array, " words"]:
+        """Make the memory that a chain starts with."""
+        frame = protocol_frame(self.start(setting, draws), self.sampler.links, draws)
+        return self.user_functions[1].bound(parameters[1])(as_traced(frame))
 
     @cached_property
     def _parts(self) -> Parts:
@@ -54,11 +71,11 @@ class Protocol(Scheme):
         parts = self._parts
 
         def prepare(parameters: PyTree, draws: Draws) -> PyTree:
-            return parts.before(parameters, draws.random_bits)
+            return parts.before(parameters[0], draws.random_bits)
 
         return Preparation(prepare, parts.size, parts.largest_early_array, parts.largest_late_array)
 
-    def score_of(self, outcome: Outcome) -> Score:
+    def score_of(self, outcome: Outcome, memory: PyTree) -> Score:
         decoded, rounds, slots, rates = map(jnp.asarray, outcome[:4])
         bits = jnp.where(decoded, rates, 0)
         values: dict[str, PyTree] = {SLOTS: slots, BITS: bits.sum()}
@@ -66,7 +83,9 @@ class Protocol(Scheme):
         values |= zip(of_sources(BITS, len(bits)), bits, strict=True)
         values |= outcome.extras
         floats = [values[name].astype(jnp.float32) for name in self.float_features]
-        return score_of(decoded, rounds, self.network.max_rounds)._replace(float_features=floats)
+        return score_of(decoded, rounds, self.network.max_rounds)._replace(
+            float_features=floats, memory=memory
+        )
 
     def fault(self, frames: int) -> str:
         return (
@@ -85,11 +104,18 @@ class Protocol(Scheme):
 
     @property
     def traits(self) -> Traits:
-        return Traits(self.function.probabilities, self.function.draws and self.sampler.importance)
+        return Traits(
+            self.function.probabilities,
+            self.function.draws and self.sampler.importance,
+            self.memory is not None,
+        )
 
     @property
     def user_functions(self) -> tuple[UserFunction, ...]:
-        return (self.function,)
+        first = self.function.first_memory
+        return (self.function, first) if first else (self.function,)
 
     def contents(self, name: str) -> dict[str, UserFunction | Policy]:
-        return {PROTOCOL + name: self.function}
+        return dict(
+            zip((PROTOCOL + name, f"{PROTOCOL}{name}'s first memory"), self.user_functions, strict=False)
+        )

@@ -53,11 +53,18 @@ class Scheduler(Scheme):
         """Return the scheduler with a kernel's arguments as its parameters."""
         return self
 
-    def score(self, parameters: PyTree, setting: Setting, draws: Draws) -> Score:
+    def score(self, parameters: PyTree, setting: Setting, draws: Draws, memory: PyTree = None) -> Score:
         start = self.start(setting, draws)
         return self.score_of(play_frame(start, self.bound(parameters).choice(start)))
 
-    def score_quickly(self, parameters: PyTree, setting: Setting, draws: Draws, *_: PyTree) -> Score:
+    def score_quickly(
+        self,
+        parameters: PyTree,
+        setting: Setting,
+        draws: Draws,
+        memory: PyTree = None,
+        prepared: PyTree = None,
+    ) -> Score:
         start = self.start_quickly(setting, draws)
         return self.score_of(self.play_quickly(start, self.bound(parameters).choice(start)))
 

@@ -10,7 +10,7 @@ from functools import partial
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._engine.interface import Preparation, Score, Scorer, Shortcut
+from .._engine.interface import Memory, Preparation, Score, Scorer, Shortcut
 from .._model.channel import Draws
 from .._model.frame import State, phase_one
 from .._model.network import Network, Setting
@@ -43,12 +43,19 @@ class Scheme(ABC):
     sampler: Sampler
 
     @abstractmethod
-    def score(self, parameters: PyTree, setting: Setting, draws: Draws) -> Score:
+    def score(self, parameters: PyTree, setting: Setting, draws: Draws, memory: PyTree = None) -> Score:
         """Play one frame in the plainest way. This defines what is right."""
 
-    def score_quickly(self, parameters: PyTree, setting: Setting, draws: Draws, *prepared: PyTree) -> Score:
+    def score_quickly(
+        self,
+        parameters: PyTree,
+        setting: Setting,
+        draws: Draws,
+        memory: PyTree = None,
+        prepared: PyTree = None,
+    ) -> Score:
         """Compute the same score in the way that suits the tuned programs."""
-        return self.score(parameters, setting, draws)
+        return self.score(parameters, setting, draws, memory)
 
     @abstractmethod
     def fault(self, frames: int) -> str:
@@ -75,6 +82,11 @@ class Scheme(ABC):
     @property
     def preparation(self) -> Callable[[], Preparation] | None:
         """A function that finds the work that is done once for all points, for `score_quickly`."""
+        return None
+
+    @property
+    def memory(self) -> Memory | None:
+        """What it carries from one frame of a chain to the next."""
         return None
 
     @property
@@ -120,6 +132,7 @@ class Scheme(ABC):
             centred=tuple(name not in self.traits.probabilities for name in self.float_features),
             parameters=tuple(each.parameters for each in self.user_functions),
             preparation=self.preparation,
+            memory=self.memory,
             shortcuts=self.shortcuts(skips_frames),
             reweigh=partial(tilt, self.network, self.sampler.links) if self.sampler.importance else None,
             is_builtin=not user_code,

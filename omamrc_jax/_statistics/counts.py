@@ -8,6 +8,7 @@ from math import ceil
 from operator import add
 from typing import NamedTuple, TypeAlias
 
+from .chains import CHAIN_GROUP, ChainTally
 from .tally import Tally
 
 Rates: TypeAlias = tuple[float, ...]
@@ -22,10 +23,12 @@ class Traits(NamedTuple):
     Attributes:
         probabilities: The names of its real features that are only ever 0 or 1.
         has_unweighted_draws: Whether it draws random numbers that importance sampling cannot steer.
+        has_memory: Whether it carries something from one frame to the next.
     """
 
     probabilities: tuple[str, ...] = ()
     has_unweighted_draws: bool = False
+    has_memory: bool = False
 
 
 class Derived(NamedTuple):
@@ -95,7 +98,8 @@ class PointCounts(NamedTuple):
         now = tally.frames
         frames = tuple([now if plays else old for plays, old in zip(playing, self.frames, strict=True)])
         kept = [old for old in self.tallies if old.frames in frames and old.frames != now]
-        resume_point = self if is_last and self.float_features else None
+        is_cut = tally.samples % CHAIN_GROUP if isinstance(tally, ChainTally) else self.float_features
+        resume_point = self if is_last and is_cut else None
         return PointCounts(
             self.rates, frames, (*kept, tally), (), self.float_features, resume_point, self.traits
         )
@@ -124,14 +128,14 @@ def pool(points: Sequence[PointCounts]) -> PointCounts:
     )
 
 
-def next_milestone(frames: int) -> int:
+def next_milestone(frames: int, chain_frames: int | None = None) -> int:
     """Return the next count at which precision is judged. They are fixed, so nothing can move a stop."""
-    milestone = _FIRST_MILESTONE
+    milestone = unit = CHAIN_GROUP * chain_frames if chain_frames else _FIRST_MILESTONE
     while milestone <= frames:
-        milestone = ceil(milestone * _GROWTH / _FIRST_MILESTONE) * _FIRST_MILESTONE
+        milestone = ceil(milestone * _GROWTH / unit) * unit
     return milestone
 
 
 @lru_cache(maxsize=1024)
-def is_milestone(frames: int) -> bool:
-    return next_milestone(frames - 1) == frames
+def is_milestone(frames: int, chain_frames: int | None = None) -> bool:
+    return next_milestone(frames - 1, chain_frames) == frames

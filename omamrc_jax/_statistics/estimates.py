@@ -7,11 +7,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .chains import ChainTally
 from .tally import Tally
 
 Values: TypeAlias = Any  # a number, or an array with one for each row
@@ -61,12 +63,14 @@ class Linearised(NamedTuple):
         slopes: The factor of each feature in a frame's effect, whose mean is 0.
         down: The furthest that one frame's effect can lie below 0.
         up: The furthest that it can lie above.
+        burst: In chains, the most frames that a rare event may last.
     """
 
     value: Values
     slopes: Mapping[int, Values]
     down: Values
     up: Values
+    burst: Values = 1
 
     def scaled(self, factor: Values) -> Linearised:
         """Return `factor` times this estimate."""
@@ -75,6 +79,7 @@ class Linearised(NamedTuple):
             {at: factor * slope for at, slope in self.slopes.items()},
             down=np.maximum(factor * self.down, -factor * self.up),
             up=np.maximum(factor * self.up, -factor * self.down),
+            burst=self.burst,
         )
 
     def plus(self, other: Linearised) -> Linearised:
@@ -86,12 +91,18 @@ class Linearised(NamedTuple):
         slopes = {
             at: self.slopes.get(at, 0) - other.slopes.get(at, 0) for at in {**self.slopes, **other.slopes}
         }
-        return Linearised(self.value - other.value, slopes, self.down + other.up, self.up + other.down)
+        return Linearised(
+            self.value - other.value,
+            slopes,
+            self.down + other.up,
+            self.up + other.down,
+            np.maximum(self.burst, other.burst),
+        )
 
 
 def ratio(tally: Tally, above: Quantity, below: Quantity = ONE, maxima: Values = np.inf) -> Linearised:
     """Estimate E[above] / E[below], for a positive `below`. Weighted means are held to their `maxima`."""
-    means = tally.sums[:, 0].T / tally.frames
+    means = tally.sums[:, 0].T / tally.samples
     held = np.minimum(means.T, maxima).T
     top, bottom = (sum(weight * held[at] for at, weight in each.weights.items()) for each in (above, below))
     value = top / bottom
@@ -107,11 +118,11 @@ def ratio(tally: Tally, above: Quantity, below: Quantity = ONE, maxima: Values =
 
 
 def covariance(tally: Tally, first: Linearised, second: Linearised) -> Float[np.ndarray, " rows"]:
-    """Estimate the covariance of one frame's effects on two estimates."""
+    """Estimate the covariance of one sample's effects on two estimates."""
     rows, columns = (np.array(list(each.slopes)) for each in (first, second))
     left, right = (np.array(list(each.slopes.values())).T for each in (first, second))
     effects = (tally.sums[:, rows[:, None], columns] * right[:, None]).cumsum(axis=2)[..., -1]
-    return (effects * left).cumsum(axis=1)[:, -1] / tally.frames
+    return (effects * left).cumsum(axis=1)[:, -1] / tally.samples
 
 
 def interval(tally: Tally, estimate: Linearised) -> Estimate:
@@ -122,6 +133,10 @@ def interval(tally: Tally, estimate: Linearised) -> Estimate:
     """
     frames = tally.frames
     variance = np.maximum(covariance(tally, estimate, estimate), 0)
+    if isinstance(tally, ChainTally):
+        value, slopes, down, up, burst = estimate
+        towards = partial(tally.reach, variance, tally.event_size(slopes), burst=burst)
+        return Estimate(value, value - towards(down, up), value + towards(up, down))
 
     def reach(jump: Values) -> Values:
         size = np.where(jump > 0, jump, 1) * (_LARGEST_WEIGHT if tally.is_weighted else 1)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -44,21 +44,16 @@ class Tally:
         )
         return Tally(self.counts + other.counts, products, extrema, self.offsets)
 
-    def __getitem__(self, rows: Any) -> Tally:
+    def __getitem__(self, rows: Any) -> Self:
         if self.products is None:  # the usual case, which a dense sweep meets very often
-            return Tally(self.counts[rows])
-        return Tally(self.counts[rows], *(None if part is None else part[rows] for part in self._float_parts))
+            return type(self)(self.counts[rows])
+        parts: Any = [None if part is None else part[rows] for part in self.parts]
+        return type(self)(*parts)
 
     @property
-    def _float_parts(self) -> tuple[np.ndarray | None, ...]:
-        return self.products, self.extrema, self.offsets
-
-    @staticmethod
-    def joined(join: Callable[[Any], np.ndarray], tallies: Sequence[Tally]) -> Tally:
-        """Join tallies by `np.array`, which stacks them, or by `np.concatenate`."""
-        counts = join([tally.counts for tally in tallies])
-        parts = zip(*(tally._float_parts for tally in tallies), strict=True)
-        return Tally(counts, *(None if part[0] is None else join(part) for part in parts))
+    def parts(self) -> tuple[Any, ...]:
+        """Its fields, in order."""
+        return self.counts, self.products, self.extrema, self.offsets
 
     def measured_from(self, offsets: Float[np.ndarray, "*rows reals"] | None) -> Tally:
         """Return the tally of the same frames with other offsets."""
@@ -68,7 +63,7 @@ class Tally:
         shift = np.pad(shift, [(0, 0)] * (shift.ndim - 1) + [(self.counts.shape[-1], 0)])
         sums = self.sums + shift[..., :, None] * self.sums[..., :1, :]
         sums = sums + sums[..., :, :1] * shift[..., None, :]
-        return Tally(self.counts, sums[..., -self.products.shape[-2] :, :], self.extrema, offsets)
+        return replace(self, products=sums[..., -self.products.shape[-2] :, :], offsets=offsets)
 
     def with_float_features(self, order: Sequence[int]) -> Tally:
         """Return the tally whose real features are those at the places `order`."""
@@ -76,26 +71,41 @@ class Tally:
             return self
         int_count = self.counts.shape[-1]
         features = np.r_[:int_count, int_count + np.array(order)]
-        rows = features if self.is_weighted else list(order)
+        rows = features if self.has_all_products else list(order)
         offsets = None if self.offsets is None else self.offsets[..., order]
-        return Tally(
-            self.counts, self.products[..., rows, :][..., features], self.extrema[..., order], offsets
-        )
+        products = self.products[..., rows, :][..., features]
+        return replace(self, products=products, extrema=self.extrema[..., order], offsets=offsets)
 
     @property
     def frames(self) -> Any:
         return self.counts[..., 0, 0] if self.counts.ndim > 2 else self.counts.item(0)
 
     @property
-    def is_weighted(self) -> bool:
+    def samples(self) -> Any:
+        """The number of independent samples that the sums run over."""
+        return self.frames
+
+    @property
+    def has_all_products(self) -> bool:
         return self.products is not None and self.products.shape[-2] == self.products.shape[-1]
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.has_all_products
 
     @cached_property
     def sums(self) -> Float[np.ndarray, "*rows features features"]:
-        if self.products is None or self.is_weighted:
+        if self.products is None or self.has_all_products:
             return self.counts.astype(float) if self.products is None else self.products
         mixed = self.products[..., : self.counts.shape[-1]].swapaxes(-1, -2)
         return np.concatenate([np.concatenate([self.counts, mixed], axis=-1), self.products], axis=-2)
+
+
+def joined(join: Callable[[Any], np.ndarray], tallies: Sequence[Tally]) -> Tally:
+    """Join tallies of one kind by `np.array`, which stacks them, or by `np.concatenate`."""
+    parts = zip(*(tally.parts for tally in tallies), strict=True)
+    arrays: Any = [None if part[0] is None else join(part) for part in parts]
+    return type(tallies[0])(*arrays)
 
 
 def weighted_median(

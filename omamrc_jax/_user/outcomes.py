@@ -1,6 +1,6 @@
 """Checks of what a protocol returns, and of the scenario's settings that it loses."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import jax
@@ -55,15 +55,22 @@ def _extras(given: object) -> dict[str, Array]:
     return columns
 
 
-def checked_outcome(protocol: Callable[[Frame], object], frame: Frame) -> tuple[Outcome, Outcome]:
-    """Call a protocol, and return its checked outcome and the paper's outcome of as many rounds."""
+def with_papers_slots(frame: Frame) -> Frame:
+    """Give a frame its slots as constants, which are provably those of a frame that was started again."""
+    sources = frame.state.network.sources
+    return replace(
+        frame, state=replace(frame.state, given_rounds=jnp.int32(0), given_slots=jnp.float32(sources))
+    )
+
+
+def checked_outcome(outcome: object, frame: Frame) -> tuple[Outcome, Outcome]:
+    """Check what a protocol made of a frame, and return it with the paper's outcome of as many rounds."""
     state = frame.state
     sources = state.network.sources
-    # As constants, these are provably the same as those of a frame that was started again.
-    state = replace(state, given_rounds=jnp.int32(0), given_slots=jnp.float32(sources))
-    outcome = protocol(replace(frame, state=state))
     if not isinstance(outcome, Outcome):
-        raise InputError(f"a protocol must return an Outcome; it returned {type(outcome).__name__}")
+        is_pair = isinstance(outcome, tuple) and any(isinstance(each, Outcome) for each in outcome)
+        advice = "; one with a memory is marked by @protocol(memory=)" * is_pair
+        raise InputError(f"a protocol must return an Outcome; it returned {type(outcome).__name__}{advice}")
 
     decoded = checked("decoded", outcome.decoded, bool, (sources,))
     rounds = checked("rounds", outcome.rounds, int, ())

@@ -24,9 +24,9 @@ Parameters: TypeAlias = tuple[Array | np.ndarray, ...]
 _TRACES = 4  # that must agree
 _TRACES_WITH_ENTROPY = 8  # as a generator made inside the function may repeat a small number
 _KEEPS_STATE = (
-    "changes from call to call, as a counter would. Frames are independent, and all are played by one "
-    "trace of it, so it can remember nothing; for the rounds of this frame, read known.round and "
-    "known.past_nodes"
+    "changes from call to call, as a counter would. All frames are played by one trace of it, so it can "
+    "remember nothing; for the rounds of this frame, read known.round and known.past_nodes, and for earlier "
+    "frames, use @protocol(memory=)"
 )
 
 
@@ -94,7 +94,7 @@ def _advice(error: Exception) -> str:
     return ""
 
 
-def _trace(subject: Subject, function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
+def single_trace(subject: Subject, function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
     """Trace `function`, which calls the subject, and word any fault for the user."""
     try:
         with jax.disable_jit(False):
@@ -114,7 +114,7 @@ def _trace(subject: Subject, function: Callable[..., PyTree], *arguments: PyTree
 
 def steady_trace(subject: Subject, function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
     """Trace `function` as it is now, and refuse a subject that changes between calls."""
-    again = partial(_trace, subject, function, *arguments)
+    again = partial(single_trace, subject, function, *arguments)
 
     def anew() -> Traced:
         with _anew(next(_trace_numbers)):

@@ -169,6 +169,8 @@ def gather(local: Shaped[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "processes
     """Return every process's array, sent as bytes so that JAX does not narrow 64-bit numbers."""
     if jax.process_count() == 1:
         return local[None]
+    if not local.size:
+        return np.stack([local] * jax.process_count())
     from jax.experimental import multihost_utils  # slow to import
 
     shared = multihost_utils.process_allgather(np.ascontiguousarray(local).ravel().view(np.uint8))

@@ -39,7 +39,7 @@ def chunk_of(tree: PyTree, index: Int[Array, ""], size: int) -> PyTree:
 
 
 def fill_by_chunks(
-    play: Callable[[Int[Array, ""]], Packed], frames: Int[Array, ""], packed: Packed, size: int
+    play: Callable[[Int[Array, ""]], Packed], frames: Int[Array, ""] | int, packed: Packed, size: int
 ) -> Packed:
     """Replace the first `frames` of `packed` by `play(0)`, `play(1)` and so on, each of this `size`."""
 
@@ -47,7 +47,9 @@ def fill_by_chunks(
         played = jnp.broadcast_to(materialize(play(index)), (len(packed), size))
         return jax.lax.dynamic_update_slice_in_dim(packed, played, index * size, -1)
 
-    return jax.lax.fori_loop(jnp.int32(0), (frames + size - 1) // size, play_chunk, packed)
+    if isinstance(frames, int) and frames == size:
+        return jnp.broadcast_to(materialize(play(jnp.int32(0))), packed.shape)
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32((frames + size - 1) // size), play_chunk, packed)
 
 
 def map_chunks(function: Callable[[PyTree], PyTree], tree: PyTree, size: int) -> PyTree:

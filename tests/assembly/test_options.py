@@ -38,6 +38,12 @@ def through_every_tool(frame):
     return state.outcome()
 
 
+@omamrc.protocol(memory=lambda frame: frame.state.decoded)
+def with_a_memory(frame, _):
+    outcome = through_every_tool(frame)
+    return outcome, outcome.decoded
+
+
 def sizes(*each):
     return {size: dict(zip(("sources", "relays", "max_rounds"), size, strict=True)) for size in each}
 
@@ -67,6 +73,8 @@ OPTIONS = {
     "shadowing_db": named("shadowing_db", 0, 4),
     "sampling": named("sampling", "plain", "importance"),
     "channels": {"drawn": {}, "frozen": {}, "each round": {}},
+    "chain_length": {"frames": {}, "chains": {"chain_length": 2, "warm_up": 1}},
+    "frame_correlation": named("frame_correlation", 0, 0.6),
     "details": named("details", False, True),
     "rate_choices": {
         "fixed": {},
@@ -91,6 +99,16 @@ EXCEPTIONS = [
         for user in ({"sampling": ["importance"]}, {"channels": ["frozen", "each round"]})
     ),
     ({"sampling": ["importance"]}, {"csi": ["noisy"], "channels": ["frozen", "each round"]}),
+    ({"sampling": ["importance"]}, {"chain_length": ["chains"]}),
+    (
+        {"frame_correlation": [0.6]},
+        {
+            "chain_length": ["frames"],
+            "sampling": ["importance"],
+            "fading": ["nakagami", "own"],
+            "channels": ["frozen", "each round"],
+        },
+    ),
 ]
 
 
@@ -138,7 +156,7 @@ def scenario_of(case):
         keys["planning_frames"] = PLANNING_FRAMES
     if case.get("channels", "drawn") != "drawn":
         times = [keys["max_rounds"] + 1] * (case["channels"] == "each round")
-        shape = (FRAMES + PLANNING_FRAMES, *times, nodes, receivers)
+        shape = ((FRAMES + PLANNING_FRAMES) * (3 if "warm_up" in keys else 2) // 2, *times, nodes, receivers)
         keys["channels"] = np.random.default_rng(1).exponential(2, shape)
     return omamrc.Scenario(**keys)
 
@@ -259,7 +277,9 @@ LINK_OPTIONS = {name: each for name, each in OPTIONS.items() if name not in ("st
     "case", covering_cases(LINK_OPTIONS), ids=lambda case: ",".join(map(str, case.values()))
 )
 def test_strategy_1_restated_through_the_tools_gives_its_counts_under_every_pair(case):
-    built_in, ours = omamrc.simulate(
-        scenario_of(case).replace(strategies=["strategy1", through_every_tool])
-    ).rows
-    assert own_numbers(ours, "strategy") == own_numbers(built_in, "strategy")
+    has_chains = case["chain_length"] == "chains"
+    protocol = with_a_memory if has_chains else through_every_tool
+    built_in, ours = omamrc.simulate(scenario_of(case).replace(strategies=["strategy1", protocol])).rows
+    # A memory might hold a rare event for longer, so it widens the intervals.
+    ends = [column for column in ours if has_chains and column.endswith(("_low", "_high"))]
+    assert own_numbers(ours, "strategy", *ends) == own_numbers(built_in, "strategy", *ends)

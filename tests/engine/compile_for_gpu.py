@@ -35,6 +35,12 @@ def timed(frame):
     return omamrc.Outcome(state.decoded, state.rounds, slots, extras={"one": 1})
 
 
+@omamrc.protocol(memory=0)
+def remembering(frame, total):
+    outcome = timed(frame)
+    return outcome._replace(extras={"total": total}), total / 2 + outcome.slots
+
+
 RUNS = {
     "papers-five": {},
     "planners": {"strategies": "lookahead,learned"},
@@ -47,6 +53,7 @@ RUNS = {
     "changing": {"strategies": "round-robin", "fading": "rician", "rician_k": 2, "time_correlation": 0.5}
     | {"blocklength": 9, "csi": "noisy", "csi_correlation": 0.9, "details": True},
     "slopes": {"strategies": "strategy2", "fading": "nakagami", "nakagami_m": 2, "harq": "chase"},
+    "chains": {"strategies": ["strategy2", remembering], "chain_length": 100, "frame_correlation": 0.9},
     "fused": {"strategies": "strategy2"},
 }
 

@@ -14,7 +14,7 @@ pytestmark = [
 ]
 
 RUNS = {"papers-five": 7, "planners": 4, "importance": 4, "changing": 3, "slopes": 3, "fused": 3}
-PROGRAMS = RUNS | {"replay": 1, "training": 5, "gym": 2}
+PROGRAMS = RUNS | {"chains": 6, "replay": 1, "training": 5, "gym": 2}
 
 
 @pytest.mark.parametrize("network", ["paper", "large"])

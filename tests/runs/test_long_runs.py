@@ -56,13 +56,14 @@ def on_loopback():
 
 
 @pytest.mark.slow
-def test_two_processes_give_the_numbers_of_one(tmp_path, on_loopback):
+@pytest.mark.parametrize(("key", "value"), [("sampling", "importance"), ("chain_length", 40)])
+def test_two_processes_give_the_numbers_of_one(tmp_path, on_loopback, key, value):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
-    keys = KEYS | {"strategies": "strategy1", "sampling": "importance", "frames": 50_001}
+    keys = KEYS | {"strategies": "strategy1", key: value, "frames": 50_001}
     omamrc.simulate(omamrc.Scenario(**keys | {"frames": 4096}), checkpoint=tmp_path / "kept.json")
     line = "run --snr-db -2,3 --seed 4 --strategies strategy1"
-    line += " --sampling importance --frames 50001"
+    line += f" --{key} {value} --frames 50001"
     line += " --checkpoint kept.json --out both.json"
     line += f" --coordinator 127.0.0.1:{port} --num-processes 2 --process-id"
     (tmp_path / "elsewhere").mkdir()

@@ -46,14 +46,14 @@ def first_key(seed: int, stream: int, first_frame: int) -> UInt32[np.ndarray, " 
     return np.array([seed, first_frame // GROUP + (stream << 56)], "<u8").view("<u4").astype(np.uint32)
 
 
-def _group_keys(
+def _key_data(
     key: UInt32[Array, " 4"], first: Int[Array, ""] | int, frames: int
 ) -> UInt32[Array, "groups 4"]:
     low = key[2] + jnp.uint32(first // GROUP) + np.arange(frames // GROUP, dtype=np.uint32)
     return jnp.stack(jnp.broadcast_arrays(key[0], key[1], low, key[3] + (low < key[2]).astype(jnp.uint32)), 1)
 
 
-class _Keys(NamedTuple):
+class GroupKeys(NamedTuple):
     """A group's keys. New ones go at the end, so that a seed keeps drawing the same channels."""
 
     # Each is an array of keys, or a `SomeFrames`.
@@ -68,14 +68,14 @@ class _Keys(NamedTuple):
 
 
 @jax.vmap
-def _split(key_data: UInt32[Array, " 4"]) -> _Keys:
-    return _Keys(*split(jax.random.wrap_key_data(key_data, impl=GENERATOR), len(_Keys._fields)))
+def group_keys(key_data: UInt32[Array, " 4"]) -> GroupKeys:
+    return GroupKeys(*split(jax.random.wrap_key_data(key_data, impl=GENERATOR), len(GroupKeys._fields)))
 
 
-def _by_group(draw: Callable[..., object], keys: _Keys, *inputs: object) -> PyTree:
+def by_group(draw: Callable[..., object], keys: GroupKeys, *inputs: object) -> PyTree:
     """Apply `draw` to each group's keys and inputs, and join the results along the frames."""
-    by_group = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], -1, GROUP), inputs)
-    drawn = jax.vmap(draw, (0, *[-2] * len(inputs)))(keys, *by_group)
+    grouped = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], -1, GROUP), inputs)
+    drawn = jax.vmap(draw, (0, *[-2] * len(inputs)))(keys, *grouped)
     frames = len(keys.gains) * GROUP
     return jax.tree.map(
         lambda leaf: jnp.moveaxis(materialize(leaf), 0, -2).reshape(*leaf.shape[1:-1], frames), drawn
@@ -118,7 +118,7 @@ class Sampler:
         return self.can_skip and not self.has_random_bits and self.network.harq == "joint"
 
     def _links(
-        self, inputs: DrawInputs, frames: int, keys: _Keys, gains: Array | None = None
+        self, inputs: DrawInputs, frames: int, keys: GroupKeys, gains: Array | None = None
     ) -> dict[str, PyTree]:
         rounds = self.network.max_rounds
         shape = (self.network.nodes, self.network.relays + 1, frames)
@@ -141,7 +141,7 @@ class Sampler:
             drawn["shadowing"] = 2**0.5 * complex_normal(keys.shadowing, shape)[0]
         return drawn
 
-    def _uniforms(self, keys: _Keys) -> dict[str, PyTree]:
+    def _uniforms(self, keys: GroupKeys) -> dict[str, PyTree]:
         network = self.network
         words = (2, GROUP)
         rounds = network.max_rounds * (network.harq != "joint")
@@ -157,23 +157,23 @@ class Sampler:
         }
 
     def of_groups(self, inputs: DrawInputs, key_data: UInt32[Array, "groups 4"]) -> Draws:
-        keys = _split(key_data)
-        links = _by_group(partial(self._links, inputs, GROUP), keys, inputs.samples)
-        return Draws(**links, **_by_group(self._uniforms, keys))
+        keys = group_keys(key_data)
+        links = by_group(partial(self._links, inputs, GROUP), keys, inputs.samples)
+        return Draws(**links, **by_group(self._uniforms, keys))
 
     def draw(self, inputs: DrawInputs, first: Int[Array, ""] | int, frames: int) -> Draws:
         """Draw so many `frames`, from number `first` of the inputs."""
         samples = jax.tree.map(
             lambda gains: jax.lax.dynamic_slice_in_dim(gains, first, frames, -1), inputs.samples
         )
-        return self.of_groups(inputs._replace(samples=samples), _group_keys(inputs.first_key, first, frames))
+        return self.of_groups(inputs._replace(samples=samples), _key_data(inputs.first_key, first, frames))
 
     def subset_sampler(
         self, inputs: DrawInputs, frames: int, take: Callable[..., Array]
     ) -> Callable[[Array], Draws]:
         """Return a function that draws any of the first `frames`. `take` gathers along the last axis."""
-        keys = _split(_group_keys(inputs.first_key, 0, frames))
-        uniforms = _by_group(
+        keys = group_keys(_key_data(inputs.first_key, 0, frames))
+        uniforms = by_group(
             self._uniforms, jax.tree.map(lambda each: each[:1], keys) if self.skips_cheaply else keys
         )
 
@@ -183,7 +183,7 @@ class Sampler:
                 places = (indices & GROUP - 1).astype(jnp.uint32)
                 return SomeFrames(jax.random.wrap_key_data(words.T, impl=GENERATOR), places, GROUP)
 
-            links = self._links(inputs, len(indices), _Keys(*map(of_frames, keys)))
+            links = self._links(inputs, len(indices), GroupKeys(*map(of_frames, keys)))
             places = 0 * indices if self.skips_cheaply else indices  # all have the same zeros
             return Draws(**links, **jax.tree.map(lambda leaf: take(leaf, places), uniforms))
 
@@ -194,7 +194,7 @@ class Sampler:
         receivers = self.network.relays + 1
         places = np.arange(GROUP, dtype=np.uint32) + np.uint32((receivers - 1) * GROUP)
 
-        def of_group(keys: _Keys) -> Float[Array, "M GROUP"]:
+        def of_group(keys: GroupKeys) -> Float[Array, "M GROUP"]:
             return rayleigh(SomeFrames(keys.gains, places, receivers * GROUP), (self.network.sources, GROUP))
 
-        return _by_group(of_group, _split(_group_keys(inputs.first_key, 0, frames)))
+        return by_group(of_group, group_keys(_key_data(inputs.first_key, 0, frames)))

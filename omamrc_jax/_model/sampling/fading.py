@@ -158,14 +158,11 @@ def later_gains(
     if not isinstance(law, Rician):
         return jax.lax.map(lambda key: law(key, shape).astype(jnp.float32), jnp.stack(split(key, rounds)))
 
-    def next_round(scattered: Phasor, fresh: Phasor) -> tuple[Phasor, Float[Array, "*shape"]]:
-        rest = jnp.sqrt((1 - correlation) * (1 + correlation))
-        real, imaginary = (correlation * old + rest * new for old, new in zip(scattered, fresh, strict=True))
-        return (real, imaginary), ((law.k**0.5 + real) ** 2 + imaginary**2) / (1 + law.k)
-
     radius, angle = law.scattering(first_key, shape)
     scattered = (-radius * jnp.cos(2 * angle), radius * jnp.sin(2 * angle))
-    return jax.lax.scan(next_round, scattered, complex_normal(key, (rounds, *shape)))[1]
+    return jax.lax.scan(partial(law.drifted, correlation), scattered, complex_normal(key, (rounds, *shape)))[
+        1
+    ]
 
 
 @dataclass(frozen=True)
@@ -179,6 +176,14 @@ class Rician:
         power_key, phase_key = split(key, 2)
         angle = jax.random.uniform(phase_key, shape, jnp.float32, 0, np.pi / 2)
         return jnp.sqrt(rayleigh(power_key, shape)), angle
+
+    def drifted(
+        self, correlation: Scalar, scattered: Phasor, fresh: Phasor
+    ) -> tuple[Phasor, Float[Array, "*shape"]]:
+        """Return the scattered part ρ·h + √(1−ρ²)·w, and the power gain that goes with it."""
+        rest = jnp.sqrt((1 - correlation) * (1 + correlation))
+        real, imaginary = (correlation * old + rest * new for old, new in zip(scattered, fresh, strict=True))
+        return (real, imaginary), ((self.k**0.5 + real) ** 2 + imaginary**2) / (1 + self.k)
 
     def __call__(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
         scattered, angle = self.scattering(key, shape)

@@ -10,9 +10,10 @@ from ..._errors import InputError, warn
 from ..._files import PathLike, check_names, check_version, replacing
 from ..._names import tidy
 from ..._scenario import parsing
+from ..._scenario.keys import NEWER_KEYS
 from ..columns import Kind, Kinds, Row, extras_in, header_of, is_reserved, is_varied, kind_of, stem_of
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 _KINDS = "extra-kinds"  # the column that declares kinds; the hyphen keeps it apart from any extra
 _COMMA = "\uff0c"  # stands for a comma within a cell, since pgfplots splits even a quoted one
@@ -32,19 +33,20 @@ def _cell(value: object) -> str:
     return f"'{text}" if _FORMULA.match(text) else text
 
 
-def table_version(header: Sequence[str], has_protocols: bool) -> int:
-    """Return the oldest version of the CSV and MAT formats that has these columns."""
-    if _KINDS in header:
+def table_version(header: Sequence[str], least: int) -> int:
+    """Return the oldest version of the CSV and MAT formats that has these columns, from the `least` up."""
+    extras = extras_in(header)
+    if any(column.partition(".")[0] in NEWER_KEYS and column not in extras for column in header):
         return FORMAT_VERSION
-    return 3 if has_protocols or extras_in(header) else 2
+    return max(least, 4 if _KINDS in header else 3 if extras else 2)
 
 
-def write_csv(rows: Sequence[Row], path: PathLike, kinds: Kinds, has_protocols: bool = False) -> None:
+def write_csv(rows: Sequence[Row], path: PathLike, kinds: Kinds, least_version: int = 2) -> None:
     """Write `rows`. Each also states the format's version, and the kind of any extra that is not real."""
     header = header_of(rows) or ["strategy", "snr_db"]
     declared = [f"{name}={kind}" for name, kind in kinds.items() if name in header and kind != Kind.REAL]
     constants: Row = {_KINDS: " ".join(declared)} if declared else {}
-    constants["format_version"] = table_version([*header, *constants], has_protocols)
+    constants["format_version"] = table_version([*header, *constants], least_version)
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerow([*map(_cell, header), *constants])
     for row in rows:
@@ -77,7 +79,8 @@ def _as_written(name: str, header: Sequence[str]) -> str:
     is_an_extra = f"{name}_low".lower() in map(str.lower, header)
     if name.lower().replace("_", "-") == _KINDS and not is_an_extra:
         return _KINDS
-    return name.lower() if _is_ours(name.lower()) else name
+    is_ours = _is_ours(name.lower()) and not (is_an_extra and name.lower() in NEWER_KEYS)
+    return name.lower() if is_ours else name
 
 
 def _is_ours(column: str) -> bool:

@@ -14,6 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, ValidationErr
 from ..._errors import InputError, first_line
 from ..._files import PathLike, check_names, check_version, replacing
 from ..._scenario.scenario import HELD_ARRAY, PYTHON_ONLY, Scenario, as_data, to_json
+from ..._statistics.chains import ChainTally
 from ..._statistics.counts import Derived, PointCounts, Traits
 from ..._statistics.tally import Tally
 from ..columns import Row
@@ -21,7 +22,7 @@ from ..measures import Features
 from ..record import Record, places, uncollected
 
 FORMAT = "omamrc-result"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 class _Model(BaseModel):
@@ -33,6 +34,7 @@ class _Tally(_Model):
     weighted: list[list[float]] | None
     peaks: list[list[float]] | None = None
     origins: list[float] | None = None
+    drifts: list[list[float]] | None = None
 
 
 class _Point(_Model):
@@ -87,6 +89,7 @@ def _point_data(point: PointCounts, with_resume_point: bool = False) -> dict[str
         }
         | ({} if tally.extrema is None else {"peaks": tally.extrema.tolist()})
         | ({} if tally.offsets is None else {"origins": tally.offsets.tolist()})
+        | ({"drifts": np.asarray(tally.drifts).tolist()} if isinstance(tally, ChainTally) else {})
         for tally in point.tallies
     ]
     resume_point = with_resume_point and point.resume_point and _point_data(point.resume_point)
@@ -95,7 +98,10 @@ def _point_data(point: PointCounts, with_resume_point: bool = False) -> dict[str
         "reals": point.float_features,
         "anchor": resume_point,
     }
-    seldom["traits"] = [traits._asdict() for traits in point.traits]
+    seldom["traits"] = [
+        {name: value for name, value in traits._asdict().items() if value or name != "has_memory"}  # new in 5
+        for traits in point.traits
+    ]
     seldom["derived"] = [{name: each._asdict() for name, each in named.items()} for named in point.derived]
     return {"rates": point.rates, "frames": point.frames, "tallies": tallies} | {
         key: part for key, part in seldom.items() if part
@@ -107,8 +113,8 @@ def _version_needed(record: Record) -> int:
     if record.selected or any(
         point.float_features or point.traits or point.derived for point in record.points
     ):
-        return FORMAT_VERSION
-    return 3 if record.has_protocols else 2
+        return max(4, record.least_version)
+    return record.least_version
 
 
 def _row_data(row: Row) -> Row:
@@ -172,22 +178,27 @@ def _with_stand_ins(value: object) -> Any:
     return stand_in
 
 
+def _tally(given: _Tally, scenario: Scenario, whole: int, reals: int) -> Tally:
+    """Check the shapes of a tally that has so many `whole` numbers, with the 1, and so many `reals`."""
+    size = whole + reals
+    rows = size if scenario.sampling == "importance" or scenario.chain_length else reals
+    counts = np.array(given.counts, np.int64).reshape(1 if scenario.chain_length else whole, whole)
+    products = np.array(given.weighted, float).reshape(rows, size) if rows else None
+    extrema = np.array(given.peaks, float).reshape(2, reals) if reals else None
+    offsets = np.array(given.origins or [0] * reals, float).reshape(reals) if reals else None
+    if not scenario.chain_length:
+        return Tally(counts, products, extrema, offsets)
+    tally = ChainTally(counts, products, extrema, offsets, np.array(given.drifts, float).reshape(size, size))
+    if tally.samples * scenario.chain_length != tally.frames:
+        raise ValueError("its chains do not fit its scenario")
+    return tally
+
+
 def _point_counts(point: _Point, scenario: Scenario, int_count: int) -> PointCounts:
     """Check one point of a file, whose tallies have so many `int_count` features."""
     schemes = len(scenario.strategies)
-    float_features = sum(map(len, point.float_features))
-    rows = int_count + float_features if scenario.sampling == "importance" else float_features
-    tallies = tuple(
-        Tally(
-            np.array(tally.counts, np.int64).reshape(int_count, int_count),
-            np.array(tally.weighted, float).reshape(rows, int_count + float_features) if rows else None,
-            np.array(tally.peaks, float).reshape(2, float_features) if float_features else None,
-            np.array(tally.origins or [0] * float_features, float).reshape(float_features)
-            if float_features
-            else None,
-        )
-        for tally in point.tallies
-    )
+    reals = sum(map(len, point.float_features))
+    tallies = tuple(_tally(tally, scenario, int_count, reals) for tally in point.tallies)
     fits = len(point.rates) == len(point.frames) == schemes and all(
         len(rates) == scenario.sources if rates else frames == 0
         for rates, frames in zip(point.rates, point.frames, strict=True)

@@ -51,7 +51,7 @@ def write_mat(rows: Sequence[Row], record: Record | None, path: PathLike) -> Non
     from scipy.io import savemat  # slow to import, and seldom needed
 
     header = header_of(rows)
-    version = table_version(header, bool(record and record.has_protocols))
+    version = table_version(header, record.least_version if record else 2)
     variables: dict[str, Any] = {"format_version": float(version)}
     texts = b""
     for column in header:

@@ -12,11 +12,20 @@ import tomli_w
 from ..._errors import InputError, warn
 from ..._files import PathLike, check_names, check_version, check_writable, expanded, read_text, replacing
 from ..._scenario.corrections import as_toml_line
-from ..._scenario.scenario import PYTHON_ONLY, Scenario, check_is_single, given_keys, overridden, to_json
+from ..._scenario.keys import NEWER_KEYS
+from ..._scenario.scenario import (
+    PYTHON_ONLY,
+    Scenario,
+    check_is_single,
+    given_keys,
+    has_newer_keys,
+    overridden,
+    to_json,
+)
 from ..._scenario.spelling import standard_keys
 from .result_json import parse_document
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _DATA_FILES = (".npz", ".npy", ".mat")
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u201c": '"', "\u201d": '"'})
@@ -120,5 +129,6 @@ def save_scenario(scenario: Scenario, path: PathLike) -> None:
     for values in keys.get("vary", {}).values():
         values[:] = ["none" if value is None else value for value in values]
     keys = _with_files(keys, lambda name: os.path.abspath(expanded(name)))
+    version = FORMAT_VERSION if has_newer_keys(scenario) or not keys.keys().isdisjoint(NEWER_KEYS) else 1
     with replacing(path) as stream:
-        tomli_w.dump({"format_version": FORMAT_VERSION} | keys, stream)
+        tomli_w.dump({"format_version": version} | keys, stream)

@@ -1,0 +1,175 @@
+"""One dispatch of chains, which takes a block of them from its first step to its last."""
+
+from collections.abc import Generator, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.stages import Compiled
+from jaxtyping import Float, Int, PyTree, UInt32
+
+from ..._xla.compilation import KernelSpec, side_by_side, with_axes
+from ..batches import Batch
+from ..dispatching import TRIAL_STREAM, Dispatcher
+from ..interface import Chains, Points, Scorer
+from ..kernels import Counted, ScorerInputs
+from ..programs import Method
+from ..sizes import POINTS
+from ..tallying import LOWEST_RANK, reordered
+from . import kernels
+
+_TRIAL_STEPS = 8
+
+
+class ChainSums(NamedTuple):
+    """The sums of some chains over their warm-up, their first half and their second half.
+
+    Attributes:
+        integers: Each scorer's flags, and then its whole numbers.
+        floats: The real numbers of all scorers.
+        extrema: The greatest of −x and the greatest of x, for each of those.
+    """
+
+    integers: Int[np.ndarray, "3 points scorers whole chains"]
+    floats: Float[np.ndarray, "3 points reals chains"]
+    extrema: Float[np.ndarray, "3 points 2 reals chains"]
+
+
+class ChainDispatcher(Dispatcher):
+    """The kernels of a workload that has chains. Each device takes a block of chains."""
+
+    @cached_property
+    def _chains(self) -> Chains:
+        assert self.workload.chains
+        return self.workload.chains
+
+    def play_spec(self, scorer: Scorer, method: Method) -> KernelSpec:
+        if not scorer.memory:
+            return super().play_spec(scorer, method)
+        return KernelSpec(kernels.play_kernel, (self.signature, scorer, method), has_user_code=True)
+
+    def other_specs(self, points: Points) -> dict[str, PyTree]:
+        signature = self.signature
+        scorers = dict(enumerate(self.workload.scorers))
+        inputs = with_axes(self._chains.inputs(0, range(self.sizes.block), range(0), self.sizes.blocks))
+        drawing = (signature, self._chains.sampler, inputs)
+
+        def tally_spec(scorer: Scorer) -> KernelSpec:
+            scores = kernels.scores_shape(signature, scorer)
+            return KernelSpec(
+                kernels.tally_kernel, (signature, scores, scorer.float_features, bool(scorer.memory))
+            )
+
+        return {
+            "draw": KernelSpec(kernels.draw_kernel, drawing, self.workload.draws_by_user_code),
+            "tally": {at: tally_spec(scorer) for at, scorer in scorers.items()},
+            "first_memory": {
+                at: KernelSpec(kernels.first_memory_kernel, (signature, scorer), has_user_code=True)
+                for at, scorer in scorers.items()
+                if scorer.memory
+            },
+        }
+
+    def _draws(
+        self, stream: int, first_chain: int, steps: range, last: PyTree, most: int
+    ) -> Iterator[tuple[PyTree, Counted, PyTree]]:
+        """Draw the `steps`, the `most` at a time, and yield the draws, their extent and their carry."""
+        block = self.sizes.block
+        firsts = range(first_chain, first_chain + block * len(self.devices), block)
+        for begin in steps[::most]:
+            some = range(begin, min(begin + most, steps.stop))
+            inputs = [
+                self._chains.inputs(stream, range(first, first + block), some, self.sizes.blocks)
+                for first in firsts
+            ]
+            joined = jax.tree.map(lambda *leaves: np.concatenate(list(map(np.atleast_1d, leaves))), *inputs)
+            counted = Counted(
+                np.zeros(len(firsts), np.int32), np.full(len(firsts) * POINTS, len(some) * block, np.int32)
+            )
+            draws, last = self.kernels["draw"]((joined, counted, last), None)
+            yield draws, counted, last
+
+    def _begun(
+        self, stream: int, first_chain: int, inputs: list[ScorerInputs]
+    ) -> tuple[dict[int, PyTree], PyTree]:
+        """Play step 0, and return the first memory of each scorer that has one, and the draws' carry."""
+        parts, *shape = self._chains.sampler.carry_shape(self.sizes.block)
+        nothing = np.zeros((len(self.devices) * parts, *shape), np.float32)
+        [(draws, _, last)] = self._draws(stream, first_chain, range(1), nothing, 1)
+        return {at: kernel(draws, inputs[at]) for at, kernel in self.kernels["first_memory"].items()}, last
+
+    def play(self, batch: Batch, stream: int, first_chain: int, most: int) -> Generator[int, None, ChainSums]:
+        """Play a block of chains on each device, the `most` steps a call, and yield each call's steps."""
+        chains = self._chains
+        inputs = self.scorer_inputs(batch)
+        memories, last = self._begun(stream, first_chain, inputs)
+        everyone = np.flatnonzero(batch.playing.any(axis=1)).tolist()
+        remembering = [at for at in everyone if at in memories]
+        ends = 1 + np.cumsum([0, chains.uncounted, chains.length // 2, chains.length - chains.length // 2])
+        parts = []
+        for steps, playing in zip(map(range, ends, ends[1:]), (remembering, everyone, everyone), strict=True):
+            sums = list(self._no_sums)
+            if not playing and not chains.is_correlated:
+                yield len(steps)
+                steps = range(0)
+            for draws, counted, last in self._draws(stream, first_chain, steps, last, most):  # noqa: B020
+                for at in playing:
+                    kernel = self.kernels["play"][at]
+                    if at in memories:
+                        scores, memories[at] = kernel((draws, counted, memories[at]), inputs[at])
+                    else:
+                        scores = kernel((draws, counted), inputs[at])
+                    sums[at] = self.kernels["tally"][at]((scores, counted, sums[at]), inputs[at].points)
+                jax.block_until_ready((sums, last))
+                yield int(counted.stops[0]) // self.sizes.block
+            parts.append(self._on_the_host(sums, batch))
+        return ChainSums(*map(np.stack, zip(*parts, strict=True)))
+
+    @cached_property
+    def _no_sums(self) -> list[PyTree]:
+        """Each scorer's sums before the first step."""
+        found = []
+        for scorer in self.workload.scorers:
+            shapes = side_by_side(
+                kernels.sums_shapes(self.signature, scorer.float_features), len(self.devices)
+            )
+            integers, floats, ranks = (np.zeros(each.shape, each.dtype) for each in shapes)
+            found.append((integers, floats, ranks + LOWEST_RANK))
+        return found
+
+    def _on_the_host(self, sums: PyTree, batch: Batch) -> ChainSums:
+        """Join the devices' chains and the scorers' sums. Where a scorer rests, they are zeros."""
+
+        def joined(leaf: np.ndarray) -> np.ndarray:
+            return np.concatenate(
+                [each[: len(batch.places)] for each in np.split(leaf, len(self.devices))], -1
+            )
+
+        def where(plays: np.ndarray, leaf: np.ndarray) -> np.ndarray:
+            return np.where(plays, joined(leaf).T, 0).T
+
+        parts = [
+            (
+                where(plays, integers),
+                where(plays, np.ascontiguousarray(floats).view(float)[..., 0]),
+                where(plays, reordered(ranks).view(np.float32)),
+            )
+            for plays, (integers, floats, ranks) in zip(batch.playing, jax.device_get(sums), strict=True)
+        ]
+        integers, floats, extrema = zip(*parts, strict=True)
+        return ChainSums(np.stack(integers, 1), np.concatenate(floats, 1), np.concatenate(extrema, 2))
+
+    def trial_scores(
+        self, kernel: Compiled, scorer: int, batch: Batch, frames: int
+    ) -> UInt32[np.ndarray, "points steps words frames"]:
+        inputs = self.scorer_inputs(batch)
+        memories, last = self._begun(TRIAL_STREAM, 0, inputs)
+        draws, counted, _ = next(
+            self._draws(TRIAL_STREAM, 0, range(1, 1 + _TRIAL_STEPS), last, self.sizes.blocks)
+        )
+        if scorer in memories:
+            scores = np.asarray(kernel((draws, counted, memories[scorer]), inputs[scorer])[0])
+        else:
+            scores = np.asarray(kernel((draws, counted), inputs[scorer])).swapaxes(0, 1)
+        return scores[: len(batch.places), : counted.stops[0] // self.sizes.block]

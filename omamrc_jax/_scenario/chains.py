@@ -1,0 +1,84 @@
+"""The sizes of a scenario's chains, and the keys that they go with."""
+
+from typing import NamedTuple
+
+from .. import _names as names
+from .._errors import InputError
+from .keys import Keys
+
+FEWEST_CHAINS = 16  # whose spread gives an interval that holds
+_MOST_CHAINS = 10**9
+
+
+class ChainShape(NamedTuple):
+    """The `length` of a chain's counted part, and the frames of its `warm_up`."""
+
+    length: int
+    warm_up: int
+
+    @property
+    def span(self) -> int:
+        """All the frames that a chain plays."""
+        return self.warm_up + self.length
+
+    def frames_in(self, samples: int) -> int:
+        """Count the frames that count, when a trace of so many `samples` is cut into whole chains."""
+        return samples // self.span * self.length
+
+
+def chain_shape(keys: Keys) -> ChainShape | None:
+    """Return the shape of the chains, if there are any."""
+    if keys.chain_length is None:
+        return None
+    # A measured trace needs no time to settle, so only a memory may cost some of its samples.
+    is_settled = keys.channels is not None and not _with_memory(keys)
+    default = 0 if is_settled else keys.chain_length // 5
+    return ChainShape(keys.chain_length, default if keys.warm_up is None else keys.warm_up)
+
+
+def counted_frames(keys: Keys) -> int:
+    """Return `frames`, rounded up to whole chains."""
+    return keys.frames + -keys.frames % (keys.chain_length or 1)
+
+
+def _with_memory(keys: Keys) -> list[str]:
+    return [name for name, given in keys.strategies.items() if names.memory_of(given) is not None]
+
+
+def check_keys(keys: Keys) -> None:
+    """Refuse what needs chains and has none, and what chains cannot do."""
+    if keys.chain_length is None:
+        if remembering := _with_memory(keys):
+            raise InputError(
+                f"strategies: {remembering[0]} has a memory, so it needs chain_length, the frames in a row "
+                "that the memory passes through"
+            )
+        for key in ("warm_up", "frame_correlation"):
+            if getattr(keys, key):
+                raise InputError(f"{key}: needs chain_length, the counted frames of each chain")
+        return
+    if keys.sampling == "importance":
+        raise InputError(
+            "sampling: importance sampling weights each frame by itself, and in a chain a frame depends on "
+            "all those before it; leave out one of sampling and chain_length"
+        )
+    if keys.frame_correlation and keys.channels is not None:
+        raise InputError("frame_correlation: cannot be applied to channels, which bring their own")
+    if keys.frame_correlation and keys.fading not in ("rayleigh", "rician"):
+        raise InputError("frame_correlation: needs a Gaussian gain, so rayleigh or rician fading")
+
+
+def check_count(keys: Keys) -> None:
+    """Refuse too few chains, or too many."""
+    if keys.chain_length is None:
+        return
+    chains = counted_frames(keys) // keys.chain_length
+    found = f"frames: {keys.frames:,} frames make {chains:,} chains of {keys.chain_length:,}"
+    if chains > _MOST_CHAINS:
+        raise InputError(f"{found}, and the limit is {_MOST_CHAINS:,}; raise chain_length")
+    if chains < FEWEST_CHAINS:
+        raise InputError(
+            f"{found}, and an interval needs {FEWEST_CHAINS}; raise frames to "
+            f"{FEWEST_CHAINS * keys.chain_length:,}, or lower chain_length to "
+            f"{max(keys.frames // FEWEST_CHAINS, 1):,}"
+        )

@@ -1,0 +1,297 @@
+"""Chains in `simulate`: memory, correlated fading, traces, and the sharing of their work."""
+
+import json
+import pickle
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, stats
+from support import DATA, ONE_LINK, SIGMAS, command, first_is_quick, nearly, own_numbers, run, standard_error
+
+import omamrc_jax as omamrc
+from omamrc_jax._runs.simulation import Simulation
+from omamrc_jax._xla import devices
+
+pytestmark = [
+    pytest.mark.usefixtures("as_users_run"),
+    pytest.mark.filterwarnings("error::omamrc_jax.SimulationWarning"),
+]
+
+
+@omamrc.protocol(memory=0)
+def aging(frame, age):
+    """Its memory starts as an integer, and comes back as a float."""
+    is_lost = ~frame.state.decoded[0]
+    return frame.state.outcome(age=age, again=is_lost & (age > 0)), jnp.where(is_lost, age + 0.5, 0)
+
+
+def linked(protocol, **keys):
+    return omamrc.Scenario(**ONE_LINK | {"strategies": [protocol], "snr_db": 0} | keys)
+
+
+AGING = {"strategies": ["strategy2", aging], "snr_db": "0,10", "chain_length": 41, "frame_correlation": 0.8}
+AGING = ONE_LINK | AGING | {"frames": 30_000, "warm_up": 60}
+
+
+def assert_near(row, column, truth):
+    assert abs(row[column] - truth) <= SIGMAS * standard_error(row, column) < 0.2 * truth
+
+
+def test_a_trace_is_cut_into_consecutive_chains_as_a_loop_would():
+    gains = np.random.default_rng(0).exponential(size=20 * 48 + 30)
+    age = np.zeros(20)
+    ages = []
+    for is_lost in gains[: 20 * 48].reshape(20, 48).T < 1:
+        ages.append(age)
+        age = np.where(is_lost, age + 0.5, 0)
+    means = np.mean(ages[7:], axis=0)
+    [row] = omamrc.simulate(linked(aging, channels=gains, chain_length=41, warm_up=7)).rows
+    assert (row["frames"], row["age"]) == (20 * 41, pytest.approx(means.mean(), rel=1e-12))
+    low, high = stats.ttest_1samp(means, 0).confidence_interval()
+    assert 1 <= (row["age_high"] - row["age_low"]) / (high - low) < 1.3
+
+
+def test_correlated_samples_suggest_a_length_and_all_of_them_count():
+    gains = np.random.default_rng(0).exponential(size=4000).repeat(10)
+    with pytest.warns(omamrc.SimulationWarning, match=r"not independent.*chain_length = [2-9]00;"):
+        run(**ONE_LINK, snr_db=0, channels=gains)
+    with pytest.warns(omamrc.SimulationWarning, match="chain_length: the channels stay correlated"):
+        run(**ONE_LINK, snr_db=0, channels=gains, chain_length=40)
+    [row] = run(**ONE_LINK, snr_db=0, channels=gains, chain_length=400).rows
+    assert (row["frames"], row["common_outage"]) == (len(gains), pytest.approx(np.mean(gains < 1)))
+
+
+def two_failures(correlation):
+    spread = (1 - correlation**2) / 2
+    return integrate.quad(
+        lambda g: np.exp(-g) * stats.ncx2.cdf(1 / spread, 2, correlation**2 * g / spread), 0, 1
+    )[0]
+
+
+@pytest.mark.parametrize(
+    ("keys", "correlation"),
+    first_is_quick(
+        [
+            ({}, 0.8),
+            ({"max_rounds": 2, "time_correlation": 0.9}, 0.8 * 0.9**2),
+            ({"max_rounds": 2, "time_correlation": 0.9, "fading": "rician", "rician_k": 0}, 0.8 * 0.9**2),
+            ({"frame_correlation": 0}, 0),
+        ]
+    ),
+)
+def test_two_frames_running_fail_as_the_closed_form_says(keys, correlation):
+    row = run(**AGING | keys | {"frames": 2e5}).rows[2]
+    assert row["frames"] == 200_039 and row["status"] == "ok"
+    assert_near(row, "again", two_failures(correlation))
+    assert_near(row, "common_outage", 1 - np.exp(-1))
+
+
+@pytest.mark.slow
+def test_a_chain_starts_from_the_stationary_law_and_keeps_its_own_key():
+    @omamrc.protocol(memory=lambda frame: {"place": jax.random.uniform(frame.key), "key": frame.key, "z": 1j})
+    def placed(frame, memory):
+        extras = {"place": memory["place"], "same": memory["place"] == jax.random.uniform(memory["key"])}
+        return frame.state.outcome(**extras, one=abs(memory["z"])), memory | {"z": memory["z"] * 1j}
+
+    keys = {"fading": "rician", "rician_k": 2, "frame_correlation": 0.999, "chain_length": 2, "frames": 1e5}
+    [row] = omamrc.simulate(linked(placed, **keys)).rows
+    assert_near(row, "common_outage", stats.ncx2.cdf(6, 2, 4))
+    assert_near(row, "place", 0.5)
+    assert standard_error(row, "place") == pytest.approx((12 * 5e4) ** -0.5, rel=0.02)
+    assert (row["same"], row["one"]) == (1, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("program", ["cpu", "gpu"])
+def test_all_schemes_meet_the_same_fading_in_every_program(monkeypatch, program):
+    @omamrc.protocol(memory=np.zeros(2, np.int8))
+    def restated(frame, losses):
+        state = omamrc.step(frame.state, omamrc.strategy1(frame.state.known))
+        return state.outcome(noise=jax.random.uniform(frame.key) + losses[0]), ~state.decoded
+
+    keys = AGING | {
+        "sources": 2,
+        "relays": 1,
+        "max_rounds": 1,
+        "chain_length": 9,
+        "warm_up": 20,
+        "frames": 2700,
+    }
+    rows = {}
+    for each in (program, "plain"):
+        monkeypatch.setenv("OMAMRC_PROGRAM", each)
+        rows[each] = run(**keys | {"strategies": ["strategy1", "upper-bound", restated]}).rows
+    assert rows[program] == nearly(rows["plain"], 1e-6)
+    assert [row["throughput"] for row in rows[program]] == [
+        row["throughput"] for row in rows["plain"][:2]
+    ] * 3
+
+
+@pytest.mark.parametrize("keys", first_is_quick([{}, {"precision": 0.005}]), ids=str)
+def test_the_numbers_depend_on_neither_workers_nor_interruptions(tmp_path, monkeypatch, keys):
+    scenario = omamrc.Scenario(**AGING | keys | {"frames": 50_000})
+    rows = omamrc.simulate(scenario).rows
+    for cores, frames in ((1, 1001), (3, 2 * 256 * 41), (2, 30_000), (7, 50_000)):
+        monkeypatch.setattr(devices, "cpu_count", lambda cores=cores: cores)
+        resumed = omamrc.simulate(scenario.replace(frames=frames), checkpoint=tmp_path / "kept.json")
+    assert resumed.rows == rows
+    assert [row["stopped"] for row in rows] == ["frames", "precision" if keys else "frames"] * 2
+    [alone] = omamrc.simulate(scenario.replace(strategies=[aging], snr_db=0)).rows
+    assert own_numbers(alone) == own_numbers(rows[2])
+
+
+def test_a_result_of_chains_is_an_ordinary_one(tmp_path):
+    first, second = (run(**AGING, seed=seed) for seed in (0, 1))
+    for kind in ("json", "csv"):
+        first.save(tmp_path / f"chains.{kind}")
+        assert omamrc.load_result(tmp_path / f"chains.{kind}").rows == first.rows
+        assert omamrc.load_result(DATA / f"result_v5.{kind}").rows == nearly(first.rows, 0.05)
+    assert json.loads((tmp_path / "chains.json").read_text())["format_version"] == 5
+    merged = omamrc.merge([tmp_path / "chains.json", second]).derive(twice=lambda row: 2 * row["age"]).rows[2]
+    assert (merged["frames"], merged["stopped"]) == (2 * 30_012, "frames")
+    assert merged["twice"] == pytest.approx(first.rows[2]["age"] + second.rows[2]["age"])
+    assert standard_error(merged, "twice") == pytest.approx(
+        2**0.5 * standard_error(first.rows[2], "age"), rel=0.2
+    )
+    assert pickle.loads(pickle.dumps(first)).rows == first.rows
+
+
+def test_a_saved_checkpoint_and_scenario_of_chains_open(tmp_path):
+    scenario = omamrc.load_scenario(DATA / "scenario_v2.toml")
+    (tmp_path / "kept.json").write_bytes((DATA / "checkpoint_v5.json").read_bytes())
+    resumed = omamrc.simulate(scenario.replace(frames=20_000), checkpoint=tmp_path / "kept.json")
+    assert resumed.rows == nearly(omamrc.simulate(scenario.replace(frames=20_000)).rows, 0.01)
+
+
+@pytest.mark.slow
+def test_a_long_chain_loses_no_digits_and_shows_its_progress(monkeypatch):
+    @omamrc.protocol(memory=0)
+    def counting(frame, count):
+        return frame.state.outcome(large=2.0**20 + count % 2 / 8), count + 1
+
+    monkeypatch.setattr("omamrc_jax._engine.chains.counter._TURN_SECONDS", 0.01)
+    simulation = Simulation(linked(counting, chain_length=100_000, frames=16e5))
+    shown = []
+    monkeypatch.setattr("tqdm.tqdm.update", lambda bar, more: shown.append(more))
+    [row] = simulation.run(progress=False).rows
+    assert (row["large"], row["status"]) == (2**20 + 1 / 16, "ok")
+    assert len({each for each in shown if 0 < each < 16e5}) > 3
+
+
+@pytest.mark.slow
+def test_what_has_not_settled_is_flagged():
+    @omamrc.protocol(memory=100)
+    def draining(frame, queue):
+        return frame.state.outcome(queue=queue), jnp.maximum(queue - 3 * frame.state.decoded[0], 0) + 1
+
+    with pytest.warns(
+        omamrc.SimulationWarning, match="draining at -10 dB, warm_up = 0 and 2 more.*Raise warm_up"
+    ):
+        result = omamrc.simulate(
+            linked(draining, snr_db="-10,10", chain_length=200, frames=6400, vary={"warm_up": [0, 200]})
+        )
+    assert [row["status"] for row in result.rows] == ["unsettled"] * 3 + ["ok"]
+
+
+@pytest.mark.slow
+def test_link_adaptation_and_the_command_line_take_chains(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import omamrc_jax as omamrc\n"
+        "@omamrc.protocol(memory=False)\n"
+        "def again(frame, lost): return frame.state.outcome(before=lost), ~frame.state.done\n"
+    )
+    line = "run --M 1 --L 0 --T-max 0 --snr-db 10 --strategies mine.py:again --rate-choices 1,2.5,6"
+    done = command(f"{line} --chain-length 50 --frame-correlation 0.5 --frames 2e4 --out r.json", tmp_path)
+    assert done.returncode == 0, done.stderr
+    [row] = omamrc.load_result(tmp_path / "r.json").rows
+    assert row["rate_s1"] == 2.5
+    assert_near(row, "throughput", 2.5 * np.exp((1 - 2**2.5) / 10))
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        (
+            {"chain_length": None, "warm_up": None, "frame_correlation": 0},
+            "aging has a memory, so it needs chain_length",
+        ),
+        (
+            {"chain_length": None, "warm_up": None, "strategies": "strategy2"},
+            "frame_correlation: needs chain_length",
+        ),
+        ({"sampling": "importance"}, "weights each frame by itself"),
+        ({"frames": 320}, "8 chains of 41.*raise frames to 656, or lower chain_length to 20"),
+        ({"fading": "nakagami", "nakagami_m": 2}, "frame_correlation: needs a Gaussian gain"),
+        ({"channels": np.ones(10**4)}, "frame_correlation: cannot be applied to channels"),
+        ({"channels": np.ones(800), "frame_correlation": 0}, "make 7 chains.*at most 50 together"),
+    ],
+)
+def test_what_cannot_work_is_refused(keys, message):
+    with pytest.raises(omamrc.InputError, match=message):
+        run(**AGING | keys)
+
+
+def test_only_simulate_plays_chains():
+    scenario = omamrc.Scenario(snr_db=0, chain_length=10, strategies="strategy1")
+    drawing = partial(omamrc.draw_frames, jax.random.key(0), frames=1)
+    for call in (omamrc.sensitivity, omamrc.train, drawing):
+        with pytest.raises(omamrc.InputError, match="only simulate plays chains"):
+            call(scenario)
+
+
+@pytest.mark.parametrize(
+    ("memory", "play", "message"),
+    [
+        (0, lambda frame, _: frame.state.outcome(), "must return its Outcome and its memory"),
+        (0, lambda frame, _: (frame.state.outcome(), frame.rates), r"began as \(\) and came back as \(1,\)"),
+        ({"a": 0}, lambda frame, _: (frame.state.outcome(), {"b": 0}), "must keep its structure.*'a'.*'b'"),
+        (0, lambda frame, _: (frame.state.outcome(), None), "must keep its structure"),
+        (["text"], lambda frame, old: (frame.state.outcome(), old), r"memory\[0\]: expected a number"),
+        (None, lambda frame: (frame.state.outcome(), 0), r"marked by @protocol\(memory=\)"),
+    ],
+)
+def test_a_faulty_memory_is_refused_at_its_line(memory, play, message):
+    with pytest.raises(
+        omamrc.InputError, match=f"{message}.*test_chains.py, line {play.__code__.co_firstlineno}"
+    ):
+        omamrc.simulate(linked(omamrc.protocol(play, memory=memory), chain_length=5))
+
+
+def test_an_extra_may_still_have_the_name_of_a_newer_key(tmp_path):
+    result = omamrc.Result(
+        [{"strategy": "a", "snr_db": 0.0, "Warm_up": 1, "Warm_up_low": 0, "Warm_up_high": 2}]
+    )
+    result.save(tmp_path / "old.csv")
+    assert omamrc.load_result(tmp_path / "old.csv").rows == result.rows
+    derived = run(**ONE_LINK, snr_db=0, frames=100).derive(warm_up=lambda row: row["throughput"])
+    assert derived.rows[0]["warm_up"] == derived.rows[0]["throughput"]
+
+
+@pytest.mark.slow
+def test_several_devices_give_the_numbers_of_one(tmp_path):
+    line = f"run --M 1 --L 0 --T-max 0 --snr-db 0,10 --strategies strategy2,{__file__}:aging --frames 40000"
+    line += " --chain-length 41 --warm-up 60 --frame-correlation 0.8 --out three.json"
+    variables = {
+        "JAX_NUM_CPU_DEVICES": "3",
+        "OMAMRC_PROGRAM": "gpu",
+        "JAX_ENABLE_X64": "1",
+        "PYTHONPATH": str(DATA.parent),
+    }
+    done = command(line, tmp_path, **variables)
+    assert done.returncode == 0, done.stderr
+    assert omamrc.load_result(tmp_path / "three.json").rows == nearly(
+        run(**AGING | {"frames": 40_000}).rows, 1e-9
+    )
+
+
+def test_a_key_that_all_chains_start_with_gets_a_warning():
+    @omamrc.protocol(memory=jax.random.key(0))
+    def shared(frame, key):
+        key, fresh = jax.random.split(key)
+        return frame.state.outcome(noise=jax.random.uniform(fresh)), key
+
+    with pytest.raises(omamrc.SimulationWarning, match="draws from a fixed key"):
+        omamrc.simulate(linked(shared, chain_length=5))
