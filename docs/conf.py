@@ -48,7 +48,13 @@ _SECTIONS = {
         "docs/design",
         "docs/long-runs",
     ],
-    "Write your own": ["docs/strategies", "docs/protocols", "docs/recipes", "docs/building-blocks"],
+    "Write your own": [
+        "docs/strategies",
+        "docs/protocols",
+        "docs/chains",
+        "docs/recipes",
+        "docs/building-blocks",
+    ],
     "Evidence": ["docs/claims", "docs/validation", "docs/performance"],
     "Reference": ["docs/api", "docs/formats", "docs/code"],
 }

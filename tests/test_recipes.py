@@ -111,11 +111,54 @@ def test_outage_capacity():
 
 
 def test_queues_and_age():
-    scenario = omamrc.Scenario(**LINK | {"sources": 2, "snr_db": 3}, max_rounds=0)
-    means = np.asarray(example("recipes/queues_and_age").chains(scenario, arrival=0.3))[:, 0]
-    success, errors = np.exp(-(10**-0.3)), stats.sem(means)
-    truths = np.array([0.3 * 0.7 / (success - 0.3), 1 / success])
-    assert (abs(means.mean(axis=0) - truths) <= SIGMAS * errors).all() and (errors < 0.02 * truths).all()
+    protocol = example("recipes/queues_and_age").with_a_queue
+    [row] = run(
+        **LINK | {"sources": 2, "snr_db": 3}, max_rounds=0, strategies=[protocol], chain_length=500
+    ).rows
+    success = np.exp(-(10**-0.3))
+    assert_near(row, "queue", 0.3 * 0.7 / (success - 0.3))
+    assert_near(row, "age", 1 / success)
+
+
+def test_relay_battery():
+    """Only the relay can deliver, and it surely does whenever it has a unit."""
+    links = {"source_destination": "-inf", "source_relay": 100, "relay_destination": 100}
+    protocol = partial(example("recipes/relay_battery").with_batteries, harvest=0.3)
+    [row] = run(
+        **LINK | {"relays": 1}, max_rounds=1, links=links, strategies=[protocol], chain_length=100
+    ).rows
+    assert_near(row, "throughput", 0.3 / 1.5)
+
+
+def test_outer_loop():
+    protocol = example("recipes/outer_loop").outer_loop
+    result = run(
+        **LINK | {"snr_db": 10},
+        max_rounds=0,
+        strategies=[protocol],
+        chain_length=1,
+        vary={"warm_up": [0, 400]},
+    )
+    assert_near(result.rows[0], "common_outage", -np.expm1(-0.1))
+    assert_near(result.rows[1], "common_outage", 0.005 / (0.005 + 0.045))
+
+
+def test_proportional_fairness():
+    generator = np.random.default_rng(0)
+    gain = generator.normal(size=(2, 2000, 2))
+    reported, mean = np.ones((2, 2000, 2))
+    delivered = []
+    for _ in range(300):
+        gain = 0.9 * gain + 0.19**0.5 * generator.normal(size=gain.shape)
+        bits = np.log2(1 + (gain**2).mean(axis=0) * [1, 0.1])
+        rates = bits * ((reported / mean).argmax(axis=1)[:, None] == [0, 1])
+        reported, mean = bits, mean + (rates - mean) / 20
+        delivered.append(rates.sum(axis=1))
+    means = np.mean(delivered[200:], axis=0)
+    protocol = example("recipes/proportional_fairness").proportionally_fair
+    chains = {"chain_length": 100, "warm_up": 200, "frame_correlation": 0.9}
+    [row] = run(**LINK | {"sources": 2}, **chains, power_db=[0, -10], strategies=[protocol]).rows
+    assert abs(row["throughput"] - means.mean()) <= SIGMAS * 2**0.5 * stats.sem(means) < 0.03 * means.mean()
 
 
 @pytest.mark.parametrize("order", [1, -1])
@@ -150,5 +193,3 @@ def test_recipes_refuse_what_they_cannot_measure():
     assert np.isnan(capacity(scenario, 1e-4)).all()
     with pytest.raises(omamrc.InputError, match="neither vary nor rate_choices"):
         capacity(scenario.replace(rate_choices="1,2"), 0.1)
-    with pytest.raises(omamrc.InputError, match="the same samples"):
-        example("recipes/queues_and_age").chains(scenario.replace(channels=np.ones((1000, 1, 1))), 0.3)
