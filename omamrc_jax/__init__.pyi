@@ -28,6 +28,8 @@ from ._runs.replaying import replay as replay
 from ._runs.simulation import simulate as simulate
 from ._scenario.scenario import Scenario as Scenario
 from ._schedulers.lookahead import lookahead as lookahead
+from ._schedulers.pretrained import learned as learned
+from ._schedulers.pretrained import load_policy as load_policy
 from ._schedulers.search import best_sequence as best_sequence
 from ._schedulers.strategies import reference1 as reference1
 from ._schedulers.strategies import strategy1 as strategy1

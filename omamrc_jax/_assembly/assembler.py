@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -14,26 +14,29 @@ from .._model.information import InformationLaw, Modulation, gaussian_informatio
 from .._model.network import Harq, Network
 from .._model.sampling.draws import Sampler
 from .._model.sampling.fading import FadingLaw, Nakagami, Rician, rayleigh
-from .._names import is_protocol
+from .._names import is_protocol, memory_of
 from .._results.measures import BITS, SLOTS, Features, essential, of_sources
 from .._results.record import Record
 from .._scenario.chains import chain_shape, counted_frames
 from .._scenario.keys import has_short_packets
 from .._scenario.links import self_links
+from .._scenario.parameters import Values, check_are_taken, values_for
 from .._scenario.samples import Samples
 from .._scenario.scenario import Scenario
 from .._schedulers.catalogue import BOUND, BUILT_IN, LEARNED, POLICY, USERS_OWN
 from .._schedulers.policy import Policy
+from .._schedulers.pretrained import load_policy, shipped_policy
 from .._schemes.limits import check_size
 from .._schemes.protocols import Protocol
 from .._schemes.schedulers import BuiltInStrategy, LearnedPolicy, Search, UserStrategy
 from .._schemes.scheme import Scheme
 from .._user.laws import UserFading, user_fading, user_information
+from .._user.lifting import Lifter
 from .._user.outcomes import lost_settings
-from .._user.protocols import ProtocolFunction, user_protocol
+from .._user.protocols import ProtocolFunction, ProtocolTracing, user_protocol
 from .._user.schemes import user_strategy
 from .assembly import Assembly
-from .policy_files import check_fit, load_policy, shipped_policy
+from .policy_files import check_fit
 from .randomness import Randomness
 from .rate_plans import rate_plan
 
@@ -64,10 +67,26 @@ class Assembler:
     def _warn_once(self, message: str) -> None:
         self._once(message, lambda: warn(message))
 
+    def _traced(
+        self,
+        identity: Hashable,
+        function: object,
+        scenario: Scenario,
+        make: Callable[[Lifter, Values], Made],
+        lifts: bool = True,
+    ) -> Made:
+        """Trace a user's function once for each set of the parameters that it takes."""
+        values = values_for(function, scenario)
+        lifter = self._once((identity, id(function), lifts), lambda: Lifter(lifts))
+        return self._once((lifter, repr(values)), lambda: make(lifter, values))
+
     def _information(self, scenario: Scenario) -> InformationLaw:
         modulation = scenario.modulation
         if callable(modulation):
-            return self._once(("modulation", id(modulation)), lambda: user_information(modulation))
+            lifts = scenario.sampling == "plain"  # the tilt of importance sampling takes no parameters
+            return self._traced(
+                "modulation", modulation, scenario, partial(user_information, modulation), lifts
+            )
         law = Modulation(
             modulation, scenario.blocklength if scenario.block_error else None, scenario.block_error
         )
@@ -77,7 +96,7 @@ class Assembler:
         law = scenario.fading
         unused = self_links(scenario.sources + scenario.relays, scenario.sources)
         if callable(law):
-            return self._once(("fading", id(law), unused.shape), lambda: user_fading(law, unused))
+            return self._traced(("fading", unused.shape), law, scenario, partial(user_fading, law, unused))
         if scenario.rician_k is not None:
             return Rician(scenario.rician_k)
         return rayleigh if scenario.nakagami_m is None else Nakagami(scenario.nakagami_m)
@@ -112,12 +131,13 @@ class Assembler:
             check_size(network, name, BUILT_IN[given])
             return Search(sampler, details) if given == BOUND else BuiltInStrategy(sampler, details, given)
         check_size(network, name, USERS_OWN)
-        identity = (name, id(given), sampler)
         if not is_protocol(given):
-            return UserStrategy(
-                sampler, details, self._once(identity, lambda: user_strategy(name, given, sampler))
-            )
-        function = self._once(identity, lambda: user_protocol(name, given, sampler))
+            make = partial(user_strategy, name, given, sampler)
+            return UserStrategy(sampler, details, self._traced((name, sampler), given, scenario, make))
+        lifters = self._once((name, id(given), sampler), lambda: (Lifter(), Lifter()))
+        values = [values_for(each, scenario) for each in (given, memory_of(given))]
+        tracing = ProtocolTracing(lifters[0], values[0], lifters[1], values[1])
+        function = self._once((lifters, repr(values)), lambda: user_protocol(name, given, sampler, tracing))
         for lost in lost_settings(function.usage, function.reads_information, scenario, sampler):
             self._warn_once(f"strategies: {name} loses the scenario's {lost}{function.place}")
         return Protocol(sampler, self._as_saved(name, function, scenario.sources))
@@ -208,6 +228,7 @@ class Assembler:
         return Assembly(randomness, features, schemes, randomness.settings(scenario), rate_plan(scenario))
 
     def grid(self, scenarios: Sequence[Scenario]) -> list[Assembly]:
+        check_are_taken(scenarios)
         assemblies = list(map(self.single, scenarios))
         sizes = [
             (each.features.size(len(each.schemes)) + sum(map(len, each.features.float_features))) ** 2

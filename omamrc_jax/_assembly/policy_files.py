@@ -1,25 +1,17 @@
-"""Policy files, which hold NumPy arrays and a JSON description, and never a pickle."""
+"""Saving a policy, and checking that it fits a scenario."""
 
-import io
 import json
-import zipfile
-import zlib
-from collections.abc import Collection
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, first_line
-from .._files import PathLike, check_version, check_writable, read_bytes, replacing
-from .._scenario.keys import HELP
+from .._errors import InputError
+from .._files import PathLike, check_writable, replacing
+from .._scenario.keys import HELP, NEWER_KEYS
 from .._scenario.scenario import Scenario, as_data
-from .._schedulers.costs import LONGEST_HORIZON
-from .._schedulers.policy import WEIGHT_SHAPES, Foresight, Policy
+from .._schedulers.policy import Policy
+from .._schedulers.pretrained import FORMAT_VERSION
 
-FORMAT_VERSION = 2  # version 1 has no `trust`
-
-_DATA = Path(__file__).parents[1] / "_data"
 _SIZE = ("sources", "relays", "max_rounds")
 # Every other key changes the frames that a policy meets.
 _HARMLESS = {
@@ -36,6 +28,7 @@ _HARMLESS = {
         "channels",
     ),
     *("adaptation", "max_outage", "min_rate", "rate_search", "planning_frames"),
+    *NEWER_KEYS,
 }
 
 
@@ -66,37 +59,6 @@ def save_policy(policy: Policy, path: PathLike) -> None:
     arrays: dict[str, Any] = header | policy.weights
     with replacing(path) as stream:
         np.savez(stream, allow_pickle=False, **arrays)
-
-
-def load_policy(path: PathLike) -> Policy:
-    content = read_bytes(path)
-    try:
-        if not zipfile.is_zipfile(io.BytesIO(content)):
-            raise ValueError("it is not a whole .npz archive")
-        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-            check_version(path, archive["format_version"].item(), FORMAT_VERSION)
-            weights = {name: archive[name].astype(np.float32) for name in WEIGHT_SHAPES}
-            horizon = int(archive["horizon"].item())
-            trained_on = json.loads(archive["trained_on"].item())
-            trust = float(archive["trust"].item()) if "trust" in archive else np.nan
-        for name, shape in WEIGHT_SHAPES.items():
-            if weights[name].shape != shape or not np.all(np.isfinite(weights[name])):
-                raise ValueError(f"{name} is not a finite array of shape {shape}")
-        if not 1 <= horizon <= LONGEST_HORIZON or trust < 0 or trust > 1 or not isinstance(trained_on, dict):
-            raise ValueError("its description is damaged")
-    except InputError:
-        raise
-    except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"{path}: is not a policy made by omamrc train: {first_line(error)}") from None
-    return Policy(weights, Foresight(horizon, None if np.isnan(trust) else trust), trained_on)
-
-
-def shipped_policy(fingerprints: Collection[str] = ()) -> Policy:
-    """Return `learned`, with the weights of an earlier release if one of the `fingerprints` names them."""
-    earlier = map(load_policy, _DATA.glob("learned_v*.npz")) if fingerprints else ()
-    return next((each for each in earlier if each.fingerprint in fingerprints), None) or load_policy(
-        _DATA / "learned.npz"
-    )
 
 
 def check_fit(policy: Policy, scenario: Scenario) -> str | None:

@@ -15,6 +15,7 @@ from .._scenario.keys import per_source, round_length
 from .._scenario.links import mean_snr
 from .._scenario.samples import Samples
 from .._scenario.scenario import Scenario
+from .._user.functions import UserFunction
 
 
 @dataclass(frozen=True)
@@ -57,10 +58,12 @@ class Randomness:
 
     def inputs(self, stream: int, first: int = 0, count: int = 0, room: int = 0) -> DrawInputs:
         """Give the sampler's inputs for `count` frames from index `first`, in arrays with `room` for more."""
+        law = self.sampler.fading
         inputs = DrawInputs(
             first_key(self.seed, stream, first),
             np.float32(self.time_correlation),
             np.float32(self.csi_correlation),
+            law_parameters=law.parameters if isinstance(law, UserFunction) else (),
         )
         if not (samples := self.samples):
             return inputs

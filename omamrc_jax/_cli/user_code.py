@@ -100,9 +100,9 @@ class _Folder:
         """Return `function` with this folder open at each call, for the imports in its body."""
 
         @wraps(function)
-        def call(*arguments: object) -> Any:
+        def call(*arguments: object, **keywords: object) -> Any:
             self.open()
-            return function(*arguments)
+            return function(*arguments, **keywords)
 
         vars(call).update(is_protocol=names.is_protocol(function), protocol_memory=names.memory_of(function))
         return call

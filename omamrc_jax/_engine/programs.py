@@ -28,7 +28,7 @@ from .interface import FrameFunction, Preparation, Scorer, Shortcut
 from .packing import Packing
 from .sizes import LARGEST_CPU_CHUNK, Sizes, cpu_chunk, frames_within
 
-SMALL_RUN = 1.2e9  # operations, which the plain program plays in under a second
+SMALL_RUN = 3e9  # operations, which the plain program plays in less time than a tuned kernel compiles
 _OPERATIONS_OF_ANY_FRAME = 500
 _OPERATIONS_AN_ENTRY = 10  # of the largest array, which alone shows what a user's own work costs
 

@@ -78,7 +78,7 @@ class State:
 
     @property
     def slots(self) -> Scalar:
-        """The frame's length so far: M, plus the length of each round played."""
+        """The frame's length so far: that of phase 1, which is M by default, and of each round played."""
         return self.given_slots + self.setting.alpha * (self.rounds - self.given_rounds).astype(jnp.float32)
 
     def outcome(self, /, **extras: ArrayLike) -> Outcome:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
+from .._errors import InputError
 from . import sets
 from .arguments import check_shape, checked
 from .channel import links_carrying
@@ -99,6 +100,24 @@ class Knowledge:
             return sets.size(after.decoded, self.network.sources).astype(jnp.float32)
 
         return self._over_nodes(count)
+
+    @property
+    def sets_after(self) -> Bool[Array, "M+L M"]:
+        """The destination's decoding set after each node's transmission, by the links as told.
+
+        It is refused where a round carries one of several sources, drawn at random.
+        """
+        sources = self.network.sources
+        if self.harq != "joint" and sources > 1:
+            raise InputError(
+                f"sets_after: with harq = {self.harq} a round carries a source drawn at random, so its set "
+                "is not known; use decoded_after, or after_round"
+            )
+
+        def after(coded: SourceSet, link: Scalar) -> SourceSet:
+            return self.destination.hear(coded, self.alpha * link, self.thresholds).decoded
+
+        return sets.to_flags(jax.vmap(after)(self.held, self.told), sources)
 
     @property
     def max_rounds(self) -> int:

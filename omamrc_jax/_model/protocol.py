@@ -53,6 +53,7 @@ class Frame:
         needs: Float[ArrayLike, "M L+1"] | None = None,
         snr: Float[ArrayLike, "T_max+1 M+L L+1"] | None = None,
         told: Float[ArrayLike, "T_max M+L"] | None = None,
+        lengths: Float[ArrayLike, " M"] | None = None,
     ) -> State:
         """Play phase 1 again with some things changed, and with all of the scenario's options kept.
 
@@ -65,12 +66,15 @@ class Frame:
             snr: Other SNRs, in the shape of `frame.snr`.
             told: Other SNRs to tell the scheduler, in the shape of `frame.told`. Without them, perfect and
                 outdated CSI follow `snr`.
+            lengths: The slots of each source's first transmission, in place of 1. A receiver gathers
+                length·I, a message is still worth its rate, and `slots` starts at their sum.
 
         Returns:
             The state after phase 1. With no arguments it is `frame.state`.
 
         Raises:
-            InputError: If an argument has the wrong shape, or noisy or average CSI has `snr` and no `told`.
+            InputError: If an argument has the wrong shape, or noisy or average CSI has `snr` and no `told`,
+                or Chase combining has `lengths`.
         """
         state = self.state
         network = state.network
@@ -89,11 +93,34 @@ class Frame:
         if told is not None:
             given.append(checked("told", told, float, self.told.shape, "(T_max, M+L)"))
             told = given_snr(given[-1])
+        if lengths is not None:
+            lengths = broadcast("lengths", lengths, (network.sources,), "(M,)")
+            given.append(jnp.where(lengths < jnp.inf, lengths, -1))
         if not given:
             return state
         is_valid = reduce(and_, [(each >= 0).all() for each in given])
-        restarted = phase_one(network, setting, self._channel(snr, told), needs)
+        channel = self._channel(snr, told)
+        if lengths is None:
+            restarted = phase_one(network, setting, channel, needs)
+        else:
+            lengths = jnp.where(is_valid, lengths, 1)
+            restarted = phase_one(network, setting, self._lengthened(channel, lengths), needs)
+            restarted = replace(restarted, given_slots=lengths.sum())
         return replace(restarted, rounds=jnp.where(is_valid, restarted.rounds, INVALID), links=state.links)
+
+    def _lengthened(self, channel: Channel, lengths: Float[Array, " M"]) -> Channel:
+        """Return a channel whose first transmissions have these lengths."""
+        network = self.state.network
+        if network.harq == "chase":
+            raise InputError("lengths: a Chase round repeats a first transmission, so each lasts a full slot")
+        of_nodes = jnp.concatenate([lengths, jnp.ones(network.relays, jnp.float32)])[:, None]
+        first = channel.first
+        if packets := channel.packets:  # a packet of another length has another spread
+            snr = packets.snr[0]
+            first = self.state.links.density(
+                network, network.link(snr), snr, packets.noise[0], jnp.maximum(of_nodes, 1e-30)
+            )
+        return channel._replace(first=of_nodes * first)
 
     def _channel(self, snr: Array | None, told: Array | None) -> Channel:
         """Return the frame's channel with other SNRs, or with others told."""
@@ -231,4 +258,4 @@ def _call(function: Callable[..., Outcome], *arguments: object, **keywords: obje
     return function(*arguments, **keywords)
 
 
-_call.is_protocol = True  # type: ignore[attr-defined]
+vars(_call).update(is_protocol=True, calls_its_argument=True)

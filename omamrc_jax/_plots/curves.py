@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from .. import _names as names
 from .._errors import InputError, parsed
 from .._results.columns import Kind, Kinds, Row, extras_in, header_of, joint_kinds, kind_of, shown
 from .._schedulers.catalogue import BOUND
+from .labels import relabelled
 from .series import FAMILIES, Series, split, title, x_column
 from .style import WIDTH, Picture, add_legend, legend_columns
 
@@ -39,6 +40,9 @@ _LABELS = {
     "alpha": "Length of a round, α",
     "rates": "Rate (bit/channel use)",
     "time_correlation": "Correlation from round to round, ρ",
+    "frame_correlation": "Correlation from frame to frame, ρ",
+    "warm_up": "Frames of warm-up",
+    r"parameters\.(.+)": r"\1",
     r"(source|relay)_positions\.(\d+)\.([xyz])": r"\3 of \1 \2",
 }
 _SHORTFALLS = {
@@ -49,13 +53,13 @@ _LINEAR_BELOW = 1e-3  # on the axis of shortfalls
 _FAINT: Any = {"color": "0.35", "linestyle": ":", "linewidth": 0.8, "zorder": 1}
 
 
-def _label(column: str) -> str:
+def axis_label(column: str) -> str:
     return next(
         (re.sub(name, text, column) for name, text in _LABELS.items() if re.fullmatch(name, column)), column
     )
 
 
-def _checked_metric(rows: Sequence[Row], metric: str) -> str:
+def checked_metric(rows: Sequence[Row], metric: str) -> str:
     header = header_of(rows)
     if metric in (*FAMILIES, "energy_per_bit") and "rounds_0" not in header and metric not in header:
         raise InputError(f"metric: {metric} needs a run with details = true")
@@ -106,6 +110,7 @@ class Chart:
         x: The column on the horizontal axis; None picks one.
         dotted: Rows to draw faintly behind the others.
         ratio_to: The label of the curve that a lower panel divides by, if any.
+        labels: A user's own texts for the legend.
     """
 
     rows: Sequence[Row]
@@ -114,11 +119,13 @@ class Chart:
     x: Any
     dotted: Sequence[Row]
     ratio_to: str | None
+    labels: Mapping[object, str] | None = None
 
     def __post_init__(self) -> None:
-        self.metric = _checked_metric(self.rows, self.metric)
+        self.metric = checked_metric(self.rows, self.metric)
         self.x = x_column(self.rows, self.x)
         self.series = split(self.rows, self.x, self.metric)
+        self._labels = relabelled([each.label for each in self.series], self.labels)
         kinds = joint_kinds(("", kind_of(each.column, self.kinds) or Kind.REAL) for each in self.series)
         self._kind = kinds.get("", Kind.REAL)
         self._positions = list(dict.fromkeys(row[self.x] for row in self.rows if self.x in row))
@@ -156,10 +163,12 @@ class Chart:
         """Draw the main panel, and give the entries of its legend."""
         is_log = self._kind.is_logarithmic
         axes.set(
-            ylabel=_label(self.metric), yscale="log" if is_log else "linear", xlabel=x_label or _label(self.x)
+            ylabel=axis_label(self.metric),
+            yscale="log" if is_log else "linear",
+            xlabel=x_label or axis_label(self.x),
         )
         legend = [
-            (_draw(axes, self._points(each), self._look(each), at), each.label)
+            (_draw(axes, self._points(each), self._look(each), at), self._labels[at])
             for at, each in enumerate(self.series)
         ]
         for line, label in legend:
@@ -251,7 +260,7 @@ class Chart:
             for row in self.rows
             if is_plain and shortfall in row and "compare_to" in row and "curve" not in row
         ]
-        labels = [each.label for each in self.series]
+        labels = self._labels
         height = (4.3 if compared or self._reference else 2.8) + 0.14 * -(
             -len(labels) // legend_columns(labels)
         )

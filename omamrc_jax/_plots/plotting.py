@@ -15,6 +15,7 @@ from .._results.formats.result_csv import write_csv
 from .._results.result import Result, kinds_of
 from .._results.slopes import Slopes
 from .curves import Chart
+from .distributions import draw_cdf
 from .maps import map_design, map_slopes
 from .series import gathered
 from .style import STYLE, add_legend, write_figure
@@ -35,6 +36,8 @@ def plot(
     ratio_to: str | None = None,
     guides: Sequence[float] = (),
     ax: Axes | None = None,
+    cdf: str | None = None,
+    labels: Mapping[Any, str] | None = None,
 ) -> Figure:
     """Draw one column with its 95% band. Slopes give a heat map, and a design gives a map of the nodes.
 
@@ -50,6 +53,9 @@ def plot(
         ratio_to: The label of a curve. The lower panel then shows ratios to it, in place of shortfalls.
         guides: Diversity orders, each drawn as a line of that slope.
         ax: Your own matplotlib axes, on which the main panel is then drawn.
+        cdf: A varied key, such as `case`. The figure then shows the distribution of `metric` over its values.
+        labels: Texts for the legend, in which mathematics between dollar signs is rendered. The key of each
+            is a curve's label, or a part of one: a strategy's name, or a varied value.
 
     Returns:
         The matplotlib figure.
@@ -65,6 +71,12 @@ def plot(
         check_writable(path, FIGURE_SUFFIXES if isinstance(results, Design) else (*FIGURE_SUFFIXES, ".csv"))
     if ax is not None and not isinstance(ax, Axes):
         raise InputError(f"ax: expected one matplotlib Axes, got {type(ax).__name__}")
+    if cdf is not None and (x or dotted or ratio_to or len(guides)):
+        raise InputError(
+            "cdf: puts the metric on the horizontal axis, so it takes no x, dotted, ratio_to or guides"
+        )
+    if isinstance(results, Design | Slopes) and (cdf or labels):
+        raise InputError("cdf, labels: only apply to the curves of a result")
     table = Result([])
     faint = gathered(dotted or {})
     with matplotlib.rc_context(STYLE):
@@ -73,9 +85,12 @@ def plot(
         elif isinstance(results, Slopes):
             figure = map_slopes(results, metric, ax)
             table = Result(results.rows)
+        elif cdf is not None:
+            table = gathered(results)
+            figure = draw_cdf(table.rows, kinds_of(table), metric, cdf, labels, x_label, ax)
         else:
             table = gathered(results)
-            chart = Chart(table.rows, kinds_of(table), metric, x, faint.rows, ratio_to)
+            chart = Chart(table.rows, kinds_of(table), metric, x, faint.rows, ratio_to, labels)
             if ax is None:
                 figure = chart.figure(x_label, guides)
             else:

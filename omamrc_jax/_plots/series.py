@@ -10,6 +10,7 @@ from .._errors import InputError, warn
 from .._results.columns import Row, header_of, is_reserved, joint_kinds, numbered, shown, telling_columns
 from .._results.result import Result, as_result, kinds_of
 from .._scenario.grid import standard_name
+from .._scenario.keys import CASE
 from .._schedulers.catalogue import BOUND, BUILT_IN
 from .style import BOUND_LOOK, MOST_LOOKS, looks
 
@@ -23,6 +24,7 @@ _SYMBOLS = {
     "alpha": "α",
     "rates": "R",
     "time_correlation": "ρ",
+    "frame_correlation": "ρ",
 }
 
 
@@ -79,7 +81,7 @@ def x_column(rows: Sequence[Row], x: str | None) -> str:
             else max(keys, key=lambda key: len(_values(rows, key)))
         )
     try:
-        found = names.match(str(x), header_of(rows))
+        found = names.match(str(x), header_of(rows)) or names.match(f"parameters.{x}", keys)
         return found or names.resolve(standard_name(x), keys)
     except ValueError:
         raise InputError(f"x: no column is named {names.brief(x)}; {names.nearest(str(x), keys)}") from None
@@ -90,11 +92,14 @@ def _part(column: str, value: object) -> str:
         return f"{float(shown(value, column)):g} dB"
     is_name = (
         isinstance(value, str)
-        and value[:1].isalnum()
-        and " " not in value
+        and (column == CASE or (value[:1].isalnum() and " " not in value))
         and value not in ("true", "false", "none")
     )
-    return str(value) if column == "curve" or is_name else f"{_SYMBOLS.get(column, column)} = {shown(value)}"
+    return (
+        str(value)
+        if column == "curve" or is_name
+        else f"{_SYMBOLS.get(column, column.removeprefix('parameters.'))} = {shown(value)}"
+    )
 
 
 def _columns(rows: Sequence[Row], metric: str) -> dict[str, str]:

@@ -35,6 +35,10 @@ _DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (1, 1)), (0, (8, 2)))
 MOST_LOOKS = len(COLOURS) * len(_MARKERS)
 
 
+class MathText(str):
+    """A text whose mathematics is rendered, where any other is shown as it is."""
+
+
 class Picture(Figure):
     """A figure that a notebook shows, though pyplot knows nothing of it."""
 
@@ -60,8 +64,12 @@ def looks(places: Sequence[tuple[int, int]]) -> Iterator[dict[str, Any]]:
 
 def legend_columns(labels: Sequence[str]) -> int:
     """Count the legend's columns, so that it has one row if that fits."""
-    longest = max(map(len, labels))
-    if sum(len(label) + 8 for label in labels) <= 60:
+    widths = [
+        len(re.sub(r"\\[a-zA-Z]+|[${}_^]", "", each) if isinstance(each, MathText) else each)
+        for each in labels
+    ]
+    longest = max(widths)
+    if sum(width + 8 for width in widths) <= 60:
         return len(labels)
     return 3 if longest <= 12 else 2 if longest <= 26 else 1
 
@@ -80,7 +88,7 @@ def add_legend(owner: Any, entries: Sequence[tuple[Any, str]]) -> None:
         handles, placeholders, handlelength=2.6, **(above if isinstance(owner, Figure) else {})
     )
     for text, label in zip(key.get_texts(), labels, strict=True):
-        text.set(text=label, parse_math=False)
+        text.set(text=label, parse_math=isinstance(label, MathText))
 
 
 def _save(figure: Figure, target: Any, **options: Any) -> None:

@@ -8,8 +8,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Shaped
 
+from .. import _names as names
 from .._errors import InputError
-from .._scenario.keys import HELP, NEWER_KEYS
+from .._scenario.keys import CASE, HELP, NEWER_KEYS
 from .._scenario.spelling import K_IN_DB
 from .._statistics.estimates import Estimate
 
@@ -123,7 +124,15 @@ def numbered(columns: Iterable[str], stem: str) -> list[str]:
 
 def is_varied(column: str) -> bool:
     """Say whether the column holds the values of a varied key."""
-    return column.split(".")[0] in (*HELP, K_IN_DB) and column not in ("snr_db", "frames", "compare_to")
+    return column.split(".")[0] in (*HELP, K_IN_DB, CASE) and column not in ("snr_db", "frames", "compare_to")
+
+
+def column_named(typed: object, columns: Sequence[str]) -> str:
+    """Return the column that `typed` spells, or raise `ValueError`. A parameter may go by its own name."""
+    short = {column.removeprefix("parameters."): column for column in columns}
+    return names.resolve(
+        typed, columns, {name: column for name, column in short.items() if name not in columns}
+    )
 
 
 def telling_columns(rows: Sequence[Row]) -> list[str]:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from .._errors import InputError, warn
 from .._files import PathLike
 from .._scenario.chains import counted_frames
+from .._scenario.grid import varied_names
 from .._scenario.scenario import describe
 from .._statistics.counts import PointCounts, pool
 from .identity import differences, incomparable, joint_versions, warn_of_callbacks, warn_of_incomparable
@@ -25,7 +26,7 @@ def _check(name: str, record: Record, first_name: str, first: Record) -> None:
     warn_of_incomparable(f"merge: {name}", incomparable(record, first))
     if "channels" in record.fingerprints:
         raise InputError(f"merge: {name} played given channels, which another seed would only play again")
-    if varied := {"seed", "frames"} & set(scenario.vary or ()):
+    if varied := {"seed", "frames"} & varied_names(scenario.vary):
         raise InputError(f"merge: {name} varies {varied.pop()}, so its rows cannot be pooled")
     if len(record.points) < len(places(scenario)):
         raise InputError(f"merge: {name} was stopped before its rates were chosen; resume it first")

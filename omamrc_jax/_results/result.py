@@ -22,6 +22,7 @@ from .._scenario.grid import column_value
 from .._scenario.scenario import Scenario, describe, variants
 from .._statistics.estimates import Estimate
 from .analysis import readings
+from .analysis.averaging import across
 from .analysis.combinations import differences
 from .analysis.derived import RowFunction, with_derived
 from .analysis.gap import gap_closed
@@ -31,12 +32,14 @@ from .columns import (
     Row,
     as_curve,
     check_name,
+    column_named,
     header_of,
     numbered,
     shown,
     telling_columns,
     with_interval,
 )
+from .formats.averaged_json import parse_averaged, write_averaged
 from .formats.result_csv import parse_csv, write_csv
 from .formats.result_json import parse_record, write_json
 from .formats.result_mat import write_mat
@@ -75,7 +78,7 @@ class Result:
 
     @property
     def scenario(self) -> Scenario | None:
-        """The scenario that was run, or None for a result read from CSV."""
+        """The scenario that was run, or None for a result from CSV or from `across`."""
         return self._record.scenario if self._record else None
 
     @property
@@ -120,7 +123,31 @@ class Result:
         """
         chosen = dict(_column_and_value(self.rows, *pair) for pair in {**(values or {}), **more}.items())
         rows = [row for row in self.rows if _agrees(row, chosen)]
-        return Result(rows, self._record and _narrowed(self._record, chosen), self._kinds)
+        return type(self)(rows, self._record and _narrowed(self._record, chosen), self._kinds)
+
+    def across(self, key: str, quantile: float | None = None) -> Result:
+        """Average each measured column over the values of one varied key, such as the random drops in `case`.
+
+        The intervals take those values to be a random sample, and come from their spread. They also allow for
+        the error of the frames, whether or not the values share them.
+
+        Args:
+            key: The varied key.
+            quantile: A share, such as 0.05, whose quantile is given in place of the mean.
+
+        Returns:
+            A result with a row for each combination of the other keys. It has no raw counts, so call
+            `derive` before this. Its shortfalls are still paired.
+
+        Raises:
+            InputError: If the key was not varied over two or more values.
+
+        Examples:
+            >>> drops = scenario.replace(vary={"case": [{"power_db": power} for power in range(-5, 6)]})
+            >>> len(omamrc.simulate(drops).across("case", quantile=0.5).rows)
+            7
+        """
+        return _Averaged(across(self.rows, self._record, self._kinds, key, quantile), None, self._kinds)
 
     def difference(self, first: str, second: str, metric: str = "throughput") -> Curve:
         """Subtract one strategy's metric from another's on the same frames, with a paired 95% interval.
@@ -295,6 +322,8 @@ class Result:
         match Path(path).suffix.lower():
             case ".csv":
                 write_csv(self.rows, path, self._kinds, self._record.least_version if self._record else 2)
+            case ".json" if isinstance(self, _Averaged):
+                write_averaged(self.rows, self._kinds, path)
             case ".json":
                 rows = write_json(record_of(self, "a JSON file"), path)
                 if rows != self.rows:
@@ -312,6 +341,10 @@ class Result:
         return as_html(tabulate(self.rows, self._kinds))
 
 
+class _Averaged(Result):
+    """A result whose rows are means or quantiles over a varied key."""
+
+
 def _nearest(column: str, wanted: float, present: Sequence[float]) -> float | None:
     """Return the value that is `wanted` but for rounding, such as `np.arange` leaves even on a 0."""
     if wanted in present or not present:
@@ -324,7 +357,7 @@ def _nearest(column: str, wanted: float, present: Sequence[float]) -> float | No
 
 def _column_and_value(rows: Sequence[Row], key: str, value: Any) -> tuple[str, Any]:
     """Return the column that `key` spells, and the value in it that `value` stands for."""
-    column = parsed("select", names.resolve, key, ["strategy", "snr_db", *telling_columns(rows)])
+    column = parsed("select", column_named, key, ["strategy", "snr_db", *telling_columns(rows)])
     present = list(dict.fromkeys(row[column] for row in rows if column in row))
     if column == "strategy":
         return column, parsed("strategy", names.resolve, value, present)
@@ -422,6 +455,10 @@ def kinds_of(result: Result) -> Kinds:
 
 
 def record_of(result: Result, purpose: str) -> Record:
+    if isinstance(result, _Averaged):
+        raise InputError(
+            f"{purpose} needs the raw counts, which across does not keep; use the result before it"
+        )
     if result._record is None:
         raise InputError(f"{purpose} needs the raw counts, which a CSV does not hold; load the JSON result")
     return result._record
@@ -449,7 +486,8 @@ def load_result(path: PathLike) -> Result:
         raise InputError(f"{path}: a .mat file is for MATLAB; load the .json or .csv result")
     text = read_text(path)
     if Path(path).suffix.lower() == ".json" or text.lstrip().startswith("{"):
-        return result_of(parse_record(text, path))
+        averaged = parse_averaged(text, path)
+        return _Averaged(averaged[0], None, averaged[1]) if averaged else result_of(parse_record(text, path))
     rows, kinds = parse_csv(text, path)
     return Result(rows, None, kinds)
 

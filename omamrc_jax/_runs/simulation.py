@@ -28,6 +28,7 @@ from .._scenario.keys import per_source, round_length
 from .._scenario.scenario import Scenario, as_data, check_is_single, describe, variants
 from .._statistics.counts import PointCounts
 from .._xla import devices
+from .._xla.compilation import kernels_at_hand
 from .checkpoint import read_checkpoint, resume, saved_on_sigterm
 from .cluster import check_agreement
 from .planning import Planner, points_at_once
@@ -129,6 +130,7 @@ class Simulation:
                     points[at] = sweep.assembly.blank(points[at].rates)
         self.record = replace(self.record, points=tuple(points))
 
+    @kernels_at_hand()
     def run(self, progress: bool) -> Result:
         try:
             self._choose_rates(progress)

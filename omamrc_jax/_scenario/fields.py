@@ -139,6 +139,23 @@ def _switch(value: object) -> bool:
     return text in ("true", "yes", "on", "1")
 
 
+def _parameters(value: object) -> dict[str, float]:
+    """Read a table of names and numbers, or text such as 'inr_db=5,antennas=2'."""
+    if isinstance(value, str):
+        value = dict(item.partition("=")[::2] for item in parsing.items(value))
+    if not isinstance(value, Mapping):
+        raise ValueError(f"expected a table of names and numbers, got {names.brief(value)}")
+    table = {}
+    for name, number in value.items():
+        if not str(name).strip().isidentifier():
+            raise ValueError(f"{names.brief(name)} cannot be the name of an argument")
+        try:
+            table[name.strip()] = parsing.as_typed(number)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    return dict(sorted(table.items()))
+
+
 def _distinct(values: tuple[float, ...]) -> tuple[float, ...]:
     return tuple(dict.fromkeys(values))
 
@@ -152,5 +169,6 @@ Positions = Annotated[Table, BeforeValidator(_table)]
 LinkSnrs = Annotated[float | tuple[float, ...] | Table, PlainValidator(_link_snrs)]
 Strategies = Annotated[dict[str, str | Function], PlainValidator(_strategies)]
 Channels = Annotated[Any, PlainValidator(lambda value: None if value is None else _channels(value))]
+Parameters = Annotated[dict[str, float], PlainValidator(_parameters)]
 Switch = Annotated[bool, PlainValidator(_switch)]
 Share = Annotated[Number, between(0, 1)]

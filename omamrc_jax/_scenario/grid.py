@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +10,8 @@ from typing import Any
 from .. import _names as names
 from .._errors import InputError
 from . import parsing
-from .keys import Keys, Links
-from .spelling import key_name, last_of_each, link_name
+from .keys import CASE, HELP, Keys, Links
+from .spelling import UnknownKey, key_name, last_of_each, link_name
 
 _FUNCTION_KEYS = ("fading", "modulation")
 _AXES = {"x": "1", "y": "2", "z": "3"}
@@ -32,14 +32,25 @@ _PARTS = {
 def _split(name: str) -> tuple[str, list[str]]:
     """Return a dotted name's key or table of links, and its indices."""
     key, *indices = (part.strip() for part in name.split("."))
-    key = key_name(key)
+    key = CASE if names.match(key, [CASE]) else key_name(key)
+    if key == "parameters" and indices:  # the name of an argument, which keeps its case
+        key = f"parameters.{indices.pop(0)}"
     if key == "links" and indices:
         key = f"links.{link_name(indices.pop(0))}"
     return key, [index.lower() for index in indices]
 
 
 def standard_name(typed: str) -> str:
-    key, indices = _split(typed)
+    try:
+        key, indices = _split(typed)
+    except UnknownKey:
+        if not typed.isidentifier():
+            raise
+        advice = names.nearest(typed, HELP)
+        raise InputError(
+            f"{typed}: unknown key; to vary an argument of your own function, write parameters.{typed}"
+            f"{f'; otherwise, {advice}' * advice.endswith('?')}"
+        ) from None
     if key == "vary":
         raise InputError("vary: cannot vary itself")
     if len(indices) > len(_PARTS.get(key, ())):
@@ -71,8 +82,8 @@ class NamedFunction:
         self.__name__ = name
         self.__wrapped__ = function
 
-    def __call__(self, *arguments: object) -> object:
-        return self.__wrapped__(*arguments)
+    def __call__(self, *arguments: object, **keywords: object) -> object:
+        return self.__wrapped__(*arguments, **keywords)
 
     def __repr__(self) -> str:
         return f"<function {self.__name__}>"
@@ -82,14 +93,16 @@ class NamedFunction:
 class Named:
     """A varied value under the name that its rows will carry. A file holds it as a table of these two."""
 
-    name: str
+    name: str | int
     value: Any
 
 
 def _is_table_of_names(key: str, table: Mapping[Any, Any]) -> bool:
     """Say whether a table under `key` names its values, where it could also list the parts of the key."""
-    if names.match(key, (*_FUNCTION_KEYS, "strategies")):
+    if names.match(key, (*_FUNCTION_KEYS, "strategies", CASE)):
         return True
+    if names.match(key, ["parameters"]):
+        return False
     if names.match(key, ["links"]):
         is_part = any(names.match(str(name), Links.model_fields) for name in table)
         return not is_part and all(isinstance(value, Mapping | Links) for value in table.values())
@@ -132,14 +145,53 @@ def unnamed(value: object) -> Any:
     return value.value if isinstance(value, Named) else value
 
 
+def _settings(table: Mapping[Any, Any]) -> Iterator[tuple[str, Any]]:
+    """Yield the dotted names in one case, with their values. TOML reads such a name as nested tables."""
+    for typed, value in table.items():
+        if isinstance(value, Mapping) and not names.match(str(typed), ["links"]):
+            yield from _settings({f"{typed}.{part}": each for part, each in value.items()})
+            continue
+        name = standard_name(str(typed))
+        if name in (CASE, "snr_db", "strategies"):
+            raise ValueError(
+                f"cannot set {name}, which all cases share{'; use power_db' * (name == 'snr_db')}"
+            )
+        if name == "channels" and not isinstance(value, str | os.PathLike | None):
+            raise ValueError("can take channels only from files")
+        yield name, parsing.as_typed(value) if name.startswith("parameters.") else _settled(value)
+
+
+def _cases(typed: object) -> tuple[Named, ...]:
+    """Read a list of tables, which are numbered from 1, or a table of named tables."""
+    cases = []
+    listed = _named_values(CASE, typed)
+    for number, each in enumerate(listed if isinstance(listed, list) and listed else [None], start=1):
+        case = each if isinstance(each, Named) else Named(number, each)
+        if not isinstance(case.value, Mapping):
+            raise ValueError(
+                "expected a list of tables, or a table of named tables, of keys and their values"
+            )
+        cases.append(Named(case.name, dict(sorted(dict(_settings(case.value)).items()))))
+    return tuple(cases)
+
+
 def _values(name: str, typed: object) -> tuple[Any, ...]:
     if name == "strategies" and isinstance(typed, Mapping):
         return tuple(typed.items())
+    listed: list[Any]
     try:
+        if name == CASE:
+            return _cases(typed)
+        if name == "parameters":
+            raise ValueError("name one of them, as in parameters.inr_db, or set several together with case")
         if name in _FUNCTION_KEYS:
             typed = _named(name, typed)
         typed = _named_values(name, typed)
-        if name == "channels":
+        if name.startswith("parameters.") and not (
+            isinstance(typed, list) and isinstance(next(iter(typed), 0), Named)
+        ):
+            listed = parsing.numbers_as_typed(typed)
+        elif name == "channels":
             listed = parsing.items(typed) if isinstance(typed, str | list | tuple) else [typed]
             if not all(isinstance(unnamed(item), str | os.PathLike) for item in listed):
                 raise ValueError("only files can be varied, as each row needs a name")
@@ -177,6 +229,22 @@ def read_grid(typed: object) -> dict[str, tuple[Any, ...]]:
     return {name: _values(name, values) for name, values in table.items()}
 
 
+def without(grid: Mapping[str, tuple[Any, ...]], fixed: Collection[str]) -> dict[str, tuple[Any, ...]]:
+    """Return a grid in which the `fixed` names no longer vary, either alone or from case to case."""
+    kept = {name: values for name, values in grid.items() if name not in fixed}
+    if CASE in kept:
+        kept[CASE] = tuple(
+            Named(case.name, {name: value for name, value in case.value.items() if name not in fixed})
+            for case in kept[CASE]
+        )
+    return kept
+
+
+def varied_names(grid: Mapping[str, tuple[Any, ...]] | None) -> set[str]:
+    """Return the names that a grid varies, with those that its cases set."""
+    return set(grid or ()).union(*(case.value for case in (grid or {}).get(CASE, ())))
+
+
 def _with_entry(name: str, whole: object, places: list[tuple[str, str, int]], value: object) -> Any:
     if not places:
         return value
@@ -194,6 +262,8 @@ def _with_entry(name: str, whole: object, places: list[tuple[str, str, int]], va
 def with_part(keys: Keys, name: str, value: object) -> dict[str, Any]:
     """Return the key that a dotted name lies in, with that part changed."""
     key, indices = _split(name)
+    if key.startswith("parameters."):
+        return {"parameters": (keys.parameters or {}) | {key.removeprefix("parameters."): value}}
     links = dict(keys.links or Links())
     part = key.removeprefix("links.")
     whole = links[part] if part != key else getattr(keys, key)

@@ -17,6 +17,7 @@ from .fields import (
     LinkSnrs,
     Number,
     Numbers,
+    Parameters,
     Positions,
     RateList,
     Share,
@@ -32,7 +33,9 @@ Frames = Annotated[Whole, between(1, 10**15)]
 
 LONGEST_CHAIN = 10**7
 # The keys of version 0.5. Files leave them out at their defaults, and an extra may still have such a name.
-NEWER_KEYS = ("chain_length", "warm_up", "frame_correlation")
+NEWER_KEYS = ("chain_length", "warm_up", "frame_correlation", "parameters")
+CASE = "case"  # the name in `vary` that sets several keys together
+NEWER_NAMES = (*NEWER_KEYS, CASE)
 
 
 def _key(default: object, meaning: str, shown: str | None = None) -> Any:
@@ -78,6 +81,9 @@ class Keys(BaseModel):
     seed: Annotated[Whole, between(0, 2**64 - 1)] = _key(0, "Seed of the random numbers.")
     vary: dict[str, tuple[Any, ...]] | None = _key(
         None, "Run every combination of some keys' values, such as alpha=0.25,0.5."
+    )
+    parameters: Parameters | None = _key(
+        None, "Numbers for the arguments of your own functions, by name, such as inr_db=5,antennas=2."
     )
     details: Switch = _key(False, "Also report the rounds used, each node's transmissions and the energy.")
     precision: Annotated[Number, between(1e-9, 1)] | None = _key(

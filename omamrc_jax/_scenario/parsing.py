@@ -62,6 +62,25 @@ def whole_number(value: object) -> int:
     return int(parsed)
 
 
+def as_typed(value: object) -> float:
+    """Read a number, and keep it a boolean, an integer or a float as it was written."""
+    value = single(value)
+    if isinstance(value, str):
+        text = tidy(value).lower()
+        value = {"true": True, "false": False}.get(
+            text, int(text) if re.fullmatch(r"[+-]?\d+", text) else text
+        )
+    return value if isinstance(value, int) else number(value)
+
+
+def numbers_as_typed(value: object) -> list[float]:
+    """Read a list or a range like `numbers`. Text that has only whole numbers gives integers."""
+    found = list(map(as_typed, expand(value)))
+    if not isinstance(value, str) or all(isinstance(each, bool) for each in found):
+        return found
+    return list(map(int if re.fullmatch(r"[\d\s:,+\-\[\]]+", tidy(value)) else float, found))
+
+
 def is_list(value: object) -> bool:
     return isinstance(plain(value), list | tuple)
 

@@ -15,8 +15,9 @@ from .._errors import InputError
 from .._names import brief
 from . import chains, rules
 from .fields import HeldArray
-from .grid import Named, column_value, read_grid, unnamed, with_part
-from .keys import HELP, NEWER_KEYS, Keys, Links
+from .grid import Named, column_value, read_grid, unnamed, varied_names, with_part, without
+from .keys import CASE, HELP, NEWER_KEYS, NEWER_NAMES, Keys, Links
+from .parameters import check_are_taken
 from .parsing import MAX_POINTS
 from .samples import count_samples
 from .spelling import standard_keys
@@ -143,9 +144,10 @@ def overridden(keys: Mapping[str, object], changes: Mapping[str, object]) -> dic
     keys = standard_keys(keys)
     changes = standard_keys(changes)
     if keys.get("vary"):
-        keys["vary"] = {
-            name: values for name, values in read_grid(keys["vary"]).items() if name not in changes
-        }
+        parameters = _fill(Keys.__new__(Keys), {"parameters": changes.get("parameters")}).parameters
+        keys["vary"] = without(
+            read_grid(keys["vary"]), [*changes, *(f"parameters.{name}" for name in parameters or ())]
+        )
     return keys | changes
 
 
@@ -157,6 +159,8 @@ def check_is_single(scenario: Scenario, purpose: str | None = None) -> None:
         raise InputError(f"vary: {purpose} takes one network, not a grid")
     if purpose and scenario.chain_length:
         raise InputError(f"chain_length: {purpose} plays independent frames; only simulate plays chains")
+    if purpose:
+        check_are_taken([scenario])
 
 
 class Variant(NamedTuple):
@@ -167,10 +171,15 @@ class Variant(NamedTuple):
 
 
 def _variant(scenario: Scenario, values: dict[str, Any]) -> Variant:
-    whole = standard_keys({name: unnamed(value) for name, value in values.items() if "." not in name})
+    settings = {name: unnamed(value) for name, value in values.items()}
+    case = settings.pop(CASE, {})
+    if twice := case.keys() & settings.keys():
+        raise InputError(f"{min(twice)} is varied by itself, so a case cannot set it too")
+    settings = case | settings
+    whole = standard_keys({name: value for name, value in settings.items() if "." not in name})
     keys = _fill(Keys.__new__(Keys), given_keys(scenario) | whole | {"vary": None})
-    for name in (name for name in values if "." in name):
-        keys = _fill(Keys.__new__(Keys), given_keys(keys) | with_part(keys, name, unnamed(values[name])))
+    for name in (name for name in settings if "." in name):
+        keys = _fill(Keys.__new__(Keys), given_keys(keys) | with_part(keys, name, settings[name]))
     columns = {
         name: column_value(value if isinstance(value, Named) else getattr(keys, name, value))
         for name, value in values.items()
@@ -178,7 +187,7 @@ def _variant(scenario: Scenario, values: dict[str, Any]) -> Variant:
     idle = {
         key: None
         for key, (owner, choice) in rules.COMPANIONS.items()
-        if owner in values and getattr(keys, owner) != choice
+        if owner in settings and getattr(keys, owner) != choice
     }
     return Variant(columns, Scenario(**given_keys(keys) | idle))
 
@@ -192,7 +201,8 @@ def variants(scenario: Scenario) -> list[Variant]:
         raise InputError(
             f"vary: with snr_db, the grid has {points:,} points, and the limit is {MAX_POINTS:,}"
         )
-    if "channels" in scenario.vary and "frames" not in (*scenario.model_fields_set, *scenario.vary):
+    varied = varied_names(scenario.vary)
+    if "channels" in varied and "frames" not in (*scenario.model_fields_set, *varied):
         raise InputError("vary: with several files of channels, also give frames")
     found: dict[tuple[float | str, ...], Variant] = {}
     for combination in product(*scenario.vary.values()):
@@ -212,7 +222,7 @@ def has_newer_keys(scenario: Scenario) -> bool:
     grid = scenario.vary or {}
     is_named = any(isinstance(value, Named) for values in grid.values() for value in values)
     used = {*as_data(scenario), *(name.partition(".")[0] for name in grid)}
-    return is_named or not used.isdisjoint(NEWER_KEYS)
+    return is_named or not used.isdisjoint(NEWER_NAMES)
 
 
 def describe(values: Mapping[str, object]) -> str:

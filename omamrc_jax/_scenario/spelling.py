@@ -23,6 +23,10 @@ class UnclearKey(InputError):
     """A name that could mean two keys."""
 
 
+class UnknownKey(InputError):
+    """A name that spells no key."""
+
+
 def key_name(typed: str) -> str:
     """Return the key that `typed` spells. `K_IN_DB` stays as it is."""
     if typed not in SYMBOLS and (doubt := names.match(typed, _AMBIGUOUS)):
@@ -31,7 +35,7 @@ def key_name(typed: str) -> str:
         return found
     if names.match(typed, Links.model_fields):
         raise InputError(f"{typed}: {typed} belongs under the [links] line")
-    raise InputError(f"{typed}: unknown key; {names.nearest(typed, HELP)}")
+    raise UnknownKey(f"{typed}: unknown key; {names.nearest(typed, HELP)}")
 
 
 def link_name(typed: str) -> str:

@@ -97,4 +97,10 @@ PAPERS_OWN = PAPERS_FIVE[:3]  # Strategies 1 to 3
 
 
 def name_of(scheme: object) -> str | None:
-    return next((name for name, entry in BUILT_IN.items() if entry.load() is scheme), None)
+    from .pretrained import learned  # it loads JAX
+
+    return (
+        LEARNED
+        if scheme is learned
+        else next((name for name, entry in BUILT_IN.items() if entry.load() is scheme), None)
+    )

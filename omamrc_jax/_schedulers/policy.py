@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._errors import InputError
 from .._model.knowledge import Knowledge, Node
 from .costs import can_score, horizon_for
 from .features import NODE_FEATURES, PAIR_FEATURES, PLAN_FEATURE, PolicyInputs, features
@@ -115,4 +116,8 @@ class Policy:
         return self.foresight.horizon
 
     def __call__(self, known: Knowledge) -> Node:
+        if known.harq != "joint":
+            raise InputError(
+                f"harq: a policy plans on what a node will send, which is random under {known.harq}"
+            )
         return self.foresight.decide(self.weights, known)

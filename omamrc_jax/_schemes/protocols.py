@@ -82,7 +82,7 @@ class Protocol(Scheme):
         values |= zip(of_sources("rate", len(bits)), rates, strict=True)
         values |= zip(of_sources(BITS, len(bits)), bits, strict=True)
         values |= outcome.extras
-        floats = [values[name].astype(jnp.float32) for name in self.float_features]
+        floats = [jnp.asarray(values[name], jnp.float32) for name in self.float_features]
         return score_of(decoded, rounds, self.network.max_rounds)._replace(
             float_features=floats, memory=memory
         )

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
@@ -124,7 +125,7 @@ class Scheme(ABC):
         """Make what the engine plays."""
         law = self.network.information
         user_code = [*self.user_functions, *([law] if isinstance(law, UserFunction) else [])]
-        return Scorer(
+        scorer = Scorer(
             define=self.score,
             play=self.score_quickly,
             operations=self.operations,
@@ -137,6 +138,20 @@ class Scheme(ABC):
             reweigh=partial(tilt, self.network, self.sampler.links) if self.sampler.importance else None,
             is_builtin=not user_code,
             is_pure=all(each.is_pure for each in user_code),
+        )
+        if not (isinstance(law, UserFunction) and law.parameters):
+            return scorer
+
+        def under_law(method: Callable[..., PyTree]) -> _UnderLaw:
+            return _UnderLaw(self, method.__name__)
+
+        return replace(
+            scorer,
+            define=under_law(self.score),
+            play=under_law(self.score_quickly),
+            parameters=(*scorer.parameters, law.parameters),
+            memory=scorer.memory and scorer.memory._replace(first=under_law(scorer.memory.first)),
+            shortcuts=[each._replace(play=under_law(each.play)) for each in scorer.shortcuts],
         )
 
     def start(self, setting: Setting, draws: Draws) -> State:
@@ -151,3 +166,20 @@ class Scheme(ABC):
             return phase_one(network, setting, materialize(links.channel(network, setting, draws)))
         once = replace(network, information=lambda snr: materialize(network.information(snr)))
         return phase_one(network, setting, links.channel(once, setting, draws))
+
+
+@dataclass(frozen=True)
+class _UnderLaw:
+    """A scheme's `method`, under the information law whose parameters come last among a kernel's."""
+
+    scheme: Scheme
+    method: str
+
+    def __call__(self, parameters: PyTree, *frame: PyTree) -> PyTree:
+        *own, of_law = parameters
+        sampler = self.scheme.sampler
+        law = cast(UserFunction, sampler.network.information).bound(of_law)
+        scheme = replace(
+            self.scheme, sampler=replace(sampler, network=replace(sampler.network, information=law))
+        )
+        return getattr(scheme, self.method)(tuple(own), *frame)

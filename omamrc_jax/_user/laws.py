@@ -12,11 +12,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from .._errors import InputError, warn
 from .._model.sampling.draws import GENERATOR, GROUP
 from .._scenario.links import self_links
+from .._scenario.parameters import Values
 from .._xla.keys import NOT_KEYED
 from .blame import place_of
 from .functions import UserFunction
+from .lifting import Lifter
 from .soundness import Survey, draws_from_its_key, survey
-from .tracing import Subject, steady_trace
+from .tracing import Parameters, Subject, Traced
 
 _SNRS = np.r_[0, np.logspace(-10, 12, 221)].astype(np.float32)  # at which an information law is tried
 
@@ -31,10 +33,14 @@ class UserFading(UserFunction):
 
     odd_power: float | None = field(default=None, metadata=NOT_KEYED)
 
-    def __call__(self, *arguments: PyTree) -> Float[Array, "M+L L+1 frames"]:
+    def __call__(
+        self, *arguments: PyTree, parameters: Parameters | None = None
+    ) -> Float[Array, "M+L L+1 frames"]:
         key, (nodes, receivers, _) = arguments
         unused = self_links(nodes, nodes - receivers + 1)
-        return jnp.where(unused[..., None], 0, jnp.asarray(super().__call__(key), jnp.float32))
+        return jnp.where(
+            unused[..., None], 0, jnp.asarray(self.trace(parameters or self.parameters, key), jnp.float32)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +67,24 @@ def _kept_survey(fingerprint: str) -> list[Survey]:
     return []
 
 
-def user_fading(law: Callable[..., PyTree], unused: Bool[np.ndarray, "M+L L+1"]) -> UserFading:
+@lru_cache(maxsize=64)
+def _kept_trace(digest: str) -> list[Traced]:
+    """Return the list in which a law's trace is kept, since trying a new one compiles its calls again."""
+    return []
+
+
+def _earliest(trace: Traced) -> Traced:
+    """Return the first trace of this process that computes the same."""
+    if not trace.is_transparent:
+        return trace
+    kept = _kept_trace(trace.digest)
+    kept[:] = kept or [trace]
+    return kept[0]
+
+
+def user_fading(
+    law: Callable[..., PyTree], unused: Bool[np.ndarray, "M+L L+1"], lifter: Lifter, values: Values
+) -> UserFading:
     """Check a user's fading law. It may give anything on the `unused` links, from a relay to itself."""
     remedy = "draw with jax.random from the key it is given, or pass measured gains as channels"
     subject = Subject("fading: the function", remedy, law)
@@ -69,26 +92,27 @@ def user_fading(law: Callable[..., PyTree], unused: Bool[np.ndarray, "M+L L+1"])
     with jax.ensure_compile_time_eval():  # the caller may be under `jit`
         keys = [jax.random.key(seed, impl=GENERATOR) for seed in range(2)]
 
-    def gains(_: PyTree, key: PRNGKeyArray) -> Array:
-        return jnp.asarray(law(key, shape))
+    def gains(_: PyTree, key: PRNGKeyArray, /, **values: float) -> Array:
+        return jnp.asarray(law(key, shape, **values))
 
-    trace = steady_trace(subject, gains, (), keys[0])
+    trace, parameters = lifter.trace(subject, gains, values, (), keys[0])
+    trace = _earliest(trace)
     with jax.ensure_compile_time_eval():
-        first, second = (np.asarray(trace((), key)) for key in keys)
+        first, second = (np.asarray(trace(parameters, key)) for key in keys)
     _check_sample(subject, first, np.broadcast_to(~unused[..., None], shape))
     first = first[~unused]
     second = second[~unused]
     # A link that differs between frames but not between keys, or a table with an entry for each frame.
     is_frozen = np.any((first == second).all(axis=-1) & (first != first[:, :1]).any(axis=-1))
     if is_frozen or any(
-        table.shape == shape and np.any(table != table[..., :1]) for table in trace.constants
+        table.shape == shape and np.any(table != table[..., :1]) for table in (*trace.constants, *parameters)
     ):
         raise InputError(subject.says(f"would repeat the same {GROUP} frames for the whole run; {remedy}"))
-    draws_from_its_key(subject, trace.graph, [True])
+    draws_from_its_key(subject, trace.graph, [*[False] * len(parameters), True])
 
-    function = UserFading.of(trace, (), place_of(law), lambda _: first)
+    function = UserFading.of(trace, parameters, place_of(law), lambda _: first)
     if not (kept := _kept_survey(function.fingerprint)):
-        kept.append(survey(lambda key: trace((), key), ~unused))
+        kept.append(survey(function, ~unused))
     [found] = kept
     if not found.is_valid:
         raise InputError(subject.says("returned values that are negative, infinite or NaN"))
@@ -103,20 +127,23 @@ def user_fading(law: Callable[..., PyTree], unused: Bool[np.ndarray, "M+L L+1"])
     return replace(function, odd_power=found.odd_power)
 
 
-def user_information(law: Callable[..., PyTree]) -> UserInformation:
+def user_information(law: Callable[..., PyTree], lifter: Lifter, values: Values) -> UserInformation:
     """Check a user's law of the mutual information at an SNR."""
     subject = Subject("modulation: the function", "put what is random in fading, drawn from its key", law)
-    trace = steady_trace(subject, lambda _, snr: jnp.asarray(law(snr)), (), _SNRS[0])
+    trace, parameters = lifter.trace(
+        subject, lambda _, snr, /, **values: jnp.asarray(law(snr, **values)), values, (), _SNRS[0]
+    )
+    trace = _earliest(trace)
     with jax.ensure_compile_time_eval():
-        sample = np.asarray(jax.vmap(lambda snr: trace((), snr))(jnp.asarray(_SNRS)))
+        sample = np.asarray(jax.vmap(lambda snr: trace(parameters, snr))(jnp.asarray(_SNRS)))
     _check_sample(subject, sample, np.ones(_SNRS.shape, bool))
-    draws_from_its_key(subject, trace.graph, [False])
-    values = sample.astype(float)
-    if (falls := values < 0.99 * np.maximum.accumulate(values) - 1e-6).any():
+    draws_from_its_key(subject, trace.graph, [False] * (1 + len(parameters)))
+    bits = sample.astype(float)
+    if (falls := bits < 0.99 * np.maximum.accumulate(bits) - 1e-6).any():
         warn(
             subject.says(
                 f"falls as the SNR rises, near {10 * np.log10(_SNRS[falls.argmax()]):.0f} dB; it must give "
                 "bits per channel use, and not an error rate"
             )
         )
-    return UserInformation.of(trace, (), place_of(law), lambda _: sample)
+    return UserInformation.of(trace, parameters, place_of(law), lambda _: sample)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +14,19 @@ from .._model.protocol import Frame
 from .._model.sampling.draws import Sampler
 from .._model.usage import Usage, noting_usage
 from .._names import memory_of
+from .._scenario.parameters import Values
 from .._xla.graphs.dataflow import reads, value_numbers
 from .._xla.keys import NOT_KEYED
 from . import trials
 from .blame import place_of
 from .functions import UserFunction
+from .lifting import Lifter
 from .memory import MemoryLayout, as_arrays, parted
 from .outcomes import checked_outcome, float_features_of, with_papers_slots
 from .parts import Parts
 from .schemes import SchemeFunction, facts_of, with_most_parameters
 from .soundness import draws_from_its_key
-from .tracing import Parameters, Split, Subject, single_trace, steady_trace
+from .tracing import Parameters, Split, Subject, single_trace
 
 Memory: TypeAlias = UInt32[Array, " words"] | None
 
@@ -87,12 +89,22 @@ def _shape_of(first_memory: UserFunction | None) -> jax.ShapeDtypeStruct | None:
     )
 
 
+class ProtocolTracing(NamedTuple):
+    """The lifter and the values for a protocol, and those for the function that makes its first memory."""
+
+    lifter: Lifter
+    values: Values
+    memory_lifter: Lifter
+    memory_values: Values
+
+
 def _memory(
-    name: str, subject: Subject, given: Callable[..., PyTree], sampler: Sampler
+    name: str, subject: Subject, sampler: Sampler, tracing: ProtocolTracing
 ) -> tuple[UserFunction, MemoryLayout]:
     """Trace the making of a protocol's first memory, in the types that its later ones need."""
     frame, _ = trials.shapes(sampler)
-    initial = memory_of(given)
+    play = partial(cast(Callable[..., PyTree], subject.function), **tracing.values)
+    initial = memory_of(subject.function)
     maker = (
         subject._replace(title=f"strategies: {name}: its first memory", function=initial)
         if callable(initial)
@@ -100,33 +112,38 @@ def _memory(
     )
     layouts = []
 
-    def first(frame: Frame) -> PyTree:
-        return as_arrays(initial(frame) if callable(initial) else initial)
+    def first(frame: Frame, /, **values: float) -> PyTree:
+        return as_arrays(initial(frame, **values) if callable(initial) else initial)
 
     def find_layout(frame: Frame) -> None:
-        layouts.append(MemoryLayout.settled(first(frame), lambda memory: parted(given(frame, memory))[1]))
+        memory = first(frame, **tracing.memory_values)
+        layouts.append(MemoryLayout.settled(memory, lambda memory: parted(play(frame, memory))[1]))
 
-    single_trace(maker, first, frame)  # so that its own faults are blamed on it
+    def packed(_: Parameters, frame: Frame, /, **values: float) -> Memory:
+        return layouts[0].packed(layouts[0].cast(first(frame, **values)))
+
+    single_trace(maker, partial(first, **tracing.memory_values), frame)  # so that its faults are blamed on it
     single_trace(subject, find_layout, frame)
-    [layout] = layouts
-    trace = steady_trace(maker, lambda _, frame: layout.packed(layout.cast(first(frame))), (), frame)
-    draws_from_its_key(maker, trace.graph, trials.is_field(frame, "random_bits"))
+    trace, parameters = tracing.memory_lifter.trace(maker, packed, tracing.memory_values, (), frame)
+    draws_from_its_key(maker, trace.graph, trials.is_field((parameters, frame), "random_bits"))
     answers = partial(trials.answers, maker, sampler)
-    return UserFunction.of(trace, (), place_of(maker.function), answers), layout
+    return UserFunction.of(trace, parameters, place_of(maker.function), answers), layouts[0]
 
 
-def user_protocol(name: str, given: Callable[..., PyTree], sampler: Sampler) -> ProtocolFunction:
+def user_protocol(
+    name: str, given: Callable[..., PyTree], sampler: Sampler, tracing: ProtocolTracing
+) -> ProtocolFunction:
     """Trace and check a user's protocol for the frames of `sampler`."""
     subject = Subject(f"strategies: {name}", "draw with jax.random from frame.key", given)
     frame, _ = trials.shapes(sampler)
     first_memory, layout = (
-        (None, None) if memory_of(given) is None else _memory(name, subject, given, sampler)
+        (None, None) if memory_of(given) is None else _memory(name, subject, sampler, tracing)
     )
-
     # A key in the memory differs between chains only if the first memory follows from the chain's own.
-    has_own_key = (
-        [reads(first_memory.trace.graph, trials.is_field(frame, "random_bits"))] if first_memory else []
-    )
+    has_own_key = [
+        reads(each.trace.graph, trials.is_field((each.parameters, frame), "random_bits"))
+        for each in filter(None, [first_memory])
+    ]
 
     def answers(protocol: ProtocolFunction) -> PyTree:
         return trials.answers(
@@ -136,8 +153,10 @@ def user_protocol(name: str, given: Callable[..., PyTree], sampler: Sampler) -> 
     def check(split: Split) -> ProtocolFunction:
         calls: list[tuple[Outcome, Usage]] = []  # the trace itself forgets the order of a dict
 
-        def call(parameters: Parameters, frame: Frame, memory: Memory) -> tuple[Outcome, Outcome, Memory]:
-            function = split.rebuilt(parameters)
+        def call(
+            parameters: Parameters, frame: Frame, memory: Memory, /, **values: float
+        ) -> tuple[Outcome, Outcome, Memory]:
+            function = partial(split.rebuilt(parameters), **values)
             frame = with_papers_slots(frame)
             with noting_usage() as usage:
                 if layout is None or memory is None:
@@ -149,14 +168,17 @@ def user_protocol(name: str, given: Callable[..., PyTree], sampler: Sampler) -> 
             calls.append((outcome, usage))
             return outcome, papers, memory
 
-        arguments = (split.parameters, frame, _shape_of(first_memory))
-        trace = steady_trace(subject, call, *arguments)
+        memory = _shape_of(first_memory)
+        trace, parameters = tracing.lifter.trace(
+            subject, call, tracing.values, split.parameters, frame, memory
+        )
+        arguments = (parameters, frame, memory)
         outcome, usage = calls[0]
         numbers = jax.tree.unflatten(trace.structure, value_numbers(trace.graph))
         float_features, probabilities = float_features_of(outcome, numbers[:2])
         return ProtocolFunction.of(
             trace,
-            split.parameters,
+            parameters,
             place_of(given),
             answers,
             **facts_of(

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -15,12 +16,14 @@ from .._model.frame import play_frame
 from .._model.knowledge import Knowledge, Node
 from .._model.sampling.draws import Sampler
 from .._model.sets import EMPTY, everyone
+from .._scenario.parameters import Values
 from .._xla.graphs.dataflow import reads
 from . import trials
 from .blame import place_of
 from .functions import UserFunction
+from .lifting import Lifter
 from .soundness import draws_from_its_key
-from .tracing import Parameters, Split, Subject, Traced, splits, steady_trace
+from .tracing import Parameters, Split, Subject, Traced, splits
 
 Checked = TypeVar("Checked")
 
@@ -82,11 +85,13 @@ def facts_of(subject: Subject, trace: Traced, arguments: PyTree, is_random: list
     }
 
 
-def _never_asked(_: Knowledge) -> int:
+def _never_asked(_: Knowledge, /, **__: float) -> int:
     return 0
 
 
-def user_strategy(name: str, given: Callable[..., PyTree], sampler: Sampler) -> StrategyFunction:
+def user_strategy(
+    name: str, given: Callable[..., PyTree], sampler: Sampler, lifter: Lifter, values: Values
+) -> StrategyFunction:
     """Trace and check a user's strategy for the frames of `sampler`."""
     subject = Subject(f"strategies: {name}", "draw with jax.random from known.key", given)
     _, known = trials.shapes(sampler)
@@ -97,12 +102,12 @@ def user_strategy(name: str, given: Callable[..., PyTree], sampler: Sampler) -> 
         )
 
     def check(split: Split) -> StrategyFunction:
-        def call(parameters: Parameters, known: Knowledge) -> Node:
-            return _checked_node(split.rebuilt(parameters), known)
+        def call(parameters: Parameters, known: Knowledge, /, **values: float) -> Node:
+            return _checked_node(partial(split.rebuilt(parameters), **values), known)
 
-        arguments = (split.parameters, known)
-        trace = steady_trace(subject, call, *arguments)
+        trace, parameters = lifter.trace(subject, call, values, split.parameters, known)
+        arguments = (parameters, known)
         facts = facts_of(subject, trace, arguments, trials.is_field(arguments, "random_bits"))
-        return StrategyFunction.of(trace, split.parameters, place_of(given), answers, **facts)
+        return StrategyFunction.of(trace, parameters, place_of(given), answers, **facts)
 
     return with_most_parameters(given if sampler.network.max_rounds else _never_asked, check)

@@ -1,19 +1,21 @@
 """Signs that the randomness of a user's function is not what the intervals assume."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from enum import Enum, auto
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 from .._errors import warn
 from .._model.sampling.draws import GENERATOR, GROUP
 from .._statistics.independence import BatchMeans
 from .._xla.graphs.dataflow import UNMARKED, Marks, dependence
 from .._xla.graphs.graph import Equation, Graph
-from .tracing import Subject
+from .functions import UserFunction
+from .tracing import Parameters, Subject
 
 # `rayleigh` takes its numbers straight from the words of folded keys.
 _DRAWING = {"random_bits", "random_unwrap", "random_gamma", "threefry2x32", "rng_bit_generator"}
@@ -62,15 +64,24 @@ class Survey(NamedTuple):
     is_valid: bool = True
 
 
-def survey(
-    law: Callable[[PRNGKeyArray], Float[Array, "M+L L+1 frames"]], used: Bool[np.ndarray, "M+L L+1"]
-) -> Survey:
+@lru_cache(maxsize=16)
+def _compiled_law(program: str, groups: int) -> list[jax.stages.Compiled]:
+    """Return the list in which a law's executable is kept, for other values of its parameters."""
+    return []
+
+
+def survey(law: UserFunction, used: Bool[np.ndarray, "M+L L+1"]) -> Survey:
     """Draw many groups of frames from `law`, and study the `used` links."""
     groups = _SURVEYED_GROUPS if used.size * GROUP * _SURVEYED_GROUPS <= _SURVEYED_GAINS else 32
     words = np.random.default_rng(0).integers(2**32, size=(groups, 4), dtype=np.uint32)
+
+    def draw(parameters: Parameters, words: Array) -> Float[Array, "M+L L+1 frames"]:
+        return law.trace(parameters, jax.random.wrap_key_data(words, impl=GENERATOR))
+
     with jax.disable_jit(False):
-        draw = jax.jit(jax.vmap(lambda key: law(jax.random.wrap_key_data(key, impl=GENERATOR))))
-        drawn = np.asarray(draw.lower(words).compile()(words), np.float32)
+        if not (kept := _compiled_law(law.program, groups)):
+            kept.append(jax.jit(jax.vmap(draw, (None, 0))).lower(law.parameters, words).compile())
+        drawn = np.asarray(kept[0](law.parameters, words), np.float32)
     gains = np.moveaxis(drawn, -1, 1).reshape(groups * GROUP, *used.shape)[:, used]
     if not np.all(np.isfinite(gains) & (gains >= 0)):
         return Survey(1, None, is_valid=False)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import count
@@ -20,6 +21,7 @@ from .blame import place_of
 from .generators import Generators
 
 Parameters: TypeAlias = tuple[Array | np.ndarray, ...]
+Context: TypeAlias = Callable[[], AbstractContextManager[object]]
 
 _TRACES = 4  # that must agree
 _TRACES_WITH_ENTROPY = 8  # as a generator made inside the function may repeat a small number
@@ -77,6 +79,11 @@ class Traced:
         """A digest of all that it computes, and of the names of its results."""
         return digest(f"{structure_digest(self.graph)} {self.structure}", self.constants)
 
+    @property
+    def is_transparent(self) -> bool:
+        """Whether its digest shows all it computes, which a callback or a caller's own `jit` would hide."""
+        return not self.host_calls and len(self.constants) == len(self.graph.constants)
+
     @cached_property
     def host_calls(self) -> set[str]:
         """The primitives through which it leaves the compiled program."""
@@ -91,6 +98,8 @@ def _advice(error: Exception) -> str:
         return " (use jax.numpy, and jnp.where in place of if)"
     if re.search("'Knowledge' object has no attribute '(state|snr|information)'", str(error)):
         return " (a function of a whole frame needs @protocol)"
+    if re.search(r"missing \d+ required", str(error)):
+        return " (the key parameters gives your own arguments their values)"
     return ""
 
 
@@ -112,19 +121,26 @@ def single_trace(subject: Subject, function: Callable[..., PyTree], *arguments: 
     return Traced(graph, jax.tree.structure(shapes))
 
 
-def steady_trace(subject: Subject, function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
-    """Trace `function` as it is now, and refuse a subject that changes between calls."""
+def fresh_context() -> Context:
+    """Return a context in which JAX has kept no trace so far, and keeps those that are made in it."""
+    return partial(_anew, next(_trace_numbers))
+
+
+def steady_trace(
+    subject: Subject, function: Callable[..., PyTree], *arguments: PyTree, context: Context
+) -> Traced:
+    """Trace `function` as it is now in a fresh `context`, and refuse a subject that changes between calls."""
     again = partial(single_trace, subject, function, *arguments)
 
     def anew() -> Traced:
-        with _anew(next(_trace_numbers)):
+        with fresh_context()():
             return again()
 
     generators = Generators(subject.function)
     before = generators.state()
     jaxprs.refresh_narrowed_arrays()
     traces = _TRACES_WITH_ENTROPY if generators.may_be_fresh else _TRACES
-    with _anew(next(_trace_numbers)):
+    with context():
         trace = again()
         # These are quicker, as JAX now keeps the traces of its own functions and of jitted helpers.
         changes = any(again().digest != trace.digest for _ in range(traces - 2))

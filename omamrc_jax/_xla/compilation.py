@@ -9,9 +9,10 @@ from __future__ import annotations
 
 import logging
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache, lru_cache, wraps
 from math import prod
 from pathlib import Path
@@ -41,6 +42,7 @@ _CPU_OPTIONS: dict[str, str | int] = {
 }
 
 _building = threading.RLock()
+_at_hand: ContextVar[dict[object, dict[str, jax.stages.Compiled]]] = ContextVar("kernels at hand")
 
 
 class Kernel(NamedTuple):
@@ -217,17 +219,34 @@ def compiled(specs: PyTree, devices: Sequence[Device], *, on_disk: bool) -> PyTr
         devices: The devices that will run each kernel together.
         on_disk: Whether the cache on disk may be used.
     """
+    listed = specs_in(specs)
+    names = {id(spec): key_of(spec) for spec in listed}
+    found = _at_hand.get({}).setdefault(tuple(devices), {})
+    if missing := {names[id(spec)]: spec for spec in listed if names[id(spec)] not in found}:
+        found |= _built(missing, devices, disk.folder() if on_disk else None)
+    return jax.tree.map(
+        lambda spec: found[names[id(spec)]], specs, is_leaf=lambda part: isinstance(part, KernelSpec)
+    )
+
+
+def _built(
+    specs: dict[str, KernelSpec], devices: Sequence[Device], folder: Path | None
+) -> dict[str, jax.stages.Compiled]:
     source = loaded_source_digest()
-    folder = disk.folder() if on_disk else None
     with _building, jax.disable_jit(False):
-        distinct = {key_of(spec): spec for spec in specs_in(specs)}
-        pending = {text: _Pending(spec, devices, source, folder) for text, spec in distinct.items()}
+        pending = {name: _Pending(spec, devices, source, folder) for name, spec in specs.items()}
         with ThreadPoolExecutor(max(3, cpu_count())) as pool:
             list(pool.map(_Pending.load_by_spec, pending.values()))
             for kernel in pending.values():
                 kernel.start(pool)  # compiling releases the interpreter, so the next is traced meanwhile
-        return jax.tree.map(
-            lambda spec: pending[key_of(spec)].finish(),
-            specs,
-            is_leaf=lambda part: isinstance(part, KernelSpec),
-        )
+        return {name: kernel.finish() for name, kernel in pending.items()}
+
+
+@contextmanager
+def kernels_at_hand() -> Iterator[None]:
+    """Look for each kernel only once, as a run of hundreds of short sweeps would else mostly be looking."""
+    token = _at_hand.set({})
+    try:
+        yield
+    finally:
+        _at_hand.reset(token)

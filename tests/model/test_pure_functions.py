@@ -13,11 +13,11 @@ from shapes import checked_shapes
 
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembler import assemble
-from omamrc_jax._assembly.policy_files import shipped_policy
 from omamrc_jax._model import channel, decoding, frame, information, sets
 from omamrc_jax._model.network import Network, Setting
 from omamrc_jax._model.sampling import fading, importance
 from omamrc_jax._schedulers import bounds, features, lookahead, policy, search, strategies
+from omamrc_jax._schedulers.pretrained import shipped_policy
 from omamrc_jax._schemes.rounds import play_round
 
 # Two sources of rate 1, and a relay that has both. The destination lacks 0.25 of one and 0.5 of the other.

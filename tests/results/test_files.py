@@ -18,7 +18,7 @@ from support import DATA, ROOT, command, first_is_quick, nearly, random_channels
 
 import omamrc_jax as omamrc
 from omamrc_jax import _files
-from omamrc_jax._assembly.policy_files import shipped_policy
+from omamrc_jax._schedulers.pretrained import shipped_policy
 
 AWKWARD = ["=1+1", "_first $x_1$, 'best'", "a;=2", "'-x"]
 

@@ -39,6 +39,7 @@ class DrawInputs(NamedTuple):
     csi_correlation: Float[Any, ""]
     samples: Float[Any, "times M+L L+1 frames"] | None = None  # a user's gains, in place of the fading
     sample_power: Float[Any, "M+L L+1"] | None = None  # their means
+    law_parameters: tuple[Any, ...] = ()  # of a user's fading law
 
 
 def first_key(seed: int, stream: int, first_frame: int) -> UInt32[np.ndarray, " 4"]:
@@ -123,12 +124,13 @@ class Sampler:
         rounds = self.network.max_rounds
         shape = (self.network.nodes, self.network.relays + 1, frames)
         if gains is None:
-            first = materialize(self.fading(keys.gains, shape).astype(jnp.float32))
+            law: Any = self.fading
+            if inputs.law_parameters and law is not rayleigh:  # as in the canonical sampler
+                law = partial(law, parameters=inputs.law_parameters)
+            first = materialize(law(keys.gains, shape).astype(jnp.float32))
             gains = first[None]
             if self.changing:
-                later = later_gains(
-                    self.fading, first, keys.gains, keys.drift, rounds, inputs.time_correlation
-                )
+                later = later_gains(law, first, keys.gains, keys.drift, rounds, inputs.time_correlation)
                 gains = jnp.concatenate([gains, later])
         drawn = {"gains": gains}
         if self.links.csi == "noisy":

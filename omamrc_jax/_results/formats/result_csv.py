@@ -10,7 +10,7 @@ from ..._errors import InputError, warn
 from ..._files import PathLike, check_names, check_version, replacing
 from ..._names import tidy
 from ..._scenario import parsing
-from ..._scenario.keys import NEWER_KEYS
+from ..._scenario.keys import NEWER_NAMES
 from ..columns import Kind, Kinds, Row, extras_in, header_of, is_reserved, is_varied, kind_of, stem_of
 
 FORMAT_VERSION = 5
@@ -36,7 +36,7 @@ def _cell(value: object) -> str:
 def table_version(header: Sequence[str], least: int) -> int:
     """Return the oldest version of the CSV and MAT formats that has these columns, from the `least` up."""
     extras = extras_in(header)
-    if any(column.partition(".")[0] in NEWER_KEYS and column not in extras for column in header):
+    if any(column.partition(".")[0] in NEWER_NAMES and column not in extras for column in header):
         return FORMAT_VERSION
     return max(least, 4 if _KINDS in header else 3 if extras else 2)
 
@@ -76,10 +76,12 @@ def _as_written(name: str, header: Sequence[str]) -> str:
     spellings = [each for each in header if each.lower() == stem.lower()]
     if stem != name and spellings and stem not in spellings:  # an end follows the case of its value's column
         name = spellings[0] + name.removeprefix(stem)
+    if name.lower().startswith("parameters."):  # an argument's name keeps its case too
+        return f"parameters.{name.partition('.')[2]}"
     is_an_extra = f"{name}_low".lower() in map(str.lower, header)
     if name.lower().replace("_", "-") == _KINDS and not is_an_extra:
         return _KINDS
-    is_ours = _is_ours(name.lower()) and not (is_an_extra and name.lower() in NEWER_KEYS)
+    is_ours = _is_ours(name.lower()) and not (is_an_extra and name.lower() in NEWER_NAMES)
     return name.lower() if is_ours else name
 
 

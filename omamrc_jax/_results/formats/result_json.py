@@ -20,6 +20,7 @@ from ..._statistics.tally import Tally
 from ..columns import Row
 from ..measures import Features
 from ..record import Record, places, uncollected
+from .averaged_json import FORMAT as AVERAGED
 
 FORMAT = "omamrc-result"
 FORMAT_VERSION = 5
@@ -151,6 +152,8 @@ def parse_document(text: str, path: PathLike) -> Document:
         content = pydantic_core.from_json(text)
     except ValueError as error:
         raise InputError(f"{path}: is not a whole result or checkpoint: {error}") from None
+    if isinstance(content, dict) and content.get("format") == AVERAGED:
+        raise InputError(f"{path}: holds only the rows of across, and neither a scenario nor counts")
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(f"{path}: is not a result or checkpoint of omamrc")
     check_version(path, content.get("format_version"), FORMAT_VERSION)

@@ -60,6 +60,15 @@ def _with_files(value: object, locate: Callable[[str], str]) -> Any:
     return locate(value) if isinstance(value, str) and value.lower().endswith(_DATA_FILES) else value
 
 
+def _with_nones_spelt(value: object) -> Any:
+    """Write each None as text, since TOML has no such value."""
+    if isinstance(value, Mapping):
+        return {name: _with_nones_spelt(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_with_nones_spelt, value))
+    return "none" if value is None else value
+
+
 def load_scenario(path: PathLike, /, **overrides: object) -> Scenario:
     """Read a scenario.
 
@@ -126,8 +135,7 @@ def save_scenario(scenario: Scenario, path: PathLike) -> None:
             raise InputError(f"{key}: a scenario file cannot hold a Python function or array")
     if all(name == strategy for name, strategy in keys.get("strategies", {"": None}).items()):
         keys["strategies"] = list(keys["strategies"])
-    for values in keys.get("vary", {}).values():
-        values[:] = ["none" if value is None else value for value in values]
+    keys = _with_nones_spelt(keys)
     keys = _with_files(keys, lambda name: os.path.abspath(expanded(name)))
     version = FORMAT_VERSION if has_newer_keys(scenario) or not keys.keys().isdisjoint(NEWER_KEYS) else 1
     with replacing(path) as stream:
