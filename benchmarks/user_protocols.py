@@ -120,5 +120,5 @@ PROTOCOLS: dict[str, Callable[..., omamrc.Outcome]] = {
     "feedback_errors": partial(
         _example("recipes/feedback_errors", "with_errors"), missed_nack=0.01, wrong_report=0.1
     ),
-    "unequal_rounds": partial(_example("recipes/unequal_rounds", "with_lengths"), lengths=(0.25, 0.5, 0.75)),
+    "unequal_rounds": partial(_example("recipes/unequal_rounds", "with_lengths"), growth=2.0),
 }

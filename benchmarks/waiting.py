@@ -1,4 +1,4 @@
-"""The time that is not spent on frames: dense sweeps, start-up, a new protocol and a parameter's sweep.
+"""The time that is not spent on frames: start-up, a new protocol, and sweeps of many kinds.
 
 python benchmarks/waiting.py
 """
@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-import jax
+import numpy as np
 import timing
 
 import omamrc_jax as omamrc
@@ -38,6 +38,18 @@ else:
         outcomes = jax.vmap(jax.vmap(play))(omamrc.draw_frames(key, scenario, scenario.frames))
         return jax.tree.map(lambda leaf: leaf.mean(axis=1), outcomes)
     jax.block_until_ready(jax.jit(means)(jax.random.key(0)))
+"""
+
+PARAMETER_SWEEP = """
+import sys, omamrc_jax as omamrc
+@omamrc.protocol
+def play(frame, inr_db):
+    state = frame.restart(snr=frame.snr / (1 + 10 ** (inr_db / 10) * omamrc.rayleigh(frame.key, (4,))))
+    for _ in range(frame.max_rounds):
+        state = omamrc.step(state, omamrc.strategy1(state.known))
+    return state.outcome()
+vary = {"parameters.inr_db": [1.5 * at for at in range(int(sys.argv[1]))]}
+omamrc.simulate(omamrc.Scenario(strategies=[play], snr_db=10, frames=1e5, vary=vary), progress=False)
 """
 
 
@@ -99,16 +111,39 @@ def after_an_edit() -> None:
 
 
 def parameter_sweep() -> None:
-    def weighted(weight: jax.Array, known: omamrc.Knowledge) -> jax.Array:
-        return known.best(known.direct * known.holds.sum(axis=1) ** weight)
+    """Time a new process for two values of a protocol's parameter, and for twelve."""
 
-    first, *others = (
-        timing.seconds_for(
-            omamrc.Scenario(strategies=[jax.tree_util.Partial(weighted, weight)], snr_db=0, frames=1e5)
-        )
-        for weight in (0.0, 0.5, 1.0, 1.5)
+    def seconds(count: int) -> float:
+        return timing.process_seconds([sys.executable, "-c", PARAMETER_SWEEP, str(count)])
+
+    two, twelve = map(median, zip(*((seconds(2), seconds(12)) for _ in range(3)), strict=True))
+    report("twelve values of a parameter", twelve, "two", two)
+
+
+def random_drops() -> None:
+    generator = np.random.default_rng(0)
+    one = omamrc.Scenario(
+        strategies="strategy1",
+        snr_db=0,
+        destination_position=[0, 0],
+        path_loss_exponent=3,
+        **_drop(generator),
     )
-    report("another value of a strategy's parameter", median(others), "the first", first)
+    timing.seconds_for(one.replace(frames=1e5, snr_db="0,10"))
+    whole = median(timing.seconds_for(one.replace(frames=2e7)) for _ in range(3))
+    for name, has_seeds in (("shared draws", False), ("their own seeds", True)):
+        cases = [_drop(generator) | {"seed": number * has_seeds} for number in range(200)]
+        drops = one.replace(frames=1e5, vary={"case": cases})
+        report(
+            f"200 drops with {name}",
+            median(timing.seconds_for(drops) for _ in range(3)),
+            "their frames in one run",
+            whole,
+        )
+
+
+def _drop(generator: np.random.Generator) -> dict[str, object]:
+    return {f"{kind}_positions": generator.uniform(0.3, 1, (3, 2)) for kind in ("source", "relay")}
 
 
 if __name__ == "__main__":
@@ -117,5 +152,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         after_an_edit()
         parameter_sweep()
+        random_drops()
         start_up(Path(name))
         dense_sweeps(Path(name))

@@ -59,8 +59,8 @@ def test_feedback_errors():
 
 
 def test_multiple_antennas():
-    law = partial(example("recipes/multiple_antennas").combined, 3)
-    [row] = run(**LINK, max_rounds=0, strategies="strategy1", fading=law).rows
+    law = example("recipes/multiple_antennas").combined
+    [row] = run(**LINK, max_rounds=0, strategies="strategy1", fading=law, parameters={"antennas": 3}).rows
     assert_near(row, "common_outage", special.gammainc(3, 1))
 
 
@@ -75,8 +75,8 @@ def test_bler_table(keys, snr):
 
 
 def test_unequal_rounds():
-    protocol = partial(example("recipes/unequal_rounds").with_lengths, lengths=(0.25, 1.0))
-    [row] = run(**LINK, max_rounds=2, strategies=[protocol]).rows
+    protocol = partial(example("recipes/unequal_rounds").with_lengths, growth=4)
+    [row] = run(**LINK, max_rounds=2, alpha=0.625, strategies=[protocol]).rows
     first, second, third = carries_less_than(1 / np.array([1, 1.25, 2.25]))
     assert_near(row, "throughput", (1 - third) / (1 + 0.25 * first + second))
 
@@ -193,3 +193,52 @@ def test_recipes_refuse_what_they_cannot_measure():
     assert np.isnan(capacity(scenario, 1e-4)).all()
     with pytest.raises(omamrc.InputError, match="neither vary nor rate_choices"):
         capacity(scenario.replace(rate_choices="1,2"), 0.1)
+
+
+def test_interference():
+    protocol = example("recipes/interference").with_an_interferer
+    result = run(
+        **LINK | {"snr_db": 10}, max_rounds=0, strategies=[protocol], vary={"parameters.inr_db": "0:5:10"}
+    )
+    for row in result.rows:
+        assert_near(
+            row, "common_outage", 1 - np.exp(-0.1) / (1 + 0.1 * 10 ** (row["parameters.inr_db"] / 10))
+        )
+
+
+def test_random_drops():
+    cases = example("recipes/random_drops").drops(400, sources=1, relays=0)
+    geometry = {"destination_position": [0, 0], "path_loss_exponent": 2, "vary": {"case": cases}}
+    result = run(**LINK | {"frames": 2e4}, **geometry, max_rounds=0, strategies="strategy2")
+    # The squared distance is uniform from 1/4 to 9/4.
+    [mean], [median] = result.across("case").rows, result.across("case", 0.5).rows
+    assert (
+        abs(mean["throughput"] - (np.exp(-0.25) - np.exp(-2.25)) / 2)
+        <= SIGMAS * standard_error(mean, "throughput")
+        < 0.06
+    )
+    assert abs(median["throughput"] - np.exp(-1.25)) <= SIGMAS * standard_error(median, "throughput") < 0.1
+
+
+def test_amplify_and_forward():
+    links = {"source_destination": "-inf", "source_relay": 10, "relay_destination": 5}
+    schemes = [example("recipes/amplify_and_forward").amplifying, "strategy1"]
+    amplified, decoded = run(
+        **LINK | {"relays": 1}, max_rounds=1, harq="chase", links=links, strategies=schemes
+    ).rows
+    both = np.exp(-0.1 - 10**-0.5)
+    z = 2 * (2 / 10**1.5) ** 0.5
+    assert_near(amplified, "common_outage", 1 - z * special.k1(z) * both)  # Hasna and Alouini
+    assert_near(decoded, "common_outage", 1 - both)
+
+
+def test_two_sub_bands():
+    """A source that is alone gets both, which is the paper's round."""
+    protocol = example("recipes/two_sub_bands").in_sub_bands
+    [row] = run(**LINK, max_rounds=4, alpha=0.25, strategies=[protocol]).rows
+    first, second, third = carries_less_than(1 / np.array([1, 1.5, 2]))
+    assert_near(row, "throughput", (1 - third) / (1 + 0.5 * (first + second)))
+    # Two sources that both fail get a sub-band each, and one that fails alone gets both.
+    [row] = run(**LINK | {"sources": 2}, max_rounds=2, alpha=0.25, strategies=[protocol]).rows
+    halved = carries_less_than(1 / 1.25)
+    assert_near(row, "outage_s1", first * halved + (1 - first) * second)

@@ -4,7 +4,6 @@ python examples/recipes/control_overhead.py [FRAMES]
 """
 
 import sys
-from functools import partial
 
 import jax.numpy as jnp
 
@@ -28,13 +27,16 @@ def with_overhead(frame: omamrc.Frame, grant: float, poll: float, always: bool) 
 
 
 if __name__ == "__main__":
-    costly = partial(with_overhead, grant=0.05, poll=0.25)
-    schemes = {
-        "Free control": "strategy1",
-        "Polled always": partial(costly, always=True),
-        "Polled when needed": partial(costly, always=False),
+    cases = {
+        "Free control": {"parameters": {"grant": 0.0, "poll": 0.0}},
+        "Polled always": {},
+        "Polled when needed": {"parameters.always": False},
     }
     scenario = omamrc.Scenario(
-        strategies=schemes, snr_db="-6:1:12", frames=sys.argv[1] if sys.argv[1:] else 2e5
+        strategies=[with_overhead],
+        parameters={"grant": 0.05, "poll": 0.25, "always": True},
+        snr_db="-6:1:12",
+        frames=sys.argv[1] if sys.argv[1:] else 2e5,
+        vary={"case": cases},
     )
     omamrc.plot(omamrc.simulate(scenario), "control_overhead.png")

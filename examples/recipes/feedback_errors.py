@@ -4,7 +4,6 @@ python examples/recipes/feedback_errors.py [FRAMES]
 """
 
 import sys
-from functools import partial
 
 import jax
 
@@ -32,12 +31,16 @@ def with_errors(frame: omamrc.Frame, missed_nack: float = 0.0, wrong_report: flo
 
 
 if __name__ == "__main__":
-    schemes = {
-        "No errors": "strategy1",
-        "1% missed NACKs": partial(with_errors, missed_nack=0.01),
-        "10% wrong bits": partial(with_errors, wrong_report=0.1),
+    cases = {
+        "No errors": {},
+        "1% missed NACKs": {"parameters.missed_nack": 0.01},
+        "10% wrong bits": {"parameters.wrong_report": 0.1},
     }
     scenario = omamrc.Scenario(
-        strategies=schemes, snr_db="-4:1:8", frames=sys.argv[1] if sys.argv[1:] else 2e5
+        strategies=[with_errors],
+        parameters={"missed_nack": 0.0, "wrong_report": 0.0},
+        snr_db="-4:1:8",
+        frames=sys.argv[1] if sys.argv[1:] else 2e5,
+        vary={"case": cases},
     )
     omamrc.plot(omamrc.simulate(scenario), "feedback_errors.png", metric="common_outage")

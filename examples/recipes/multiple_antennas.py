@@ -4,14 +4,13 @@ python examples/recipes/multiple_antennas.py [FRAMES]
 """
 
 import sys
-from functools import partial
 
 import jax
 
 import omamrc_jax as omamrc
 
 
-def combined(antennas: int, key: jax.Array, shape: tuple[int, int, int]) -> jax.Array:
+def combined(key: jax.Array, shape: tuple[int, int, int], antennas: int) -> jax.Array:
     """Draw power gains of the `shape` (M+L senders, L+1 receivers, frames).
 
     The last receiver is the destination, where the antennas' gains add. Each relay has one antenna.
@@ -22,11 +21,11 @@ def combined(antennas: int, key: jax.Array, shape: tuple[int, int, int]) -> jax.
 
 
 if __name__ == "__main__":
-    laws = {f"N={antennas}": partial(combined, antennas) for antennas in (1, 2, 4)}
     scenario = omamrc.Scenario(
         strategies="strategy1",
         snr_db="-10:1:6",
-        vary={"fading": laws},
+        fading=combined,
+        vary={"parameters.antennas": [1, 2, 4]},
         frames=sys.argv[1] if sys.argv[1:] else 2e5,
     )
     omamrc.plot(omamrc.simulate(scenario), "multiple_antennas.png", metric="common_outage")

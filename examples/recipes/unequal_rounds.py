@@ -4,27 +4,28 @@ python examples/recipes/unequal_rounds.py [FRAMES]
 """
 
 import sys
-from functools import partial
+
+import numpy as np
 
 import omamrc_jax as omamrc
 
 
 @omamrc.protocol
-def with_lengths(frame: omamrc.Frame, lengths: tuple[float, ...]) -> omamrc.Outcome:
-    """Play Strategy 2 in rounds of these lengths, each a share of a first transmission."""
-    if len(lengths) != frame.max_rounds:
-        raise omamrc.InputError(f"max_rounds: must be {len(lengths)}, the number of lengths")
+def with_lengths(frame: omamrc.Frame, growth: float) -> omamrc.Outcome:
+    """Play Strategy 2 in rounds that are each `growth` times as long as the last, and α long on average."""
+    lengths = growth ** np.arange(frame.max_rounds, dtype=float)
     state = frame.state
-    for length in lengths:
+    for share in lengths / lengths.mean():
         # Strategy 2 reads only the links. Strategy 1 would expect a round of length α.
-        state = omamrc.step(state, omamrc.strategy2(state.known), length=length)
+        state = omamrc.step(state, omamrc.strategy2(state.known), length=share * frame.alpha)
     return state.outcome()
 
 
 if __name__ == "__main__":
-    choices = {"Equal": (0.5, 0.5, 0.5), "Short first": (0.25, 0.5, 0.75), "Long first": (0.75, 0.5, 0.25)}
-    schemes = {name: partial(with_lengths, lengths=lengths) for name, lengths in choices.items()}
     scenario = omamrc.Scenario(
-        strategies=schemes, snr_db="-6:1:12", frames=sys.argv[1] if sys.argv[1:] else 2e5
+        strategies=[with_lengths],
+        snr_db="-6:1:12",
+        frames=sys.argv[1] if sys.argv[1:] else 2e5,
+        vary={"parameters.growth": {"Equal": 1.0, "Short first": 2.0, "Long first": 0.5}},
     )
     omamrc.plot(omamrc.simulate(scenario), "unequal_rounds.png", ratio_to="Equal")
