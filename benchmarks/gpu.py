@@ -172,8 +172,11 @@ def rows_of(
         total = traffic.Pass()
         waits = 0
         for frames in lengths:
-            entries = ceil(frames / sizes.block) * (1 if is_draw else len(scenario.snr_db))
-            items = [entries] * len(table_widths) + [frames * share for share in gathered.get(name, [])]
+            blocks = ceil(frames / sizes.block)
+            # A table before the last prepares each block once, for all points.
+            items: list[float] = [blocks] * len(table_widths)
+            items[-1:] = [each * (1 if is_draw else len(scenario.snr_db)) for each in items[-1:]]
+            items += [frames * share for share in gathered.get(name, [])]
             total = total.plus(call)
             for body, count, width in zip(call.waiting, items, table_widths + gathering_widths, strict=True):
                 total = total.plus(body, ceil(count / width))

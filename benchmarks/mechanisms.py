@@ -27,7 +27,7 @@ from omamrc_jax._engine.packing import Packing
 from omamrc_jax._schemes import rounds
 from omamrc_jax._schemes.scheme import Scheme
 from omamrc_jax._user import parts
-from omamrc_jax._xla import compilation, frames_last, threefry
+from omamrc_jax._xla import compilation, frames_last, fusion, threefry
 
 WORKS: dict[str, dict[str, Any]] = {
     "S1": {"strategies": "strategy1"},
@@ -48,6 +48,7 @@ WORKS: dict[str, dict[str, Any]] = {
     "interferer": {"strategies": [PROTOCOLS["interferer"]]},
     "gains": {"strategies": [PROTOCOLS["complex_gains"]]},
     "gains 0 dB": {"strategies": [PROTOCOLS["complex_gains"]], "snr_db": 0},
+    "key split": {"strategies": [PROTOCOLS["split_in_each_round"]]},
     "together": {"strategies": [PROTOCOLS["sending_together"]]},
 }
 
@@ -119,6 +120,7 @@ MECHANISMS: dict[str, tuple[Callable[[], AbstractContextManager[Any]], list[str]
         partial(patch.object, threefry, "has_rule", lambda _: False),
         ["gains", "gains 0 dB"],
     ),
+    "fusing a division": (partial(patch.object, fusion, "_SHALLOW", 0), ["key split"]),
     "moves to fixed places": (partial(patch.object, frames_last, "_MOVES", {}), ["together"]),
 }
 

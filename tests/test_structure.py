@@ -51,7 +51,17 @@ def test_scenarios_results_and_statistics_load_no_jax(tmp_path):
 
 
 def test_the_engine_and_what_it_stands_on_name_no_option_and_no_strategy():
-    everyday = {"frames", "strategies", "rates", "sources", "precision", "seed", "sampling", "vary"}
+    everyday = {
+        "frames",
+        "strategies",
+        "rates",
+        "sources",
+        "precision",
+        "seed",
+        "sampling",
+        "vary",
+        "parameters",
+    }
     words = "|".join([*HELP.keys() - everyday, *BUILT_IN.keys() - {"random"}, "rayleigh", "chase"])
     for path in TREES:
         if path.relative_to(PACKAGE).parts[0] in ("_engine", "_xla", "_statistics"):

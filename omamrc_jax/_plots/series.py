@@ -92,7 +92,7 @@ def _part(column: str, value: object) -> str:
         return f"{float(shown(value, column)):g} dB"
     is_name = (
         isinstance(value, str)
-        and (column == CASE or (value[:1].isalnum() and " " not in value))
+        and (column.partition(".")[0] in (CASE, "parameters") or (value[:1].isalnum() and " " not in value))
         and value not in ("true", "false", "none")
     )
     return (

@@ -69,7 +69,7 @@ def legend_columns(labels: Sequence[str]) -> int:
         for each in labels
     ]
     longest = max(widths)
-    if sum(width + 8 for width in widths) <= 60:
+    if sum(width + 8 for width in widths) < 60:
         return len(labels)
     return 3 if longest <= 12 else 2 if longest <= 26 else 1
 

@@ -205,7 +205,7 @@ class Result:
             warn("derive: uses the run's own rows, and leaves out the changes that were made to them")
         for name, function in functions.items():
             check_name("derive", name)
-            if any(
+            if name in (record.scenario.vary or ()) or any(
                 name in essential(float_features)
                 for point in record.points
                 for float_features in point.float_features

@@ -83,6 +83,10 @@ class Simulation:
         singles = [variant.scenario for variant in variants(scenario)]
         assemblies = Assembler(saved).grid(singles)
 
+        extras = {name for each in assemblies for names in each.features.float_features for name in names}
+        if both := extras.intersection(scenario.vary or ()):
+            raise InputError(f"extras: {min(both)} is also the column of a varied key; choose another name")
+
         sweeps: dict[Any, Sweep] = {}
         self._points: list[_Point] = []
         contents: dict[str, list[Any]] = {}

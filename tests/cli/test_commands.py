@@ -184,7 +184,8 @@ def test_a_policy_gradient_learns_to_beat_strategy_1(tmp_path, monkeypatch):
                 "building-blocks": "0.58",
                 "primer": "my_strategy",
                 "protocols": "gave_up",
-                "strategies": "1.0 0.57",
+                "strategies": "by_size",
+                "chains": "with_age",
                 "links": "200,000",
             }.items()
         ),

@@ -169,7 +169,7 @@ def test_a_fused_loop_that_turns_out_slow_is_compiled_again_unfused(monkeypatch,
 
     methods = []
     monkeypatch.setattr(kernels, "BlockPlay", noting)
-    monkeypatch.setattr(kernels, "SLOWEST_FRAME", 0)
+    monkeypatch.setattr(kernels, "SLOWEST_FRAME", -np.inf)
     [row] = run(**ONE_LINK, snr_db=-100, frames=10).rows
     assert (methods, row["common_outage"]) == ([True, False], 1)
 

@@ -137,3 +137,11 @@ def test_a_distribution_is_drawn_with_a_users_labels(drops, tmp_path):
     ):
         with pytest.raises(omamrc.InputError, match=message):
             omamrc.plot(some, **options)
+
+
+def test_no_column_of_a_user_takes_the_place_of_the_cases(drops):
+    with pytest.raises(omamrc.InputError, match="case is already a column"):
+        drops.derive(case=lambda row: row["throughput"])
+    clashing = omamrc.protocol(lambda frame: frame.state.outcome(case=1.0))
+    with pytest.raises(omamrc.InputError, match="also the column of a varied key"):
+        run(**ONE_LINK | {"strategies": [clashing]}, vary={"case": [{}]})

@@ -99,7 +99,7 @@ def test_outage_is_on_a_log_axis_without_its_zeros(result):
         ("result_v1.json", lambda text: text[:900], "not a whole result"),
         (
             "result_v1.json",
-            lambda text: text.replace('"format_version": 1', '"format_version": 5'),
+            lambda text: text.replace('"format_version": 1', '"format_version": 99'),
             "upgrade",
         ),
         ("result_v1.json", lambda text: text.replace('"frames": [', '"frames": [1', 1), "damaged"),

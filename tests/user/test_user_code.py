@@ -103,9 +103,9 @@ def test_importance_sampling_claims_nothing_below_what_a_users_draws_may_hide():
     assert row["status"] == "unreliable" and row["common_outage_high"] > 3.7 / 2e4
 
 
-def test_a_counter_hears_that_frames_are_independent():
+def test_a_counter_hears_how_to_remember():
     turns = itertools.cycle([0, 1])
-    with pytest.raises(omamrc.InputError, match="Frames are independent") as caught:
+    with pytest.raises(omamrc.InputError, match=r"can remember nothing.*protocol\(memory=\)") as caught:
         check(strategies=[lambda known: next(turns)])
     assert "key" not in str(caught.value)
     with pytest.raises(omamrc.InputError, match="draw with jax.random"):
