@@ -16,7 +16,7 @@ from functools import partial
 from math import ceil
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest.mock import patch
+from unittest.mock import DEFAULT, patch
 
 import cards
 import click
@@ -144,7 +144,9 @@ def dispatch_lengths(scenario: omamrc.Scenario, card: str, job: str) -> list[int
     workload, points = cards.job_of(scenario)
     with (
         cards.in_place_of_a_run(card, lambda specs, *_, **__: specs),
-        patch.multiple(dispatching.Dispatcher, dispatch=dispatch, find_offsets=lambda *_: None),
+        patch.multiple(
+            dispatching.Dispatcher, dispatch=dispatch, find_offsets=DEFAULT, verify_against_plain=DEFAULT
+        ),
         patch.object(counter.Counter, "_added"),
         patch.object(counter, "_padded"),
     ):

@@ -10,7 +10,7 @@ from __future__ import annotations
 import logging
 import time
 from dataclasses import replace
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -24,7 +24,7 @@ from .._xla.fusion import SLOWEST_FRAME
 from .._xla.gathering import flat_places, over_flagged, take_frames
 from .._xla.loops import entry, over_table, put, zeros
 from .._xla.selection import take
-from .interface import FrameSampler, Scorer, Shortcut
+from .interface import FrameSampler, Preparation, Scorer, Shortcut
 from .packing import Packing
 from .programs import BlockPlay, Frames, Method
 from .sizes import POINTS, Sizes
@@ -183,6 +183,15 @@ def play_spec(signature: Signature, scorer: Scorer, method: Method) -> KernelSpe
     return KernelSpec(play_kernel, (signature, scorer, method), has_user_code=not scorer.is_builtin)
 
 
+def _useful_preparation(scorer: Scorer, method: Method) -> Preparation | None:
+    """Return the scorer's preparation, if it makes this method faster."""
+    if not (method.is_tuned and scorer.preparation):
+        return None
+    found = scorer.preparation()
+    # Unfused, an accelerator draws a few numbers within a loop, and would move more bytes to keep them.
+    return found if method.is_for_cpu or method.fuses or found.largest_array > found.largest_left else None
+
+
 class PreparedPlay:
     """A scorer's play of one block, with the work that it does once for all points.
 
@@ -192,7 +201,7 @@ class PreparedPlay:
 
     def __init__(self, signature: Signature, scorer: Scorer, method: Method) -> None:
         self._signature = signature
-        self._preparation = scorer.preparation() if method.is_tuned and scorer.preparation else None
+        self._preparation = _useful_preparation(scorer, method)
         if self._preparation:
             scorer = replace(scorer, largest_array=self._preparation.size + self._preparation.largest_left)
         self.block = BlockPlay(scorer, method, signature.packing, signature.sizes, signature.sampler.size)
@@ -204,12 +213,16 @@ class PreparedPlay:
             return (draws,)
         if not preparation.size:
             return draws, None, []
+        prepare = partial(self.block.prepared, preparation, parameters)
+        width = sizes.blocks_at_once(self._signature.sampler.size + preparation.largest_array, points=1)
+        if width == sizes.blocks:  # one pass needs no loop, for which a card would wait
+            return draws, None, jax.vmap(prepare)(draws)
         prepared = over_table(
-            lambda _, __, draws: self.block.prepared(preparation, parameters, draws),
+            lambda _, __, draws: prepare(draws),
             start=lambda shapes: zeros(shapes, sizes.blocks),
             merge=lambda prepared, block, _, part: put(prepared, part, block),
             columns=points_per_block(sizes, counted.stops[:1]),
-            width=sizes.blocks_at_once(self._signature.sampler.size + preparation.largest_array, points=1),
+            width=width,
             data=draws,
         )
         return draws, None, prepared

@@ -43,6 +43,7 @@ def preparation_of(function, **keys):
 )
 @pytest.mark.filterwarnings("ignore:.*importance weights")
 def test_a_tuned_protocol_gives_the_plain_numbers(monkeypatch, no_fallback, name, program, keys):
+    monkeypatch.setattr("omamrc_jax._engine.counter.repays_fusion", lambda *_: True)
     assert_as_plain(monkeypatch, program, PROTOCOLS[name], **SMALL | keys)
 
 
