@@ -211,6 +211,8 @@ RUN_ELSEWHERE = ("symmetric", "link_adaptation", "asymmetric", "policy_gradient"
 def test_every_example_runs_and_writes_its_files(tmp_path, monkeypatch, as_users_run, name):
     # Training has its own tests, and would take minutes here.
     monkeypatch.setattr(omamrc, "train", lambda *_, **__: "learned")
+    if name in ("network_size", "outdated_csi"):  # their many tuned kernels would compile for minutes
+        monkeypatch.setenv("OMAMRC_PROGRAM", "plain")
     run_example(name, tmp_path, monkeypatch, 20_000 if name == "rare_outages" else 600)
     written = [path.relative_to(tmp_path) for path in tmp_path.glob("*/*")]
     assert written and all((ROOT / path).exists() and (tmp_path / path).stat().st_size for path in written)
