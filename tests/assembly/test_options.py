@@ -241,7 +241,10 @@ def test_every_other_pair_agrees_with_the_literal_reference(case):
         measures["sends_s1"] = lambda end: sum(node == 0 for node, _ in end.sent)
         row["sends_s1"] -= 1
     expected = {name: np.mean(weights * list(map(measure, finals))) for name, measure in measures.items()}
-    expected["mean_rounds"] = min(expected["mean_rounds"], scenario.max_rounds)  # weights can overshoot
+    # Weights can overshoot.
+    expected = {
+        name: min(mean, 1 if "outage" in name else scenario.max_rounds) for name, mean in expected.items()
+    }
     assert {name: row[name] for name in measures} == pytest.approx(expected, rel=1e-4)
     assert 0 < row["outage_s1"] < 1 or 0 < row["mean_rounds"] < scenario.max_rounds  # the frames differ
 
