@@ -70,9 +70,10 @@ def repays_tuning(scorer: Scorer, frames: float) -> bool:
     """Say whether so many `frames`, summed over the points, repay a tuned kernel.
 
     A user's code needs the plain kernel anyway, to verify the tuned one, and each edit compiles both again.
+    Under importance sampling all are tuned, so that paired schemes get the same weights to the last digit.
     """
     operations = _OPERATIONS_OF_ANY_FRAME + scorer.operations + _OPERATIONS_AN_ENTRY * scorer.largest_array
-    return scorer.is_builtin or frames * operations > SMALL_RUN
+    return scorer.is_builtin or scorer.reweigh is not None or frames * operations > SMALL_RUN
 
 
 class _Chunked(NamedTuple):
