@@ -51,6 +51,11 @@ class FrameRange(NamedTuple):
     stop: int
 
 
+def for_all_devices(inputs: Sequence[PyTree]) -> PyTree:
+    """Join each device's inputs along the first axis, as a compiled kernel takes them."""
+    return jax.tree.map(lambda *leaves: np.concatenate(list(map(np.atleast_1d, leaves))), *inputs)
+
+
 class Dispatcher:
     """The kernels of one workload, for devices that run them together.
 
@@ -202,7 +207,7 @@ class Dispatcher:
                 self.workload.inputs(frames.stream, frames.base + offset, stop, sizes.frames)
                 for offset, stop in zip(firsts.tolist(), stops.tolist(), strict=True)
             ]
-            joined = jax.tree.map(lambda *leaves: np.concatenate(list(map(np.atleast_1d, leaves))), *inputs)
+            joined = for_all_devices(inputs)
             stops_at_points = np.where(np.arange(POINTS) < len(batch.places), stops[:, None], 0)
             yield DrawRequest(joined, Counted(starts, stops_at_points.ravel()), indices)
 

@@ -18,8 +18,8 @@ from .tally import Tally
 
 Values: TypeAlias = Any  # a number, or an array with one for each row
 
-_TAIL = 0.025
-Z = 1.959963984540054  # the normal law's quantile at 1 − _TAIL
+TAIL = 0.025
+Z = 1.959963984540054  # the normal law's quantile at 1 − TAIL
 _LARGEST_WEIGHT = 10  # that importance sampling gives
 _ENOUGH_EFFECTIVE_EVENTS = 100
 
@@ -156,7 +156,7 @@ def _proportion(events: Int[np.ndarray, " rows"], frames: Int[np.ndarray, " rows
     is_common = 2 * events > frames
     fewer = np.minimum(events, frames - events)
     cases, places = np.unique(fewer + 1j * (frames - fewer), return_inverse=True)  # many rows are alike
-    low, high = betaincinv(cases.real + 0.5, cases.imag + 0.5, [[_TAIL], [1 - _TAIL]])[:, places]
+    low, high = betaincinv(cases.real + 0.5, cases.imag + 0.5, [[TAIL], [1 - TAIL]])[:, places]
     low[fewer <= 1] = 0
     high[fewer == 0] = [_unseen(count) for count in frames[fewer == 0].tolist()]
     return Estimate(events / frames, np.where(is_common, 1 - high, low), np.where(is_common, 1 - low, high))
@@ -164,7 +164,7 @@ def _proportion(events: Int[np.ndarray, " rows"], frames: Int[np.ndarray, " rows
 
 def _unseen(frames: int) -> float:
     """Return the most that the chance may be of something that so many frames never showed."""
-    return -math.expm1(math.log(_TAIL) / frames)
+    return -math.expm1(math.log(TAIL) / frames)
 
 
 def _events(tally: Tally, feature: int) -> Int[np.ndarray, " rows"]:

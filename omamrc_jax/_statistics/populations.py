@@ -6,9 +6,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from .estimates import Estimate
-
-_TAIL = 0.025
+from .estimates import TAIL, Estimate
 
 
 def mean_of(members: Float[np.ndarray, "members 3"], streams: Sequence[Hashable]) -> Estimate:
@@ -25,7 +23,7 @@ def mean_of(members: Float[np.ndarray, "members 3"], streams: Sequence[Hashable]
     mean = values.mean() if np.ptp(values) else values[0]
     deviation = np.sqrt(((values - mean) ** 2).sum() / (count - 1))
     skew = np.mean(((values - mean) / deviation) ** 3) if deviation else 0
-    quantile = stdtrit(count - 1, 1 - _TAIL)
+    quantile = stdtrit(count - 1, 1 - TAIL)
     correction = skew * (2 * quantile**2 + 1) / (3 * np.sqrt(count))  # twice his, as a sample understates it
     spread = (quantile + np.maximum([-correction, correction], 0)) * deviation / np.sqrt(count)
 
@@ -45,8 +43,8 @@ def quantile_of(members: Float[np.ndarray, "members 3"], share: float) -> Estima
     from scipy.stats import quantile_test  # slow to import
 
     values, lows, highs = members.T
-    low = quantile_test(lows, p=share).confidence_interval(1 - 2 * _TAIL).low
-    high = quantile_test(highs, p=share).confidence_interval(1 - 2 * _TAIL).high
+    low = quantile_test(lows, p=share).confidence_interval(1 - 2 * TAIL).low
+    high = quantile_test(highs, p=share).confidence_interval(1 - 2 * TAIL).high
     return Estimate(
         np.quantile(values, share), -np.inf if np.isnan(low) else low, np.inf if np.isnan(high) else high
     )

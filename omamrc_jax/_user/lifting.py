@@ -18,7 +18,7 @@ from .._errors import InputError
 from .._scenario.parameters import Values
 from .._xla.graphs import jaxprs
 from .._xla.graphs.dataflow import numbers_of, structure_digest
-from .._xla.graphs.graph import Constant, Equation, Graph
+from .._xla.graphs.graph import Constant, Equation, Graph, is_key
 from .tracing import Parameters, Subject, Traced, fresh_context, single_trace, steady_trace
 
 _NUDGE = 1e-3
@@ -29,9 +29,7 @@ def _replaceable(graph: Graph) -> set[Constant]:
     """Return the constants whose values `Graph.evaluate` can replace."""
     hidden = (each for each in graph.all_equations() if type(each) is Equation)
     fixed = {constant for each in hidden for body in each.bodies for constant in body.constants}
-    return {
-        each for each in graph.constants if not jax.dtypes.issubdtype(each.dtype, jax.dtypes.prng_key)
-    } - fixed
+    return {each for each in graph.constants if not is_key(each.dtype)} - fixed
 
 
 def _shape_of(trace: Traced) -> str:

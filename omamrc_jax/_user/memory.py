@@ -13,10 +13,7 @@ from jaxtyping import Array, PyTree, UInt32
 
 from .._errors import InputError
 from .._model.outcome import Outcome
-
-
-def _is_key(dtype: Any) -> bool:
-    return jnp.issubdtype(dtype, jax.dtypes.prng_key)
+from .._xla.graphs.graph import is_key
 
 
 def as_arrays(memory: PyTree) -> PyTree:
@@ -45,7 +42,7 @@ def _wider(old: jax.ShapeDtypeStruct, new: Array) -> Any:
     """Return a type that holds the numbers of both. A Python number leaves the width to the other."""
     if old.dtype == new.dtype:
         return old.dtype
-    if _is_key(old.dtype) or _is_key(new.dtype):
+    if is_key(old.dtype) or is_key(new.dtype):
         raise InputError(f"memory: came back as {new.dtype} where it was {old.dtype}")
     with jax.numpy_dtype_promotion("standard"):
         is_narrow = new.dtype.itemsize < 4  # so it may not hold the Python number
@@ -53,7 +50,7 @@ def _wider(old: jax.ShapeDtypeStruct, new: Array) -> Any:
 
 
 def _words(leaf: Array) -> UInt32[Array, " words"]:
-    if _is_key(leaf.dtype):
+    if is_key(leaf.dtype):
         leaf = jax.random.key_data(leaf)
     if jnp.iscomplexobj(leaf):
         leaf = jnp.stack([leaf.real, leaf.imag])
@@ -67,7 +64,7 @@ def _words(leaf: Array) -> UInt32[Array, " words"]:
 
 def _leaf(words: UInt32[Array, " words"], like: jax.ShapeDtypeStruct) -> Array:
     dtype = like.dtype
-    if _is_key(dtype):
+    if is_key(dtype):
         return jax.random.wrap_key_data(words.reshape(*like.shape, -1), dtype=dtype)
     if jnp.issubdtype(dtype, jnp.complexfloating):
         return lax.complex(*_leaf(words, jax.ShapeDtypeStruct((2, *like.shape), np.finfo(dtype).dtype)))
@@ -125,7 +122,7 @@ class MemoryLayout:
 
     def cast(self, memory: PyTree) -> PyTree:
         pairs = zip(jax.tree.leaves(memory), self.leaves, strict=True)
-        leaves = [leaf if _is_key(like.dtype) else jnp.asarray(leaf, like.dtype) for leaf, like in pairs]
+        leaves = [leaf if is_key(like.dtype) else jnp.asarray(leaf, like.dtype) for leaf, like in pairs]
         return jax.tree.unflatten(self.structure, leaves)
 
     def packed(self, memory: PyTree) -> UInt32[Array, " words"]:

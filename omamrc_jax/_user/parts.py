@@ -7,16 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._xla.graphs import jaxprs
-from .._xla.graphs.graph import Graph
+from .._xla.graphs.graph import Graph, is_key
 from .._xla.graphs.rewriting import Broadcast, Hoisted, hoisted, simplified
 from .._xla.threefry import key_words
 from .tracing import Traced
 
 _MOST_PREPARED = 1024  # entries that are kept for each frame of a dispatch
-
-
-def _is_key(dtype: object) -> bool:
-    return jnp.issubdtype(dtype, jax.dtypes.prng_key)  # type: ignore[arg-type]
 
 
 class Parts:
@@ -70,14 +66,14 @@ class Parts:
     def before(self, *early: PyTree) -> list[Array]:
         """Compute the first part, from the early inputs alone."""
         values = self._graphs.before.evaluate(jax.tree.leaves(early))
-        return [key_words(each) if _is_key(jnp.result_type(each)) else jnp.asarray(each) for each in values]
+        return [key_words(each) if is_key(jnp.result_type(each)) else jnp.asarray(each) for each in values]
 
     def after(self, arguments: PyTree, prepared: Sequence[Array]) -> PyTree:
         """Compute the trace's result, from all its arguments and what `before` gave."""
         leaves = jax.tree.leaves(arguments)
         compact = [leaf[tuple(map(slice, shape))] for leaf, shape in zip(leaves, self._compact, strict=True)]
         values = [
-            jax.random.wrap_key_data(value, dtype=like.dtype) if _is_key(like.dtype) else value
+            jax.random.wrap_key_data(value, dtype=like.dtype) if is_key(like.dtype) else value
             for value, like in zip(prepared, self._graphs.before.outputs, strict=True)
         ]
         return jax.tree.unflatten(self._structure, self._graphs.after.evaluate([*compact, *values]))

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int, PyTree, UInt32
 
 from ..._xla.compilation import KernelSpec, side_by_side, with_axes
 from ..batches import Batch
-from ..dispatching import TRIAL_STREAM, Dispatcher
+from ..dispatching import TRIAL_STREAM, Dispatcher, for_all_devices
 from ..interface import Chains, Points, Scorer
 from ..kernels import Counted, ScorerInputs
 from ..programs import Method
@@ -83,7 +83,7 @@ class ChainDispatcher(Dispatcher):
                 self._chains.inputs(stream, range(first, first + block), some, self.sizes.blocks)
                 for first in firsts
             ]
-            joined = jax.tree.map(lambda *leaves: np.concatenate(list(map(np.atleast_1d, leaves))), *inputs)
+            joined = for_all_devices(inputs)
             counted = Counted(
                 np.zeros(len(firsts), np.int32), np.full(len(firsts) * POINTS, len(some) * block, np.int32)
             )

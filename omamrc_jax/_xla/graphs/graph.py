@@ -19,6 +19,11 @@ from jaxtyping import Array
 Item = TypeVar("Item")
 
 
+def is_key(dtype: Any) -> bool:
+    """Say whether a type is that of JAX's random keys."""
+    return jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+
+
 @dataclass(frozen=True, eq=False)
 class Variable:
     """An array of a graph, known by its identity."""
