@@ -4,9 +4,12 @@ import ast
 import re
 import sys
 
+import numpy as np
+import pytest
 from support import ROOT, command
 
 import omamrc_jax as omamrc
+from omamrc_jax._names import MODULATIONS
 from omamrc_jax._scenario.keys import HELP
 from omamrc_jax._schedulers.catalogue import BUILT_IN
 
@@ -50,41 +53,69 @@ def test_scenarios_results_and_statistics_load_no_jax(tmp_path):
     assert command("", tmp_path, program=[sys.executable, "-c", script]).stdout == "False\n"
 
 
-def test_the_engine_and_what_it_stands_on_name_no_option_and_no_strategy():
-    everyday = {
-        "frames",
-        "strategies",
-        "rates",
-        "sources",
-        "precision",
-        "seed",
-        "sampling",
-        "vary",
-        "parameters",
-    }
-    words = "|".join([*HELP.keys() - everyday, *BUILT_IN.keys() - {"random"}, "rayleigh", "chase"])
-    for path in TREES:
-        if path.relative_to(PACKAGE).parts[0] in ("_engine", "_xla", "_statistics"):
-            assert not re.findall(rf"\b({words})\b", path.read_text(encoding="utf-8")), path
+def nodes_in(*folders):
+    trees = (tree for path, tree in TREES.items() if path.relative_to(PACKAGE).parts[0] in folders)
+    return [node for tree in trees for node in ast.walk(tree)]
+
+
+def fields(nodes):
+    classes = (node for node in nodes if isinstance(node, ast.ClassDef))
+    return {line.target.id for each in classes for line in each.body if isinstance(line, ast.AnnAssign)}
+
+
+def attributes(nodes, use):
+    return {node.attr for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, use)}
+
+
+def functions(nodes):
+    return {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+
+
+def texts(nodes):
+    return {node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)}
+
+
+GENERAL = nodes_in("_engine", "_xla", "_statistics")
+
+
+def knowledge_of_the_model(nodes):
+    """The model's fields that these nodes read, and the options and strategies that they ask for by name.
+
+    The general layers may use any word for what they declare themselves, as `Chains` does its `warm_up`.
+    """
+    declared = fields(GENERAL) | functions(GENERAL) | attributes(GENERAL, ast.Store)
+    declared |= {*dir(dict), *dir(np.dtype)}  # `keys` and `kind` are not the model's alone
+    foreign = fields(nodes_in("_model", "_schedulers", "_scenario", "_schemes", "_assembly")) - declared
+    listings = (node for node in nodes_in("_scenario") if isinstance(node, ast.Call))
+    choices = texts(each for call in listings if ast.unparse(call.func) == "one_of" for each in call.args)
+    names = {*HELP, *BUILT_IN, *MODULATIONS, *choices} - {"plain"}  # which is also one of the programs
+    return (attributes(nodes, ast.Load) & foreign) | (texts(nodes) & names)
+
+
+def test_the_engine_and_what_it_stands_on_learn_of_the_model_only_through_their_interface():
+    assert knowledge_of_the_model(GENERAL) == set()
+
+
+@pytest.mark.parametrize(
+    ("code", "found"),
+    [
+        ("workload.sampler.network.harq == 'chase'", {"network", "harq", "chase"}),
+        ("workload.sampler.changing", {"changing"}),  # the model's own word for a time_correlation
+        ("getattr(setting, 'alpha')", {"alpha"}),
+        ("'strategy1' in workload.names", {"strategy1"}),
+        ("workload.chains.warm_up", set()),
+    ],
+)
+def test_a_look_past_that_interface_is_found(code, found):
+    assert knowledge_of_the_model(list(ast.walk(ast.parse(code)))) == found
 
 
 def test_no_module_reads_anothers_underscore_attributes():
     for path, tree in TREES.items():
         nodes = list(ast.walk(tree))
-        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {
-            "_replace",
-            "_fields",
-            "_exit",
-            "_make",
-            "_asdict",
-        }
-        own |= {
-            node.attr for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
-        }
-        read = {
-            node.attr for node in nodes if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)
-        }
-        assert read <= own, path
+        own = functions(nodes) | attributes(nodes, ast.Store)
+        read = {name for name in attributes(nodes, ast.Load) if re.match("_[a-z]", name)}
+        assert read <= own | {"_replace", "_fields", "_exit", "_make", "_asdict"}, path
 
 
 def test_the_manual_lists_the_whole_api_and_its_links_lead_somewhere():

@@ -172,7 +172,7 @@ class Chains(NamedTuple):
 
     Attributes:
         length: The counted steps of a chain.
-        uncounted: The steps of the warm-up, before those.
+        warm_up: The steps before those, which are played but not counted.
         sampler: Where their frames come from.
         inputs: Gives that sampler's inputs from a stream, a range of chains, a range of steps, and the
             number of steps that the arrays must have room for.
@@ -180,7 +180,7 @@ class Chains(NamedTuple):
     """
 
     length: int
-    uncounted: int
+    warm_up: int
     sampler: StepSampler
     inputs: Callable[[int, range, range, int], PyTree]
     is_correlated: bool

@@ -62,7 +62,7 @@ class ChainCounter(Counter):
 
     def fitted(self, sizes: Sizes) -> Sizes:
         """Return sizes with as many frames or fewer, whose block is a step of some chains."""
-        is_wide = self._chains.uncounted + self._chains.length <= _SHORT_CHAIN
+        is_wide = self._chains.warm_up + self._chains.length <= _SHORT_CHAIN
         block = min(sizes.block, _WIDEST_BLOCK) if is_wide else SMALLEST_BLOCK
         if sizes.memory:  # an accelerator needs as many chains at once as a sweep is likely to have
             likely = (self.expected_frames or 0) / POINTS / self._chains.length
@@ -112,7 +112,7 @@ class ChainCounter(Counter):
 
     def _turns(self, runs: list[_Run], threads: int) -> Iterator[float]:
         """Take all runs to their ends. After each turn, yield the share done, summed over their rows."""
-        span = self._chains.uncounted + self._chains.length
+        span = self._chains.warm_up + self._chains.length
         while waiting := [run for run in runs if run.sums is None]:
             list(devices.in_order(_Run.go_on, waiting, threads))
             yield sum(run.steps / span * run.batch.playing.sum() for run in runs)

@@ -106,7 +106,7 @@ class ChainDispatcher(Dispatcher):
         memories, last = self._begun(stream, first_chain, inputs)
         everyone = np.flatnonzero(batch.playing.any(axis=1)).tolist()
         remembering = [at for at in everyone if at in memories]
-        ends = 1 + np.cumsum([0, chains.uncounted, chains.length // 2, chains.length - chains.length // 2])
+        ends = 1 + np.cumsum([0, chains.warm_up, chains.length // 2, chains.length - chains.length // 2])
         parts = []
         for steps, playing in zip(map(range, ends, ends[1:]), (remembering, everyone, everyone), strict=True):
             sums = list(self._no_sums)
