@@ -109,11 +109,13 @@ class Dispatcher:
         workload = self.workload
         signature = self.signature
         tallying = Tallying(
-            signature,
+            self.sizes,
+            self.packing,
             scores=tuple(map(signature.scores, workload.scorers)),
             float_features=tuple(scorer.float_features for scorer in workload.scorers),
             is_weighted=bool(workload.scorers[0].reweigh),
             float_sums=workload.float_sums,
+            signature=signature if workload.float_sums else None,
         )
         drawing = (workload.sampler, self.sizes, signature.inputs, self._skips)
         specs = {
@@ -239,8 +241,8 @@ class Dispatcher:
         draws = self.kernels["draw"](request, None)
         inputs = self.scorer_inputs(batch)
         scores = [self.kernels["play"][at]((draws, request.counted), each) for at, each in enumerate(inputs)]
-        played = (scores, draws if self.workload.float_sums else None, request.counted)
-        sums = self.kernels["tally"](played, TallyInputs(inputs[0].settings, batch.offsets))
+        settings, drawn = (inputs[0].settings, draws) if self.workload.float_sums else (None, None)
+        sums = self.kernels["tally"]((scores, drawn, request.counted), TallyInputs(settings, batch.offsets))
         return self._on_host(sums, request.counted, len(batch.places))
 
     def _on_host(self, sums: Sums, counted: Counted, points: int) -> Sums:

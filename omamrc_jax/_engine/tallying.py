@@ -17,7 +17,8 @@ from .._xla.compilation import Kernel, array
 from .._xla.loops import Index, accumulate, entry, over_table, put, zeros
 from .._xla.selection import Packed
 from .kernels import COUNTED_SHAPES, Counted, Signature, points_per_block
-from .sizes import POINTS
+from .packing import Packing
+from .sizes import POINTS, Sizes
 
 LOWEST_RANK = ~np.float32(np.inf).view(np.int32)  # of −∞, in `reordered`
 
@@ -41,7 +42,7 @@ class TallyInputs(NamedTuple):
     """The arguments of the tally's kernel that are the same in every dispatch.
 
     Attributes:
-        settings: The first scorer's settings, for `Workload.float_sums`.
+        settings: The first scorer's settings, for `Workload.float_sums`; None without those.
         offsets: The value that each real number is summed from.
     """
 
@@ -78,19 +79,25 @@ def _extrema(
 class Tallying:
     """The builder of the kernel that adds up the scores of all scorers.
 
+    It holds no more than the kernel needs, so that runs with other links or options share that kernel.
+
     Attributes:
-        signature: What the workload's kernels agree on.
+        sizes: The sizes of the arrays.
+        packing: Where a score lies in its words.
         scores: The shape of each scorer's words.
         float_features: The count of real numbers in each scorer's score.
         is_weighted: Whether each score ends in a log weight.
         float_sums: As in `Workload`.
+        signature: The shapes of the settings and the draws that `float_sums` gets; None without those.
     """
 
-    signature: Signature
+    sizes: Sizes
+    packing: Packing
     scores: tuple[jax.ShapeDtypeStruct, ...]
     float_features: tuple[int, ...]
     is_weighted: bool
     float_sums: Callable[[Float[Array, "features frames"], PyTree, PyTree], Array] | None
+    signature: Signature | None
 
     @property
     def has_float_sums(self) -> bool:
@@ -99,40 +106,41 @@ class Tallying:
 
     def kernel(self) -> Kernel:
         """Build the kernel."""
-        signature = self.signature
+        sizes = self.sizes
 
         def omamrc_tally(played: tuple[Sequence[Array], PyTree, Counted], inputs: TallyInputs) -> Sums:
             scores, draws, counted = played
 
             def of_block(block: Int[Array, ""], point: Int[Array, ""], draws: PyTree) -> Sums:
                 flat = [each.reshape(-1, *each.shape[2:]) for each in scores]
-                flags = counted.flags(signature.sizes, block, point)
+                flags = counted.flags(sizes, block, point)
                 own = entry(flat, block * POINTS + point)
                 if self.has_float_sums:
                     own, flags = self._apart((own, flags))
                 return self._block_sums(own, flags, entry(inputs, point), draws)
 
-            columns = points_per_block(signature.sizes, counted.stops)
-            width = signature.sizes.blocks_at_once(self._largest_array())
+            columns = points_per_block(sizes, counted.stops)
+            width = sizes.blocks_at_once(self._largest_array())
             return over_table(of_block, self._start, self._merge, columns, width, draws)
 
-        played = (list(self.scores), signature.draws if self.float_sums else None, COUNTED_SHAPES)
-        inputs = TallyInputs._make((signature.settings, array(np.float32, POINTS, sum(self.float_features))))
+        settings, draws = (self.signature.settings, self.signature.draws) if self.signature else (None, None)
+        played = (list(self.scores), draws, COUNTED_SHAPES)
+        inputs = TallyInputs._make((settings, array(np.float32, POINTS, sum(self.float_features))))
         return Kernel(omamrc_tally, played, inputs, has_float64=self.has_float_sums)
 
     def _largest_array(self) -> int:
         """Estimate the entries that one frame needs in the kernel's arrays."""
-        packing = self.signature.packing
+        packing = self.packing
         scorers = len(self.float_features)
         entries = scorers * packing.word_count + (scorers * packing.bits) ** 2 // 256
         if self.has_float_sums:
             features = 1 + scorers * len(packing.maxima) + sum(self.float_features)
             rows = features if self.is_weighted else sum(self.float_features)
             entries += features * (2 + rows // 4)
-        return entries + (self.signature.sampler.size if self.float_sums else 0)
+        return entries + (self.signature.sampler.size if self.signature else 0)
 
     def _floats_of(self, scores: Sequence[Packed]) -> list[Float[Array, "reals frames"]]:
-        packing = self.signature.packing
+        packing = self.packing
         return [
             packing.float_features(packed)[:count]
             for packed, count in zip(scores, self.float_features, strict=True)
@@ -142,7 +150,7 @@ class Tallying:
         self, scores: Sequence[Packed], counted: Bool[Array, " frames"], offsets: Float[Array, " reals"]
     ) -> Float[Array, "features frames"]:
         """Return each frame's features as `Tally` defines them, and zeros for a frame that does not count."""
-        packing = self.signature.packing
+        packing = self.packing
         dtype = (
             jnp.float32 if self.float_sums else jnp.float64
         )  # squared weights lie far below float32's range
@@ -164,13 +172,13 @@ class Tallying:
 
     def _apart(self, arrays: Tree) -> Tree:
         """Give each array its own loop on a CPU, where a loop that joins arrays is not vectorised."""
-        return materialize(arrays) if self.signature.sizes.memory is None else arrays
+        return materialize(arrays) if self.sizes.memory is None else arrays
 
     def _block_sums(
         self, scores: Sequence[Packed], counted: Bool[Array, " frames"], inputs: TallyInputs, draws: PyTree
     ) -> Sums:
         """Return the sums of one block at one point."""
-        packing = self.signature.packing
+        packing = self.packing
         int_words = jnp.concatenate([packed[: packing.word_count].astype(jnp.uint32) for packed in scores])
         bit_pairs = packing.count_bits(int_words, counted)
         if not self.has_float_sums:
@@ -190,7 +198,7 @@ class Tallying:
 
     def _start(self, shapes: Sums) -> Sums:
         bit_pairs, products, extrema = zeros(shapes, POINTS)
-        products = zeros(products, self.signature.sizes.blocks)
+        products = zeros(products, self.sizes.blocks)
         return Sums(bit_pairs, products, None if extrema is None else extrema - jnp.inf)
 
     def _merge(self, total: Sums, block: Index, point: Index, part: Sums) -> Sums:

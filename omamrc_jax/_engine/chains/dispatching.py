@@ -57,9 +57,8 @@ class ChainDispatcher(Dispatcher):
 
         def tally_spec(scorer: Scorer) -> KernelSpec:
             scores = kernels.scores_shape(signature, scorer)
-            return KernelSpec(
-                kernels.tally_kernel, (signature, scores, scorer.float_features, bool(scorer.memory))
-            )
+            arguments = (self.sizes, self.packing, scores, scorer.float_features, bool(scorer.memory))
+            return KernelSpec(kernels.tally_kernel, arguments)
 
         return {
             "draw": KernelSpec(kernels.draw_kernel, drawing, self.workload.draws_by_user_code),
@@ -132,7 +131,7 @@ class ChainDispatcher(Dispatcher):
         found = []
         for scorer in self.workload.scorers:
             shapes = side_by_side(
-                kernels.sums_shapes(self.signature, scorer.float_features), len(self.devices)
+                kernels.sums_shapes(self.sizes, self.packing, scorer.float_features), len(self.devices)
             )
             integers, floats, ranks = (np.zeros(each.shape, each.dtype) for each in shapes)
             found.append((integers, floats, ranks + LOWEST_RANK))

@@ -17,6 +17,7 @@ from ..._xla.compilation import Kernel, array
 from ..._xla.loops import entry, put, zeros
 from ..interface import Scorer, StepSampler
 from ..kernels import COUNTED_SHAPES, Counted, PreparedPlay, ScorerInputs, Signature
+from ..packing import Packing
 from ..programs import Method
 from ..sizes import POINTS, Sizes
 from ..tallying import reordered
@@ -113,26 +114,24 @@ def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
     return Kernel(omamrc_play_chains, (signature.draws, COUNTED_SHAPES, memory), signature.inputs_of(scorer))
 
 
-def sums_shapes(signature: Signature, float_features: int) -> tuple[jax.ShapeDtypeStruct, ...]:
+def sums_shapes(sizes: Sizes, packing: Packing, float_features: int) -> tuple[jax.ShapeDtypeStruct, ...]:
     """Return the shapes of one scorer's sums over each chain.
 
     They are the sums of the flag and the integers, the sums of the floats with each 64-bit number as two
     words, and the ranks of the greatest −x and x.
     """
-    chains = signature.sizes.block
+    chains = sizes.block
     return (
-        array(np.int32, POINTS, 1 + len(signature.packing.maxima), chains),
+        array(np.int32, POINTS, 1 + len(packing.maxima), chains),
         array(np.uint32, POINTS, float_features, chains, 2),
         array(np.int32, POINTS, 2, float_features, chains),
     )
 
 
 def tally_kernel(
-    signature: Signature, scores: jax.ShapeDtypeStruct, float_features: int, has_memory: bool
+    sizes: Sizes, packing: Packing, scores: jax.ShapeDtypeStruct, float_features: int, has_memory: bool
 ) -> Kernel:
     """Build the kernel that adds one scorer's steps to the sums of each chain, in their order."""
-    sizes = signature.sizes
-    packing = signature.packing
 
     def added(sums: Sequence[Any], packed: UInt32[Array, "words chains"]) -> PyTree:
         integers, floats, greatest = sums
@@ -162,5 +161,5 @@ def tally_kernel(
 
         return _at_each_point(sizes, points, at_point, sums)
 
-    given = (scores, COUNTED_SHAPES, sums_shapes(signature, float_features))
+    given = (scores, COUNTED_SHAPES, sums_shapes(sizes, packing, float_features))
     return Kernel(omamrc_tally_chains, given, array(np.int32, POINTS), has_float64=True)
