@@ -6,6 +6,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
+from playing import playing  # noqa: E402
 
 from omamrc_jax._engine import programs  # noqa: E402
 
@@ -23,17 +24,6 @@ def kernel_cache(tmp_path_factory):
     )
 
 
-@pytest.fixture(autouse=True)
-def a_named_program_is_tuned(monkeypatch):
-    """A test that names its program gets that one, although a user's code on so few frames would be plain."""
-
-    def repays_tuning(scorer, frames):
-        return "OMAMRC_PROGRAM" in os.environ or programs.repays_tuning(scorer, frames)
-
-    for module in ("_engine.counter", "_runs.sweep"):
-        monkeypatch.setattr(f"omamrc_jax.{module}.repays_tuning", repays_tuning)
-
-
 @pytest.fixture
 def as_users_run():
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
@@ -41,9 +31,24 @@ def as_users_run():
 
 
 @pytest.fixture
-def cpu_program(monkeypatch):
-    """Whatever the device."""
-    monkeypatch.setenv("OMAMRC_PROGRAM", "cpu")
+def cpu_program():
+    """The test fails unless the cpu program plays all its runs, whatever the device and their size."""
+    with playing("cpu"):
+        yield
+
+
+@pytest.fixture
+def fusions(monkeypatch):
+    """A list that says, of each frame that the engine tries to fuse while it traces, whether it could."""
+
+    def noting(*arguments, **options):
+        words = fused(*arguments, **options)
+        found.append(words is not None)
+        return words
+
+    found, fused = [], programs.fused
+    monkeypatch.setattr(programs, "fused", noting)
+    return found
 
 
 @pytest.fixture

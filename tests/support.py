@@ -13,6 +13,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
+from playing import playing
 from scipy import stats
 
 import omamrc_jax as omamrc
@@ -32,6 +33,11 @@ COMMAND = [sys.executable, "-m", "omamrc_jax"]
 
 def run(**keys):
     return omamrc.simulate(omamrc.Scenario(**keys))
+
+
+def by_program(program, **keys):
+    with playing(program):
+        return run(**keys).rows
 
 
 def standard_error(row, column):
@@ -57,6 +63,13 @@ def command(line, folder, *, program=COMMAND, **variables):
         errors="replace",
         timeout=240,
     )
+
+
+def script(text, folder, **variables):
+    """Run Python in a process of its own, which may import the tests' modules."""
+    (folder / "script.py").write_text(text, encoding="utf-8")
+    paths = os.pathsep.join(filter(None, [str(DATA.parent), os.environ.get("PYTHONPATH")]))
+    return command("script.py", folder, program=[sys.executable], PYTHONPATH=paths, **variables)
 
 
 def in_process(line, folder):
@@ -138,8 +151,15 @@ def assert_covers(hits, most=0.98):
     assert high >= 0.95 and low <= most
 
 
+def _marked(cases, mark):
+    return [pytest.param(*(case if isinstance(case, tuple) else (case,)), marks=mark) for case in cases]
+
+
 def first_is_quick(cases):
     """The same parameters, of which `make test` runs only the first."""
-    first, *others = cases
-    unpacked = (case if isinstance(case, tuple) else (case,) for case in others)
-    return [first, *(pytest.param(*case, marks=pytest.mark.slow) for case in unpacked)]
+    return [cases[0], *_marked(cases[1:], pytest.mark.slow)]
+
+
+def then_exhaustive(cases, first=1):
+    """The same parameters, of which only `make test-full` runs more than the `first` so many."""
+    return [*cases[:first], *_marked(cases[first:], pytest.mark.exhaustive)]

@@ -1,5 +1,9 @@
-"""Every pair of options either is refused with its reason, or agrees with the literal reference."""
+"""Every pair of options either is refused with its reason, or agrees with the literal reference.
 
+The first cases reach every value of every option. `make test-full` adds those that complete the pairs.
+"""
+
+from collections import Counter
 from itertools import combinations, product
 
 import jax
@@ -8,7 +12,7 @@ import numpy as np
 import pytest
 from literal import Frame
 from scipy import stats
-from support import SMALL, draws_of, own_numbers, run
+from support import SMALL, draws_of, own_numbers, run, then_exhaustive
 
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembler import assemble
@@ -17,14 +21,6 @@ from omamrc_jax._model.information import Modulation
 from omamrc_jax._model.sampling.importance import tilt
 
 FRAMES, PLANNING_FRAMES = 200, 50
-
-
-@omamrc.protocol
-def restated(frame):
-    state = frame.state
-    for _ in range(frame.max_rounds):
-        state = omamrc.step(state, omamrc.strategy1(state.known))
-    return omamrc.Outcome(state.decoded, state.rounds)
 
 
 @omamrc.protocol
@@ -83,7 +79,7 @@ OPTIONS = {
     "strategies": named("strategies", "strategy1", "upper-bound", "lookahead", "learned")
     | {
         "own": {"strategies": [lambda known: known.best(known.direct)]},
-        "protocol": {"strategies": [restated]},
+        "protocol": {"strategies": [through_every_tool]},
     },
     "size": sizes((2, 0, 2), (2, 2, 0), (1, 2, 1), (2, 1, 4), (5, 1, 2)),
 }
@@ -120,23 +116,65 @@ REFUSED = {frozenset(pair) for sides in EXCEPTIONS for pair in product(*map(valu
 PAIRS = [pair for pair in combinations(values(OPTIONS), 2) if pair[0][0] != pair[1][0]]
 
 
-def covering_cases(options=OPTIONS):
+def allows(case, value):
+    return not any(frozenset((value, other)) in REFUSED for other in case)
+
+
+PROTOCOL = ("strategies", "protocol")
+
+
+def covered(case):
+    """The values and pairs in a case, also with the protocol that plays beside its scheme if it may."""
+    parts = {frozenset(part) for size in (1, 2) for part in combinations(case, size)}
+    if not allows(case, PROTOCOL):
+        return parts
+    return parts | {part | {PROTOCOL} for part in parts if "strategies" not in dict(part)}
+
+
+def to_cover(parts):
+    """Each of these values or pairs that may run, by itself and with a protocol."""
+    allowed = [frozenset(part) for part in parts if frozenset(part) not in REFUSED and PROTOCOL not in part]
+    hosts = [part for part in allowed if "strategies" not in dict(part) and allows(part, PROTOCOL)]
+    return allowed + [part | {PROTOCOL} for part in hosts]
+
+
+EVERY_VALUE, EVERY_PAIR = to_cover([value] for value in values(OPTIONS)), to_cover(PAIRS)
+
+
+def covering_cases():
     """Greedily, until each pair that may run is in a case with no pair that may not."""
-    generator, cases = np.random.default_rng(0), []
-    left = dict.fromkeys(
-        pair for pair in map(frozenset, PAIRS) if pair not in REFUSED and dict(pair).keys() <= options.keys()
-    )
+
+    def completed(case):
+        """With a value for each further option, which brings as many new pairs as it can."""
+        for option in generator.permutation([name for name in OPTIONS if name not in dict(case)]).tolist():
+            allowed = [new for new in values({option: OPTIONS[option]}) if allows(case, new)]
+            gains = [sum(weights[frozenset((new, old))] for old in case) for new in allowed]
+            case = case | {allowed[np.argmax(gains + generator.random(len(gains)))]}
+        return case - {PROTOCOL} | {("strategies", "strategy1")} if PROTOCOL in case else case
+
+    generator, cases, left = np.random.default_rng(0), [], EVERY_VALUE + EVERY_PAIR
     while left:
-        case = set(next(iter(left)))
-        for option in generator.permutation([name for name in options if name not in dict(case)]).tolist():
-            tries = {
-                new: {frozenset((new, old)) for old in case} for new in values({option: OPTIONS[option]})
-            }
-            allowed = [new for new, pairs in tries.items() if not pairs & REFUSED]
-            case.add(max(allowed, key=lambda new: len(tries[new] & left.keys()) + generator.random()))
-        left = {pair: None for pair in left if not pair <= case}
-        cases.append({option: dict(case)[option] for option in options})
+        weights, wanted = Counter(each - {PROTOCOL} for each in left), set(left)
+        starts = [each for each in EVERY_VALUE if each in wanted] or left
+        tries = [completed(starts[at]) for at in generator.integers(len(starts), size=8)]
+        case = max(tries, key=lambda each: len(covered(each) & wanted))
+        done = covered(case)
+        left = [each for each in left if each not in done]
+        cases.append({option: dict(case)[option] for option in OPTIONS})
     return cases
+
+
+def reached(cases):
+    return set().union(*(covered(case.items()) for case in cases))
+
+
+CASES = covering_cases()
+FIRST = next(count for count in range(len(CASES)) if reached(CASES[:count]).issuperset(EVERY_VALUE))
+
+
+def test_the_cases_hold_every_pair_that_may_run_and_no_other():
+    pairs = {frozenset(pair) for pair in PAIRS if PROTOCOL not in pair}
+    assert pairs - reached(CASES) == pairs & REFUSED
 
 
 def scenario_of(case):
@@ -206,12 +244,9 @@ def literal_frames(scenario, rates, draws):
     ]
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*importance weights")
-@pytest.mark.parametrize("case", covering_cases(), ids=lambda case: ",".join(map(str, case.values())))
-def test_every_other_pair_agrees_with_the_literal_reference(case):
+def assert_as_the_literal_reference(case, row):
     scenario = scenario_of(case)
-    [row], assembly, draws = omamrc.simulate(scenario).rows, assemble(scenario), draws_of(scenario)
+    assembly, draws = assemble(scenario), draws_of(scenario)
     rates = [row[f"rate_s{source + 1}"] for source in range(scenario.sources)]
     setting = jax.tree.map(lambda part: part[0], assembly.settings)._replace(rates=np.float32(rates))
     network, links, weights = assembly.network, assembly.randomness.sampler.links, np.ones(FRAMES)
@@ -232,7 +267,7 @@ def test_every_other_pair_agrees_with_the_literal_reference(case):
                 finals[at] = finals[at].transmit(own[len(finals[at].sent)])
             assert case["strategies"] == "learned" or finals[at] in frames[at].optimal_endings()
     else:
-        rule = {"own": "strategy2", "protocol": "strategy1"}.get(case["strategies"], case["strategies"])
+        rule = "strategy2" if case["strategies"] == "own" else case["strategies"]
         finals = [frame.play(rule)[-1] for frame in frames]
 
     measures = {"mean_rounds": lambda end: len(end.sent), "common_outage": lambda end: bool(end.missing)}
@@ -247,6 +282,24 @@ def test_every_other_pair_agrees_with_the_literal_reference(case):
     }
     assert {name: row[name] for name in measures} == pytest.approx(expected, rel=1e-4)
     assert 0 < row["outage_s1"] < 1 or 0 < row["mean_rounds"] < scenario.max_rounds  # the frames differ
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:.*(loses|differs)", "ignore:.*importance weights")
+@pytest.mark.parametrize(
+    "case", then_exhaustive(CASES, FIRST), ids=lambda case: ",".join(map(str, case.values()))
+)
+def test_a_scheme_agrees_with_the_literal_reference_and_a_protocol_with_strategy_1(cpu_program, case):
+    scenario, has_chains = scenario_of(case), case["chain_length"] == "chains"
+    schemes = dict(scenario.strategies)
+    if allows(case.items(), PROTOCOL):
+        schemes |= {"strategy1": "strategy1", "protocol": with_a_memory if has_chains else through_every_tool}
+    rows = {row["strategy"]: row for row in omamrc.simulate(scenario.replace(strategies=schemes)).rows}
+    assert_as_the_literal_reference(case, dict(rows[next(iter(schemes))]))
+    if ours := rows.get("protocol"):
+        # A memory might hold a rare event for longer, so it widens the intervals.
+        ends = [column for column in ours if has_chains and column.endswith(("_low", "_high"))]
+        assert own_numbers(ours, "strategy", *ends) == own_numbers(rows["strategy1"], "strategy", *ends)
 
 
 @pytest.mark.parametrize(
@@ -269,20 +322,3 @@ def test_each_round_has_its_own_noisy_estimate():
         abs(np.corrcoef(draws.estimates[:, 0].ravel(), draws.estimates[:, 1].ravel())[0, 1])
         < 4.5 / 12_004**0.5
     )
-
-
-LINK_OPTIONS = {name: each for name, each in OPTIONS.items() if name not in ("strategies", "details")}
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("error:.*(loses|differs)", "ignore:.*importance weights")
-@pytest.mark.parametrize(
-    "case", covering_cases(LINK_OPTIONS), ids=lambda case: ",".join(map(str, case.values()))
-)
-def test_strategy_1_restated_through_the_tools_gives_its_counts_under_every_pair(case):
-    has_chains = case["chain_length"] == "chains"
-    protocol = with_a_memory if has_chains else through_every_tool
-    built_in, ours = omamrc.simulate(scenario_of(case).replace(strategies=["strategy1", protocol])).rows
-    # A memory might hold a rare event for longer, so it widens the intervals.
-    ends = [column for column in ours if has_chains and column.endswith(("_low", "_high"))]
-    assert own_numbers(ours, "strategy", *ends) == own_numbers(built_in, "strategy", *ends)

@@ -1,6 +1,6 @@
-"""Compiles every program of one kind for each card, and prints what test_gpu.py checks, as JSON.
+"""Compiles every program of one kind for some cards, and prints what test_gpu.py checks, as JSON.
 
-python tests/engine/compile_for_gpu.py KIND NETWORK
+python tests/engine/compile_for_gpu.py KIND NETWORK CARD...
 """
 
 import json
@@ -20,6 +20,7 @@ import traffic  # noqa: E402
 import omamrc_jax as omamrc  # noqa: E402
 from omamrc_jax._assembly import assembler  # noqa: E402
 from omamrc_jax._design import moments  # noqa: E402
+from omamrc_jax._engine import programs  # noqa: E402
 from omamrc_jax._runs import replaying  # noqa: E402
 from omamrc_jax._training import learning, rollouts  # noqa: E402
 from omamrc_jax._xla.compilation import lowered  # noqa: E402
@@ -59,12 +60,23 @@ RUNS = {
 
 
 def of_a_run(kind, network, card):
+    def noting(*arguments, **options):
+        words = fused(*arguments, **options)
+        fusions.append(words is not None)
+        return words
+
+    fusions, fused = [], programs.fused
     whole = assembler.assemble(omamrc.Scenario(**network, **RUNS[kind], snr_db=0))
     workload = whole.workload()._replace(float_sums=moments.moment_sums if kind == "slopes" else None)
     points = whole.points(np.arange(1), [[(1.0,) * whole.network.sources] * len(workload.scorers)])
     _, specs = cards.kernels(workload, points, card, np.inf if kind == "fused" else None)
     for build, description, _ in specs:
-        yield build.__name__, lowered(build(*description), [cards.device(card)])
+        methods = [each for each in description if isinstance(each, programs.Method)]
+        assert all(each.is_tuned and not each.is_for_cpu for each in methods)
+        with patch.object(programs, "fused", noting):
+            fusions.clear()
+            program = lowered(build(*description), [cards.device(card)])
+        yield "fused loop" if any(fusions) else build.__name__, program
 
 
 def called_by(kind, network):
@@ -133,7 +145,7 @@ if __name__ == "__main__":
     calls = None if kind in RUNS else called_by(kind, network)
     found = [
         facts(card, *each)
-        for card in cards.CARDS
+        for card in sys.argv[3:]
         for each in (of_calls(calls, card) if calls else of_a_run(kind, network, card))
     ]
     print(json.dumps(found))

@@ -5,7 +5,8 @@ import sys
 import jax
 import numpy as np
 import pytest
-from support import SMALL, command, nearly, run
+from playing import playing
+from support import SMALL, by_program, nearly, run, script
 
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembler import assemble
@@ -13,11 +14,6 @@ from omamrc_jax._engine import counter, dispatching, traffic
 from omamrc_jax._xla import devices
 
 T4, A100 = "Tesla T4", "NVIDIA A100-SXM4-80GB"
-
-
-@pytest.fixture(autouse=True)
-def gpu_program(monkeypatch):
-    monkeypatch.setenv("OMAMRC_PROGRAM", "gpu")
 
 
 @pytest.mark.parametrize(
@@ -46,8 +42,9 @@ def dispatches_of(monkeypatch, processes=1, **keys):
     """The frames of each dispatch of the last process, with no kernel built."""
     assembly = assemble(scenario := omamrc.Scenario(**keys))
     rates = [[(1.0,) * scenario.sources] * len(scenario.strategies)] * len(scenario.snr_db)
-    counting, lengths = counter.Counter(assembly.workload()), []
-    with monkeypatch.context() as patch:
+    lengths = []
+    with playing("gpu"), monkeypatch.context() as patch:
+        counting = counter.Counter(assembly.workload())
         patch.setattr(jax, "process_count", lambda: processes)
         patch.setattr(jax, "process_index", lambda: processes - 1)
         patch.setattr(dispatching, "compiled", lambda specs, *_, **__: specs)
@@ -84,12 +81,12 @@ def test_the_last_of_16_processes_gets_its_share_of_real_sums(monkeypatch):
 @pytest.mark.slow
 def test_real_sums_do_not_depend_on_the_dispatches_or_the_memory(monkeypatch):
     keys = SMALL | {"sampling": "importance", "snr_db": "0,20", "frames": 100_001}
-    whole = run(**keys).rows
+    whole = by_program("gpu", **keys)
     monkeypatch.setattr(devices, "bandwidth", lambda: 1.0)  # a dispatch for each block
     monkeypatch.setattr("omamrc_jax._engine.traffic._SECONDS_TO_FUSE", np.inf)
-    assert run(**keys).rows == whole
+    assert by_program("gpu", **keys) == whole
     monkeypatch.setattr(devices, "free_memory", lambda: 2**28)
-    assert run(**keys).rows == whole
+    assert by_program("gpu", **keys) == whole
 
 
 @omamrc.protocol
@@ -110,13 +107,12 @@ def timed(frame):
 def test_gathered_frames_give_the_plain_numbers(monkeypatch, no_fallback, keys, is_long):
     keys = SMALL | {"snr_db": "-4,2,20", "frames": 5001} | keys
     keys |= {"planning_frames": 300} if "rate_choices" in keys else {}
-    scorers = assemble(omamrc.Scenario(**keys)).workload().scorers
-    assert all(map(traffic.is_worth_gathering, scorers))
     monkeypatch.setattr(counter, "repays_fusion", lambda *_: is_long)
-    gathered = run(**keys).rows
-    monkeypatch.setenv("OMAMRC_PROGRAM", "plain")
+    with playing("gpu") as methods:
+        gathered = run(**keys).rows
+    assert {(method.gathers, method.fuses) for method in methods} == {(True, is_long)}
     # One frame more or less would move a mean by 2e-4 of itself, or more.
-    assert gathered == nearly(run(**keys).rows, 1e-5)
+    assert gathered == nearly(by_program("plain", **keys), 1e-5)
 
 
 CRAMPED = """
@@ -137,7 +133,6 @@ print(omamrc.simulate(scenario).rows == roomy)
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="limits the address space")
 def test_a_run_goes_on_when_real_memory_runs_out(tmp_path):
-    (tmp_path / "script.py").write_text(CRAMPED, encoding="utf-8")
-    done = command("script.py", tmp_path, program=[sys.executable], JAX_PLATFORMS="cpu")
+    done = script(CRAMPED, tmp_path, JAX_PLATFORMS="cpu", OMAMRC_PROGRAM="gpu")
     assert done.stdout == "True\n", done.stderr
     assert "Fallback to kernels of half the size" in done.stderr

@@ -9,7 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, stats
-from support import DATA, ONE_LINK, SIGMAS, command, first_is_quick, nearly, own_numbers, run, standard_error
+from support import (
+    DATA,
+    ONE_LINK,
+    SIGMAS,
+    by_program,
+    command,
+    first_is_quick,
+    nearly,
+    own_numbers,
+    run,
+    script,
+    standard_error,
+)
 
 import omamrc_jax as omamrc
 from omamrc_jax._runs.simulation import Simulation
@@ -90,7 +102,7 @@ def test_two_frames_running_fail_as_the_closed_form_says(keys, correlation):
 
 
 @pytest.mark.slow
-def test_a_chain_starts_from_the_stationary_law_and_keeps_its_own_key():
+def test_a_chain_starts_from_the_stationary_law_and_keeps_its_own_key(cpu_program):
     @omamrc.protocol(memory=lambda frame: {"place": jax.random.uniform(frame.key), "key": frame.key, "z": 1j})
     def placed(frame, memory):
         extras = {"place": memory["place"], "same": memory["place"] == jax.random.uniform(memory["key"])}
@@ -106,7 +118,7 @@ def test_a_chain_starts_from_the_stationary_law_and_keeps_its_own_key():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("program", ["cpu", "gpu"])
-def test_all_schemes_meet_the_same_fading_in_every_program(monkeypatch, program):
+def test_all_schemes_meet_the_same_fading_in_every_program(program):
     @omamrc.protocol(memory=np.zeros(2, np.int8))
     def restated(frame, losses):
         state = omamrc.step(frame.state, omamrc.strategy1(frame.state.known))
@@ -120,10 +132,8 @@ def test_all_schemes_meet_the_same_fading_in_every_program(monkeypatch, program)
         "warm_up": 20,
         "frames": 2700,
     }
-    rows = {}
-    for each in (program, "plain"):
-        monkeypatch.setenv("OMAMRC_PROGRAM", each)
-        rows[each] = run(**keys | {"strategies": ["strategy1", "upper-bound", restated]}).rows
+    keys["strategies"] = ["strategy1", "upper-bound", restated]
+    rows = {each: by_program(each, **keys) for each in (program, "plain")}
     assert rows[program] == nearly(rows["plain"], 1e-6)
     assert [row["throughput"] for row in rows[program]] == [
         row["throughput"] for row in rows["plain"][:2]
@@ -270,17 +280,18 @@ def test_an_extra_may_still_have_the_name_of_a_newer_key(tmp_path):
     assert derived.rows[0]["warm_up"] == derived.rows[0]["throughput"]
 
 
+THREE_DEVICES = """
+import runpy, omamrc_jax as omamrc
+from playing import playing
+
+with playing("gpu"):
+    omamrc.simulate(omamrc.Scenario(**runpy.run_path({!r})["AGING"] | dict(frames=40_000))).save("three.json")
+"""
+
+
 @pytest.mark.slow
 def test_several_devices_give_the_numbers_of_one(tmp_path):
-    line = f"run --M 1 --L 0 --T-max 0 --snr-db 0,10 --strategies strategy2,{__file__}:aging --frames 40000"
-    line += " --chain-length 41 --warm-up 60 --frame-correlation 0.8 --out three.json"
-    variables = {
-        "JAX_NUM_CPU_DEVICES": "3",
-        "OMAMRC_PROGRAM": "gpu",
-        "JAX_ENABLE_X64": "1",
-        "PYTHONPATH": str(DATA.parent),
-    }
-    done = command(line, tmp_path, **variables)
+    done = script(THREE_DEVICES.format(__file__), tmp_path, JAX_NUM_CPU_DEVICES="3", JAX_ENABLE_X64="1")
     assert done.returncode == 0, done.stderr
     assert omamrc.load_result(tmp_path / "three.json").rows == nearly(
         run(**AGING | {"frames": 40_000}).rows, 1e-9

@@ -1,7 +1,7 @@
 """The three programs count what the model plays, on any device and from any cache."""
 
-import sys
 import threading
+from unittest.mock import Mock, patch
 
 import jax
 import jax.extend
@@ -9,21 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from literal import information_density
-from support import ONE_LINK, ONLINE, SMALL, command, draws_of, nearly, run
+from playing import playing
+from support import ONE_LINK, ONLINE, SMALL, by_program, draws_of, nearly, run, script
 
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembler import assemble
-from omamrc_jax._engine import dispatching, kernels, programs
+from omamrc_jax._engine import dispatching, kernels, packing, programs
 from omamrc_jax._engine.counter import Counter
 from omamrc_jax._model.sampling.draws import Stream
 from omamrc_jax._schedulers.catalogue import BUILT_IN
 from omamrc_jax._statistics.tally import Tally
 from omamrc_jax._xla import cache, compilation, devices, frames_last
-
-
-def by_program(monkeypatch, program, **keys):
-    monkeypatch.setenv("OMAMRC_PROGRAM", program)
-    return run(**keys).rows
+from omamrc_jax._xla.keys import key_of
 
 
 def replayed(scenario, strategy):
@@ -89,7 +86,7 @@ QUICK = ("details",)
         for name, keys in CASES.items()
     ],
 )
-def test_counts_equal_those_of_replay(keys):
+def test_counts_equal_those_of_replay(cpu_program, keys):
     scenario = omamrc.Scenario(**{"frames": 10_007, "rates": [1, 1.5, 0.5], "seed": 7} | keys)
     for row in omamrc.simulate(scenario).rows:
         trace = replayed(scenario, row["strategy"])
@@ -128,38 +125,34 @@ def test_counts_equal_those_of_replay(keys):
         ),
     ],
 )
-def test_the_three_programs_give_the_same_counts(monkeypatch, keys):
+def test_the_three_programs_give_the_same_counts(keys):
     plain, *others = (
-        by_program(monkeypatch, program, **{"snr_db": "-15:1:15"} | keys)
-        for program in ("plain", "cpu", "gpu")
+        by_program(program, **{"snr_db": "-15:1:15"} | keys) for program in ("plain", "cpu", "gpu")
     )
     assert others == [plain, plain]
 
 
 @pytest.mark.slow
-def test_the_three_programs_give_the_same_weighted_sums(monkeypatch):
+def test_the_three_programs_give_the_same_weighted_sums():
     keys = SMALL | {"sampling": "importance", "snr_db": "0,20", "frames": 20_001}
-    plain, *others = (by_program(monkeypatch, program, **keys) for program in ("plain", "cpu", "gpu"))
+    plain, *others = (by_program(program, **keys) for program in ("plain", "cpu", "gpu"))
     assert others == [nearly(plain, 1e-4)] * 2
 
 
-def test_another_program_is_refused(monkeypatch):
+def test_another_program_is_refused():
     with pytest.raises(omamrc.InputError, match="OMAMRC_PROGRAM: expected plain, cpu or gpu, got 'fast'"):
-        by_program(monkeypatch, "fast", **ONE_LINK)
+        by_program("fast", **ONE_LINK)
 
 
 @pytest.mark.parametrize("program", ["cpu", "gpu"])
 @pytest.mark.slow
-def test_a_small_frame_is_fused_and_gives_the_plain_counts(monkeypatch, forgetful, program):
-    def noting(*arguments, **options):
-        fusions.append(fused(*arguments, **options))
-        return fusions[-1]
-
-    keys, fusions, fused = SMALL | {"frames": 50_000}, [], programs.fused
-    monkeypatch.setattr(programs, "fused", noting)
+def test_a_small_frame_is_fused_and_gives_the_plain_counts(monkeypatch, request, fusions, program):
+    keys = SMALL | {"frames": 50_000}
+    expected = by_program("plain", **keys)
+    request.getfixturevalue("forgetful")
     monkeypatch.setattr("omamrc_jax._engine.counter.repays_fusion", lambda *_: True)
-    assert by_program(monkeypatch, program, **keys) == by_program(monkeypatch, "plain", **keys)
-    assert [words is None for words in fusions] == [False]
+    assert by_program(program, **keys) == expected
+    assert fusions == [True]
 
 
 def test_a_fused_loop_that_turns_out_slow_is_compiled_again_unfused(monkeypatch, forgetful, cpu_program):
@@ -212,12 +205,13 @@ def with_a_loop_that_needs_a_useful_node(known):
 )
 @pytest.mark.slow
 def test_whatever_vmap_can_run_simulate_can(strategy):
-    [row] = run(**SMALL | {"strategies": {"strategy2": strategy}, "snr_db": 0}).rows
+    with playing("cpu", falls_back=strategy is with_a_print):  # which calls the host
+        [row] = run(**SMALL | {"strategies": {"strategy2": strategy}, "snr_db": 0}).rows
     assert [row] == run(**SMALL | {"strategies": "strategy2", "snr_db": 0}).rows
 
 
 @pytest.mark.slow
-def test_a_users_function_is_held_to_the_plain_program(monkeypatch, forgetful, cpu_program):
+def test_a_users_function_is_held_to_the_plain_program(monkeypatch, forgetful):
     def faulty(layout, name, params, inputs, types):
         return inputs[0] if name == "rev" else rearranged(layout, name, params, inputs, types)
 
@@ -226,9 +220,23 @@ def test_a_users_function_is_held_to_the_plain_program(monkeypatch, forgetful, c
 
     keys, rearranged = SMALL | {"strategies": [reversing]}, frames_last.Layout.rearranged
     monkeypatch.setattr(frames_last.Layout, "rearranged", faulty)
-    with pytest.warns(omamrc.SimulationWarning, match="reversing differs from the plain program"):
+    with (
+        playing("cpu", falls_back=True),
+        pytest.warns(omamrc.SimulationWarning, match="reversing differs from the plain program"),
+    ):
         rows = run(**keys).rows
-    assert rows == by_program(monkeypatch, "plain", **keys)
+    assert rows == by_program("plain", **keys)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*differs from the plain program")
+def test_a_test_of_a_program_fails_unless_that_program_plays(monkeypatch, forgetful):
+    with pytest.raises(AssertionError, match=r"played: \[\]"), playing("cpu"):
+        pass
+    monkeypatch.setattr(packing.Packing, "differ", lambda _, tuned, plain: tuned == plain)
+    for strategy in (with_a_print, lambda known: 0):  # one is never tuned, and one is found to differ
+        with pytest.raises(AssertionError, match=r"played: \['plain'\]"):
+            by_program("cpu", **ONE_LINK | {"strategies": [strategy], "max_rounds": 1}, frames=9)
 
 
 @pytest.mark.slow
@@ -244,8 +252,9 @@ def test_a_strategy_is_traced_in_the_callers_context():
 
 
 SEVERAL_DEVICES = """
-import os, jax, omamrc_jax as omamrc
+import jax, omamrc_jax as omamrc
 from omamrc_jax._engine.dispatching import Dispatcher
+from playing import playing
 
 def noting(dispatcher, *arguments, dispatch=Dispatcher.dispatch):
     used.update(device.id for device in dispatcher.devices)
@@ -257,11 +266,10 @@ def timed(frame):
 
 Dispatcher.dispatch, used = noting, set()
 scenario = omamrc.Scenario(M=1, L=0, T_max=0, strategies=["strategy2", timed], frames=40_001)
-with jax.default_device(jax.devices()[2]):
+with playing("cpu"), jax.default_device(jax.devices()[2]):
     omamrc.simulate(scenario).save("one.json")
 print(used)
-os.environ["OMAMRC_PROGRAM"] = "gpu"
-with jax.set_mesh(jax.make_mesh((3,), ("mine",))):
+with playing("gpu"), jax.set_mesh(jax.make_mesh((3,), ("mine",))):
     omamrc.simulate(scenario).save("all.json")
     omamrc.sensitivity(scenario.replace(strategies="strategy2", snr_db=0))
 print(sorted(used))
@@ -270,10 +278,7 @@ print(sorted(used))
 
 @pytest.mark.slow
 def test_the_default_device_is_used_and_several_devices_share_a_program_under_any_mesh(tmp_path):
-    (tmp_path / "script.py").write_text(SEVERAL_DEVICES, encoding="utf-8")
-    done = command(
-        "script.py", tmp_path, program=[sys.executable], JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu"
-    )
+    done = script(SEVERAL_DEVICES, tmp_path, JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu")
     assert done.stdout.splitlines() == ["{2}", "[0, 1, 2]"], done.stderr
     one, shared = (omamrc.load_result(tmp_path / name).rows for name in ("one.json", "all.json"))
     assert shared == nearly(one, 1e-9)
@@ -299,26 +304,25 @@ def test_a_device_that_runs_out_of_memory_goes_on_in_halves(monkeypatch, kind):
     expected = run(**keys).rows
     monkeypatch.setattr(devices, "free_memory", lambda: 2**23)
     monkeypatch.setattr(dispatching.Dispatcher, "dispatch", cramped)
-    assert by_program(monkeypatch, "gpu", **keys) == expected
+    assert by_program("gpu", **keys) == expected
     assert set(memories) == {2**21, 2**20, 2**19}
     room = 0
     with pytest.raises(omamrc.InputError, match="too little free memory"):
-        run(**keys)
+        by_program("gpu", **keys)
 
 
 @pytest.mark.parametrize("program", ["cpu", "gpu"])
 @pytest.mark.slow
-def test_totals_stay_exact_past_2_to_the_32_frames(monkeypatch, program):
-    monkeypatch.setenv("OMAMRC_PROGRAM", program)
-    assembly = assemble(omamrc.Scenario(**SMALL | {"snr_db": [-100, 0]}))
-    counter, points = Counter(assembly.workload()), assembly.points(np.arange(2), [[(1.0, 1.0)]] * 2)
-
+def test_totals_stay_exact_past_2_to_the_32_frames(program):
     def next_frames(start):
         before = np.full((2, 5, 5), start)
         *_, (places, tally) = counter.count(points, Stream.REPORT, start, start + 5001, Tally(before))
         return (tally.counts - before)[np.argsort(places)]
 
-    dead, live = next_frames(2**32 - 1)
+    assembly = assemble(omamrc.Scenario(**SMALL | {"snr_db": [-100, 0]}))
+    with playing(program):
+        counter, points = Counter(assembly.workload()), assembly.points(np.arange(2), [[(1.0, 1.0)]] * 2)
+        dead, live = next_frames(2**32 - 1)
     assert dead[0].tolist() == [5001, 3 * 5001, 5001, 5001, 5001]
     assert not np.array_equal(next_frames(2**40 + 2**32 - 1)[1], live)
     assert not np.array_equal(next_frames(2**32)[1], next_frames(0)[1])
@@ -326,11 +330,11 @@ def test_totals_stay_exact_past_2_to_the_32_frames(monkeypatch, program):
 
 @pytest.mark.parametrize("program", ["cpu", "gpu"])
 @pytest.mark.slow
-def test_other_numbers_compile_nothing(compilations, monkeypatch, program):
-    by_program(monkeypatch, program, **SMALL)
+def test_other_numbers_compile_nothing(compilations, program):
+    by_program(program, **SMALL)
     grid = {"alpha": "1,2", "links.source_relay": "3,4", "rates.2": "1,2", "seed": "8,9", "power_db": "0,1"}
     compilations.clear()
-    run(**SMALL | {"frames": 7001, "snr_db": "0:5:20"}, vary=grid)
+    by_program(program, **SMALL | {"frames": 7001, "snr_db": "0:5:20"}, vary=grid)
     assert not compilations
 
 
@@ -339,7 +343,7 @@ def tunable(weight, known):
 
 
 @pytest.mark.slow
-def test_the_arrays_of_a_pytree_are_arguments_and_part_of_its_identity(compilations, tmp_path):
+def test_the_arrays_of_a_pytree_are_arguments_and_part_of_its_identity(compilations, cpu_program, tmp_path):
     def scenario(weight):
         return omamrc.Scenario(**SMALL | {"strategies": {"mine": jax.tree_util.Partial(tunable, weight)}})
 
@@ -423,6 +427,31 @@ def test_a_traced_replay_takes_few_sequential_steps(strategy, sources, relays, r
     assert rounds <= loop_steps(traced.jaxpr) <= most
 
 
+def specs_of(**keys):
+    """The specs of the cpu program's kernels, none of which is built."""
+    compiled = Mock(side_effect=InterruptedError)
+    with (
+        pytest.raises(InterruptedError),
+        playing("cpu"),
+        patch.object(dispatching, "compiled", compiled),
+    ):
+        run(**keys)
+    specs = compiled.call_args.args[0]
+    assert all(method.is_for_cpu for _, (_, _, method), _ in specs["play"].values())
+    return specs
+
+
+def trace_the_plays(**keys):
+    for build, arguments, _ in specs_of(**keys)["play"].values():
+        kernel = build(*arguments)
+        jax.eval_shape(kernel.function, kernel.split, kernel.common)
+
+
+def test_runs_with_other_links_share_the_kernel_of_the_tally():
+    usual, other = (specs_of(**SMALL | keys) for keys in ({}, {"relays": 1, "csi": "average"}))
+    assert key_of(usual["tally"]) == key_of(other["tally"]) and key_of(usual["draw"]) != key_of(other["draw"])
+
+
 @pytest.mark.parametrize(
     "keys",
     [
@@ -435,22 +464,12 @@ def test_a_traced_replay_takes_few_sequential_steps(strategy, sources, relays, r
     ],
     ids=str,
 )
-def test_no_built_in_strategy_takes_a_fallback(no_fallback, forgetful, cpu_program, monkeypatch, keys):
-    def lowering_alone(specs, sharing, on_disk):
-        lowered.extend(
-            compilation.lowered(build(*given), sharing) for build, given, _ in compilation.specs_in(specs)
-        )
-        raise InterruptedError
-
-    lowered, scenario = [], omamrc.Scenario(**{"strategies": list(BUILT_IN)} | keys)
-    monkeypatch.setattr(dispatching, "compiled", lowering_alone)
-    with pytest.raises(InterruptedError):
-        omamrc.simulate(scenario)
-    assert len(lowered) > len(scenario.strategies)
+def test_no_built_in_strategy_takes_a_fallback(no_fallback, fusions, keys):
+    trace_the_plays(**{"strategies": list(BUILT_IN)} | keys)
+    assert fusions  # so each was really traced
 
 
 @pytest.mark.slow
-def test_the_papers_strategies_are_fused(no_fallback, forgetful, cpu_program, monkeypatch, caplog):
-    monkeypatch.setattr(kernels, "_is_slow", lambda *_: False)  # no test is timed
-    run(strategies=ONLINE, frames=1)
-    assert "not fused" not in caplog.text
+def test_the_papers_strategies_are_fused(no_fallback, fusions):
+    trace_the_plays(strategies=ONLINE)
+    assert fusions == [True] * len(ONLINE)

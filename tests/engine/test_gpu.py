@@ -1,4 +1,4 @@
-"""Every program through XLA's GPU compiler, for a T4, an A100 and an H100. Nothing runs on a GPU."""
+"""Every kind of program through XLA's GPU compiler. Nothing runs on a GPU."""
 
 import json
 import re
@@ -15,17 +15,46 @@ pytestmark = [
 
 RUNS = {"papers-five": 7, "planners": 4, "importance": 4, "changing": 3, "slopes": 3, "fused": 3}
 PROGRAMS = RUNS | {"chains": 6, "replay": 1, "training": 5, "gym": 2}
+CARDS = ("T4", "A100", "H100")
+# Where `make test-slow` compiles each kind. `make test-full` adds the other networks and cards.
+SAMPLED = {
+    "papers-five": ("paper", "T4"),
+    "planners": ("paper", "A100"),
+    "importance": ("paper", "H100"),
+    "changing": ("large", "T4"),
+    "slopes": ("large", "A100"),
+    "fused": ("paper", "H100"),
+    "chains": ("paper", "T4"),
+    "replay": ("paper", "A100"),
+    "training": ("paper", "H100"),
+    "gym": ("large", "H100"),
+}
 
 
-@pytest.mark.parametrize("network", ["paper", "large"])
-@pytest.mark.parametrize("kind", PROGRAMS)
-def test_it_compiles_fits_the_card_and_keeps_its_precision(kind, network):
-    line = [sys.executable, ROOT / "tests" / "engine" / "compile_for_gpu.py", kind, network]
+def compilations():
+    for kind in PROGRAMS:
+        yield (kind, *SAMPLED[kind])
+        for network in ("paper", "large"):
+            others = ",".join(card for card in CARDS if (network, card) != SAMPLED[kind])
+            yield pytest.param(kind, network, others, marks=pytest.mark.exhaustive)
+
+
+@pytest.mark.parametrize(("kind", "network", "cards"), list(compilations()))
+def test_it_compiles_fits_the_card_and_keeps_its_precision(kind, network, cards):
+    line = [
+        sys.executable,
+        ROOT / "tests" / "engine" / "compile_for_gpu.py",
+        kind,
+        network,
+        *cards.split(","),
+    ]
     done = subprocess.run(line, env=environment(), capture_output=True, text=True, timeout=1500)
     assert done.returncode == 0, f"make test-slow installs the compiler\n{done.stderr[-3000:]}"
-    for card in ("T4", "A100", "H100"):
+    for card in cards.split(","):
         programs = [each for each in json.loads(done.stdout) if each["card"] == card]
         assert len(programs) == PROGRAMS[kind]
+        if (kind, network) == ("fused", "paper"):  # a frame of the large network is too long to fuse
+            assert "fused loop" in [each["name"] for each in programs]
         assert [each["rough"] for each in programs if each["rough"]] == []
         # Two dispatches are under way, in the three quarters of the memory that JAX claims.
         assert (
@@ -35,8 +64,7 @@ def test_it_compiles_fits_the_card_and_keeps_its_precision(kind, network):
         )
         for each in programs if kind in RUNS else ():
             # A fused loop writes one word for each frame, so its frames must fill the card several times.
-            is_fused = kind == "fused" and each["name"] == "play_kernel"
-            least = 4 * each["threads"] if is_fused else 2**22
+            least = 4 * each["threads"] if each["name"] == "fused loop" else 2**22
             assert each["waits"], each
             assert all(widest >= least or moved >= 4e8 for widest, moved in each["waits"]), each
 

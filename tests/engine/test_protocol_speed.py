@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import ONE_LINK, ROOT, SMALL, nearly, run
+from support import ONE_LINK, ROOT, SMALL, by_program, nearly
 
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembler import assemble
@@ -17,12 +17,9 @@ pytestmark = pytest.mark.usefixtures("as_users_run")
 PROTOCOLS = runpy.run_path(str(ROOT / "benchmarks" / "user_protocols.py"))["PROTOCOLS"]
 
 
-def assert_as_plain(monkeypatch, program, function, **keys):
-    rows = {}
-    for each in (program, "plain"):
-        monkeypatch.setenv("OMAMRC_PROGRAM", each)
-        rows[each] = run(**keys | {"strategies": {"own": function}, "snr_db": "-5,0,5", "frames": 3000}).rows
-    assert rows[program] == nearly(rows["plain"], 1e-5)
+def assert_as_plain(program, function, **keys):
+    keys |= {"strategies": {"own": function}, "snr_db": "-5,0,5", "frames": 3000}
+    assert by_program(program, **keys) == nearly(by_program("plain", **keys), 1e-5)
 
 
 def preparation_of(function, **keys):
@@ -44,7 +41,7 @@ def preparation_of(function, **keys):
 @pytest.mark.filterwarnings("ignore:.*importance weights")
 def test_a_tuned_protocol_gives_the_plain_numbers(monkeypatch, no_fallback, name, program, keys):
     monkeypatch.setattr("omamrc_jax._engine.counter.repays_fusion", lambda *_: True)
-    assert_as_plain(monkeypatch, program, PROTOCOLS[name], **SMALL | keys)
+    assert_as_plain(program, PROTOCOLS[name], **SMALL | keys)
 
 
 @pytest.mark.parametrize(("name", "drawn"), [("restated", 0), ("interferer", 2), ("split_in_a_scan", 2 * 2)])
@@ -64,7 +61,7 @@ def test_a_protocol_that_draws_a_great_deal_keeps_none_of_it():
 
 
 @pytest.mark.slow
-def test_a_key_that_depends_on_the_point_is_not_shared(monkeypatch):
+def test_a_key_that_depends_on_the_point_is_not_shared():
     @omamrc.protocol
     def play(frame):
         early, late = jax.random.split(
@@ -73,18 +70,18 @@ def test_a_key_that_depends_on_the_point_is_not_shared(monkeypatch):
         late = jax.random.fold_in(late, frame.state.decoded.sum())
         return frame.state.outcome(early=jax.random.uniform(early), late=jax.random.uniform(late))
 
-    assert_as_plain(monkeypatch, "cpu", play, **ONE_LINK)
+    assert_as_plain("cpu", play, **ONE_LINK)
 
 
 @pytest.mark.slow
-def test_a_protocol_that_draws_its_own_frames_does_not_stall(monkeypatch):
+def test_a_protocol_that_draws_its_own_frames_does_not_stall():
     @omamrc.protocol
     def play(frame):
         drawn = omamrc.draw_frames(frame.key, omamrc.Scenario(**SMALL, snr_db=0), 1)
         state = jax.tree.map(lambda leaf: leaf[0, 0], drawn).state
         return omamrc.step(state, omamrc.strategy1(state.known)).outcome()
 
-    assert_as_plain(monkeypatch, "cpu", play, **SMALL)
+    assert_as_plain("cpu", play, **SMALL)
 
 
 def test_a_small_run_is_plain_and_starts_again_when_it_outgrows_that(monkeypatch, tmp_path):

@@ -144,7 +144,7 @@ def test_link_tables_have_a_row_per_sender():
 
 @pytest.mark.parametrize("wrap", [lambda inner: inner, jax.jit], ids=["plain", "nested"])
 @pytest.mark.slow
-def test_a_function_that_changes_is_compiled_again(wrap):
+def test_a_function_that_changes_is_compiled_again(cpu_program, wrap):
     table = np.ones(5000, np.float32)
 
     def information(snr):
@@ -191,7 +191,7 @@ def test_faulty_functions_are_refused(keys, message):
 
 
 @pytest.mark.slow
-def test_a_law_may_give_anything_on_a_relays_link_to_itself():
+def test_a_law_may_give_anything_on_a_relays_link_to_itself(cpu_program):
     def law(key, shape):
         return omamrc.rayleigh(key, shape).at[1, 0].set(jnp.inf)
 

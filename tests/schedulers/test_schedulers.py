@@ -61,7 +61,7 @@ def test_hidden_fading_never_changes_a_decision(strategy):
     np.testing.assert_array_equal(first.nodes[same_so_far], second.nodes[same_so_far])
 
 
-def test_a_users_strategy_sees_what_the_built_in_ones_see():
+def test_a_users_strategy_sees_what_the_built_in_ones_see(cpu_program):
     def my_strategy3(known):
         return known.best(known.direct * known.holds.sum(axis=1).astype(jnp.float32))
 
@@ -166,7 +166,7 @@ def test_random_is_uniform_and_reaches_its_published_throughput():
 
 
 @pytest.mark.slow
-def test_a_strategys_key_moves_no_other_draw():
+def test_a_strategys_key_moves_no_other_draw(cpu_program):
     def draws_and_ignores(known):
         return jnp.where(jax.random.uniform(known.key) < 2, omamrc.strategy2(known), 0)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.io
+from playing import playing
 from scipy import special
 from support import (
     DATA,
@@ -15,6 +16,7 @@ from support import (
     SIGMAS,
     SMALL,
     assert_covers,
+    by_program,
     example,
     in_process,
     nearly,
@@ -76,7 +78,7 @@ def test_any_extra_is_drawn(delays):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", VALIDATION.PROTOCOL_CASES, ids=lambda case: case.setting)
-def test_the_example_protocols_have_their_closed_forms(case):
+def test_the_example_protocols_have_their_closed_forms(cpu_program, case):
     published = [0.5599, 0.07333, 0.091849, 0.095163, 0.8603]
     assert case.value == pytest.approx(published[VALIDATION.PROTOCOL_CASES.index(case)], rel=1e-4)
     [row] = run(**VALIDATION.SHARED | case.keys).rows
@@ -111,7 +113,7 @@ def test_step_sends_only_the_chosen_sources_over_the_given_links():
 
 
 @pytest.mark.slow
-def test_a_frame_shows_its_links_and_has_its_own_key():
+def test_a_frame_shows_its_links_and_has_its_own_key(cpu_program):
     @omamrc.protocol
     def looking(frame):
         assert frame.snr.shape == frame.information.shape == (frame.max_rounds + 1, 4, 3)
@@ -135,7 +137,7 @@ def test_a_frame_shows_its_links_and_has_its_own_key():
         assert abs(row[name] - truth) <= SIGMAS * standard_error(row, name) < 0.2 * truth
 
 
-def test_no_shortcut_skips_a_protocols_frames():
+def test_no_shortcut_skips_a_protocols_frames(cpu_program):
     contrary = omamrc.protocol(lambda frame: omamrc.Outcome(~frame.state.decoded, 0))
     usual, ours = run(**ONE_LINK | {"strategies": {"usual": "strategy2", "ours": contrary}}, snr_db=20).rows
     assert ours["common_outage"] == pytest.approx(1 - usual["common_outage"], abs=1e-12)
@@ -152,18 +154,18 @@ def test_the_intervals_of_real_numbers_cover(frames):
 
 @pytest.mark.filterwarnings("ignore:.*importance weights")
 @pytest.mark.parametrize("keys", [{}, {"sampling": "importance"}, {"precision": 0.005}], ids=str)
-@pytest.mark.parametrize("program", ["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("program", ["cpu", "gpu"])
 @pytest.mark.slow
 def test_real_numbers_depend_on_neither_workers_nor_interruptions(tmp_path, monkeypatch, keys, program):
-    monkeypatch.setenv("OMAMRC_PROGRAM", program)
     monkeypatch.setattr(devices, "free_memory", lambda: 2**27)
     scenario = omamrc.Scenario(**MEASURING | keys, frames=300_001)
-    rows = omamrc.simulate(scenario).rows
+    rows = by_program(program, **MEASURING | keys, frames=300_001)
     for name, truth in TRUTHS.items():
         assert abs(rows[1][name] - truth) <= SIGMAS * standard_error(rows[1], name)
     for cores, frames in ((1, 1001), (3, 70_001), (5, 300_001)):
         monkeypatch.setattr(devices, "cpu_count", lambda cores=cores: cores)
-        resumed = omamrc.simulate(scenario.replace(frames=frames), checkpoint=tmp_path / "kept.json")
+        with playing(program):
+            resumed = omamrc.simulate(scenario.replace(frames=frames), checkpoint=tmp_path / "kept.json")
     assert resumed.rows == rows
 
 
@@ -248,6 +250,21 @@ def test_a_faulty_outcome_is_named(parts, message):
     faulty = omamrc.protocol(lambda frame: omamrc.Outcome(frame.state.decoded, 0)._replace(**parts(frame)))
     with pytest.raises(omamrc.InputError, match=f"strategies: faulty: {message}"):
         run(**ONE_LINK | {"strategies": {"faulty": faulty}}, snr_db=0, frames=100)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("program", ["cpu", "gpu"])
+@pytest.mark.parametrize(
+    ("faulty", "message"),
+    [
+        (lambda known: known.best(jnp.where(known.direct < 0.1, jnp.nan, 1)), "NaN score"),
+        (omamrc.protocol(lambda frame: omamrc.step(frame.state, 5).outcome()), "invalid node"),
+        (omamrc.protocol(lambda frame: frame.state.outcome(delay=failing(frame, jnp.nan))), "delay: is NaN"),
+    ],
+)
+def test_a_tuned_program_finds_a_fault_in_some_frames(program, faulty, message):
+    with playing(program), pytest.raises(omamrc.InputError, match=message):
+        run(**ONE_LINK | {"strategies": [faulty], "max_rounds": 1}, snr_db=0, frames=100)
 
 
 def test_what_cannot_apply_to_a_protocol_is_refused():
@@ -354,9 +371,7 @@ def test_with_no_relay_to_help_the_examples_are_strategy_1_under_any_option(keys
 
 @pytest.mark.slow
 @pytest.mark.parametrize("program", ["plain", "cpu"])
-def test_a_rate_equal_to_its_links_information_never_fails(monkeypatch, program):
-    monkeypatch.setenv("OMAMRC_PROGRAM", program)
-    [row] = run(
-        **SMALL | {"strategies": [OWN.rates_for_each_frame], "frames": 1e5}, snr_db=1, modulation="16qam"
-    ).rows
+def test_a_rate_equal_to_its_links_information_never_fails(program):
+    keys = SMALL | {"strategies": [OWN.rates_for_each_frame], "frames": 1e5}
+    [row] = by_program(program, **keys, snr_db=1, modulation="16qam")
     assert row["mean_rounds"] == 0

@@ -73,7 +73,7 @@ def weighted(scores):
 
 
 @pytest.mark.parametrize("weigh", [lambda scores: scores * WEIGHTS, weighted], ids=["bare", "jitted"])
-def test_a_changed_array_changes_the_run_the_replay_and_the_fingerprint(tmp_path, weigh):
+def test_a_changed_array_changes_the_run_the_replay_and_the_fingerprint(cpu_program, tmp_path, weigh):
     def mine(known):
         return known.best(weigh(known.direct))
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special
-from support import ONE_LINK, SMALL, assert_proportion, in_process, own_numbers, run
+from support import ONE_LINK, SMALL, assert_proportion, by_program, in_process, own_numbers, run
 
 import omamrc_jax as omamrc
 
@@ -46,7 +46,7 @@ def test_a_value_may_be_a_shape_or_decide_a_branch():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("program", ["cpu", "gpu"])
-def test_laws_strategies_and_memories_take_them_too(monkeypatch, compilations, program):
+def test_laws_strategies_and_memories_take_them_too(compilations, program):
     def fading(key, shape, antennas, gain):
         return gain * omamrc.rayleigh(key, (antennas, *shape)).sum(axis=0)
 
@@ -64,14 +64,13 @@ def test_laws_strategies_and_memories_take_them_too(monkeypatch, compilations, p
         schemes = ["strategy2", strategy, jax.tree_util.Partial(protocol)]
         keys = {"max_rounds": 1, "alpha": 1e-9, "strategies": schemes, "chain_length": 40}
         parameters = {"antennas": 2, "gain": gain, "share": share}
-        rows = run(**LINK | keys, fading=fading, modulation=modulation, parameters=parameters).rows
+        rows = by_program(program, **LINK | keys, fading=fading, modulation=modulation, parameters=parameters)
         for row in rows:
             assert_proportion(
                 row["common_outage"], special.gammainc(2, (2 ** (1 / share) - 1) / gain), 20_000
             )
         assert rows[2]["first"] == 2 * gain
 
-    monkeypatch.setenv("OMAMRC_PROGRAM", program)
     check(0.5, 0.9)
     compilations.clear()
     check(1.5, 0.6)

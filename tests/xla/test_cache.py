@@ -8,7 +8,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import pytest
-from support import ONE_LINK, ROOT, command, posix_only, run
+from support import ONE_LINK, ROOT, posix_only, run, script
 
 import omamrc_jax as omamrc
 from omamrc_jax import _source
@@ -34,15 +34,14 @@ def scaled(gains):
     return VALUE * gains
 
 
-def python(script, folder, **variables):
-    (folder / "script.py").write_text(script, encoding="utf-8")
-    done = command("script.py", folder, program=[sys.executable], **variables)
+def python(text, folder):
+    done = script(text, folder)
     assert done.returncode == 0, done.stderr
     return done.stdout.split()
 
 
 @pytest.mark.slow
-def test_a_global_in_a_loops_body_is_read_anew_in_every_run(monkeypatch):
+def test_a_global_in_a_loops_body_is_read_anew_in_every_run(cpu_program, monkeypatch):
     for value, correlation in ((1, 1), (2, 1), (3, 0), (1, 0)):
         monkeypatch.setitem(globals(), "VALUE", float(value))
         [row] = run(**KEYS | {"strategies": [scanning]}, time_correlation=correlation).rows
@@ -53,7 +52,7 @@ def test_a_global_in_a_loops_body_is_read_anew_in_every_run(monkeypatch):
     "law", [{"fading": lambda key, shape: scaled(jnp.ones(shape))}, {"modulation": scaled}], ids=list
 )
 @pytest.mark.slow
-def test_a_global_in_a_jitted_law_is_read_anew_in_every_run(monkeypatch, law):
+def test_a_global_in_a_jitted_law_is_read_anew_in_every_run(cpu_program, monkeypatch, law):
     for value, outage in ((1e9, 0), (0.0, 1)):
         monkeypatch.setitem(globals(), "VALUE", value)
         assert run(**KEYS | law).rows[0]["common_outage"] == outage
