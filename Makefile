@@ -1,6 +1,7 @@
 PYTHON ?= python3
+GPU_COMPILER = $(if $(filter Linux,$(shell uname)),.venv/cuda)
 
-.PHONY: figures test test-slow lint docs benchmark
+.PHONY: figures test test-slow test-full lint docs benchmark
 
 figures: .venv/installed
 	.venv/bin/omamrc figures --out figures
@@ -8,8 +9,11 @@ figures: .venv/installed
 test: .venv/installed
 	.venv/bin/python -m pytest -q -n 2
 
-test-slow: .venv/installed $(if $(filter Linux,$(shell uname)),.venv/cuda)
-	.venv/bin/python -m pytest -q -n 2 -m slow
+test-slow: .venv/installed $(GPU_COMPILER)
+	.venv/bin/python -m pytest -q -n 2 -m "slow and not exhaustive"
+
+test-full: .venv/installed $(GPU_COMPILER)
+	.venv/bin/python -m pytest -q -n 2 -m ""
 
 lint: .venv/installed
 	.venv/bin/python -m pip install -q -e ".[lint]"

@@ -17,11 +17,10 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 @pytest.fixture(scope="session", autouse=True)
 def kernel_cache(tmp_path_factory):
-    """Empty at the start, and shared by the workers and the commands that they run."""
+    """Shared by the workers and their commands. It starts empty, unless an earlier stage of CI filled it."""
     base = tmp_path_factory.getbasetemp()
-    os.environ["OMAMRC_CACHE"] = str(
-        (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "kernels"
-    )
+    own = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "kernels"
+    os.environ["OMAMRC_CACHE"] = os.environ.get("OMAMRC_TEST_CACHE") or str(own)
 
 
 @pytest.fixture

@@ -129,9 +129,9 @@ def example(name):
     return SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / f"{name}.py")))
 
 
-def nearly(rows, rel):
+def nearly(rows, rel, abs=None):
     return [
-        {name: cell if isinstance(cell, str) else pytest.approx(cell, rel=rel) for name, cell in row.items()}
+        {name: cell if isinstance(cell, str) else pytest.approx(cell, rel, abs) for name, cell in row.items()}
         for row in rows
     ]
 

@@ -5,6 +5,7 @@ import re
 import runpy
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import nbclient
@@ -201,14 +202,32 @@ def test_the_manuals_python_runs(tmp_path, monkeypatch, capsys, as_users_run, pa
 
 
 RUN_ELSEWHERE = ("symmetric", "link_adaptation", "asymmetric", "policy_gradient")
+EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("*.py") if path.stem not in RUN_ELSEWHERE)
+# These keys shorten a search or a grid that takes minutes. `make test-full` also runs each without them.
+SHORTER = {
+    "modulations": {"planning_frames": 100},
+    "network_size": {"vary": {"relays": [2, 0], "sources": [1, 2]}},
+    "optimum": {"snr_db": 0},
+    "rate_planning": {"planning_frames": 2000},
+    "retransmissions": {"planning_frames": 100},
+}
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*importance weights")
 @pytest.mark.parametrize(
-    "name", sorted(path.stem for path in (ROOT / "examples").glob("*.py") if path.stem not in RUN_ELSEWHERE)
+    ("name", "keys"),
+    [
+        *(pytest.param(name, SHORTER.get(name, {}), id=name) for name in EXAMPLES),
+        *(pytest.param(name, {}, id=f"{name}-whole", marks=pytest.mark.exhaustive) for name in SHORTER),
+    ],
 )
-def test_every_example_runs_and_writes_its_files(tmp_path, monkeypatch, as_users_run, name):
+def test_every_example_runs_and_writes_its_files(tmp_path, monkeypatch, as_users_run, name, keys):
+    def with_the_keys(make, *arguments, **own):
+        return make(*arguments, **own | keys)
+
+    for maker in ("Scenario", "load_scenario") if keys else ():
+        monkeypatch.setattr(omamrc, maker, partial(with_the_keys, getattr(omamrc, maker)))
     # Training has its own tests, and would take minutes here.
     monkeypatch.setattr(omamrc, "train", lambda *_, **__: "learned")
     if name in ("network_size", "outdated_csi"):  # their many tuned kernels would compile for minutes

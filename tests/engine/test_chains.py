@@ -66,6 +66,7 @@ def test_a_trace_is_cut_into_consecutive_chains_as_a_loop_would():
     assert 1 <= (row["age_high"] - row["age_low"]) / (high - low) < 1.3
 
 
+@pytest.mark.slow
 def test_correlated_samples_suggest_a_length_and_all_of_them_count():
     gains = np.random.default_rng(0).exponential(size=4000).repeat(10)
     with pytest.warns(omamrc.SimulationWarning, match=r"not independent.*chain_length = [2-9]00;"):

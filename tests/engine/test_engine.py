@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from literal import information_density
 from playing import playing
-from support import ONE_LINK, ONLINE, SMALL, by_program, draws_of, nearly, run, script
+from support import ONE_LINK, ONLINE, SMALL, by_program, draws_of, first_is_quick, nearly, run, script
 
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembler import assemble
@@ -105,29 +105,29 @@ def test_counts_equal_those_of_replay(cpu_program, keys):
 
 @pytest.mark.parametrize(
     "keys",
-    [
-        {
-            "strategies": "strategy1,upper-bound",
-            "rates": [1, 1.5, 0.5],
-            "frames": 10_007,
-        },
-        *(
-            pytest.param(SMALL | keys, marks=pytest.mark.slow)
-            for keys in (
-                {"strategies": "upper-bound", "relays": 3, "max_rounds": 4},  # with a shorter search first
-                {"strategies": "strategy2,strategy3,reference1", "sources": 3, "relays": 3},
-                {"strategies": "learned,lookahead,random", "rate_choices": "1,2", "planning_frames": 300},
-                {"strategies": "upper-bound,learned", "sources": 1, "relays": 4, "time_correlation": 0.5},
-                {"strategies": "upper-bound", "relays": 3, "max_rounds": 4, "harq": "single-user"},
-                {"strategies": "strategy1", "sources": 8, "relays": 4, "max_rounds": 8, "details": True},
-                {"strategies": "strategy2", "snr_db": "-15:0.25:15", "precision": 0.01, "frames": 1e5},
-            )
-        ),
-    ],
+    first_is_quick(
+        [
+            {},
+            {
+                "strategies": "strategy1,upper-bound",
+                "sources": 3,
+                "relays": 3,
+                "rates": [1, 1.5, 0.5],
+                "frames": 10_007,
+            },
+            {"strategies": "upper-bound", "relays": 3, "max_rounds": 4},  # with a shorter search first
+            {"strategies": "strategy2,strategy3,reference1", "sources": 3, "relays": 3},
+            {"strategies": "learned,lookahead,random", "rate_choices": "1,2", "planning_frames": 300},
+            {"strategies": "upper-bound,learned", "sources": 1, "relays": 4, "time_correlation": 0.5},
+            {"strategies": "upper-bound", "relays": 3, "max_rounds": 4, "harq": "single-user"},
+            {"strategies": "strategy1", "sources": 8, "relays": 4, "max_rounds": 8, "details": True},
+            {"strategies": "strategy2", "snr_db": "-15:0.25:15", "precision": 0.01, "frames": 1e5},
+        ]
+    ),
 )
 def test_the_three_programs_give_the_same_counts(keys):
     plain, *others = (
-        by_program(program, **{"snr_db": "-15:1:15"} | keys) for program in ("plain", "cpu", "gpu")
+        by_program(program, **SMALL | {"snr_db": "-15:1:15"} | keys) for program in ("plain", "cpu", "gpu")
     )
     assert others == [plain, plain]
 
@@ -155,6 +155,7 @@ def test_a_small_frame_is_fused_and_gives_the_plain_counts(monkeypatch, request,
     assert fusions == [True]
 
 
+@pytest.mark.slow
 def test_a_fused_loop_that_turns_out_slow_is_compiled_again_unfused(monkeypatch, forgetful, cpu_program):
     def noting(scorer, method, *others):
         methods.append(method.fuses)

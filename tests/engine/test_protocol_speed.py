@@ -84,6 +84,7 @@ def test_a_protocol_that_draws_its_own_frames_does_not_stall():
     assert_as_plain("cpu", play, **SMALL)
 
 
+@pytest.mark.slow
 def test_a_small_run_is_plain_and_starts_again_when_it_outgrows_that(monkeypatch, tmp_path):
     def noting(self, workload, sizes, devices, methods, *others):
         tuned.extend(method.is_tuned for method in methods)

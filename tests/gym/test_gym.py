@@ -25,6 +25,7 @@ def test_it_passes_gymnasiums_checker():
         environment.step(3)
 
 
+@pytest.mark.slow
 def test_a_frame_that_ends_in_phase_one_takes_one_free_step():
     environment = gymnasium.make(NAME, scenario=omamrc.Scenario(sources=2, relays=1, snr_db=100))
     environment.reset(seed=0)
@@ -33,6 +34,7 @@ def test_a_frame_that_ends_in_phase_one_takes_one_free_step():
     assert (reward, ended, info["rounds"], info["bits"]) == (2, True, 0, 2)
 
 
+@pytest.mark.slow
 def test_the_vector_form_resets_only_the_marked_frames_and_samples_under_our_masks():
     environments = gymnasium.make_vec(NAME, num_envs=50, scenario=TINY)
     before, _ = environments.reset(seed=0)

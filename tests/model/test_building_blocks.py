@@ -60,6 +60,7 @@ class TestBuildingBlocks(chex.TestCase):
                 assert members(decoded) == frame.held[-1]
 
     @both_ways
+    @pytest.mark.slow
     def test_start_and_step_play_the_literal_frame(self):
         information = random_channels(1, 60, 3, 2, grid=True)
         states = self.variant(jax.vmap(lambda table: omamrc.start(table, RATES, 0.5, 3)))(information)
@@ -84,6 +85,7 @@ class TestBuildingBlocks(chex.TestCase):
             assert nodes[: len(optimal[0])] in optimal
 
     @both_ways
+    @pytest.mark.slow
     def test_an_invalid_node_shows_and_stays(self):
         step, start = self.variant(omamrc.step), omamrc.start(jnp.array([[2.0], [0.9]]))
         for node in (-1, 2):

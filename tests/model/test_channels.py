@@ -238,6 +238,7 @@ def test_short_packets_with_a_modulation_match_the_normal_approximation():
     assert_proportion(row["common_outage"], integrate.quad(fails, 1e-9, 8)[0], 1e6)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_that_took_the_samples_to_have_unit_power_resumes_with_a_warning(tmp_path):
     scenario = omamrc.Scenario(**PAIR, channels=1e-3 * complex_gains(3000, 4, 3), csi="average")
     path = tmp_path / "checkpoint.json"

@@ -73,6 +73,7 @@ def test_rates_needs_and_lengths_follow_the_literal_reference(keys, changed):
         assert outcomes.rates[at].tolist() == rates
 
 
+@pytest.mark.slow
 def test_a_scheduler_foresees_by_the_destinations_needs():
     frame = one(sources=1, relays=0, harq="single-user")
     state = jax.jit(lambda: frame.restart(needs=[[1.4]], snr=jnp.ones_like(frame.snr)))()
@@ -80,6 +81,7 @@ def test_a_scheduler_foresees_by_the_destinations_needs():
     assert state.known.surplus([True]) == pytest.approx(-0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("csi", ["perfect", "outdated"])
 def test_what_is_told_follows_other_snrs(csi):
     frame = one(csi=csi)
@@ -122,6 +124,7 @@ def test_an_invalid_node_or_number_is_no_outage():
     chex.assert_trees_all_equal(skipped, frame.state)
 
 
+@pytest.mark.slow
 def test_frames_are_drawn_under_jit_and_vmap_each_from_its_own_key():
     scenario = omamrc.Scenario(M=1, L=0, snr_db="0,10", csi="noisy", csi_correlation=0, sampling="plain")
     draw = jax.jit(jax.vmap(lambda key: omamrc.draw_frames(key, scenario, 500)))

@@ -18,8 +18,9 @@ def unequal(frame):
     return frame.restart(lengths=jnp.array([2, 0.5])).outcome()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "keys", first_is_quick([{}, {"modulation": "qpsk"}, {"blocklength": 4, "harq": "single-user"}]), ids=str
+    "keys", [{}, {"modulation": "qpsk"}, {"blocklength": 4, "harq": "single-user"}], ids=str
 )
 def test_a_first_transmission_gathers_its_length_times_the_information(keys):
     [row] = run(sources=2, relays=0, max_rounds=0, snr_db=5, frames=1e5, strategies=[unequal], **keys).rows
@@ -38,6 +39,7 @@ def test_a_first_transmission_gathers_its_length_times_the_information(keys):
     assert row["throughput"] == pytest.approx((2 - row["outage_s1"] - row["outage_s2"]) / 2.5)
 
 
+@pytest.mark.slow
 def test_lengths_are_checked():
     with pytest.raises(omamrc.InputError, match="lengths: a Chase round"):
         run(**SMALL | {"strategies": [unequal]}, harq="chase")

@@ -66,6 +66,7 @@ def test_known_thresholds(name, snr_db, bits):
     assert float(Modulation(name)(jnp.float32(10 ** (snr_db / 10)))) == pytest.approx(bits, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_no_snr_carries_a_whole_alphabet():
     assert run(**DIRECT, modulation="qpsk", rates=2, snr_db=100).rows[0]["common_outage"] == 1
 
@@ -112,6 +113,7 @@ def test_outage_of_one_link(keys, outage_at):
         assert_proportion(row["common_outage"], outage_at(10 ** (row["snr_db"] / 10)), row["frames"])
 
 
+@pytest.mark.slow
 def test_a_chase_round_lasts_a_full_slot():
     with pytest.warns(omamrc.SimulationWarning, match="alpha is 1"):
         [row] = run(**DIRECT | {"max_rounds": 2}, harq="chase", alpha=0.5, snr_db=0).rows

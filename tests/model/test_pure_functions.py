@@ -162,6 +162,7 @@ class TestDraws(parameterized.TestCase):
         assert abs(weights.mean() - 1) < 4.5 * weights.std() / 64 and weights.max() < 10.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -196,6 +197,7 @@ def test_every_array_has_the_shape_and_type_of_its_annotation(keys):
     assert {"step", "Knowledge.best", "LinkModel.channel"} <= called
 
 
+@pytest.mark.slow
 def test_an_array_that_misfits_its_annotation_is_caught():
     state = start(LINKS)
     with pytest.raises(AssertionError, match=r"hear_round: nodes \(3,\)"), checked_shapes(2, 1, 2):

@@ -3,16 +3,15 @@
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from support import ONE_LINK, ROOT, run
+from stored import stored
+from support import ROOT
 
 import omamrc_jax as omamrc
 
 
 @pytest.fixture(scope="module")
 def grid():
-    return run(
-        **ONE_LINK, snr_db="0,5,10", frames=1000, details=True, vary={"rates": [1, 2], "power_db": "0:3"}
-    )
+    return stored("grid")
 
 
 def labels(figure):
@@ -31,12 +30,12 @@ def test_repeated_rows_warn(grid):
         omamrc.plot(omamrc.Result(grid.rows + grid.rows[:1]))
 
 
-def test_lists_mappings_and_paths_are_drawn(grid, tmp_path):
-    one, two = (run(**ONE_LINK, frames=100, rates=rate) for rate in (1, 2))
+def test_lists_mappings_and_paths_are_drawn(tmp_path):
+    one, two = (stored("paper").select(strategy="strategy1", snr_db=at) for at in (-3, 30))
     one.save(tmp_path / "one.csv")
     assert labels(omamrc.plot([one, two])) == ["Result 1", "Result 2"]
     assert labels(omamrc.plot({1: one, 2.5: tmp_path / "one.csv"})) == ["1", "2.5"]
-    assert labels(omamrc.plot(str(tmp_path / "one.csv"))) == ["Strategy 2"]
+    assert labels(omamrc.plot(str(tmp_path / "one.csv"))) == ["Strategy 1"]
     with pytest.raises(omamrc.InputError, match="results: expected a Result"):
         omamrc.plot([one, 3])
 
@@ -65,7 +64,7 @@ def test_no_two_curves_look_alike():
 
 
 def test_a_lone_point_has_a_marker_and_an_error_bar():
-    [row] = run(**ONE_LINK, snr_db=0, frames=100).rows
+    [row] = stored("paper").select(strategy="strategy1", snr_db=-3).rows
     axes = Figure().subplots()
     assert omamrc.plot(omamrc.Result([row | {"strategy": "upper-bound"}]), ax=axes) is axes.figure
     [[bar]] = (container.lines[2][0].get_segments() for container in axes.containers)
@@ -83,7 +82,7 @@ def test_ratios_guides_and_details(grid):
     assert np.diff(np.log10(guide.get_ydata())) / np.diff(guide.get_xdata()) == pytest.approx(-0.2)
     assert labels(omamrc.plot(part.select(rates=1), metric="sends")) == ["Source 1"]
     with pytest.raises(omamrc.InputError, match="details = true"):
-        omamrc.plot(run(**ONE_LINK, frames=10), metric="rounds")
+        omamrc.plot(stored("paper"), metric="rounds")
 
 
 def test_dotted_curves_share_one_entry_of_the_legend(grid):
@@ -110,6 +109,7 @@ def test_the_axis_of_shortfalls_always_has_ticks(shortfalls):
     assert sum(low <= tick <= high for tick in axes.get_yticks()) >= 2
 
 
+@pytest.mark.slow
 def test_files_have_fonts_that_publishers_take_and_never_vary(grid, tmp_path):
     for name in ("first", "second"):
         figure = omamrc.plot(grid, tmp_path / f"{name}.eps", tmp_path / f"{name}.svg")
@@ -122,8 +122,12 @@ def test_files_have_fonts_that_publishers_take_and_never_vary(grid, tmp_path):
 
 
 def test_the_markers_of_dense_curves_do_not_hide_each_other():
-    result = run(**ONE_LINK | {"strategies": "strategy2,strategy3"}, snr_db="-15:0.05:15", frames=10)
-    lines = omamrc.plot(result).axes[0].lines
+    rows = [
+        {"strategy": name, "snr_db": snr_db, "throughput": 1}
+        for name in ("strategy2", "strategy3")
+        for snr_db in np.linspace(-15, 15, 601)
+    ]
+    lines = omamrc.plot(omamrc.Result(rows)).axes[0].lines
     first, second = (line.get_xdata()[line.get_markevery()][0] for line in lines)
     assert abs(first - second) > 0.5  # dB, which is about a marker's width
 

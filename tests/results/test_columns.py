@@ -3,11 +3,11 @@
 import json
 import re
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas
 import pytest
+from stored import awkward, stored
 from support import DATA, ONE_LINK, in_process, nearly, run
 
 import omamrc_jax as omamrc
@@ -24,20 +24,12 @@ def in_order(*names):
     return omamrc.Scenario(**ONE_LINK | {"strategies": [omamrc.protocol(measured)]}, snr_db=0, frames=3000)
 
 
-@omamrc.protocol
-def awkward(frame):
-    gain, lost = frame.snr[0, 0, 0], ~frame.state.decoded[0]
-    extras = {"frames_lost": -gain, "rate_surplus": gain - 9, "outage_margin": gain - 9, "Lost": lost}
-    extras |= {"event": 1.0 * lost, "lifted": 1e6 + lost, "tiny": 1e-9}
-    return omamrc.Outcome(frame.state.decoded, 0, extras=extras)
-
-
 @pytest.fixture(scope="module")
 def result():
-    with jax.numpy_dtype_promotion("standard"):
-        return run(**ONE_LINK | {"strategies": [awkward, "strategy2"]}, snr_db="0,25,30", frames=3e5)
+    return stored("awkward")
 
 
+@pytest.mark.slow
 def test_extras_in_another_order_merge_and_resume_by_name(tmp_path):
     first, second = in_order("large", "small"), in_order("small", "large")
     merged = omamrc.merge([omamrc.simulate(first), omamrc.simulate(second.replace(seed=1))])
@@ -48,6 +40,7 @@ def test_extras_in_another_order_merge_and_resume_by_name(tmp_path):
     assert omamrc.simulate(second, checkpoint=tmp_path / "kept.json").rows == omamrc.simulate(second).rows
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*cannot be compared")
 def test_a_version_3_result_merges_with_a_new_run_in_another_order():
     old = omamrc.load_result(DATA / "result_v3_order.json")

@@ -6,19 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from stored import TWO_LINKS, measuring, stored
 from support import DATA, ONE_LINK, SIGMAS, SMALL, assert_covers, assert_proportion, run, standard_error
 
 import omamrc_jax as omamrc
 
 ENDS = ("", "_low", "_high")
-TWO_LINKS = {"sources": 2, "relays": 0, "max_rounds": 0, "power_db": [0, -6], "snr_db": 0}
 SUCCESSES = np.exp([-1, -(10**0.6)])
-
-
-@omamrc.protocol
-def measuring(frame):
-    gains = frame.snr[0, :, 0]
-    return frame.state.outcome(got=frame.state.decoded, gain=jnp.where(frame.state.decoded, gains, 0))
 
 
 def jain(row):
@@ -32,7 +26,7 @@ TRUTHS = {"jain": SUCCESSES.sum() ** 2 / (2 * (SUCCESSES**2).sum()), "gain_if_de
 
 @pytest.fixture(scope="module")
 def result():
-    return run(**TWO_LINKS | {"snr_db": "0,3,6"}, strategies=[measuring, "strategy2"], frames=2e4)
+    return stored("vectors")
 
 
 def test_a_vector_gives_numbered_columns_that_are_drawn_together(result):
@@ -103,7 +97,7 @@ def test_derived_intervals_cover_over_seeds():
 
 
 def test_a_rare_outage_keeps_its_interval_when_it_is_derived_from():
-    result = run(**ONE_LINK, snr_db=90, sampling="importance", frames=2e4)
+    result = stored("rare").select(snr_db=90)
     [row] = result.derive(billionths=lambda row: 1e9 * row["common_outage"]).rows
     assert standard_error(row, "billionths") == pytest.approx(
         1e9 * standard_error(row, "common_outage"), rel=0.05
@@ -155,6 +149,7 @@ def test_the_sample_of_a_derived_result_opens(kind):
         assert_proportion(row["success"], np.exp(-(10 ** (-row["snr_db"] / 10))), row["frames"])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_a_function_that_is_far_from_linear_covers_its_values_across_the_intervals(result):
     [row, *_] = result.derive(
@@ -176,9 +171,9 @@ def test_a_tiny_outage_that_rounding_hides_gets_an_interval_or_a_warning():
     def of_100(row):
         return 1 - (1 - row["common_outage"]) ** 100
 
-    result = run(**ONE_LINK, snr_db="130,180", sampling="importance", frames=2e4)
+    result = stored("rare")
     with pytest.warns(omamrc.SimulationWarning, match="rounding.* snr_db = 180$"):
-        row = result.derive(any_lost=of_100).rows[0]
+        [row] = result.derive(any_lost=of_100).select(snr_db=130).rows
     expected = 100 * standard_error(row, "common_outage")
     assert standard_error(row, "any_lost") == pytest.approx(expected, rel=0.15, abs=0)
 
@@ -207,6 +202,7 @@ def test_a_derived_outage_is_read_and_drawn_as_an_outage(tmp_path, kind):
     assert scales == ["log", "log", "linear"]
 
 
+@pytest.mark.slow
 def test_a_derived_difference_is_paired_where_rows_stopped_apart():
     keys = TWO_LINKS | {"power_db": 0}
     faint = omamrc.protocol(lambda frame: frame.restart(rates=2).outcome())
@@ -226,9 +222,13 @@ def test_a_users_own_key_error_is_reported_as_one(result):
         result.select(strategy="strategy2").derive(x=lambda row: row["got_1"])
 
 
-def test_deriving_again_replaces_the_column_and_resuming_says_that_it_is_lost(result, tmp_path):
+def test_deriving_again_replaces_the_column(result):
     twice = result.derive(x=lambda row: row["throughput"]).derive(x=lambda row: row["got_1"])
     assert twice.rows == result.derive(x=lambda row: row["got_1"]).rows
-    twice.save(tmp_path / "result.json")
+
+
+def test_resuming_says_that_a_derived_column_is_lost(tmp_path):
+    result = run(**ONE_LINK, snr_db=0, frames=100)
+    result.derive(x=lambda row: row["throughput"]).save(tmp_path / "result.json")
     with pytest.warns(omamrc.SimulationWarning, match="the derived columns x are left out"):
-        omamrc.simulate(result.scenario.replace(frames=3e4), checkpoint=tmp_path / "result.json")
+        omamrc.simulate(result.scenario.replace(frames=200), checkpoint=tmp_path / "result.json")

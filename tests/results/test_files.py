@@ -14,6 +14,7 @@ import numpy as np
 import pandas
 import pytest
 import scipy.io
+from stored import SCENARIOS, stored
 from support import DATA, ROOT, command, first_is_quick, nearly, random_channels, run
 
 import omamrc_jax as omamrc
@@ -25,16 +26,21 @@ AWKWARD = ["=1+1", "_first $x_1$, 'best'", "a;=2", "'-x"]
 
 @pytest.fixture(scope="module")
 def result():
-    return run(strategies="strategy1,strategy3", snr_db="-inf,-3,0.1,30", frames=3001)
+    return stored("paper")
 
 
-@pytest.mark.parametrize("name", ["result.csv", "result.json"])
-def test_results_come_back_exactly(tmp_path, result, name):
-    result.save(tmp_path / name)
-    assert omamrc.load_result(tmp_path / name).rows == result.rows
+@pytest.mark.parametrize("name", first_is_quick(list(SCENARIOS)))
+def test_a_fresh_result_comes_back_exactly_and_is_the_stored_one(as_users_run, tmp_path, name):
+    result = run(**SCENARIOS[name])
+    for path in (tmp_path / "result.csv", tmp_path / "result.json"):
+        result.save(path)
+        assert omamrc.load_result(path).rows == result.rows
+    # Another JAX may round two or three frames to the other side of a threshold.
+    assert result.rows == nearly(stored(name).rows, 1e-3, abs=4 / result.rows[0]["frames"])
 
 
-def test_json_is_strict_and_enough_to_rerun(tmp_path, result):
+def test_json_is_strict_and_enough_to_rerun(tmp_path):
+    result = run(**SCENARIOS["paper"])
     result.save(tmp_path / "result.json")
     document = json.loads((tmp_path / "result.json").read_text(encoding="utf-8"), parse_constant=pytest.fail)
     assert {"jax", "omamrc_jax"} <= set(document["versions"])
@@ -121,12 +127,12 @@ def test_damaged_results_are_refused(tmp_path, name, damage, message):
 
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_the_results_of_every_version_open_whole(version):
-    stored = json.loads((DATA / f"result_v{version}.json").read_text(encoding="utf-8"))["rows"]
+    rows = json.loads((DATA / f"result_v{version}.json").read_text(encoding="utf-8"))["rows"]
     for name in (f"result_v{version}.json", f"result_v{version}.csv", f"checkpoint_v{version}.json"):
-        assert omamrc.load_result(DATA / name).rows == nearly(stored, 1e-9)
+        assert omamrc.load_result(DATA / name).rows == nearly(rows, 1e-9)
     if version < 4:  # the MAT file has no version 4
         variables = scipy.io.loadmat(DATA / f"result_v{version}.mat", squeeze_me=True)
-        assert variables["throughput"].tolist() == [row["throughput"] for row in stored]
+        assert variables["throughput"].tolist() == [row["throughput"] for row in rows]
 
 
 def test_a_version_1_checkpoint_resumes_its_version_1_scenario(tmp_path):

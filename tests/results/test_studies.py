@@ -22,7 +22,7 @@ PLACES = {
         ({}, "alpha", [0.25, 1], lambda value: {"alpha": value}),
         ({"precision": 0.02, "frames": 1e5}, "alpha", [0.25, 1], lambda value: {"alpha": value}),
         ({"rate_choices": "1,2", "planning_frames": 500}, "seed", [1, 2], lambda value: {"seed": value}),
-        ({}, "max_rounds", [3, 1], lambda value: {"max_rounds": value}),
+        pytest.param({}, "max_rounds", [3, 1], lambda value: {"max_rounds": value}, marks=pytest.mark.slow),
         ({"rates": 0.5}, "rates.2", [1, 2], lambda value: {"rates": [0.5, value]}),
         ({}, "links.relay_destination", [-np.inf, 3], lambda value: {"links": {"relay_destination": value}}),
         (
@@ -44,6 +44,7 @@ def test_a_row_of_a_grid_equals_that_of_the_single_run(tmp_path, base, name, val
         assert omamrc.load_result(tmp_path / file).rows == result.rows
 
 
+@pytest.mark.slow
 def test_one_checkpoint_covers_the_grid(tmp_path):
     scenario = omamrc.Scenario(**SMALL, vary=["alpha=0.25:0.25:0.5", "T_max=3,1"])
     omamrc.simulate(scenario.replace(frames=100), checkpoint=tmp_path / "kept.json")
@@ -152,6 +153,7 @@ def test_readings_outside_the_simulated_range_say_so():
         run(**ONE_LINK, frames=10, vary="alpha=1,2").snr_for("strategy2", "throughput", 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["plain", "importance"])
 def test_details_of_one_source_alone(sampling):
     # After t rounds it has (1 + t/2)·I, and its power of 3 dB makes up for the SNR.

@@ -174,6 +174,7 @@ def test_a_checkpoint_of_another_scenario_is_refused_and_kept(tmp_path, change, 
     assert path.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_a_checkpoint_knows_a_function_by_what_it_does(tmp_path):
     def simulate(node):
         scenario = omamrc.Scenario(

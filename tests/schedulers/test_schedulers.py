@@ -155,6 +155,7 @@ def test_under_link_adaptation_the_evaluation_shows_the_rates():
     assert float(cells[4][0]) == max(float(value) for value, _ in cells)  # the upper bound's
 
 
+@pytest.mark.slow
 def test_random_is_uniform_and_reaches_its_published_throughput():
     [row] = run(strategies="random", snr_db=0, frames=1e6).rows
     assert abs(row["throughput"] - 0.462) <= SIGMAS * standard_error(row, "throughput") + 5e-4

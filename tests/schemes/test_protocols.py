@@ -56,6 +56,7 @@ def delays():
         )
 
 
+@pytest.mark.slow
 def test_the_papers_frame_restated_gives_the_built_ins_counts(delays):
     built_in, restated = (
         [row for row in delays.rows if row["strategy"] == name] for name in delays.strategies
@@ -69,6 +70,7 @@ def test_the_papers_frame_restated_gives_the_built_ins_counts(delays):
     assert delays.gain_db("with_delays, alpha=1", "strategy1, alpha=1", "throughput", 0.5).value == 0
 
 
+@pytest.mark.slow
 def test_any_extra_is_drawn(delays):
     part = delays.select(alpha=1)
     [line] = omamrc.plot(part, metric="delay_s2").axes[0].lines
@@ -169,6 +171,7 @@ def test_real_numbers_depend_on_neither_workers_nor_interruptions(tmp_path, monk
     assert resumed.rows == rows
 
 
+@pytest.mark.slow
 def test_real_sums_keep_their_precision_after_10_to_the_10_frames():
     assembly = assemble(omamrc.Scenario(**MEASURING))
     counter, points = Counter(assembly.workload()), assembly.points(np.arange(1), [[(1.0,)] * 2])
@@ -178,6 +181,7 @@ def test_real_sums_keep_their_precision_after_10_to_the_10_frames():
     np.testing.assert_allclose(both.products - much.products, little.products, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_link_adaptation_weighs_a_protocols_own_slots():
     @omamrc.protocol
     def slower_when_fast(frame):
@@ -187,6 +191,7 @@ def test_link_adaptation_weighs_a_protocols_own_slots():
     assert [row["rate_s1"] for row in run(**keys, rate_choices="1,2").rows] == [2, 1]
 
 
+@pytest.mark.slow
 def test_merging_channels_and_a_paired_extra():
     parts = [run(**MEASURING, frames=frames, seed=frames) for frames in (1000, 3000)]
     assert omamrc.merge(parts).rows[1]["gain"] == pytest.approx(
@@ -329,6 +334,7 @@ def test_a_protocol_that_loses_a_setting_warns(function, keys):
         assemble(scenario.replace(**keys))
 
 
+@pytest.mark.slow
 def test_an_invalid_node_is_an_error_of_the_run():
     astray = omamrc.protocol(lambda frame: omamrc.step(frame.state, 5).outcome())
     with pytest.raises(omamrc.InputError, match="invalid node"):

@@ -47,6 +47,7 @@ def test_outage_without_retransmissions():
         )
 
 
+@pytest.mark.slow
 def test_the_chance_that_phase_one_is_enough():
     [row] = run(max_rounds=1, snr_db=4, strategies="strategy2").rows
     assert_proportion(1 - row["mean_rounds"], (1 - rayleigh_outage(1, 4)) ** 3, 1e6)
@@ -121,6 +122,7 @@ def test_importance_sampling_finds_the_diversity_order():
     assert abs(np.log(near["common_outage"] / far["common_outage"] / 1e4)) <= SIGMAS * sum(errors)
 
 
+@pytest.mark.slow
 def test_too_few_weighted_frames_warn():
     with pytest.warns(omamrc.SimulationWarning, match="weights"):
         [row] = run(strategies="strategy1", snr_db=30, frames=300, sampling="importance").rows

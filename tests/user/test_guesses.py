@@ -26,6 +26,7 @@ def checked(function, **keys):
     return assemble(omamrc.Scenario(**LINK | keys, strategies={"mine": function}))
 
 
+@pytest.mark.slow
 def test_the_outcome_that_a_protocol_returns_is_what_counts():
     def longer(frame):
         return frame.state.outcome()._replace(slots=omamrc.step(frame.state, 0).outcome().slots)
@@ -72,6 +73,7 @@ def weighted(scores):
     return scores * WEIGHTS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weigh", [lambda scores: scores * WEIGHTS, weighted], ids=["bare", "jitted"])
 def test_a_changed_array_changes_the_run_the_replay_and_the_fingerprint(cpu_program, tmp_path, weigh):
     def mine(known):

@@ -23,6 +23,7 @@ def attenuated(frame, loss_db, copies=1, tiny=1e-12):
     return state.outcome(copies=jnp.ones(copies).sum(), rest=1e12 * ((1 + tiny) - 1), high=loss_db > 4)
 
 
+@pytest.mark.slow
 def test_each_row_is_that_of_the_plain_value_and_another_float_compiles_nothing(compilations):
     first = run(**LINK | {"strategies": [attenuated]}, vary={"parameters.loss_db": [1.0, 2.5]})
     compilations.clear()
@@ -97,6 +98,7 @@ def test_a_law_keeps_its_value_under_importance_sampling_and_in_a_callback():
     assert [(row["sends_s1"], row["sends_s2"]) for row in rows] == [(4, 1), (1, 4)]
 
 
+@pytest.mark.slow
 def test_files_plots_and_checkpoints_treat_it_as_any_key(tmp_path):
     keys = LINK | {"strategies": [attenuated], "snr_db": "0:5:20", "vary": {"parameters.loss_db": [1.0, 2.5]}}
     result = omamrc.simulate(omamrc.Scenario(**keys), checkpoint=tmp_path / "kept.json")

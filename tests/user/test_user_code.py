@@ -68,6 +68,7 @@ def four_antennas(key, shape):
     return omamrc.rayleigh(key, (4, *shape)).sum(axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("doubtful", "sound", "message"),
     [
@@ -142,6 +143,7 @@ def faulty(known):
 """
 
 
+@pytest.mark.slow
 def test_each_file_has_its_own_neighbours_as_they_are_now(tmp_path):
     for value, folder in enumerate((tmp_path / "a", tmp_path / "b"), start=1):
         folder.mkdir()

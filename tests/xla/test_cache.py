@@ -130,11 +130,13 @@ def test_a_busy_second_does_not_keep_the_fused_kernel_out(own_folder, monkeypatc
     assert not verdicts and rows == rows[:1] * 3
 
 
+@pytest.mark.slow
 def test_a_jax_that_cannot_serialise_still_runs(own_folder, monkeypatch):
     monkeypatch.setitem(sys.modules, "jax.experimental.serialize_executable", None)
     assert run(**KEYS).rows[0]["frames"] == 100 and not list(own_folder.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs file modes")
 def test_a_folder_that_others_may_write_to_is_not_used(own_folder):
     own_folder.chmod(0o777)

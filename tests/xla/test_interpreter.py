@@ -110,17 +110,23 @@ def with_frames_last(function, arrays):
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (*leaf.shape[:-1], FRAMES)), results)
 
 
-def seeds(quick, all_of_them):
-    return [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= quick)) for seed in range(all_of_them)]
+def seeds(quick, slow, all_of_them):
+    """So many for `make test`, up to so many for `make test-slow`, and the others for `make test-full`."""
+    return [
+        pytest.param(
+            seed, marks=[pytest.mark.slow] * (seed >= quick) + [pytest.mark.exhaustive] * (seed >= slow)
+        )
+        for seed in range(all_of_them)
+    ]
 
 
-@pytest.mark.parametrize("seed", seeds(1, 30))
+@pytest.mark.parametrize("seed", seeds(1, 4, 30))
 def test_generated_functions_with_the_frames_last(no_fallback, seed):
     function = generated(seed, len(FUSABLE + OTHERS), FUSABLE + OTHERS)
     chex.assert_trees_all_equal(with_frames_last(function, inputs(seed)), by_jax(function, inputs(seed)))
 
 
-@pytest.mark.parametrize("seed", seeds(2, 30))
+@pytest.mark.parametrize("seed", seeds(1, 8, 30))
 def test_generated_functions_fused(monkeypatch, seed):
     def digest(*pool):
         numbers = jnp.concatenate([each.ravel() for each in generated(seed, len(FUSABLE), FUSABLE)(*pool)])
@@ -131,7 +137,7 @@ def test_generated_functions_fused(monkeypatch, seed):
     np.testing.assert_array_equal(found, by_jax(digest, inputs(seed)))
 
 
-@pytest.mark.parametrize("seed", seeds(1, 8))
+@pytest.mark.parametrize("seed", seeds(0, 2, 8))
 def test_generated_functions_simplified_and_cut_in_two(seed):
     shapes = [(3,), (2, 3), (2, 2, 2), (4,)]
     compact = [each[..., 0] for each in inputs(seed)]
@@ -151,7 +157,8 @@ def test_generated_functions_simplified_and_cut_in_two(seed):
     chex.assert_trees_all_equal(list(jax.jit(rewritten)(*compact)), expected)
 
 
-@pytest.mark.parametrize("is_partitionable", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("is_partitionable", [True, False])
 def test_the_unrolled_cipher_gives_the_bits_of_jax(is_partitionable):
     def function(words):
         keys = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(words), words[0]), (2, 3))
