@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 
@@ -9,6 +10,7 @@ import pytest  # noqa: E402
 from playing import playing  # noqa: E402
 
 from omamrc_jax._engine import programs  # noqa: E402
+from omamrc_jax._xla import compilation  # noqa: E402
 
 # Stricter than users run.
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -21,6 +23,16 @@ def kernel_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     own = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "kernels"
     os.environ["OMAMRC_CACHE"] = os.environ.get("OMAMRC_TEST_CACHE") or str(own)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def small_heap():
+    """Drop each file's traces and executables, or a worker grows by gigabytes and slows down."""
+    gc.freeze()  # a check of a user's function visits every object that is not frozen
+    yield
+    compilation._kept.cache_clear()
+    jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture

@@ -160,6 +160,11 @@ def first_is_quick(cases):
     return [cases[0], *_marked(cases[1:], pytest.mark.slow)]
 
 
+def exhaustive(cases):
+    """The same parameters, which only `make test-full` runs."""
+    return _marked(cases, pytest.mark.exhaustive)
+
+
 def then_exhaustive(cases, first=1):
     """The same parameters, of which only `make test-full` runs more than the `first` so many."""
-    return [*cases[:first], *_marked(cases[first:], pytest.mark.exhaustive)]
+    return [*cases[:first], *exhaustive(cases[first:])]

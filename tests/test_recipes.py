@@ -1,4 +1,4 @@
-"""Each recipe ends in a figure, and has its closed form on one link in the program that a long run plays."""
+"""Each recipe ends in a figure, and has its closed form on one link."""
 
 import runpy
 import sys
@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 import pytest
+from playing import playing
 from scipy import special, stats
-from support import ROOT, SIGMAS, assert_proportion, example, run, standard_error
+from support import ROOT, SIGMAS, assert_proportion, example, run, standard_error, then_exhaustive
 
 import omamrc_jax as omamrc
 
@@ -18,6 +19,13 @@ pytestmark = [
 ]
 LINK = {"sources": 1, "relays": 0, "snr_db": 0, "frames": 2e5}
 RECIPES = sorted((ROOT / "examples" / "recipes").glob("*.py"))
+
+
+@pytest.fixture(params=then_exhaustive(["plain", "cpu"]))
+def program(request):
+    """A short run of a recipe plays the first, and a long one the second."""
+    with playing(request.param):
+        yield
 
 
 def carries_less_than(rate):
@@ -32,13 +40,14 @@ def assert_near(row, column, truth):
 def test_it_ends_in_a_figure_and_has_its_place_in_the_manual(tmp_path, monkeypatch, path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [path.name, "3000"])
-    runpy.run_path(str(path), run_name="__main__")
+    with playing("plain"):  # as only the file is looked at
+        runpy.run_path(str(path), run_name="__main__")
     assert (tmp_path / f"{path.stem}.png").read_bytes().startswith(b"\x89PNG")
     assert path.name in (ROOT / "docs" / "recipes.md").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("always", [False, True])
-def test_control_overhead(cpu_program, always):
+def test_control_overhead(program, always):
     protocol = partial(example("recipes/control_overhead").with_overhead, grant=0.1, poll=0.2, always=always)
     fails = carries_less_than(1 / (1 + np.arange(4) / 2))
     polls = fails[:3].sum() if always else fails[1:].sum()  # or only before a round that will not be enough
@@ -46,7 +55,7 @@ def test_control_overhead(cpu_program, always):
     assert_near(row, "throughput", (1 - fails[3]) / (1 + 0.6 * fails[:3].sum() + 0.2 * polls))
 
 
-def test_feedback_errors(cpu_program):
+def test_feedback_errors(program):
     with_errors = example("recipes/feedback_errors").with_errors
     [row] = run(**LINK, max_rounds=1, strategies=[partial(with_errors, missed_nack=0.3)]).rows
     assert_near(row, "common_outage", 0.3 * carries_less_than(1) + 0.7 * carries_less_than(1 / 1.5))
@@ -58,7 +67,7 @@ def test_feedback_errors(cpu_program):
     assert_near(row, "common_outage", 0.2)
 
 
-def test_multiple_antennas(cpu_program):
+def test_multiple_antennas(program):
     law = example("recipes/multiple_antennas").combined
     [row] = run(**LINK, max_rounds=0, strategies="strategy1", fading=law, parameters={"antennas": 3}).rows
     assert_near(row, "common_outage", special.gammainc(3, 1))
@@ -67,21 +76,21 @@ def test_multiple_antennas(cpu_program):
 @pytest.mark.parametrize(
     ("keys", "snr"), [({"max_rounds": 0}, 10**0.5), ({"max_rounds": 1, "harq": "chase"}, 2 * 10**0.5)]
 )
-def test_bler_table(cpu_program, keys, snr):
+def test_bler_table(program, keys, snr):
     [row] = run(**LINK | {"snr_db": 5}, **keys, strategies=[example("recipes/bler_table").real_code]).rows
     assert_near(
         row, "common_outage", 1 - 90.2514 ** (-1 / (3.4998 * snr)) * 3.4998 * snr / (1 + 3.4998 * snr)
     )
 
 
-def test_unequal_rounds(cpu_program):
+def test_unequal_rounds(program):
     protocol = partial(example("recipes/unequal_rounds").with_lengths, growth=4)
     [row] = run(**LINK, max_rounds=2, alpha=0.625, strategies=[protocol]).rows
     first, second, third = carries_less_than(1 / np.array([1, 1.25, 2.25]))
     assert_near(row, "throughput", (1 - third) / (1 + 0.25 * first + second))
 
 
-def test_fairness_and_energy(cpu_program):
+def test_fairness_and_energy(program):
     recipe = example("recipes/fairness_and_energy")
     result = run(
         **LINK | {"sources": 2, "snr_db": 10},
@@ -96,7 +105,7 @@ def test_fairness_and_energy(cpu_program):
     assert_near(row, "efficiency", successes.sum() / 11)
 
 
-def test_delay_distribution(cpu_program):
+def test_delay_distribution(program):
     recipe = example("recipes/delay_distribution")
     [row] = run(**LINK, strategies=[recipe.with_tail]).rows
     for rounds in range(4):
@@ -104,13 +113,13 @@ def test_delay_distribution(cpu_program):
     assert [recipe.percentile(row, share) for share in (0.3, 0.6, 0.9)] == [0, 2, np.inf]
 
 
-def test_outage_capacity(cpu_program):
+def test_outage_capacity(program):
     scenario = omamrc.Scenario(**LINK | {"snr_db": 10}, max_rounds=0, strategies="strategy1")
     [value], [low], [high] = example("recipes/outage_capacity").outage_capacity(scenario, 0.1)
     assert abs(value - np.log2(1 - 10 * np.log(0.9))) <= SIGMAS * (high - low) / 3.92 < 0.05
 
 
-def test_queues_and_age(cpu_program):
+def test_queues_and_age(program):
     protocol = example("recipes/queues_and_age").with_a_queue
     [row] = run(
         **LINK | {"sources": 2, "snr_db": 3}, max_rounds=0, strategies=[protocol], chain_length=500
@@ -120,7 +129,7 @@ def test_queues_and_age(cpu_program):
     assert_near(row, "age", 1 / success)
 
 
-def test_relay_battery(cpu_program):
+def test_relay_battery(program):
     """Only the relay can deliver, and it surely does whenever it has a unit."""
     links = {"source_destination": "-inf", "source_relay": 100, "relay_destination": 100}
     protocol = partial(example("recipes/relay_battery").with_batteries, harvest=0.3)
@@ -130,7 +139,7 @@ def test_relay_battery(cpu_program):
     assert_near(row, "throughput", 0.3 / 1.5)
 
 
-def test_outer_loop(cpu_program):
+def test_outer_loop(program):
     protocol = example("recipes/outer_loop").outer_loop
     result = run(
         **LINK | {"snr_db": 10},
@@ -143,7 +152,7 @@ def test_outer_loop(cpu_program):
     assert_near(result.rows[1], "common_outage", 0.005 / (0.005 + 0.045))
 
 
-def test_proportional_fairness(cpu_program):
+def test_proportional_fairness(program):
     generator = np.random.default_rng(0)
     gain = generator.normal(size=(2, 2000, 2))
     reported, mean = np.ones((2, 2000, 2))
@@ -162,7 +171,7 @@ def test_proportional_fairness(cpu_program):
 
 
 @pytest.mark.parametrize("order", [1, -1])
-def test_a_bler_table_keeps_its_floor_in_any_order(cpu_program, monkeypatch, order):
+def test_a_bler_table_keeps_its_floor_in_any_order(program, monkeypatch, order):
     real_code = example("recipes/bler_table").real_code
     names = real_code.__wrapped__.__globals__
     snr, bler = 10 ** (np.arange(0, 9, 2) / 10), np.array([1, 0.3, 0.05, 0.02, 0.02])
@@ -176,7 +185,7 @@ def test_a_bler_table_keeps_its_floor_in_any_order(cpu_program, monkeypatch, ord
         run(**LINK, strategies=[real_code])
 
 
-def test_a_sources_own_throughput_is_what_it_delivered(cpu_program):
+def test_a_sources_own_throughput_is_what_it_delivered(program):
     @omamrc.protocol
     def bold(frame):
         """Source 1 sends at a rate of 3 whenever its link is too weak for a rate of 1."""
@@ -187,7 +196,7 @@ def test_a_sources_own_throughput_is_what_it_delivered(cpu_program):
     assert_near(result.derive(first=lambda row: shares(row)[0]).rows[0], "first", np.exp(-1) / 2)
 
 
-def test_recipes_refuse_what_they_cannot_measure(cpu_program):
+def test_recipes_refuse_what_they_cannot_measure(program):
     scenario = omamrc.Scenario(**LINK | {"frames": 1000, "snr_db": 30}, max_rounds=0, strategies="strategy1")
     capacity = example("recipes/outage_capacity").outage_capacity
     assert np.isnan(capacity(scenario, 1e-4)).all()
@@ -195,7 +204,7 @@ def test_recipes_refuse_what_they_cannot_measure(cpu_program):
         capacity(scenario.replace(rate_choices="1,2"), 0.1)
 
 
-def test_interference(cpu_program):
+def test_interference(program):
     protocol = example("recipes/interference").with_an_interferer
     result = run(
         **LINK | {"snr_db": 10}, max_rounds=0, strategies=[protocol], vary={"parameters.inr_db": "0:5:10"}
@@ -206,7 +215,7 @@ def test_interference(cpu_program):
         )
 
 
-def test_random_drops(cpu_program):
+def test_random_drops(program):
     cases = example("recipes/random_drops").drops(400, sources=1, relays=0)
     geometry = {"destination_position": [0, 0], "path_loss_exponent": 2, "vary": {"case": cases}}
     result = run(**LINK | {"frames": 2e4}, **geometry, max_rounds=0, strategies="strategy2")
@@ -220,7 +229,7 @@ def test_random_drops(cpu_program):
     assert abs(median["throughput"] - np.exp(-1.25)) <= SIGMAS * standard_error(median, "throughput") < 0.1
 
 
-def test_amplify_and_forward(cpu_program):
+def test_amplify_and_forward(program):
     links = {"source_destination": "-inf", "source_relay": 10, "relay_destination": 5}
     schemes = [example("recipes/amplify_and_forward").amplifying, "strategy1"]
     amplified, decoded = run(
@@ -232,7 +241,7 @@ def test_amplify_and_forward(cpu_program):
     assert_near(decoded, "common_outage", 1 - both)
 
 
-def test_two_sub_bands(cpu_program):
+def test_two_sub_bands(program):
     """A source that is alone gets both, which is the paper's round."""
     protocol = example("recipes/two_sub_bands").in_sub_bands
     [row] = run(**LINK, max_rounds=4, alpha=0.25, strategies=[protocol]).rows

@@ -94,6 +94,7 @@ def test_a_forked_child_is_refused_and_does_not_hang(tmp_path):
     assert re.search("InputError.*spawn", command("pool.py", tmp_path, program=[sys.executable]).stderr)
 
 
+@pytest.mark.slow
 def test_a_study_from_the_command_line(tmp_path):
     line = (
         "run -M 1 -L 0 --T-max 0 --strategies strategy2 --snr-db 0:2:20 --vary R=1,2 --details --frames 1e5"

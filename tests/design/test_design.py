@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from scipy import stats
-from support import ONE_LINK, SIGMAS, assert_covers, run, standard_error
+from support import ONE_LINK, SIGMAS, assert_covers, first_is_quick, run, standard_error
 
 import omamrc_jax as omamrc
 
@@ -20,7 +20,9 @@ LINE = {
 }
 
 
-@pytest.mark.parametrize(("keys", "m"), [({}, 1), ({"fading": "nakagami", "nakagami_m": 2.7}, 2.7)])
+@pytest.mark.parametrize(
+    ("keys", "m"), first_is_quick([({}, 1), ({"fading": "nakagami", "nakagami_m": 2.7}, 2.7)])
+)
 def test_the_slope_of_one_link_has_its_closed_form(keys, m):
     slopes = omamrc.sensitivity(omamrc.Scenario(**ONE_LINK | keys, rates=2, snr_db="-5,5,15"))
     threshold = m * 3 / 10 ** (slopes["snr_db"] / 10)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from playing import playing
-from support import SMALL, by_program, nearly, run, script
+from support import SMALL, by_program, nearly, run, script, then_exhaustive
 
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembler import assemble
@@ -97,12 +97,18 @@ def timed(frame):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "is_long"),
-    [
-        ({"strategies": "upper-bound,learned", "relays": 4, "max_rounds": 3, "rate_choices": "1,2"}, True),
-        ({"strategies": "upper-bound", "relays": 4, "sampling": "importance"}, False),
-        ({"strategies": "upper-bound", "relays": 4, "details": True, "blocklength": 30}, False),
-        ({"strategies": ["strategy1", timed], "sources": 9, "max_rounds": 6, "precision": 0.02}, False),
-    ],
+    then_exhaustive(
+        [
+            (
+                {"strategies": "upper-bound,learned", "relays": 4, "max_rounds": 3, "rate_choices": "1,2"},
+                True,
+            ),
+            ({"strategies": ["strategy1", timed], "sources": 9, "max_rounds": 6, "precision": 0.02}, False),
+            ({"strategies": "upper-bound", "relays": 4, "sampling": "importance"}, False),
+            ({"strategies": "upper-bound", "relays": 4, "details": True, "blocklength": 30}, False),
+        ],
+        2,
+    ),
 )
 def test_gathered_frames_give_the_plain_numbers(monkeypatch, no_fallback, keys, is_long):
     keys = SMALL | {"snr_db": "-4,2,20", "frames": 5001} | keys

@@ -10,7 +10,18 @@ import numpy as np
 import pytest
 from literal import information_density
 from playing import playing
-from support import ONE_LINK, ONLINE, SMALL, by_program, draws_of, first_is_quick, nearly, run, script
+from support import (
+    ONE_LINK,
+    ONLINE,
+    SMALL,
+    by_program,
+    draws_of,
+    exhaustive,
+    nearly,
+    run,
+    script,
+    then_exhaustive,
+)
 
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembler import assemble
@@ -76,13 +87,18 @@ CASES = {
 }
 
 
-QUICK = ("details",)
+# The test of the options holds these to the literal reference too, on fewer frames.
+EXHAUSTIVE = ("chase", "outdated", "noisy", "average", "short-packets")
 
 
 @pytest.mark.parametrize(
     "keys",
     [
-        pytest.param(keys, id=name, marks=[pytest.mark.slow] * (name not in QUICK))
+        pytest.param(
+            keys,
+            id=name,
+            marks=[pytest.mark.slow] * (name != "details") + [pytest.mark.exhaustive] * (name in EXHAUSTIVE),
+        )
         for name, keys in CASES.items()
     ],
 )
@@ -105,29 +121,34 @@ def test_counts_equal_those_of_replay(cpu_program, keys):
 
 @pytest.mark.parametrize(
     "keys",
-    first_is_quick(
-        [
-            {},
-            {
-                "strategies": "strategy1,upper-bound",
-                "sources": 3,
-                "relays": 3,
-                "rates": [1, 1.5, 0.5],
-                "frames": 10_007,
-            },
-            {"strategies": "upper-bound", "relays": 3, "max_rounds": 4},  # with a shorter search first
-            {"strategies": "strategy2,strategy3,reference1", "sources": 3, "relays": 3},
-            {"strategies": "learned,lookahead,random", "rate_choices": "1,2", "planning_frames": 300},
-            {"strategies": "upper-bound,learned", "sources": 1, "relays": 4, "time_correlation": 0.5},
-            {"strategies": "upper-bound", "relays": 3, "max_rounds": 4, "harq": "single-user"},
-            {"strategies": "strategy1", "sources": 8, "relays": 4, "max_rounds": 8, "details": True},
-            {"strategies": "strategy2", "snr_db": "-15:0.25:15", "precision": 0.01, "frames": 1e5},
-        ]
-    ),
+    [
+        {},
+        pytest.param(
+            {"strategies": "upper-bound", "relays": 4}, marks=pytest.mark.slow
+        ),  # with a shorter search first
+        *exhaustive(
+            [
+                {
+                    "strategies": "strategy1,upper-bound",
+                    "sources": 3,
+                    "relays": 3,
+                    "rates": [1, 1.5, 0.5],
+                    "frames": 10_007,
+                },
+                {"strategies": "upper-bound", "relays": 3, "max_rounds": 4},
+                {"strategies": "strategy2,strategy3,reference1", "sources": 3, "relays": 3},
+                {"strategies": "learned,lookahead,random", "rate_choices": "1,2", "planning_frames": 300},
+                {"strategies": "upper-bound,learned", "sources": 1, "relays": 4, "time_correlation": 0.5},
+                {"strategies": "upper-bound", "relays": 3, "max_rounds": 4, "harq": "single-user"},
+                {"strategies": "strategy1", "sources": 8, "relays": 4, "max_rounds": 8, "details": True},
+                {"strategies": "strategy2", "snr_db": "-15:0.25:15", "precision": 0.01, "frames": 1e5},
+            ]
+        ),
+    ],
 )
 def test_the_three_programs_give_the_same_counts(keys):
     plain, *others = (
-        by_program(program, **SMALL | {"snr_db": "-15:1:15"} | keys) for program in ("plain", "cpu", "gpu")
+        by_program(program, **SMALL | {"snr_db": "-16:1:16"} | keys) for program in ("plain", "cpu", "gpu")
     )
     assert others == [plain, plain]
 
@@ -453,16 +474,17 @@ def test_runs_with_other_links_share_the_kernel_of_the_tally():
     assert key_of(usual["tally"]) == key_of(other["tally"]) and key_of(usual["draw"]) != key_of(other["draw"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
-    [
-        {"sources": 2, "relays": 1, "max_rounds": 2},
-        pytest.param({}, marks=pytest.mark.slow),
-        pytest.param({"sources": 6, "relays": 4, "max_rounds": 4}, marks=pytest.mark.slow),
-        pytest.param(
-            {"sources": 9, "relays": 1, "max_rounds": 7, "strategies": ONLINE}, marks=pytest.mark.slow
-        ),
-    ],
+    then_exhaustive(
+        [
+            {},
+            {"sources": 2, "relays": 1, "max_rounds": 2},
+            {"sources": 6, "relays": 4, "max_rounds": 4},
+            {"sources": 9, "relays": 1, "max_rounds": 7, "strategies": ONLINE},
+        ]
+    ),
     ids=str,
 )
 def test_no_built_in_strategy_takes_a_fallback(no_fallback, fusions, keys):

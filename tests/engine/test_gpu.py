@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT, environment
+from support import ROOT, environment, then_exhaustive
 
 pytestmark = [
     pytest.mark.slow,
@@ -79,10 +79,17 @@ def benchmark(line):
 
 @pytest.mark.parametrize(
     ("job", "least", "most"),
-    [  # at least, each strategy reads the 24 gains of each frame at each point
-        ("--card T4 --job long --played 4096", 5 * 3, 150),
-        ("--card A100 --job short --played 1024 sources=4 max_rounds=4 strategies=upper-bound", 3, 6700 / 4),
-    ],
+    then_exhaustive(
+        [  # at least, each strategy reads the 24 gains of each frame at each point
+            ("--card T4 --job long --played 256 strategies=strategy2", 3, 150 / 5),
+            ("--card T4 --job long --played 4096", 5 * 3, 150),
+            (
+                "--card A100 --job short --played 1024 sources=4 max_rounds=4 strategies=upper-bound",
+                3,
+                6700 / 4,
+            ),
+        ]
+    ),
 )
 def test_a_million_frames_move_few_bytes(job, least, most):
     [moved] = re.findall(r"All move (\d+) GB", benchmark(f"gpu.py {job}"))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import ONE_LINK, ROOT, SMALL, by_program, nearly
+from support import ONE_LINK, ROOT, SMALL, by_program, nearly, then_exhaustive
 
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembler import assemble
@@ -30,13 +30,16 @@ def preparation_of(function, **keys):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "program", "keys"),
-    [
-        ("interferer", "cpu", {"sampling": "importance"}),
-        ("split_in_a_scan", "cpu", {"blocklength": 50, "time_correlation": 0.5}),
-        ("split_in_each_round", "gpu", {}),
-        ("complex_gains", "cpu", {"modulation": "qpsk"}),
-        ("sending_together", "cpu", {}),
-    ],
+    then_exhaustive(
+        [
+            ("interferer", "cpu", {"sampling": "importance"}),
+            ("split_in_a_scan", "cpu", {"blocklength": 50, "time_correlation": 0.5}),
+            ("split_in_each_round", "gpu", {}),
+            ("complex_gains", "cpu", {"modulation": "qpsk"}),
+            ("sending_together", "cpu", {}),
+        ],
+        2,
+    ),
 )
 @pytest.mark.filterwarnings("ignore:.*importance weights")
 def test_a_tuned_protocol_gives_the_plain_numbers(monkeypatch, no_fallback, name, program, keys):
@@ -44,6 +47,7 @@ def test_a_tuned_protocol_gives_the_plain_numbers(monkeypatch, no_fallback, name
     assert_as_plain(program, PROTOCOLS[name], **SMALL | keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "drawn"), [("restated", 0), ("interferer", 2), ("split_in_a_scan", 2 * 2)])
 def test_what_follows_from_the_key_alone_is_prepared(name, drawn):
     assert preparation_of(PROTOCOLS[name], sources=2, relays=1, max_rounds=2).size == drawn

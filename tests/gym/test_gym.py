@@ -46,7 +46,7 @@ def test_the_vector_form_resets_only_the_marked_frames_and_samples_under_our_mas
     assert environments.single_action_space.sample(np.array([False, True, False])) == 1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_the_async_mode_plays_as_the_sync_one():
     def played(mode):

@@ -215,7 +215,7 @@ def test_the_truth_never_changes_a_decision_while_what_is_told_stays(strategy):
     assert (omamrc.replay(information, 2, strategy=strategy, told=told[::-1]).nodes != nodes).any()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_policy_trained_under_imperfect_csi_beats_the_paper():
     # What is told says nothing here, so Strategy 1 often passes over relays that are better on average.
     links = {"source_relay": 10, "relay_destination": 3}

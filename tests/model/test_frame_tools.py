@@ -91,6 +91,7 @@ def test_what_is_told_follows_other_snrs(csi):
     assert frame.restart(told=snr[1:, :, 0] + 2).known.direct.tolist() == [2] * 3
 
 
+@pytest.mark.slow
 def test_what_cannot_keep_an_option_is_refused():
     frame = one(csi="average", harq="chase", modulation="qpsk")
     for attempt, message in (
@@ -106,6 +107,7 @@ def test_what_cannot_keep_an_option_is_refused():
     np.testing.assert_allclose(frame.state.known.replace(direct=reported).direct, reported, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_invalid_node_or_number_is_no_outage():
     frame = one(snr_db=-99)
 

@@ -9,14 +9,18 @@ import numpy as np
 import pytest
 from literal import Frame
 from scipy import stats
-from support import DATA, ONLINE, first_is_quick, members, random_channels
+from support import DATA, ONLINE, exhaustive, first_is_quick, members, random_channels
 
 import omamrc_jax as omamrc
 
 CASES = json.loads((DATA / "frames.json").read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize("case", first_is_quick(CASES), ids=lambda case: f"{len(case['rates'])}-sources")
+@pytest.mark.parametrize(
+    "case",
+    [*first_is_quick(CASES[:4]), *exhaustive(CASES[4:])],
+    ids=lambda case: f"{len(case['rates'])}-sources",
+)
 def test_reference_frames(case):
     for strategy, expected in case["expected"].items():
         trace = omamrc.replay(case["information"], case["rates"], case["alpha"], case["max_rounds"], strategy)

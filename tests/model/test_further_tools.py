@@ -6,7 +6,16 @@ import numpy as np
 import pytest
 from literal import Frame
 from scipy import integrate, stats
-from support import DATA, SMALL, assert_proportion, first_is_quick, members, own_numbers, random_channels, run
+from support import (
+    DATA,
+    SMALL,
+    assert_proportion,
+    members,
+    own_numbers,
+    random_channels,
+    run,
+    then_exhaustive,
+)
 
 import omamrc_jax as omamrc
 
@@ -51,7 +60,8 @@ def test_lengths_are_checked():
     assert rounds.tolist() == [0, -1, -1, -1]
 
 
-@pytest.mark.parametrize("sources", first_is_quick([3, 5]))
+@pytest.mark.slow
+@pytest.mark.parametrize("sources", [3, 5])
 def test_sets_after_are_what_each_node_would_deliver(sources):
     def sets(information):
         return omamrc.step(omamrc.start(information), 1).known.sets_after
@@ -69,7 +79,8 @@ def test_sets_after_are_what_each_node_would_deliver(sources):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*was trained")
-def test_a_protocol_that_calls_a_policy_gets_the_counts_of_the_strategy():
+@pytest.mark.parametrize("is_a_file", then_exhaustive([True, False]))
+def test_a_protocol_that_calls_a_policy_gets_the_counts_of_the_strategy(is_a_file):
     def calling(policy):
         @omamrc.protocol
         def play(frame):
@@ -81,14 +92,10 @@ def test_a_protocol_that_calls_a_policy_gets_the_counts_of_the_strategy():
         return play
 
     path = DATA / "policy_v2.npz"
-    schemes = {
-        "a": omamrc.learned,
-        "b": calling(omamrc.learned),
-        "c": path,
-        "d": calling(omamrc.load_policy(path)),
-    }
+    given, policy = (path, omamrc.load_policy(path)) if is_a_file else (omamrc.learned, omamrc.learned)
+    schemes = {"a": given, "b": calling(policy)}
     result = run(**SMALL | {"strategies": schemes}, max_rounds=2, snr_db=-2)
-    rows = [own_numbers(row, "strategy") for row in result.rows]
-    assert rows[0] == rows[1] and rows[2] == rows[3] and result.scenario.strategies["a"] == "learned"
+    theirs, ours = (own_numbers(row, "strategy") for row in result.rows)
+    assert theirs == ours and (is_a_file or result.scenario.strategies["a"] == "learned")
     with pytest.raises(omamrc.InputError, match="a policy plans on what a node will send"):
         run(**SMALL | {"strategies": [schemes["b"]]}, harq="chase")

@@ -157,6 +157,7 @@ def test_a_function_that_changes_is_compiled_again(cpu_program, wrap):
     assert run(**DIRECT, modulation=information, snr_db=100).rows[0]["common_outage"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "message"),
     [

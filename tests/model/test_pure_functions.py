@@ -130,7 +130,7 @@ class TestCompiled(Cases):
         self.check(function, expected)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 class TestOneOperationAtATime(Cases):
     @chex.variants(without_jit=True, with_device=True)
     @parameterized.named_parameters((name, *case) for name, case in CASES.items())

@@ -14,7 +14,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-from support import COMMAND, command, environment, own_numbers, posix_only, run
+from support import COMMAND, command, environment, own_numbers, posix_only, run, then_exhaustive
 
 import omamrc_jax as omamrc
 from omamrc_jax._runs import cluster, simulation
@@ -83,10 +83,12 @@ def test_two_processes_give_the_numbers_of_one(tmp_path, on_loopback, key, value
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "launcher",
-    [
-        "mpirun.openmpi --allow-run-as-root --oversubscribe --bind-to none --mca oob_tcp_if_include lo",
-        "mpirun.mpich -launcher fork -iface lo",
-    ],
+    then_exhaustive(
+        [
+            "mpirun.openmpi --allow-run-as-root --oversubscribe --bind-to none --mca oob_tcp_if_include lo",
+            "mpirun.mpich -launcher fork -iface lo",
+        ]
+    ),
 )
 def test_mpirun_gives_the_numbers_of_one_process(tmp_path, on_loopback, launcher):
     if not shutil.which(launcher.split()[0]):
@@ -232,7 +234,7 @@ def test_simulate_saves_on_sigterm_before_the_programs_own_handler_runs(tmp_path
 
 
 @posix_only
-@pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM", "SIGKILL"])
+@pytest.mark.parametrize("stop", then_exhaustive(["SIGINT", "SIGKILL", "SIGTERM"], 2))
 @pytest.mark.slow
 def test_a_stopped_run_resumes_to_the_same_numbers(tmp_path, stop):
     def counted():

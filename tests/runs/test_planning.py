@@ -75,7 +75,7 @@ def test_the_envelope_is_not_biased_upward():
     assert abs(np.mean(errors)) <= SIGMAS * np.std(errors) / np.sqrt(len(errors))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_best_response_is_within_half_a_percent_of_the_full_search():
     generator = np.random.default_rng(11)
     shapes = {"source_relay": (3, 3), "source_destination": 3, "relay_relay": (3, 3), "relay_destination": 3}

@@ -77,6 +77,7 @@ def test_a_strategy_can_read_the_past():
     assert omamrc.replay(np.zeros((1, 6, 4)), strategy=next_node).nodes.tolist() == [[1, 3, 5]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("strategy", "message"),
     [
@@ -144,7 +145,7 @@ def test_learned_runs_on_a_network_too_large_to_train_on():
         omamrc.train(omamrc.Scenario(sources=12, relays=16, max_rounds=12))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_under_link_adaptation_the_evaluation_shows_the_rates():
     scenario = omamrc.Scenario(
         sources=2, relays=2, max_rounds=1, snr_db=3, rate_choices="0.5:0.5:3", frames=1e4

@@ -23,6 +23,7 @@ from support import (
     own_numbers,
     run,
     standard_error,
+    then_exhaustive,
 )
 
 import omamrc_jax as omamrc
@@ -156,7 +157,7 @@ def test_the_intervals_of_real_numbers_cover(frames):
 
 @pytest.mark.filterwarnings("ignore:.*importance weights")
 @pytest.mark.parametrize("keys", [{}, {"sampling": "importance"}, {"precision": 0.005}], ids=str)
-@pytest.mark.parametrize("program", ["cpu", "gpu"])
+@pytest.mark.parametrize("program", then_exhaustive(["cpu", "gpu"]))
 @pytest.mark.slow
 def test_real_numbers_depend_on_neither_workers_nor_interruptions(tmp_path, monkeypatch, keys, program):
     monkeypatch.setattr(devices, "free_memory", lambda: 2**27)
@@ -203,6 +204,7 @@ def test_merging_channels_and_a_paired_extra():
     assert result.difference("a", "b", "gain")["difference"].tolist() == [0]
 
 
+@pytest.mark.slow
 def test_only_a_run_with_a_protocol_writes_the_new_formats(tmp_path):
     for result, version in ((run(**ONE_LINK, frames=99), 2), (run(**MEASURING, frames=99), 3)):
         for kind in ("csv", "json", "mat"):
@@ -231,6 +233,7 @@ def failing(frame, value):
     return jnp.where(frame.state.decoded[0], 1, value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parts", "message"),
     [
@@ -258,7 +261,7 @@ def test_a_faulty_outcome_is_named(parts, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("program", ["cpu", "gpu"])
+@pytest.mark.parametrize("program", then_exhaustive(["cpu", "gpu"]))
 @pytest.mark.parametrize(
     ("faulty", "message"),
     [
@@ -316,6 +319,7 @@ def by_shannon(frame):
     return omamrc.step(frame.state, 0, information=omamrc.mutual_information(frame.snr[1, 0])).outcome()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("function", "keys"),
@@ -352,11 +356,13 @@ def test_sources_that_relay_keeps_chase_combining():
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "keys",
-    [
-        {"harq": "chase", "modulation": "16qam", "csi": "average"},
-        {"harq": "single-user", "shadowing_db": 4, "time_correlation": 0, "csi": "outdated"},
-        {"blocklength": 20, "csi": "noisy", "csi_correlation": 0.5},
-    ],
+    then_exhaustive(
+        [
+            {"blocklength": 20, "csi": "noisy", "csi_correlation": 0.5},
+            {"harq": "chase", "modulation": "16qam", "csi": "average"},
+            {"harq": "single-user", "shadowing_db": 4, "time_correlation": 0, "csi": "outdated"},
+        ]
+    ),
     ids=str,
 )
 def test_with_no_relay_to_help_the_examples_are_strategy_1_under_any_option(keys):
@@ -376,7 +382,7 @@ def test_with_no_relay_to_help_the_examples_are_strategy_1_under_any_option(keys
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("program", ["plain", "cpu"])
+@pytest.mark.parametrize("program", then_exhaustive(["cpu", "plain"]))
 def test_a_rate_equal_to_its_links_information_never_fails(program):
     keys = SMALL | {"strategies": [OWN.rates_for_each_frame], "frames": 1e5}
     [row] = by_program(program, **keys, snr_db=1, modulation="16qam")

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DATA, SIGMAS, command, nearly, run, standard_error
+from support import DATA, SIGMAS, command, nearly, run, standard_error, then_exhaustive
 
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembler import assemble
@@ -74,7 +74,9 @@ def weighted(scores):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("weigh", [lambda scores: scores * WEIGHTS, weighted], ids=["bare", "jitted"])
+@pytest.mark.parametrize(
+    "weigh", then_exhaustive([weighted, lambda scores: scores * WEIGHTS]), ids=["jitted", "bare"]
+)
 def test_a_changed_array_changes_the_run_the_replay_and_the_fingerprint(cpu_program, tmp_path, weigh):
     def mine(known):
         return known.best(weigh(known.direct))
@@ -114,6 +116,7 @@ def own_rates(frame):
     return frame.restart(rates=jnp.where(frame.snr[0, 0, 0] > 1, 2.0, 0.5)).outcome()
 
 
+@pytest.mark.slow
 def test_a_checkpoint_from_before_the_bits_of_each_source_resumes_and_merges(tmp_path):
     scenario = omamrc.Scenario(
         **LINK | {"sources": 2, "max_rounds": 0, "frames": 5000}, strategies=[own_rates]

@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special
-from support import ONE_LINK, SMALL, assert_proportion, by_program, in_process, own_numbers, run
+from support import (
+    ONE_LINK,
+    SMALL,
+    assert_proportion,
+    by_program,
+    in_process,
+    own_numbers,
+    run,
+    then_exhaustive,
+)
 
 import omamrc_jax as omamrc
 
@@ -46,7 +55,7 @@ def test_a_value_may_be_a_shape_or_decide_a_branch():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("program", ["cpu", "gpu"])
+@pytest.mark.parametrize("program", then_exhaustive(["cpu", "gpu"]))
 def test_laws_strategies_and_memories_take_them_too(compilations, program):
     def fading(key, shape, antennas, gain):
         return gain * omamrc.rayleigh(key, (antennas, *shape)).sum(axis=0)
@@ -78,7 +87,7 @@ def test_laws_strategies_and_memories_take_them_too(compilations, program):
     assert not compilations
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:.*importance weights")
 def test_a_law_keeps_its_value_under_importance_sampling_and_in_a_callback():
     def modulation(snr, share):

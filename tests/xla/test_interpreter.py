@@ -120,13 +120,13 @@ def seeds(quick, slow, all_of_them):
     ]
 
 
-@pytest.mark.parametrize("seed", seeds(1, 4, 30))
+@pytest.mark.parametrize("seed", seeds(0, 2, 30))
 def test_generated_functions_with_the_frames_last(no_fallback, seed):
     function = generated(seed, len(FUSABLE + OTHERS), FUSABLE + OTHERS)
     chex.assert_trees_all_equal(with_frames_last(function, inputs(seed)), by_jax(function, inputs(seed)))
 
 
-@pytest.mark.parametrize("seed", seeds(1, 8, 30))
+@pytest.mark.parametrize("seed", seeds(1, 4, 30))
 def test_generated_functions_fused(monkeypatch, seed):
     def digest(*pool):
         numbers = jnp.concatenate([each.ravel() for each in generated(seed, len(FUSABLE), FUSABLE)(*pool)])
@@ -137,7 +137,7 @@ def test_generated_functions_fused(monkeypatch, seed):
     np.testing.assert_array_equal(found, by_jax(digest, inputs(seed)))
 
 
-@pytest.mark.parametrize("seed", seeds(0, 2, 8))
+@pytest.mark.parametrize("seed", seeds(0, 1, 8))
 def test_generated_functions_simplified_and_cut_in_two(seed):
     shapes = [(3,), (2, 3), (2, 2, 2), (4,)]
     compact = [each[..., 0] for each in inputs(seed)]
