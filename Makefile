@@ -30,9 +30,11 @@ docs: .venv/installed
 benchmark: .venv/installed
 	.venv/bin/python benchmarks/against_c.py
 
+# pip would compile the bytecode on one core, and that of the libraries' own tests too.
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	.venv/bin/python -m pip install -q -e ".[test]"
+	.venv/bin/python -m pip install -q --no-compile -e ".[test]"
+	-.venv/bin/python -m compileall -qq -j 0 -x /tests/ .venv/lib omamrc_jax
 	touch $@
 
 # XLA's GPU compiler. It is kept apart, or JAX would complain of the missing driver.

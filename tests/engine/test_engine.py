@@ -123,6 +123,8 @@ def test_counts_equal_those_of_replay(cpu_program, keys):
     "keys",
     [
         {},
+        # Every point skips frames, and a few that fail have the very key at which the first one cuts.
+        {"snr_db": "2,5,8", "frames": 1e5},
         pytest.param(
             {"strategies": "upper-bound", "relays": 4}, marks=pytest.mark.slow
         ),  # with a shorter search first
@@ -238,7 +240,9 @@ def test_a_users_function_is_held_to_the_plain_program(monkeypatch, forgetful):
         return inputs[0] if name == "rev" else rearranged(layout, name, params, inputs, types)
 
     def reversing(known):
-        return known.best(jnp.flip(known.direct))
+        """The fault shows in less than 1% of the frames."""
+        is_rare = jax.random.uniform(known.key) < 0.003
+        return known.best(jnp.where(is_rare, jnp.flip(known.direct), known.direct))
 
     keys, rearranged = SMALL | {"strategies": [reversing]}, frames_last.Layout.rearranged
     monkeypatch.setattr(frames_last.Layout, "rearranged", faulty)

@@ -157,6 +157,13 @@ def test_a_huge_link_does_not_swamp_a_narrow_margin():
     assert omamrc.replay(channel).decoded.tolist() == [[True, True, True]]
 
 
+@pytest.mark.parametrize(("harq", "alpha"), [("single-user", 0.5), ("chase", 1)])
+def test_rounds_that_bring_exactly_the_rate_are_enough(harq, alpha):
+    """Phase 1 and two rounds bring 1 + 1/2 + 1/2 bits, or under Chase combining an SNR of 1 + 1 + 1."""
+    trace = omamrc.replay([[[1]], [[0.999]]], 2, alpha, 2, "strategy2", harq=harq)
+    assert (trace.rounds.tolist(), trace.decoded.tolist()) == ([2, 2], [[True], [False]])
+
+
 def test_a_relays_link_to_itself_is_ignored():
     information = random_channels(4, 200, 3, 3)
     expected = omamrc.replay(information)

@@ -18,6 +18,7 @@ from support import COMMAND, command, environment, own_numbers, posix_only, run,
 
 import omamrc_jax as omamrc
 from omamrc_jax._runs import cluster, simulation
+from omamrc_jax._scenario.keys import HELP
 from omamrc_jax._xla import devices
 
 KEYS = {"strategies": "strategy1,strategy3", "snr_db": "-2,3", "frames": 150_001, "seed": 4}
@@ -174,6 +175,37 @@ def test_a_checkpoint_of_another_scenario_is_refused_and_kept(tmp_path, change, 
     with pytest.raises(omamrc.InputError, match=message):
         omamrc.simulate(omamrc.Scenario(**KEYS | change), checkpoint=path)
     assert path.read_bytes() == before
+
+
+OTHER_VALUES = [
+    {"sources": 2, "relays": 1, "max_rounds": 2, "alpha": 0.25, "rates": 2, "snr_db": 1, "seed": 5},
+    {"strategies": "strategy2", "links": {"source_relay": 3}, "power_db": 1, "vary": "alpha=1,2"},
+    {"details": True, "precision": 0.1, "sampling": "importance", "harq": "single-user", "shadowing_db": 2},
+    {"rate_choices": "1,2", "adaptation": "per-source", "rate_search": "full", "planning_frames": 500},
+    {"rate_choices": "1,2", "max_outage": 0.5, "min_rate": 1},
+    {"modulation": "qpsk", "snr_gap_db": 1, "blocklength": 99, "block_error": 0.1},
+    {"fading": "rician", "rician_k": 1, "time_correlation": 0.5, "csi": "noisy", "csi_correlation": 0.5},
+    {"fading": "nakagami", "nakagami_m": 2},
+    {"fading": lambda key, shape, gain: gain * omamrc.rayleigh(key, shape), "parameters": {"gain": 1.0}},
+    {"channels": np.random.default_rng(0).exponential(size=(500, 6, 4))},
+    {"chain_length": 5, "warm_up": 1, "frame_correlation": 0.5},
+    {
+        "source_positions": "0;1;2",
+        "relay_positions": "3;4;5",
+        "destination_position": 6,
+        "path_loss_exponent": 2,
+    },
+]
+
+
+def test_a_checkpoint_refuses_another_value_of_any_key_that_moves_a_count(tmp_path):
+    assert set(HELP) - set().union(*OTHER_VALUES) == {"frames", "compare_to"}
+    keys, path = KEYS | {"frames": 500}, tmp_path / "kept.json"
+    omamrc.simulate(omamrc.Scenario(**keys), checkpoint=path)
+    for change in OTHER_VALUES:
+        with pytest.raises(omamrc.InputError, match="another scenario") as error:
+            omamrc.simulate(omamrc.Scenario(**keys | change), checkpoint=path)
+        assert set(re.findall(r"[:;] (\w+) is ", str(error.value))) >= set(change)
 
 
 @pytest.mark.slow

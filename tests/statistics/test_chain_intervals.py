@@ -95,3 +95,18 @@ def test_they_cover_the_mean_of_a_queue(arrival):
 
 def test_an_overloaded_queue_is_unsettled():
     assert queue(0.7, warm_up=40).is_unsettled().all()
+
+
+def test_the_tallies_of_some_chains_add_up_to_that_of_all():
+    generator = np.random.default_rng(0)
+    parts = (
+        generator.integers(LENGTH // 2, size=(2, 1, 3, CHAINS)),
+        generator.normal(size=(2, 1, 2, CHAINS)),
+        generator.normal(size=(2, 1, 2, 2, CHAINS)),
+    )
+    first, second, both = (
+        ChainTally.of(*(part[..., chains] for part in parts), LENGTH)
+        for chains in (slice(5), slice(5, None), slice(None))
+    )
+    for added, whole in zip((first + second).parts, both.parts, strict=True):
+        np.testing.assert_allclose(added, whole, rtol=1e-9)

@@ -20,9 +20,9 @@ def doubled_where(needed):
     return selection.redo(lambda chunk: 2 * chunk, jnp.asarray(VALUES), needed, jnp.asarray(VALUES + 1), 32)
 
 
-@pytest.mark.parametrize("share", [0, 0.004, 0.3, 0.9, 1])
-def test_redo_replaces_just_the_needed_frames(share):
-    needed = np.random.default_rng(1).permutation(256) < 256 * share
+@pytest.mark.parametrize("count", [0, 1, 2, 32, 33, 77, 204, 205, 231, 256])
+def test_redo_replaces_just_the_needed_frames(count):
+    needed = np.random.default_rng(1).permutation(256) < count
     np.testing.assert_array_equal(doubled_where(needed), np.where(needed, 2 * VALUES, VALUES + 1))
 
 
