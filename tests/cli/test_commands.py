@@ -204,6 +204,8 @@ def test_the_manuals_python_runs(tmp_path, monkeypatch, capsys, as_users_run, pa
 
 RUN_ELSEWHERE = ("symmetric", "link_adaptation", "asymmetric", "policy_gradient")
 EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("*.py") if path.stem not in RUN_ELSEWHERE)
+# Only their files are looked at, and no other test would share their tuned kernels.
+PLAIN = ("network_size", "outdated_csi", "protocols", "relay_line")
 # These keys shorten a search or a grid that takes minutes. `make test-full` also runs each without them.
 SHORTER = {
     "modulations": {"planning_frames": 100},
@@ -231,7 +233,7 @@ def test_every_example_runs_and_writes_its_files(tmp_path, monkeypatch, as_users
         monkeypatch.setattr(omamrc, maker, partial(with_the_keys, getattr(omamrc, maker)))
     # Training has its own tests, and would take minutes here.
     monkeypatch.setattr(omamrc, "train", lambda *_, **__: "learned")
-    if name in ("network_size", "outdated_csi"):  # their many tuned kernels would compile for minutes
+    if name in PLAIN:
         monkeypatch.setenv("OMAMRC_PROGRAM", "plain")
     run_example(name, tmp_path, monkeypatch, 20_000 if name == "rare_outages" else 600)
     written = [path.relative_to(tmp_path) for path in tmp_path.glob("*/*")]

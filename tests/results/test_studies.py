@@ -59,6 +59,7 @@ def test_one_checkpoint_covers_the_grid(tmp_path):
     assert scenario.replace(alpha=2).vary == {"max_rounds": (3, 1)}
 
 
+@pytest.mark.slow
 def test_a_parameter_of_one_choice_stays_out_of_the_others():
     rayleigh, rician = run(**ONE_LINK, snr_db=0, rician_k=4, vary="fading=Rayleigh,rician", frames=1000).rows
     assert rayleigh == run(**ONE_LINK, snr_db=0, frames=1000).rows[0] | {"fading": "rayleigh"}

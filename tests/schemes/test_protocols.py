@@ -140,6 +140,7 @@ def test_a_frame_shows_its_links_and_has_its_own_key(cpu_program):
         assert abs(row[name] - truth) <= SIGMAS * standard_error(row, name) < 0.2 * truth
 
 
+@pytest.mark.slow
 def test_no_shortcut_skips_a_protocols_frames(cpu_program):
     contrary = omamrc.protocol(lambda frame: omamrc.Outcome(~frame.state.decoded, 0))
     usual, ours = run(**ONE_LINK | {"strategies": {"usual": "strategy2", "ours": contrary}}, snr_db=20).rows
