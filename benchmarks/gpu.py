@@ -85,6 +85,8 @@ def gathered_frames(scenario: omamrc.Scenario, frames: int) -> dict[str, list[fl
     """Run the `gpu` program on the CPU, and give the points at which each stage gathers a mean frame."""
     workload, points = cards.job_of(scenario)
     gathers = [is_worth_gathering(scorer) for scorer in workload.scorers]
+    if not any(gathers):
+        return {}
     points = points._replace(playing=points.playing & np.c_[gathers])  # the others need not play
     found: dict[str, dict[int, int]] = defaultdict(lambda: defaultdict(int))
 
