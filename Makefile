@@ -16,13 +16,13 @@ test-full: .venv/installed $(GPU_COMPILER)
 	.venv/bin/python -m pytest -q -n 2 -m ""
 
 lint: .venv/installed
-	.venv/bin/python -m pip install -q -e ".[lint]"
+	.venv/bin/python -m pip install -q --no-compile -e ".[lint]"
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 
 docs: .venv/installed
-	.venv/bin/python -m pip install -q -e ".[docs]"
+	.venv/bin/python -m pip install -q --no-compile -e ".[docs]"
 	.venv/bin/sphinx-build -q --fresh-env --fail-on-warning --conf-dir docs . build/site
 	cp build/site/README.html build/site/index.html
 	@echo "Open build/site/index.html in a browser."

@@ -39,7 +39,8 @@ def assert_near(row, column, truth):
 @pytest.mark.parametrize("path", RECIPES, ids=lambda path: path.stem)
 def test_it_ends_in_a_figure_and_has_its_place_in_the_manual(tmp_path, monkeypatch, path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [path.name, "3000"])
+    # Each frame of the outer loop is a whole chain, and the others need 16 chains.
+    monkeypatch.setattr(sys, "argv", [path.name, "300" if path.stem == "outer_loop" else "3000"])
     with playing("plain"):  # as only the file is looked at
         runpy.run_path(str(path), run_name="__main__")
     assert (tmp_path / f"{path.stem}.png").read_bytes().startswith(b"\x89PNG")

@@ -153,6 +153,7 @@ def run_example(name, folder, monkeypatch, frames=2000):
 
 @pytest.mark.slow
 def test_figures_and_their_examples_agree(tmp_path, monkeypatch):
+    monkeypatch.setattr("omamrc_jax._assembly.rate_plans._PLANNING_FRAMES", 2000)
     done = in_process("figures --frames 2000 --out made/here", tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
     for name in ("symmetric", "link_adaptation", "asymmetric"):
@@ -211,6 +212,7 @@ SHORTER = {
     "modulations": {"planning_frames": 100},
     "network_size": {"vary": {"relays": [2, 0], "sources": [1, 2]}},
     "optimum": {"snr_db": 0},
+    "outdated_csi": {"strategies": "strategy1"},
     "rate_planning": {"planning_frames": 2000},
     "retransmissions": {"planning_frames": 100},
 }
@@ -231,7 +233,8 @@ def test_every_example_runs_and_writes_its_files(tmp_path, monkeypatch, as_users
 
     for maker in ("Scenario", "load_scenario") if keys else ():
         monkeypatch.setattr(omamrc, maker, partial(with_the_keys, getattr(omamrc, maker)))
-    # Training has its own tests, and would take minutes here.
+    # Training and designing have their own tests, and would take minutes here.
+    monkeypatch.setattr(omamrc, "optimize", partial(omamrc.optimize, effort=0.05))
     monkeypatch.setattr(omamrc, "train", lambda *_, **__: "learned")
     if name in PLAIN:
         monkeypatch.setenv("OMAMRC_PROGRAM", "plain")

@@ -119,7 +119,7 @@ def test_the_power_split_lands_within_half_a_percent_of_a_grid_search():
     assert omamrc.simulate(best).rows[0]["throughput"] >= 0.995 * best_of({"power_db": splits}, **keys)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_stated_distance_is_kept_and_a_design_never_gets_worse():
     scenario = omamrc.Scenario(**LINE)
     [place] = omamrc.optimize(scenario, min_distance=0.7, effort=0.05, report=None).relay_positions

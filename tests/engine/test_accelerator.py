@@ -78,7 +78,7 @@ def test_the_last_of_16_processes_gets_its_share_of_real_sums(monkeypatch):
     assert 0.5 < frames / (1e7 / 16) < 1.1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_real_sums_do_not_depend_on_the_dispatches_or_the_memory(monkeypatch):
     keys = SMALL | {"sampling": "importance", "snr_db": "0,20", "frames": 100_001}
     whole = by_program("gpu", **keys)
@@ -136,7 +136,7 @@ print(omamrc.simulate(scenario).rows == roomy)
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.skipif(sys.platform != "linux", reason="limits the address space")
 def test_a_run_goes_on_when_real_memory_runs_out(tmp_path):
     done = script(CRAMPED, tmp_path, JAX_PLATFORMS="cpu", OMAMRC_PROGRAM="gpu")

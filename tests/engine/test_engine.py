@@ -410,10 +410,10 @@ def test_the_cache_is_never_stale_and_survives_damage(tmp_path, monkeypatch, for
     def kernels_traced(folder="kept"):
         monkeypatch.setenv("OMAMRC_CACHE", folder)
         traced.clear()
-        assert run(**ONE_LINK, frames=1000).rows == expected
+        assert by_program("plain", **ONE_LINK, frames=1000) == expected  # which has the fewest kernels
         return len(traced)
 
-    traced, lowered, expected = [], compilation.lowered, run(**ONE_LINK, frames=1000).rows
+    traced, lowered, expected = [], compilation.lowered, by_program("plain", **ONE_LINK, frames=1000)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(compilation, "lowered", noting)
     everything = kernels_traced("off")

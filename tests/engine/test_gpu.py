@@ -96,6 +96,7 @@ def test_a_million_frames_move_few_bytes(job, least, most):
     assert least < int(moved) <= most
 
 
+@pytest.mark.exhaustive
 def test_the_commands_for_a_card_run_without_one():
     assert "The counts agree" in benchmark("card.py counts --frames 3000 --strategies strategy2")
     assert benchmark("card.py speed --seconds 0.01 --strategies strategy2").count("frames/s") == 2

@@ -38,7 +38,6 @@ def preparation_of(function, **keys):
             ("complex_gains", "cpu", {"modulation": "qpsk"}),
             ("sending_together", "cpu", {}),
         ],
-        2,
     ),
 )
 @pytest.mark.filterwarnings("ignore:.*importance weights")
@@ -77,7 +76,7 @@ def test_a_key_that_depends_on_the_point_is_not_shared():
     assert_as_plain("cpu", play, **ONE_LINK)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_protocol_that_draws_its_own_frames_does_not_stall():
     @omamrc.protocol
     def play(frame):

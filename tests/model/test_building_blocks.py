@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from literal import Frame
 from scipy import special, stats
-from support import members, random_channels
+from support import members, random_channels, then_exhaustive
 
 import omamrc_jax as omamrc
 
@@ -123,7 +123,7 @@ def test_draws_are_compiled_whole_even_outside_jit():
         assert "jit" in steps and not any(name.startswith("random") for name in steps)
 
 
-@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("derivative", then_exhaustive([jax.jacrev, jax.jacfwd]))
 @pytest.mark.slow
 def test_the_smooth_functions_have_their_true_derivatives(derivative):
     snr = np.float32([0, 1e-3, 0.4, 1, 3, 1e4])

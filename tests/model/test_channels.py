@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.io
 from scipy import integrate, stats
-from support import ONE_LINK, ONLINE, assert_proportion, example, random_channels, run
+from support import ONE_LINK, ONLINE, assert_proportion, example, random_channels, run, then_exhaustive
 
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembler import assemble
@@ -201,7 +201,7 @@ def test_other_laws_may_be_drawn_afresh_each_round():
     )
 
 
-@pytest.mark.parametrize("strategy", [*ONLINE, "lookahead", "learned"])
+@pytest.mark.parametrize("strategy", then_exhaustive(["lookahead", *ONLINE, "learned"], 2))
 @pytest.mark.slow
 def test_the_truth_never_changes_a_decision_while_what_is_told_stays(strategy):
     information = random_channels(5, 4 * 500, 2, 2).reshape(500, 4, 4, 3)

@@ -18,7 +18,7 @@ CASES = json.loads((DATA / "frames.json").read_text(encoding="utf-8"))
 
 @pytest.mark.parametrize(
     "case",
-    [*first_is_quick(CASES[:4]), *exhaustive(CASES[4:])],
+    [*first_is_quick(CASES[:2]), *exhaustive(CASES[2:])],
     ids=lambda case: f"{len(case['rates'])}-sources",
 )
 def test_reference_frames(case):
@@ -109,7 +109,7 @@ def test_a_channel_for_each_round_and_a_misled_scheduler_follow_the_rules(strate
     assert_same_frames(information, [1.5, 2], 1 if harq == "chase" else 0.5, 3, strategy, harq, outdated)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_no_strategy_beats_the_upper_bound_on_any_frame():
     information = with_and_without_ties(5000, 3, 3)
     bound = omamrc.replay(information, [1, 1.5, 0.5], strategy="upper-bound")

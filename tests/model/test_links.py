@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
-from support import ONE_LINK, SIGMAS, assert_proportion, first_is_quick, run, standard_error
+from support import ONE_LINK, SIGMAS, assert_proportion, first_is_quick, run, standard_error, then_exhaustive
 
 import omamrc_jax as omamrc
 from omamrc_jax._model.information import Modulation, gaussian_information
@@ -144,7 +144,7 @@ def test_link_tables_have_a_row_per_sender():
     assert table.tolist() == [[1, 2, 3], [-np.inf, 4, 6], [5, -np.inf, 7]]
 
 
-@pytest.mark.parametrize("wrap", [lambda inner: inner, jax.jit], ids=["plain", "nested"])
+@pytest.mark.parametrize("wrap", then_exhaustive([jax.jit, lambda inner: inner]), ids=["nested", "plain"])
 @pytest.mark.slow
 def test_a_function_that_changes_is_compiled_again(cpu_program, wrap):
     table = np.ones(5000, np.float32)

@@ -57,7 +57,9 @@ def on_loopback():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("key", "value"), [("sampling", "importance"), ("chain_length", 40)])
+@pytest.mark.parametrize(
+    ("key", "value"), then_exhaustive([("sampling", "importance"), ("chain_length", 40)])
+)
 def test_two_processes_give_the_numbers_of_one(tmp_path, on_loopback, key, value):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]

@@ -81,14 +81,14 @@ def test_any_extra_is_drawn(delays):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", VALIDATION.PROTOCOL_CASES, ids=lambda case: case.setting)
-def test_the_example_protocols_have_their_closed_forms(cpu_program, case):
+def test_the_example_protocols_have_their_closed_forms(case):
     published = [0.5599, 0.07333, 0.091849, 0.095163, 0.8603]
     assert case.value == pytest.approx(published[VALIDATION.PROTOCOL_CASES.index(case)], rel=1e-4)
     [row] = run(**VALIDATION.SHARED | case.keys).rows
     assert abs(row[case.metric] - case.value) <= SIGMAS * standard_error(row, case.metric) < 0.02 * case.value
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_example_protocols_on_the_papers_network():
     result = run(strategies=["strategy1", "upper-bound", *OWN.PROTOCOLS.items()], snr_db="-10,0")
     low, middle = ({row["strategy"]: row for row in result.select(snr_db=at).rows} for at in (-10, 0))
@@ -353,17 +353,15 @@ def test_sources_that_relay_keeps_chase_combining():
     assert abs(row["common_outage"] - (1 - np.exp(-3 / 20))) <= SIGMAS * standard_error(row, "common_outage")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "keys",
-    then_exhaustive(
-        [
-            {"blocklength": 20, "csi": "noisy", "csi_correlation": 0.5},
-            {"harq": "chase", "modulation": "16qam", "csi": "average"},
-            {"harq": "single-user", "shadowing_db": 4, "time_correlation": 0, "csi": "outdated"},
-        ]
-    ),
+    [
+        {"blocklength": 20, "csi": "noisy", "csi_correlation": 0.5},
+        {"harq": "chase", "modulation": "16qam", "csi": "average"},
+        {"harq": "single-user", "shadowing_db": 4, "time_correlation": 0, "csi": "outdated"},
+    ],
     ids=str,
 )
 def test_with_no_relay_to_help_the_examples_are_strategy_1_under_any_option(keys):

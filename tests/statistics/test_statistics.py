@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import SIGMAS, assert_covers, assert_proportion, run, standard_error, then_exhaustive
+from support import SIGMAS, assert_covers, assert_proportion, run, standard_error
 
 import omamrc_jax as omamrc
 
@@ -147,8 +147,8 @@ def gaps(frames, seeds):
     ]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("frames", then_exhaustive([1e4, 3e5]))
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("frames", [1e4, 3e5])
 def test_the_interval_of_the_gap_closed_covers_where_events_are_few(frames):
     [truth], found = gaps(1e8, [10**6]), gaps(frames, range(150))
     assert truth.high - truth.low < 0.1

@@ -77,8 +77,8 @@ outage()
 """
 
 
+@pytest.mark.exhaustive
 @posix_only
-@pytest.mark.slow
 def test_an_edit_of_the_package_plays_exactly_when_python_has_loaded_it(tmp_path):
     shutil.copytree(ROOT / "omamrc_jax", tmp_path / "omamrc_jax")
     (tmp_path / "omamrc_jax" / ".#x.py").symlink_to("nowhere")
@@ -109,7 +109,7 @@ print(*omamrc.simulate(scenario).difference("solving", "strategy2")["difference"
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_strategy_that_needs_lapack_runs_twice(tmp_path):
     assert [python(SOLVING, tmp_path) for _ in range(2)] == [["0.0"]] * 2
 
