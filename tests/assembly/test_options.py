@@ -150,7 +150,9 @@ def covering_cases():
             allowed = [new for new in values({option: OPTIONS[option]}) if allows(case, new)]
             gains = [sum(weights[frozenset((new, old))] for old in case) for new in allowed]
             case = case | {allowed[np.argmax(gains + generator.random(len(gains)))]}
-        return case - {PROTOCOL} | {("strategies", "strategy1")} if PROTOCOL in case else case
+        if PROTOCOL in case:  # it plays beside a scheme, so the case needs one
+            return (case - {PROTOCOL}) | {("strategies", "strategy1")}
+        return case
 
     generator, cases, left = np.random.default_rng(0), [], EVERY_VALUE + EVERY_PAIR
     while left:
