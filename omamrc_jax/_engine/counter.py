@@ -15,6 +15,7 @@ from jaxtyping import Int
 
 from .._errors import InputError, first_line
 from .._statistics.tally import Tally, joined
+from .._statistics.weights import WeightedTally
 from .._xla import devices
 from .batches import Batch, batches_of
 from .dispatching import Dispatcher, FrameRange
@@ -216,11 +217,12 @@ class Counter:
         points = len(batch.places)
         counts, flagged = self._packing.products(bit_pairs[:, :points].sum(axis=0, dtype=np.int64), frames)
         first_part, *later_parts = [None] if products is None else np.concatenate(products)
-        new = Tally(counts, first_part)
+        kind = WeightedTally if self.workload.scorers[0].reweigh else Tally
+        new = kind(counts, first_part)
         if extrema is not None:
             greatest = extrema[:, :points].max(axis=0).astype(float)
-            new = Tally(counts, first_part, greatest, batch.offsets[:points].astype(float))
+            new = kind(counts, first_part, greatest, batch.offsets[:points].astype(float))
         self.workload.check(flagged.sum(axis=0), new.extrema, batch.playing)
         total = new if total is None else total.measured_from(new.offsets) + new
         # Block by block in order, so that the rounding does not depend on the workers.
-        return Tally(total.counts, reduce(add, later_parts, total.products), total.extrema, total.offsets)
+        return kind(total.counts, reduce(add, later_parts, total.products), total.extrema, total.offsets)

@@ -1,6 +1,6 @@
 """The place of each feature in a tally, and the estimates that follow from the features.
 
-A new metric is a method of `Measures`, and a line in its `columns`.
+A new metric is a method of `Measures`, and a line in each of its `columns` and `linearised`.
 """
 
 from __future__ import annotations
@@ -9,27 +9,14 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._scenario.keys import Keys
-from .._statistics.chains import ChainTally
 from .._statistics.counts import Traits
-from .._statistics.estimates import (
-    ONE,
-    Estimate,
-    Linearised,
-    Quantity,
-    Values,
-    cautious_chance,
-    chance,
-    has_reliable_weights,
-    interval,
-    ratio,
-    with_typical_weight,
-)
+from .._statistics.estimates import ONE, Estimate, Linearised, Quantity, Values
 from .._statistics.tally import Tally
 
 METRICS = ("throughput", "normalized_throughput", "mean_rounds")
@@ -177,10 +164,22 @@ class Measures:
     def named(self, stem: str) -> dict[str, int]:
         return {name: at for name, at in self.int_places.items() if name.startswith(stem)}
 
-    def _ratio(self, above: Quantity, below: Quantity = ONE) -> Linearised:
+    @cached_property
+    def _maxima(self) -> Float[np.ndarray, " features"]:
+        """The greatest mean of each feature, which weights alone could exceed."""
         maxima = np.full(self.tally.sums.shape[-1], np.inf)
         maxima[list(self.int_places.values())] = list(self.features.maxima.values())
-        return ratio(self.tally, above, below, maxima)
+        return maxima
+
+    @property
+    def _burst(self) -> Values:
+        """The most frames that a rare event may last. A memory may hold a whole chain in a rare state."""
+        if self._traits.has_memory:
+            return self.tally.frames / self.tally.samples
+        return self.features.longest_fade
+
+    def _ratio(self, above: Quantity, below: Quantity = ONE) -> Linearised:
+        return self.tally.ratio(above, below, self._maxima)._replace(burst=self._burst)
 
     def _rounds(self, name: str = "mean_rounds") -> Quantity:
         return Quantity({self.int_places[name]: 1.0}, 0, self.features.max_rounds)
@@ -214,7 +213,9 @@ class Measures:
         if column in METRICS:
             return self._ratio(*self._parts(column))
         if column in self._probabilities:
-            return self._linearised_chance(self._probabilities[column])
+            draws = self._traits.has_unweighted_draws
+            mean = self.tally.mean_of_flag(self._probabilities[column], self._maxima, draws)
+            return mean._replace(burst=self._burst)
         if column in self.int_places:  # a source also sends in phase 1
             counted = self._ratio(Quantity({self.int_places[column]: 1.0}, 0, self.features.maxima[column]))
             return counted._replace(value=counted.value + (column in self.named("sends_s")))
@@ -226,30 +227,19 @@ class Measures:
             return Linearised(
                 self.rates[:, int(column.removeprefix("rate_s")) - 1], {0: 0 * self.alpha}, 0, 0
             )
-        real = self.real[column]
-        return self._linearised_extra(real)
-
-    def _linearised_extra(self, real: Quantity) -> Linearised:
-        # An unseen frame may lie as far off as those seen lie apart. If they agree, their size is the scale.
-        size = np.where(real.most == 0, 1, np.abs(real.most))
-        span = np.where(real.most > real.least, real.most - real.least, size)
-        return self._ratio(real)._replace(down=span, up=span)
+        return self.tally.mean_of_real(self.real[column])._replace(burst=self._burst)
 
     def chance(self, feature: int) -> Estimate:
         """Estimate the mean of a feature that is 0 or 1."""
-        return chance(self.tally, feature)
+        return self.tally.chance(feature, self._burst)
 
     def _cautious_chance(self, feature: int) -> Estimate:
-        return cautious_chance(self.tally, feature, self._traits.has_unweighted_draws)
-
-    def _linearised_chance(self, feature: int) -> Linearised:
-        found = self._ratio(Quantity({feature: 1.0}, 0, 1))
-        return with_typical_weight(self.tally, feature, self._traits.has_unweighted_draws, found)
+        return self.tally.cautious_chance(feature, self._burst, self._traits.has_unweighted_draws)
 
     def _bounded(self, above: Quantity, below: Quantity = ONE) -> Estimate:
         # A range that was only seen is no true bound.
         is_seen = not self.real.keys().isdisjoint((SLOTS, BITS)) and below is not ONE
-        return interval(self.tally, self._ratio(above, below)).clipped(
+        return self.tally.interval(self._ratio(above, below)).clipped(
             0, np.inf if is_seen else above.most / below.least
         )
 
@@ -260,7 +250,7 @@ class Measures:
         """Estimate this scheme's metric less another's. They are paired, as both have the same tally."""
         if other.scheme == self.scheme:
             return Estimate(*np.zeros((3, len(self.alpha))))
-        return interval(self.tally, self.linearised(metric).minus(other.linearised(metric)))
+        return self.tally.interval(self.linearised(metric).minus(other.linearised(metric)))
 
     def _bits_per_energy(self) -> Linearised:
         assert self.powers
@@ -277,7 +267,7 @@ class Measures:
         outages = self.tally.counts[:, 0, list(self.named("outage_").values())]
         is_lost = (outages == self.tally.frames[:, None]).all(axis=1)
         with np.errstate(all="ignore"):
-            value, low, high = interval(self.tally, self._bits_per_energy())
+            value, low, high = self.tally.interval(self._bits_per_energy())
             inverses = [1 / value, 1 / high, 1 / np.maximum(low, 0)]
         return Estimate(*np.where(is_lost | ~(value > 0), np.nan, inverses))
 
@@ -298,7 +288,7 @@ class Measures:
                 )
             columns["energy_per_bit"] = self._energy_per_bit()
         return columns | {
-            name: chances.get(name) or interval(self.tally, self.linearised(name)) for name in self._extras
+            name: chances.get(name) or self.tally.interval(self.linearised(name)) for name in self._extras
         }
 
     @property
@@ -307,8 +297,10 @@ class Measures:
         return [name for name in self.real if name not in ours]
 
     def is_unsettled(self) -> Bool[np.ndarray, " rows"]:
-        """Say whether the numbers still change in time, which those of independent frames never do."""
-        return np.zeros(len(self.alpha), bool)
+        """Say whether the throughput or an extra still changes in time."""
+        if not (self._traits.has_memory or self.features.is_measured):  # it starts from its stationary law
+            return np.zeros(len(self.alpha), bool)
+        return self.tally.has_drifted([self.linearised(name) for name in ("throughput", *self._extras)])
 
     @property
     def outages(self) -> dict[str, int]:
@@ -316,9 +308,7 @@ class Measures:
 
     def has_reliable_weights(self) -> Bool[np.ndarray, " rows"]:
         draws = self._traits.has_unweighted_draws
-        return np.all(
-            [has_reliable_weights(self.tally, at, draws) for at in self._probabilities.values()], axis=0
-        )
+        return np.all([self.tally.is_reliable(at, draws) for at in self._probabilities.values()], axis=0)
 
     def has_converged(self, precision: Values) -> Bool[np.ndarray, " rows"]:
         """Say whether the throughput is within `precision`, with both setbacks and successes seen."""
@@ -333,50 +323,3 @@ class Measures:
         return (np.minimum(setbacks, successes) >= _ENOUGH_EVENTS) & (
             np.maximum(high - value, value - low) <= precision * value
         )
-
-
-class ChainMeasures(Measures):
-    """One scheme's estimates, where the samples are chains."""
-
-    tally: ChainTally
-
-    def _ratio(self, above: Quantity, below: Quantity = ONE) -> Linearised:
-        # A memory may hold a chain in a rare state from end to end.
-        burst = (
-            self.tally.frames / self.tally.samples if self._traits.has_memory else self.features.longest_fade
-        )
-        return super()._ratio(above, below)._replace(burst=burst)
-
-    def _linearised_extra(self, real: Quantity) -> Linearised:
-        """Keep the distances to the extremes that were seen, since they tell the skew."""
-        near = self._ratio(real)
-        far = super()._linearised_extra(real)
-        varies = real.most > real.least
-        return near._replace(down=np.where(varies, near.down, far.down), up=np.where(varies, near.up, far.up))
-
-    def _linearised_chance(self, feature: int) -> Linearised:
-        place = feature - self.tally.counts.shape[-1]
-        offset = 0.0 if place < 0 or self.tally.offsets is None else self.tally.offsets[:, place]
-        return self._ratio(Quantity({feature: 1.0, 0: offset}, 0, 1))
-
-    def chance(self, feature: int) -> Estimate:
-        return interval(self.tally, self._linearised_chance(feature)).clipped(0, 1)
-
-    def _cautious_chance(self, feature: int) -> Estimate:
-        return self.chance(feature)
-
-    def is_unsettled(self) -> Bool[np.ndarray, " rows"]:
-        """Say whether the two halves of the chains surely differ, in the throughput or in an extra."""
-        if not (self._traits.has_memory or self.features.is_measured):  # it starts from its stationary law
-            return super().is_unsettled()
-        tested = [self.linearised(name) for name in ("throughput", *self._extras)]
-        drifts = [
-            self.tally.has_drifted(each.slopes, each.value, each.down + each.up, len(tested))
-            for each in tested
-        ]
-        return np.any(drifts, axis=0)
-
-
-def measures_of(tally: Tally, *fields: Any) -> Measures:
-    """Return the measures that suit a tally, with the other `fields` of `Measures`."""
-    return (ChainMeasures if isinstance(tally, ChainTally) else Measures)(tally, *fields)

@@ -18,7 +18,7 @@ from .._statistics.counts import PointCounts, is_milestone
 from .._statistics.estimates import Estimate
 from .._statistics.tally import Tally, joined
 from .columns import Kind, Kinds, Row, joint_kinds, kind_of, with_interval
-from .measures import Features, Measures, measures_of
+from .measures import Features, Measures
 
 # One of these starts the name of a scheme's fingerprint.
 STRATEGY = "strategy "
@@ -110,7 +110,7 @@ def measures(
         rates = [np.array([point.counts.rates[scheme] for point in alike]) for scheme in schemes]
         yield (
             list(tallies),
-            [measures_of(tally, features, *each, alpha, powers) for each in zip(schemes, rates, strict=True)],
+            [Measures(tally, features, *each, alpha, powers) for each in zip(schemes, rates, strict=True)],
         )
 
 

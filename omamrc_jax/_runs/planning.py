@@ -12,7 +12,7 @@ from .._assembly.assembly import Assembly
 from .._assembly.rate_plans import RatePlan
 from .._engine.counter import Counter
 from .._model.sampling.draws import Stream
-from .._results.measures import measures_of
+from .._results.measures import Measures
 from .._statistics.counts import Rates
 
 Merit: TypeAlias = tuple[float, float]  # minus the excess outage, then the throughput
@@ -73,7 +73,7 @@ class Planner:
         tally = self.counter.total(points, Stream.PLANNING, 0, frames, lambda _: self.tick())
 
         def tables(scheme: int) -> list[dict[Rates, Merit]]:
-            measured = measures_of(
+            measured = Measures(
                 tally, self.assembly.features, scheme, np.array(tried), np.full(len(tried), self.alpha)
             )
             # The top of the interval must fit, so that the limit also holds on other frames.

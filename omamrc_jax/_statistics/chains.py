@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from functools import partial
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .estimates import ONE, Estimate, Linearised, Quantity, Values
 from .tally import Tally
 
 CHAIN_GROUP = 256  # chains, whose sums are rounded together
@@ -38,6 +40,8 @@ class ChainTally(Tally):
 
     drifts: Float[np.ndarray, "*rows features features"] | None = None
 
+    has_all_products: ClassVar[bool] = True
+
     @classmethod
     def of(
         cls,
@@ -62,7 +66,7 @@ class ChainTally(Tally):
 
     def __add__(self, other: Tally) -> ChainTally:
         assert isinstance(other, ChainTally) and self.drifts is not None
-        return ChainTally(*super().__add__(other).parts, drifts=self.drifts + other.drifts)  # type: ignore[misc]
+        return replace(super().__add__(other), drifts=self.drifts + other.drifts)
 
     @property
     def parts(self) -> tuple[Any, ...]:
@@ -77,9 +81,27 @@ class ChainTally(Tally):
     def samples(self) -> Any:
         return self.sums[..., 0, 0]
 
-    @property
-    def is_weighted(self) -> bool:
-        return False
+    def mean_of_real(self, real: Quantity) -> Linearised:
+        """Keep the distances to the extremes that were seen, since they tell the skew."""
+        near = self.ratio(real)
+        far = super().mean_of_real(real)
+        varies = real.most > real.least
+        return near._replace(down=np.where(varies, near.down, far.down), up=np.where(varies, near.up, far.up))
+
+    def mean_of_flag(self, feature: int, maxima: Values, has_unweighted_draws: bool) -> Linearised:
+        place = feature - self.counts.shape[-1]
+        offset = 0.0 if place < 0 or self.offsets is None else self.offsets[:, place]
+        return self.ratio(Quantity({feature: 1.0, 0: offset}, 0, 1), ONE, maxima)
+
+    def chance(self, feature: int, burst: Values = 1) -> Estimate:
+        mean = self.mean_of_flag(feature, np.inf, has_unweighted_draws=False)
+        return self.interval(mean._replace(burst=burst)).clipped(0, 1)
+
+    def interval(self, estimate: Linearised) -> Estimate:
+        value, slopes, down, up, burst = estimate
+        variance = np.maximum(self.covariance(estimate, estimate), 0)
+        towards = partial(self.reach, variance, self.event_size(slopes), burst=burst)
+        return Estimate(value, value - towards(down, up), value + towards(up, down))
 
     def event_size(self, slopes: Mapping[int, Any]) -> Float[np.ndarray, " rows"]:
         """Return the greatest effect that a change in one feature of one frame has on an estimate."""
@@ -121,22 +143,17 @@ class ChainTally(Tally):
         linear = squared * np.minimum(unseen + np.maximum(skew / 2, _SKEW * skew), worst)
         return (jump > 0) * (linear + np.sqrt(linear**2 + 4 * chains * squared * variance)) / (2 * chains)
 
-    def has_drifted(
-        self, slopes: Mapping[int, Any], size: Any, span: Any, tests: int
-    ) -> Bool[np.ndarray, " rows"]:
-        """Say whether an estimate surely differs between the two halves of the chains, by a paired t-test.
+    def has_drifted(self, estimates: Sequence[Linearised]) -> Bool[np.ndarray, " rows"]:
+        return np.any([self._has_drifted(each, len(estimates)) for each in estimates], axis=0)
 
-        Args:
-            slopes: The factor of each feature in the estimate.
-            size: The size of the estimate, whose rounding is no drift.
-            span: The range of one frame's effect.
-            tests: The number of estimates that a row is tested on.
-        """
+    def _has_drifted(self, estimate: Linearised, tests: int) -> Bool[np.ndarray, " rows"]:
+        """Say whether one of so many `tests` finds the two halves of the chains to differ, by Student's t."""
         from scipy.special import stdtrit  # slow to import
 
         drifts = cast(np.ndarray, self.drifts)
         chains = self.samples
-        terms = {at: slope for at, slope in slopes.items() if at}
+        terms = {at: slope for at, slope in estimate.slopes.items() if at}
+        span = estimate.down + estimate.up
         mean = sum(slope * drifts[:, 0, at] for at, slope in terms.items()) / chains
         square = sum(one * two * drifts[:, at, to] for at, one in terms.items() for to, two in terms.items())
         freedom = np.maximum(chains - 1, 1)
@@ -144,4 +161,4 @@ class ChainTally(Tally):
         # Chains that all run through one cycle differ by a frame of it, however long they are.
         of_a_cycle = np.where(error <= _ROUNDING * np.abs(mean), 4 * span * chains / self.frames, 0)
         limit = -stdtrit(freedom, _FALSE_ALARMS / 2 / tests) * error
-        return np.abs(mean) > limit + np.minimum(of_a_cycle, span / 4) + _ROUNDING * np.abs(size)
+        return np.abs(mean) > limit + np.minimum(of_a_cycle, span / 4) + _ROUNDING * np.abs(estimate.value)

@@ -1,28 +1,32 @@
-"""The sums over frames from which every estimate and interval follows."""
+"""The sums over frames from which every estimate and interval follows.
+
+Each kind of tally owns its intervals: this one, `WeightedTally` and `ChainTally`. They work on all rows at
+once. Sums are taken in order and never by BLAS, so neither the other rows nor the CPU can move a digit.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
+
+from .estimates import ONE, Estimate, Linearised, Quantity, Values, Z, proportion
 
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """The sum of x·xᵀ over frames, where x holds a frame's features. It may have many rows.
+    """The sum of x·xᵀ over independent frames, where x holds a frame's features. It may have many rows.
 
     The first feature is 1, the whole numbers follow, and the real numbers come last. Each real number is
-    measured from its offset, a typical value, so that a large offset costs its variance no digits. Under
-    importance sampling all but the 1 are then multiplied by the frame's weight, whose noise therefore
-    touches only what differs from the offset.
+    measured from its offset, a typical value, so that a large offset costs its variance no digits.
 
     Attributes:
-        counts: The exact sums of the 1 and the whole numbers, with no weights.
-        products: The rows of the real features. Under importance sampling, it is the whole matrix.
+        counts: The exact sums of the 1 and the whole numbers.
+        products: The rows of the real features, or the whole matrix in a kind that `has_all_products`.
         extrema: The greatest of −x and the greatest of x, for each real number x as the frames gave it.
         offsets: The offset of each real number. None stands for zeros.
     """
@@ -32,17 +36,24 @@ class Tally:
     extrema: Float[np.ndarray, "*rows 2 reals"] | None = None
     offsets: Float[np.ndarray, "*rows reals"] | None = None
 
+    has_all_products: ClassVar[bool] = False
+    largest_weight: ClassVar[int] = 1  # of one frame
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         earlier = {"peaks": "extrema", "origins": "offsets"}  # in the pickles of earlier releases
         vars(self).update({earlier.get(name, name): value for name, value in state.items()})
+        if type(self) is Tally and self.products is not None and len({*self.products.shape[-2:]}) == 1:
+            from .weights import WeightedTally  # which those releases knew by its shape alone
 
-    def __add__(self, other: Tally) -> Tally:
+            object.__setattr__(self, "__class__", WeightedTally)
+
+    def __add__(self, other: Tally) -> Self:
         other = other.measured_from(self.offsets)
         products = None if self.products is None else self.products + other.products
         extrema = (
             None if self.extrema is None or other.extrema is None else np.maximum(self.extrema, other.extrema)
         )
-        return Tally(self.counts + other.counts, products, extrema, self.offsets)
+        return replace(self, counts=self.counts + other.counts, products=products, extrema=extrema)
 
     def __getitem__(self, rows: Any) -> Self:
         if self.products is None:  # the usual case, which a dense sweep meets very often
@@ -85,20 +96,88 @@ class Tally:
         """The number of independent samples that the sums run over."""
         return self.frames
 
-    @property
-    def has_all_products(self) -> bool:
-        return self.products is not None and self.products.shape[-2] == self.products.shape[-1]
-
-    @property
-    def is_weighted(self) -> bool:
-        return self.has_all_products
-
     @cached_property
     def sums(self) -> Float[np.ndarray, "*rows features features"]:
         if self.products is None or self.has_all_products:
             return self.counts.astype(float) if self.products is None else self.products
         mixed = self.products[..., : self.counts.shape[-1]].swapaxes(-1, -2)
         return np.concatenate([np.concatenate([self.counts, mixed], axis=-1), self.products], axis=-2)
+
+    def ratio(self, above: Quantity, below: Quantity = ONE, maxima: Values = np.inf) -> Linearised:
+        """Estimate E[above] / E[below], for a positive `below`. Each mean is held to its `maxima`."""
+        means = self.sums[:, 0].T / self.samples
+        held = np.minimum(means.T, maxima).T
+        top, bottom = (
+            sum(weight * held[at] for at, weight in each.weights.items()) for each in (above, below)
+        )
+        value = top / bottom
+        used = [at for at in {**above.weights, **below.weights} if at]
+        slopes = {at: (above.weights.get(at, 0) - value * below.weights.get(at, 0)) / bottom for at in used}
+        slopes[0] = -sum(slope * means[at] for at, slope in slopes.items())
+        return Linearised(
+            value,
+            slopes,
+            (value * below.most - above.least) / bottom,
+            (above.most - value * below.least) / bottom,
+        )
+
+    def mean_of_real(self, real: Quantity) -> Linearised:
+        """Estimate the mean of a number whose range is known only from the frames that were seen."""
+        # An unseen frame may lie as far off as those seen lie apart. If they agree, their size is the scale.
+        size = np.where(real.most == 0, 1, np.abs(real.most))
+        span = np.where(real.most > real.least, real.most - real.least, size)
+        return self.ratio(real)._replace(down=span, up=span)
+
+    def mean_of_flag(self, feature: int, maxima: Values, has_unweighted_draws: bool) -> Linearised:
+        """Estimate the mean of a feature that is 0 or 1, in the form that sums and differences need."""
+        return self.ratio(Quantity({feature: 1.0}, 0, 1), ONE, maxima)
+
+    def covariance(self, first: Linearised, second: Linearised) -> Float[np.ndarray, " rows"]:
+        """Estimate the covariance of one sample's effects on two estimates."""
+        rows, columns = (np.array(list(each.slopes)) for each in (first, second))
+        left, right = (np.array(list(each.slopes.values())).T for each in (first, second))
+        effects = (self.sums[:, rows[:, None], columns] * right[:, None]).cumsum(axis=2)[..., -1]
+        return (effects * left).cumsum(axis=1)[:, -1] / self.samples
+
+    def interval(self, estimate: Linearised) -> Estimate:
+        """Return the interval of the delta method, widened as Wilson's interval widens the normal one.
+
+        Each end allows for frames of the most extreme kind that the sample missed. That keeps the
+        coverage when events are few, and vanishes as 1/frames otherwise.
+        """
+        variance = np.maximum(self.covariance(estimate, estimate), 0)
+
+        def reach(jump: Values) -> Values:
+            size = np.where(jump > 0, jump, 1) * self.largest_weight
+            linear = Z**2 * np.maximum(size - variance / size, -size)
+            quadratic = self.frames + Z**2
+            root = np.sqrt(linear**2 + 4 * quadratic * Z**2 * variance)
+            return (jump > 0) * (linear + root) / (2 * quadratic)
+
+        value = estimate.value
+        return Estimate(value, value - reach(estimate.down), value + reach(estimate.up))
+
+    def events(self, feature: int) -> Int[np.ndarray, " rows"]:
+        """Count the frames in which a feature of 0 or 1 is 1."""
+        if feature < self.counts.shape[-1]:
+            return self.counts[:, 0, feature]
+        return np.rint(self.sums[:, 0, feature]).astype(np.int64)
+
+    def chance(self, feature: int, burst: Values = 1) -> Estimate:
+        """Estimate the mean of a feature that is 0 or 1. In chains, an event may last a `burst` of frames."""
+        return proportion(self.events(feature), self.frames)
+
+    def cautious_chance(self, feature: int, burst: Values, has_unweighted_draws: bool) -> Estimate:
+        """Return `chance`, with an upper end that also holds where it is not reliable."""
+        return self.chance(feature, burst)
+
+    def is_reliable(self, feature: int, has_unweighted_draws: bool) -> Bool[np.ndarray, " rows"]:
+        """Say whether the interval of a chance can be trusted, as it always can without weights."""
+        return np.ones(len(self.counts), bool)
+
+    def has_drifted(self, estimates: Sequence[Linearised]) -> Bool[np.ndarray, " rows"]:
+        """Say whether any of these surely changes in time, which those of independent frames never do."""
+        return np.zeros(len(self.counts), bool)
 
 
 def joined(join: Callable[[Any], np.ndarray], tallies: Sequence[Tally]) -> Tally:

@@ -5,10 +5,9 @@ import pytest
 from support import ONE_LINK
 
 import omamrc_jax as omamrc
-from omamrc_jax._results.measures import Features, measures_of
+from omamrc_jax._results.measures import Features, Measures
 from omamrc_jax._statistics.chains import ChainTally
 from omamrc_jax._statistics.counts import Traits
-from omamrc_jax._statistics.estimates import interval
 
 SEEDS, CHAINS, LENGTH = 1000, 16, 200
 
@@ -38,9 +37,7 @@ def measured(outages, extra, correlation, has_memory):
     features = Features.of(scenario)._replace(
         float_features=(("extra",), ()), traits=(Traits(has_memory=has_memory),) * 2
     )
-    return [
-        measures_of(tally, features, at, np.ones((SEEDS, 1)), np.ones(SEEDS)) for at in range(len(outages))
-    ]
+    return [Measures(tally, features, at, np.ones((SEEDS, 1)), np.ones(SEEDS)) for at in range(len(outages))]
 
 
 def assert_holds(estimate, truth, is_common):
@@ -88,7 +85,7 @@ def queue(arrival, warm_up):
 def test_they_cover_the_mean_of_a_queue(arrival):
     found = queue(arrival, warm_up=300)
     assert_holds(
-        interval(found.tally, found.linearised("extra")), arrival * (1 - arrival) / (0.5 - arrival), True
+        found.tally.interval(found.linearised("extra")), arrival * (1 - arrival) / (0.5 - arrival), True
     )
     assert not found.is_unsettled().any()
 

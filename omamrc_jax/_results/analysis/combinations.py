@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from ..._statistics.estimates import Estimate, Linearised, covariance, interval
+from ..._statistics.estimates import Estimate, Linearised
 from ..._statistics.tally import Tally
 from ..record import SHORTFALLS, Record, measures
 
@@ -63,7 +63,7 @@ def estimates(record: Record, slopes: Mapping[int, Slopes], schemes: Sequence[in
     """Estimate a sum of columns at each point, on the frames that its schemes and `schemes` share."""
     found: dict[int, Estimate] = {}
     for where, tally, [total] in _linearised(record, {at: [each] for at, each in slopes.items()}, schemes):
-        ends = interval(tally, total)
+        ends = tally.interval(total)
         found |= {point: ends.at(row) for row, point in enumerate(where)}
     return found
 
@@ -74,7 +74,7 @@ def correlations(
     """Estimate how the errors of several sums go together. One that no frame moved has zeros."""
     found = {}
     for where, tally, totals in _linearised(record, sums, [scheme]):
-        table = np.array([[covariance(tally, one, other) for one in totals] for other in totals])
+        table = np.array([[tally.covariance(one, other) for one in totals] for other in totals])
         table = table.reshape(len(totals), len(totals), len(where))
         for point, matrix in zip(where, np.moveaxis(table, -1, 0), strict=True):
             deviations = np.sqrt(np.maximum(matrix.diagonal(), 0))

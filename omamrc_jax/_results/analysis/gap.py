@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._errors import InputError
 from ..._schedulers.catalogue import BOUND, PAPERS_OWN
-from ..._statistics.estimates import Estimate, Linearised, Values, interval
+from ..._statistics.estimates import Estimate, Linearised, Values
 from ..._statistics.tally import Tally
 from ..record import Record, measures
 
@@ -13,7 +13,7 @@ def _against_the_best(
     tally: Tally, ours: Linearised, top: Linearised, rivals: list[Linearised], share: Values
 ) -> Estimate:
     """Estimate (ours − best) − share·(bound − best), with each end from the worst of the rivals."""
-    each = [interval(tally, ours.minus(top, share).minus(rival, 1 - share)) for rival in rivals]
+    each = [tally.interval(ours.minus(top, share).minus(rival, 1 - share)) for rival in rivals]
     return Estimate(*np.where(np.less_equal(share, 1), np.min(each, axis=0), np.max(each, axis=0)))
 
 
@@ -49,7 +49,7 @@ def gap_closed(record: Record, scheme: int) -> tuple[Estimate, dict[int, Estimat
         tally = each[0].tally
         (ours, top, *others) = (measured.linearised("normalized_throughput") for measured in each)
         gain = ours.value - np.max([rival.value for rival in others], axis=0)
-        gap = Estimate(*np.min([interval(tally, top.minus(rival)) for rival in others], axis=0))
+        gap = Estimate(*np.min([tally.interval(top.minus(rival)) for rival in others], axis=0))
         share = _share(gain, gap, _against_the_best(tally, ours, top, others, gain / gap.value))
         per_point |= {
             where[at]: share.at(at) for at in np.flatnonzero((gap.low > gap.value / 2) & (gap.value > 0))

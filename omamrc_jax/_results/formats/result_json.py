@@ -17,6 +17,7 @@ from ..._scenario.scenario import HELD_ARRAY, PYTHON_ONLY, Scenario, as_data, to
 from ..._statistics.chains import ChainTally
 from ..._statistics.counts import Derived, PointCounts, Traits
 from ..._statistics.tally import Tally
+from ..._statistics.weights import WeightedTally
 from ..columns import Row
 from ..measures import Features
 from ..record import Record, places, uncollected
@@ -190,7 +191,8 @@ def _tally(given: _Tally, scenario: Scenario, whole: int, reals: int) -> Tally:
     extrema = np.array(given.peaks, float).reshape(2, reals) if reals else None
     offsets = np.array(given.origins or [0] * reals, float).reshape(reals) if reals else None
     if not scenario.chain_length:
-        return Tally(counts, products, extrema, offsets)
+        kind = WeightedTally if scenario.sampling == "importance" else Tally
+        return kind(counts, products, extrema, offsets)
     tally = ChainTally(counts, products, extrema, offsets, np.array(given.drifts, float).reshape(size, size))
     if tally.samples * scenario.chain_length != tally.frames:
         raise ValueError("its chains do not fit its scenario")
