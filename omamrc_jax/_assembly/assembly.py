@@ -12,8 +12,7 @@ from jaxtyping import Bool, Float, Int
 from .._engine.interface import Points, Workload
 from .._errors import InputError
 from .._model.network import Network, Setting
-from .._results.columns import is_reserved
-from .._results.measures import BITS, SLOTS, Features
+from .._results.measures import SLOTS, Features, extras_among
 from .._scenario.samples import Samples
 from .._schedulers.policy import Policy
 from .._schemes.scheme import Scheme
@@ -125,7 +124,7 @@ class Assembly:
 
 def _fault_of_float(name: str, extrema: Float[np.ndarray, "points 2"]) -> str | None:
     """Say what is wrong with a real number of a protocol's outcome, if anything is."""
-    is_rate = name == BITS or is_reserved(name)
+    is_rate = name != SLOTS and not extras_among([name])
     part = "rates" if is_rate else name if name == SLOTS else f"extras: {name}"
     least = -extrema[:, 0].max(initial=-1) + 0.0
     if not np.isfinite(extrema).all():

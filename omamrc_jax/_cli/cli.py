@@ -37,7 +37,7 @@ _cache_flag = click.option(
     help="Neither read nor write the cache of compiled kernels.",
 )
 _results_flag = click.option(
-    "--out", multiple=True, type=Path, help="Write a .csv, .json or .mat file; may be repeated."
+    "--out", multiple=True, type=Path, help="Write a .csv, .json, .mat or .tex file; may be repeated."
 )
 _effort_flag = click.option(
     "--effort",
@@ -164,7 +164,10 @@ def train(scenario: Path | None, out: Path, effort: str, any_network: bool, **fl
 
 @omamrc.command(cls=Command)
 @click.option(
-    "--out", multiple=True, type=Path, help="A .csv or .mat table, or a .png, .pdf, .svg or .eps heat map."
+    "--out",
+    multiple=True,
+    type=Path,
+    help="A .csv, .mat or .tex table, or a .png, .pdf, .svg or .eps heat map.",
 )
 @click.option(
     "--metric",

@@ -55,7 +55,7 @@ def _deliver(
         try:
             save(path)
             written.append(path)
-        except InputError as error:
+        except Exception as error:  # even a fault of ours must not cost the other files
             failures.append(error)
     if failures or always or not out:
         say(summary)

@@ -5,10 +5,10 @@ from contextlib import suppress
 from itertools import product
 from typing import Any
 
-from .._errors import InputError, parsed
+from .._errors import InputError, parsed, warn
 from .._results.analysis.readings import OutOfRange, top_span
-from .._results.columns import header_of, shown, telling_columns
-from .._results.result import Result, band, curve_parts, curve_rows
+from .._results.columns import Kind, header_of, shown
+from .._results.result import Result, band, curve_parts, curve_rows, schema_of
 from .._results.table import as_text, in_words
 from .._scenario import parsing
 from .._statistics.estimates import Estimate
@@ -16,13 +16,25 @@ from .._statistics.estimates import Estimate
 
 def _curves(result: Result) -> list[dict[str, Any]]:
     """Return each strategy at each combination of the varied values."""
-    columns = telling_columns(result.rows)
+    columns = schema_of(result).varied
     groups: dict[tuple[Any, ...], dict[str, None]] = {}
     for row in result.rows:
         groups.setdefault(tuple((column, row[column]) for column in columns if column in row), {})[
             row["strategy"]
         ] = None
     return [{"strategy": name} | dict(place) for place, strategies in groups.items() for name in strategies]
+
+
+def _falling(result: Result, curve: dict[str, Any], metric: str | None, is_read: bool) -> str:
+    """Return the column whose diversity order is meant. `is_read` says that `--at` uses the metric."""
+    if metric is None:
+        return "common_outage"
+    found = band(result, curve, metric)
+    if found.is_chance or (found.kind == Kind.FORMULA and (found.value[-1:] < found.value[:1]).any()):
+        return metric
+    if not is_read:
+        warn(f"--metric: {metric} does not fall as an outage does, so the slope is that of common_outage")
+    return "common_outage"
 
 
 def readings_table(
@@ -56,7 +68,7 @@ def readings_table(
                     result.gain_db, curve, curve | curve_parts(result, over), *reading
                 )
         if diversity:
-            outage = metric if metric and band(result, curve, metric).is_chance else "common_outage"
+            outage = _falling(result, curve, metric, is_read=at is not None)
             cells["diversity order"] = cell(result.diversity_order, curve, outage, between)
             with suppress(OutOfRange):  # it is a local slope, so say where
                 cells |= (

@@ -14,11 +14,14 @@ from matplotlib.lines import Line2D
 
 from .. import _names as names
 from .._errors import InputError, parsed
-from .._results.columns import Kind, Kinds, Row, extras_in, header_of, joint_kinds, kind_of, shown
+from .._results.columns import Kind, Row, header_of, joint_kind, shown
+from .._results.result import Result, schema_of
+from .._results.schema import Schema
 from .._schedulers.catalogue import BOUND
 from .labels import relabelled
 from .series import FAMILIES, Series, split, title, x_column
 from .style import WIDTH, Picture, add_legend, legend_columns
+from .ticks import name_ticks, part_ticks
 
 Points = Float[np.ndarray, "4 points"]  # x, value, low, high
 
@@ -59,13 +62,19 @@ def axis_label(column: str) -> str:
     )
 
 
-def checked_metric(rows: Sequence[Row], metric: str) -> str:
+def checked_metric(rows: Sequence[Row], schema: Schema, metric: str) -> str:
     header = header_of(rows)
     if metric in (*FAMILIES, "energy_per_bit") and "rounds_0" not in header and metric not in header:
         raise InputError(f"metric: {metric} needs a run with details = true")
-    drawable = [*(name for name in header if kind_of(name, {}) != Kind.TEXT), *FAMILIES]
-    drawable += [re.sub("_s?1$", "", name) for name in extras_in(header)]
+    drawable = [*(name for name in header if schema.by_name[name].kind != Kind.TEXT), *FAMILIES]
+    drawable += [re.sub("_s?1$", "", column.name) for column in schema.added]
     return parsed("metric", names.resolve, metric, drawable) if rows else metric
+
+
+def kind_of(series: Sequence[Series], schema: Schema) -> Kind:
+    """Return the kind of an axis that shows all these curves."""
+    drawn = (each for each in series if any(each.column in row for row in each.rows))
+    return joint_kind(schema.kind_in(each.rows, each.column) for each in drawn)
 
 
 def _draw(axes: Axes, points: Points, look: dict[str, Any], stagger: int = 0) -> Line2D:
@@ -105,7 +114,7 @@ class Chart:
 
     Attributes:
         rows: The rows to draw.
-        kinds: The kinds of the columns that a user has added.
+        schema: Their schema.
         metric: The column on the vertical axis, or the stem of several.
         x: The column on the horizontal axis; None picks one.
         dotted: Rows to draw faintly behind the others.
@@ -114,20 +123,19 @@ class Chart:
     """
 
     rows: Sequence[Row]
-    kinds: Kinds
+    schema: Schema
     metric: str
     x: Any
-    dotted: Sequence[Row]
+    dotted: Result
     ratio_to: str | None
     labels: Mapping[object, str] | None = None
 
     def __post_init__(self) -> None:
-        self.metric = checked_metric(self.rows, self.metric)
-        self.x = x_column(self.rows, self.x)
-        self.series = split(self.rows, self.x, self.metric)
+        self.metric = checked_metric(self.rows, self.schema, self.metric)
+        self.x = x_column(self.rows, self.schema, self.x)
+        self.series = split(self.rows, self.schema, self.x, self.metric)
         self._labels = relabelled([each.label for each in self.series], self.labels)
-        kinds = joint_kinds(("", kind_of(each.column, self.kinds) or Kind.REAL) for each in self.series)
-        self._kind = kinds.get("", Kind.REAL)
+        self._kind = kind_of(self.series, self.schema)
         self._positions = list(dict.fromkeys(row[self.x] for row in self.rows if self.x in row))
         self._is_named = any(isinstance(position, str) for position in self._positions)
         is_text = any(isinstance(row.get(self.metric), str) for row in self.rows)
@@ -173,18 +181,17 @@ class Chart:
         ]
         for line, label in legend:
             line.set_label(label)
-        faint = split(self.dotted, self.x, self.metric)
+        faint = split(self.dotted.rows, schema_of(self.dotted), self.x, self.metric)
         if lines := [_draw(axes, self._points(each), _FAINT) for each in faint]:
             legend.append((lines[0], _span([each.label for each in faint])))
         for order in guides:
             self._draw_guide(axes, order)
-        self._set_ticks(axes)
         return legend
 
-    def _set_ticks(self, axes: Axes) -> None:
+    def set_ticks(self, axes: Axes) -> None:
+        """Label the horizontal axis. This comes last, since the labels must fit the figure's layout."""
         if self._is_named:
-            axes.set_xticks(range(len(self._positions)), map(shown, self._positions))
-            axes.set_xlim(-0.5, len(self._positions) - 0.5)
+            name_ticks(axes, list(map(shown, self._positions)))
             return
         positions = np.sort([position for position in self._positions if np.isfinite(position)])
         if (
@@ -196,7 +203,8 @@ class Chart:
             axes.set_xscale("log")
             axes.set_xticks(positions, map(shown, positions))
             axes.set_xticks([], minor=True)
-        elif self.x in ("sources", "relays", "max_rounds"):
+            part_ticks(axes)
+        elif self.schema.by_name[self.x].kind == Kind.INTEGER:
             axes.locator_params("x", integer=True)
 
     def _draw_guide(self, axes: Axes, order: float) -> None:
@@ -278,4 +286,5 @@ class Chart:
         if panels[-1] is not panels[0]:
             panels[1].set_xlabel(panels[0].get_xlabel())
             panels[0].set_xlabel("")
+        self.set_ticks(panels[-1])
         return figure

@@ -8,16 +8,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._errors import InputError, parsed, warn
-from .._results.columns import Kind, Kinds, Row, column_named, kind_of, telling_columns
-from .curves import axis_label, checked_metric
+from .._results.columns import Row, column_named
+from .._results.schema import Schema
+from .curves import axis_label, checked_metric, kind_of
 from .labels import relabelled
 from .series import split
 from .style import WIDTH, Picture, add_legend, legend_columns
+from .ticks import log_ticks
 
 
 def draw_cdf(
     rows: Sequence[Row],
-    kinds: Kinds,
+    schema: Schema,
     metric: str,
     key: str,
     labels: Mapping[object, str] | None,
@@ -25,11 +27,11 @@ def draw_cdf(
     ax: Axes | None,
 ) -> Figure:
     """Draw a staircase for each strategy, and for each value of the other keys."""
-    if not (telling := telling_columns(rows)):
+    if not schema.varied:
         raise InputError(f"cdf: {key} is not varied in this result, and nor is any other key")
-    key = parsed("cdf", column_named, key, telling)
-    metric = checked_metric(rows, metric)
-    series = split(rows, key, metric)
+    key = parsed("cdf", column_named, key, schema.varied)
+    metric = checked_metric(rows, schema, metric)
+    series = split(rows, schema, key, metric)
     samples = [np.sort([row[each.column] for row in each.rows if each.column in row]) for each in series]
     if not any(map(len, samples)):
         raise InputError(f"metric: no row has a number for {metric}")
@@ -44,14 +46,14 @@ def draw_cdf(
         if len(values):
             look: Any = each.look | {"marker": ""}
             legend.append((axes.ecdf(values, label=text, linewidth=1, **look), text))
-    is_log = (kind_of(series[0].column, kinds) or Kind.REAL).is_logarithmic and np.concatenate(
-        samples
-    ).max() > 0
+    is_log = kind_of(series, schema).is_logarithmic and np.concatenate(samples).max() > 0
     axes.set(
         xlabel=x_label or axis_label(metric),
         ylabel="Cumulative distribution",
         xscale="log" if is_log else "linear",
     )
+    if is_log:
+        log_ticks(axes)
     figure = axes.figure.figure
     add_legend(ax or figure, legend)
     return figure

@@ -8,12 +8,12 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._files import FIGURE_SUFFIXES, PathLike, check_writable
 from .._results.design import Design
 from .._results.formats.result_csv import write_csv
-from .._results.result import Result, kinds_of
-from .._results.slopes import Slopes
+from .._results.result import Result, schema_of
+from .._results.slopes import Slopes, slopes_schema
 from .curves import Chart
 from .distributions import draw_cdf
 from .maps import map_design, map_slopes
@@ -77,6 +77,10 @@ def plot(
         )
     if isinstance(results, Design | Slopes) and (cdf or labels):
         raise InputError("cdf, labels: only apply to the curves of a result")
+    if isinstance(results, Design | Slopes) and (x or x_label or dotted or ratio_to or len(guides)):
+        warn("x, x_label, dotted, ratio_to, guides: only apply to the curves of a result, and are not used")
+    elif ax is not None and ratio_to:
+        warn("ratio_to: is not used, since ax holds only the main panel")
     table = Result([])
     faint = gathered(dotted or {})
     with matplotlib.rc_context(STYLE):
@@ -84,23 +88,24 @@ def plot(
             figure = map_design(results, ax)
         elif isinstance(results, Slopes):
             figure = map_slopes(results, metric, ax)
-            table = Result(results.rows)
+            table = Result(results.rows, None, slopes_schema(results))
         elif cdf is not None:
             table = gathered(results)
-            figure = draw_cdf(table.rows, kinds_of(table), metric, cdf, labels, x_label, ax)
+            figure = draw_cdf(table.rows, schema_of(table), metric, cdf, labels, x_label, ax)
         else:
             table = gathered(results)
-            chart = Chart(table.rows, kinds_of(table), metric, x, faint.rows, ratio_to, labels)
+            chart = Chart(table.rows, schema_of(table), metric, x, faint, ratio_to, labels)
             if ax is None:
                 figure = chart.figure(x_label, guides)
             else:
                 add_legend(ax, chart.draw(ax, x_label, guides))
+                chart.set_ticks(ax)
                 figure = ax.figure.figure
         for path in map(Path, out):
             if path.suffix.lower() != ".csv":
                 write_figure(figure, path)
                 continue
-            write_csv(table.rows, path, kinds_of(table))
+            write_csv(table.rows, schema_of(table), path)
             if faint.rows:
-                write_csv(faint.rows, path.with_stem(f"{path.stem}_dotted"), kinds_of(faint))
+                write_csv(faint.rows, schema_of(faint), path.with_stem(f"{path.stem}_dotted"))
     return figure

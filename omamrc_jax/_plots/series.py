@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 from .. import _names as names
 from .._errors import InputError, warn
-from .._results.columns import Row, header_of, is_reserved, joint_kinds, numbered, shown, telling_columns
-from .._results.result import Result, as_result, kinds_of
+from .._results.columns import Row, header_of, is_reserved, numbered, shown
+from .._results.result import Result, as_result, schema_of
+from .._results.schema import Schema
 from .._scenario.grid import standard_name
 from .._scenario.keys import CASE
 from .._schedulers.catalogue import BOUND, BUILT_IN
@@ -54,9 +55,8 @@ def gathered(results: object) -> Result:
         for label, result in loaded.items()
         for row in result.rows
     ]
-    return Result(
-        rows, None, joint_kinds(pair for each in loaded.values() for pair in kinds_of(each).items())
-    )
+    origins = [origin for each in loaded.values() for origin in map(schema_of(each).origin, each.rows)]
+    return Result(rows, None, Schema.of(rows, origins))
 
 
 def _labels(listed: Sequence[Any]) -> list[str]:
@@ -71,9 +71,9 @@ def _values(rows: Sequence[Row], column: str) -> list[Any]:
     return list(dict.fromkeys(row.get(column) for row in rows))
 
 
-def x_column(rows: Sequence[Row], x: str | None) -> str:
+def x_column(rows: Sequence[Row], schema: Schema, x: str | None) -> str:
     """Return the column that `x` names. By default it is the SNR if that varies, else the longest key."""
-    keys = [column for column in ("snr_db", *telling_columns(rows)) if column != "curve"]
+    keys = [column for column in ("snr_db", *schema.varied) if column != "curve"]
     if x is None:
         return (
             "snr_db"
@@ -119,9 +119,9 @@ def _columns(rows: Sequence[Row], metric: str) -> dict[str, str]:
     return found or ({} if is_others else {metric: ""})
 
 
-def split(rows: Sequence[Row], x: str, metric: str) -> list[Series]:
+def split(rows: Sequence[Row], schema: Schema, x: str, metric: str) -> list[Series]:
     """Return a curve for each strategy, and for each value of every other column that tells rows apart."""
-    others = [column for column in (*telling_columns(rows), "snr_db") if column != x]
+    others = [column for column in (*schema.varied, "snr_db") if column != x]
     others = [column for column in others if column == "curve" or len(_values(rows, column)) > 1]
     groups: dict[tuple[Any, ...], dict[str, list[Row]]] = {}
     for row in rows:

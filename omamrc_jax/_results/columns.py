@@ -1,16 +1,18 @@
-"""The columns of a result: their names, their kinds, and which of them tell rows apart."""
+"""The columns of a result: their roles, their kinds, and the names that are ours."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from enum import StrEnum
-from typing import Any, TypeAlias
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Shaped
 
 from .. import _names as names
 from .._errors import InputError
-from .._scenario.keys import CASE, HELP, NEWER_KEYS
+from .._scenario import parsing
+from .._scenario.keys import HELP, NEWER_KEYS
 from .._scenario.spelling import K_IN_DB
 from .._statistics.estimates import Estimate
 
@@ -20,13 +22,24 @@ Curve: TypeAlias = dict[str, Shaped[np.ndarray, " points"]]
 ENDS = ("", "_low", "_high")  # of the columns of a value and its interval
 
 
+class Role(StrEnum):
+    """What a column is for."""
+
+    KEY = "key"  # it tells rows apart
+    ESTIMATE = "estimate"  # it has an interval, in two further columns
+    EXACT = "exact"  # a number with no interval
+    STATUS = "status"  # text that describes its row
+
+
 class Kind(StrEnum):
     """What a column holds, and so how it is read, checked and drawn."""
 
     TEXT = "text"
-    COUNT = "count"
+    INTEGER = "integer"
+    COUNT = "count"  # a whole number that is never negative
     PROBABILITY = "probability"  # from 0 to 1, on a log axis
     DECAYING = "decaying"  # a derived column that falls as an outage does, on a log axis
+    FORMULA = "formula"  # any other derived column
     SHARE = "share"  # from 0 to 1, on a linear axis
     AMOUNT = "amount"  # never negative
     COST = "cost"  # positive, on a log axis
@@ -44,46 +57,73 @@ class Kind(StrEnum):
     def is_logarithmic(self) -> bool:
         return self in (Kind.PROBABILITY, Kind.DECAYING, Kind.COST)
 
+    @property
+    def is_signed(self) -> bool:
+        """Whether a value, or an end of its interval, may be negative."""
+        return self in (Kind.INTEGER, Kind.DECAYING, Kind.FORMULA, Kind.REAL)
 
-Kinds: TypeAlias = Mapping[str, Kind]  # of the columns that a user has added, as the run declared them
 
-# Every column of our own but those of varied keys, as a pattern for its whole name.
-_OUR_KINDS = {
-    "strategy|compare_to|stopped|status|curve": Kind.TEXT,
-    "frames|format_version": Kind.COUNT,
-    r"common_outage|outage_s\d+": Kind.PROBABILITY,
-    r"rounds_\d+": Kind.SHARE,
-    r"(normalized_)?throughput|mean_rounds|rate_s\d+|sends_[sr]\d+": Kind.AMOUNT,
-    "energy_per_bit": Kind.COST,
-    "snr_db|(normalized_)?shortfall|(throughput|common_outage)_slope|gap_closed": Kind.REAL,
+class Column(NamedTuple):
+    """One column of a result, with the ends of its interval if it has one."""
+
+    name: str
+    role: Role
+    kind: Kind
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Its names in a row."""
+        return tuple(self.name + end for end in ENDS) if self.role == Role.ESTIMATE else (self.name,)
+
+
+# The columns whose names are ours, by a pattern for the whole name. No user's column may have such a name.
+_OURS = {
+    "strategy|curve": (Role.KEY, Kind.TEXT),
+    "snr_db": (Role.KEY, Kind.REAL),
+    "compare_to|stopped|status": (Role.STATUS, Kind.TEXT),
+    "frames|format_version": (Role.EXACT, Kind.COUNT),
+    r"rate_s\d+": (Role.EXACT, Kind.AMOUNT),
+    r"common_outage|outage_s\d+": (Role.ESTIMATE, Kind.PROBABILITY),
+    r"rounds_\d+": (Role.ESTIMATE, Kind.SHARE),
+    r"(normalized_)?throughput|mean_rounds|sends_[sr]\d+": (Role.ESTIMATE, Kind.AMOUNT),
+    "energy_per_bit": (Role.ESTIMATE, Kind.COST),
+    "(normalized_)?shortfall|(throughput|common_outage)_slope|gap_closed": (Role.ESTIMATE, Kind.REAL),
 }
 
 
-def stem_of(column: str) -> str:
-    """Return the column that `column` is an end of the interval of, or else `column` itself."""
-    return re.sub("_(low|high)$", "", column)
+@lru_cache(maxsize=4096)
+def our_column(name: str) -> Column | None:
+    """Return the column that has this name in every result, unless a run varies it."""
+    return next((Column(name, *each) for pattern, each in _OURS.items() if re.fullmatch(pattern, name)), None)
 
 
-def kind_of(column: str, declared: Kinds) -> Kind | None:
-    """Return the kind of a column or of an end of its interval; None if nothing declares one."""
-    stem = stem_of(column)
-    ours = (kind for pattern, kind in _OUR_KINDS.items() if re.fullmatch(pattern, stem))
-    return next(ours, declared.get(stem))
+def kind_of_cell(cell: object) -> Kind:
+    """Return the kind that keeps the type of a value."""
+    cell = parsing.single(cell)
+    if isinstance(cell, bool) or not isinstance(cell, int | float | None):
+        return Kind.TEXT
+    return Kind.INTEGER if isinstance(cell, int) else Kind.REAL
 
 
-def joint_kinds(pairs: Iterable[tuple[str, Kind]]) -> dict[str, Kind]:
-    """Give each name its kind. One that is declared in two ways is a real number, which covers both."""
-    kinds: dict[str, Kind] = {}
-    for name, kind in pairs:
-        kinds[name] = kind if kinds.get(name, kind) == kind else Kind.REAL
-    return kinds
+def key_column(name: str, cell: object) -> Column:
+    """Declare a varied key, which has this `cell` in some row."""
+    ours = our_column(name)
+    return Column(name, Role.KEY, ours.kind if ours else kind_of_cell(cell))
+
+
+def joint_kind(kinds: Iterable[Kind]) -> Kind:
+    """Return the one kind that these all have. Different ones are covered by a plain number."""
+    found = set(kinds)
+    if len(found) == 1:
+        return found.pop()
+    return Kind.FORMULA if found == {Kind.DECAYING, Kind.FORMULA} else Kind.REAL
 
 
 def is_reserved(name: str) -> bool:
     """Say whether a column, a metric or a variable of a file has this name, or might."""
     name = name.lower()
     others = (*HELP.keys() - NEWER_KEYS, K_IN_DB, "scenario", "versions", "rounds", "sends", "outage")
-    return name in others or kind_of(name, {}) is not None or stem_of(name) != name
+    return name in others or our_column(name) is not None or name.endswith(ENDS[1:])
 
 
 def check_name(argument: str, name: object) -> None:
@@ -94,13 +134,6 @@ def check_name(argument: str, name: object) -> None:
         )
     if is_reserved(name):
         raise InputError(f"{argument}: {name} is the name of one of our own columns; choose another")
-
-
-def extras_in(header: Sequence[str]) -> list[str]:
-    """Return the columns that a user has added and that have an interval."""
-    return [
-        name for name in header if {f"{name}_low", f"{name}_high"} <= set(header) and not is_reserved(name)
-    ]
 
 
 def with_interval(name: str, estimate: Estimate) -> Row:
@@ -122,11 +155,6 @@ def numbered(columns: Iterable[str], stem: str) -> list[str]:
     return sorted(found, key=lambda column: int(column.removeprefix(stem)))
 
 
-def is_varied(column: str) -> bool:
-    """Say whether the column holds the values of a varied key."""
-    return column.split(".")[0] in (*HELP, K_IN_DB, CASE) and column not in ("snr_db", "frames", "compare_to")
-
-
 def column_named(typed: object, columns: Sequence[str]) -> str:
     """Return the column that `typed` spells, or raise `ValueError`. A parameter may go by its own name."""
     short = {column.removeprefix("parameters."): column for column in columns}
@@ -135,22 +163,8 @@ def column_named(typed: object, columns: Sequence[str]) -> str:
     )
 
 
-def telling_columns(rows: Sequence[Row]) -> list[str]:
-    """Return the columns that tell apart the rows of one strategy and SNR."""
-    header = header_of(rows)
-    telling = ["curve"] * ("curve" in header)
-    telling += [column for column in header if is_varied(column) and f"{column}_low" not in header]
-
-    def places(columns: Sequence[str]) -> int:
-        return len({tuple(row.get(column) for column in ("strategy", "snr_db", *columns)) for row in rows})
-
-    for column in ("frames", "compare_to"):  # these have their column whether or not they were varied
-        telling += [column] * (places([*telling, column]) >= 2 * places(telling) > 0)
-    return telling
-
-
 def shown(value: Any, column: str = "") -> str:
     """Return a cell as text. An SNR loses the rounding that `np.arange` leaves on it."""
     if column == "snr_db" and not isinstance(value, str):
         value = round(value, 9) + 0.0
-    return value if isinstance(value, str) else f"{value:.12g}"
+    return str(value) if isinstance(value, str | int) else f"{value:.12g}"

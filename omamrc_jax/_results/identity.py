@@ -1,31 +1,56 @@
 """Whether two records are of the same experiment, so that their counts may be added."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 from .._errors import warn
-from .._scenario.scenario import PYTHON_ONLY, as_data
+from .._scenario.grid import column_value, varied_names
+from .._scenario.scenario import PYTHON_ONLY, Scenario, as_data, describe, variants
 from .._schedulers.catalogue import BUILT_IN
 from .record import PROTOCOL, STRATEGY, Record
 
-CONTENT = "the content of "
 _TRACING = ("omamrc_jax", "jax")  # a function's fingerprint depends on these versions
 BY_ANSWERS = "answers-"  # starts the fingerprint of a function that calls the host
+_ABSENT = "-"  # the fingerprint in a single run that lacks the part
 
 
-def _identity(record: Record) -> dict[str, Any]:
-    keys = as_data(record.scenario)
+def listed(fingerprints: Sequence[str | None]) -> str:
+    """Join a part's fingerprints in each single run of a grid. One stands for all, if they agree."""
+    digests = [each or _ABSENT for each in fingerprints]
+    return digests[0] if len(set(digests)) == 1 else ",".join(digests)
+
+
+def narrowed(fingerprints: Mapping[str, str], is_kept: Sequence[bool]) -> dict[str, str]:
+    """Return the fingerprints of some of the single runs."""
+    found = {}
+    for name, text in fingerprints.items():
+        digests = text.split(",")
+        found[name] = listed(list(compress(digests, is_kept))) if len(digests) == len(is_kept) else text
+    return {name: text for name, text in found.items() if text != _ABSENT}
+
+
+def _agree(first: str | None, second: str | None) -> bool:
+    """Compare two lists of fingerprints. Releases before 0.6 listed each distinct one only once."""
+    lists = [(each or "").split(",") for each in (first, second)]
+    if len(lists[0]) != len(lists[1]):
+        lists = [[each for each in dict.fromkeys(digests) if each != _ABSENT] for digests in lists]
+    return lists[0] == lists[1]
+
+
+def _identity(scenario: Scenario) -> dict[str, Any]:
+    keys = as_data(scenario)
     # A file may move; its fingerprint says whether it is the same.
     keys["strategies"] = [
         f"{name}={strategy}" if strategy in BUILT_IN and strategy != name else name
         for name, strategy in keys["strategies"].items()
     ]
     keys["channels"] = keys["channels"] and "given"
-    keys["vary"] = keys["vary"] and [
-        f"{name}={_brief(values, 10**9)}" for name, values in keys["vary"].items()
+    keys["vary"] = scenario.vary and [
+        f"{name}={_brief(list(map(column_value, values)), 10**9)}" for name, values in scenario.vary.items()
     ]
-    keys["rates"] *= record.scenario.sources if len(keys["rates"]) == 1 else 1
-    return keys | {f"{CONTENT}{name}": digest for name, digest in record.fingerprints.items()}
+    keys["rates"] *= scenario.sources if len(keys["rates"]) == 1 else 1
+    return keys
 
 
 def _brief(value: object, most: int = 60) -> str:
@@ -37,16 +62,32 @@ def _brief(value: object, most: int = 60) -> str:
     return text if len(text) <= most else f"{text[:40]}..{text[-18:]}"
 
 
-def differences(there: Record, here: Record, ignored: Collection[str]) -> dict[str, str]:
-    """Return each key that differs, with the words that say how."""
+def _other_keys(there: Scenario, here: Scenario, ignored: Collection[str]) -> list[str]:
     then = _identity(there)
     now = _identity(here)
-    ignored = [*ignored, *(f"{CONTENT}{name}" for name in incomparable(there, here))]
-    return {
-        key: f"{key} is {_brief(then.get(key))} there and {_brief(now.get(key))} here"
-        for key in then | now
-        if then.get(key) != now.get(key) and key not in ignored
-    }
+    changed = [key for key in then | now if then.get(key) != now.get(key) and key not in ignored]
+    return [_difference(key, then.get(key), now.get(key)) for key in changed]
+
+
+def _difference(subject: str, then: object, now: object) -> str:
+    return f"{subject} is {_brief(then)} there and {_brief(now)} here"
+
+
+def differences(there: Record, here: Record, ignored: Collection[str]) -> list[str]:
+    """Say how each key differs, but for the `ignored` ones, and then each function, policy or file."""
+    found = _other_keys(there.scenario, here.scenario, ignored)
+    if here.scenario.vary and not found and there.scenario != here.scenario:  # a name may hide a value
+        ignored = set(ignored) - varied_names(here.scenario.vary)
+        for then, now in zip(variants(there.scenario), variants(here.scenario), strict=True):
+            if changes := _other_keys(then.scenario, now.scenario, ignored):
+                found = [f"at {describe(now.columns)}, {change}" for change in changes]
+                break
+    unknown = incomparable(there, here)
+    for name in there.fingerprints | here.fingerprints:
+        digests = there.fingerprints.get(name), here.fingerprints.get(name)
+        if name not in unknown and not _agree(*digests):
+            found.append(_difference(f"the content of {name}", *digests))
+    return found
 
 
 def incomparable(there: Record, here: Record) -> list[str]:
@@ -59,7 +100,7 @@ def incomparable(there: Record, here: Record) -> list[str]:
     return [
         name
         for name, fingerprint in here.fingerprints.items()
-        if there.fingerprints.get(name, fingerprint) != fingerprint and _is_function(here, name)
+        if not _agree(there.fingerprints.get(name, fingerprint), fingerprint) and _is_function(here, name)
     ]
 
 

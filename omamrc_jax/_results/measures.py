@@ -6,7 +6,7 @@ A new metric is a method of `Measures`, and a line in each of its `columns` and 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -18,6 +18,7 @@ from .._scenario.keys import Keys
 from .._statistics.counts import Traits
 from .._statistics.estimates import ONE, Estimate, Linearised, Quantity, Values
 from .._statistics.tally import Tally
+from .columns import our_column
 
 METRICS = ("throughput", "normalized_throughput", "mean_rounds")
 # These name a protocol's own frame length, and the rate that it delivered.
@@ -38,6 +39,11 @@ def essential(float_features: Sequence[str]) -> list[str]:
         for name in float_features
         if BITS not in float_features or not re.fullmatch(rf"{BITS}_s\d+", name)
     ]
+
+
+def extras_among(float_features: Iterable[str]) -> list[str]:
+    """Return the real features that get columns of their own."""
+    return [name for name in float_features if name not in (SLOTS, BITS) and our_column(name) is None]
 
 
 def _longest_fade(keys: Keys) -> float:
@@ -288,19 +294,17 @@ class Measures:
                 )
             columns["energy_per_bit"] = self._energy_per_bit()
         return columns | {
-            name: chances.get(name) or self.tally.interval(self.linearised(name)) for name in self._extras
+            name: chances.get(name) or self.tally.interval(self.linearised(name))
+            for name in extras_among(self.real)
         }
-
-    @property
-    def _extras(self) -> list[str]:
-        ours = (SLOTS, BITS, *of_sources("rate", self.features.sources))
-        return [name for name in self.real if name not in ours]
 
     def is_unsettled(self) -> Bool[np.ndarray, " rows"]:
         """Say whether the throughput or an extra still changes in time."""
         if not (self._traits.has_memory or self.features.is_measured):  # it starts from its stationary law
             return np.zeros(len(self.alpha), bool)
-        return self.tally.has_drifted([self.linearised(name) for name in ("throughput", *self._extras)])
+        return self.tally.has_drifted(
+            [self.linearised(name) for name in ("throughput", *extras_among(self.real))]
+        )
 
     @property
     def outages(self) -> dict[str, int]:

@@ -22,7 +22,7 @@ def _measured(counts: PointCounts) -> list[set[str]]:
 def _check(name: str, record: Record, first_name: str, first: Record) -> None:
     scenario = record.scenario
     if changes := differences(record, first, ("seed", "frames", "compare_to")):
-        raise InputError(f"merge: {name} is not the scenario of {first_name}: {'; '.join(changes.values())}")
+        raise InputError(f"merge: {name} is not the scenario of {first_name}: {'; '.join(changes)}")
     warn_of_incomparable(f"merge: {name}", incomparable(record, first))
     if "channels" in record.fingerprints:
         raise InputError(f"merge: {name} played given channels, which another seed would only play again")

@@ -1,6 +1,7 @@
 """The raw counts of a run, and the rows that are made from them."""
 
 import gc
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,12 +14,13 @@ from jaxtyping import Float
 from .._scenario.keys import per_source, round_length
 from .._scenario.links import powers_db
 from .._scenario.rules import baseline
-from .._scenario.scenario import Scenario, has_newer_keys, variants
+from .._scenario.scenario import Scenario, to_json, variants
 from .._statistics.counts import PointCounts, is_milestone
 from .._statistics.estimates import Estimate
 from .._statistics.tally import Tally, joined
-from .columns import Kind, Kinds, Row, joint_kinds, kind_of, with_interval
-from .measures import Features, Measures
+from .columns import Column, Kind, Role, Row, key_column, with_interval
+from .measures import Features, Measures, extras_among
+from .schema import Origin, Schema
 
 # One of these starts the name of a scheme's fingerprint.
 STRATEGY = "strategy "
@@ -83,6 +85,13 @@ def _powers(points: Sequence[GridPoint]) -> Float[np.ndarray, "points M+L"]:
     )
 
 
+def _draws_of(single: Scenario) -> str:
+    """Name the random numbers of a single run. Given channels are the same under every seed."""
+    if single.channels is None:
+        return f"seed:{single.seed}"
+    return f"channels:{zlib.crc32(ascii(to_json(single.channels)).encode()):08x}"
+
+
 def _stacked(*tallies: Tally) -> Tally:
     return joined(np.array, tallies)
 
@@ -135,7 +144,8 @@ class Record:
     Attributes:
         scenario: What was run.
         points: The counts of the grid's first points, as far as their rates are settled.
-        fingerprints: A digest of each function, policy and set of samples, by its name.
+        fingerprints: The digests of each function, policy and set of samples, by its name, as
+            `identity.listed` joins them.
         versions: The versions of the software, and the device.
         merged_seeds: The seeds of the runs that were pooled, if several were.
         selected: The strategies that `select` kept, if it left any out.
@@ -148,41 +158,40 @@ class Record:
     merged_seeds: tuple[int, ...] = ()
     selected: tuple[str, ...] = ()
 
-    @property
-    def kinds(self) -> dict[str, Kind]:
-        """The kind of each extra, and of each derived column that falls as an outage does."""
-        layouts = dict.fromkeys(
-            (point.float_features, point.traits) for point in self.points if point.float_features
-        )
-        kinds = joint_kinds(
-            (name, Kind.PROBABILITY if traits and name in traits[scheme].probabilities else Kind.REAL)
-            for float_features, traits in layouts
-            for scheme, names in enumerate(float_features)
-            for name in names
-        )
-        return kinds | {name: Kind.DECAYING for name in self.derived_columns if self._decays(name, kinds)}
+    @cached_property
+    def schema(self) -> Schema:
+        """What each column is, from the varied keys and from what was measured and derived."""
+        rows = []
+        origins = []
+        known: dict[object, Origin] = {}
+        for scheme, table in enumerate(self.table):
+            for row, point in zip(table, self.grid, strict=True):
+                derived = point.counts.derived[scheme] if point.counts.derived else {}
+                curve = (scheme, id(point.scenario), *derived)
+                if curve not in known:
+                    known[curve] = self._origin(scheme, point)
+                if "status" in row:
+                    rows.append(row)
+                    origins.append(known[curve])
+        return Schema.of(rows, origins)
 
-    def _decays(self, name: str, kinds: Kinds) -> bool:
-        """Say whether a derived column falls by decades over the SNRs, or else vanishes with some chances."""
-        cells = [
-            (rows[at], point.derived[scheme][name])
-            for scheme, rows in enumerate(self.table)
-            for at, point in enumerate(self.points)
-            if point.derived and name in point.derived[scheme]
-        ]
-        snr_db, values = np.array([(row["snr_db"], row[name]) for row, _ in cells]).T
-        if values.min() < 0 or not values.any():
-            return False
-        first, last = (values[snr_db == end].max() for end in (snr_db.min(), snr_db.max()))
-        if values.max() <= 1 and first > 10 * last:
-            return True
-        row, derived = min((cell for cell in cells if cell[0][name] > 0), key=lambda cell: cell[0][name])
-        terms = [
-            slope * row.get(column, 0)
-            for _, column, slope in derived.slopes
-            if kind_of(column, kinds) == Kind.PROBABILITY
-        ]
-        return min(terms, default=0) >= 0 and sum(terms) > row[name] / 4
+    def _origin(self, scheme: int, point: GridPoint) -> Origin:
+        single, place, counts = point
+        float_features = counts.float_features[scheme] if counts.float_features else ()
+        probabilities = counts.traits[scheme].probabilities if counts.traits else ()
+        derived = counts.derived[scheme] if counts.derived else {}
+        kinds = {
+            name: Kind.PROBABILITY if name in probabilities else Kind.REAL
+            for name in extras_among(float_features)
+        }
+        kinds |= {name: Kind.DECAYING if each.decays else Kind.FORMULA for name, each in derived.items()}
+        columns = [key_column(name, place[name]) for name in self.scenario.vary or ()]
+        columns += [Column(name, Role.ESTIMATE, kind) for name, kind in kinds.items()]
+        return Origin(
+            tuple(columns),
+            None if self.merged_seeds else _draws_of(single),
+            has_mean_rates="rate_s1" in float_features and single.rate_choices is None,
+        )
 
     @cached_property
     def derived_columns(self) -> list[str]:
@@ -199,15 +208,6 @@ class Record:
         return [
             GridPoint(*place, point) for place, point in zip(places(self.scenario), self.points, strict=False)
         ]
-
-    @property
-    def has_protocols(self) -> bool:
-        return any(name.startswith(PROTOCOL) for name in self.fingerprints)
-
-    @property
-    def least_version(self) -> int:
-        """The oldest version of the result formats that knows all that was run."""
-        return 5 if has_newer_keys(self.scenario) else 3 if self.has_protocols else 2
 
     @uncollected()
     def rows(self) -> list[Row]:

@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import replace
-from itertools import product
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -18,36 +14,27 @@ from .. import _names as names
 from .._errors import InputError, parsed, warn
 from .._files import PathLike, check_writable, read_text
 from .._scenario import parsing
-from .._scenario.grid import column_value
-from .._scenario.scenario import Scenario, describe, variants
+from .._scenario.scenario import Scenario, describe
 from .._statistics.estimates import Estimate
 from .analysis import readings
 from .analysis.averaging import across
 from .analysis.combinations import differences
 from .analysis.derived import RowFunction, with_derived
 from .analysis.gap import gap_closed
-from .columns import (
-    Curve,
-    Kinds,
-    Row,
-    as_curve,
-    check_name,
-    column_named,
-    header_of,
-    numbered,
-    shown,
-    telling_columns,
-    with_interval,
-)
-from .formats.averaged_json import parse_averaged, write_averaged
+from .columns import Curve, Kind, Role, Row, as_curve, check_name, header_of, numbered, with_interval
+from .formats import averaged_json
+from .formats.latex import write_latex
 from .formats.result_csv import parse_csv, write_csv
-from .formats.result_json import parse_record, write_json
+from .formats.result_json import parse_json, parse_record, write_json
 from .formats.result_mat import write_mat
+from .inference import infer_schema, schema_of_kinds, with_inferred_decays
 from .measures import METRICS, essential
 from .record import Record
+from .schema import Schema
+from .selection import agrees, column_and_value, narrowed
 from .table import as_html, as_text, tabulate
 
-RESULT_SUFFIXES = (".csv", ".json", ".mat")
+RESULT_SUFFIXES = (".csv", ".json", ".mat", ".tex")
 CurveName: TypeAlias = "str | Mapping[str, Any] | Result"
 
 
@@ -67,14 +54,19 @@ class Result:
         7
     """
 
-    _kinds: Kinds = {}  # an earlier release's pickle has none
-
     def __init__(
-        self, rows: Iterable[Row], _record: Record | None = None, _kinds: Kinds | None = None
+        self, rows: Iterable[Row], _record: Record | None = None, _schema: Schema | None = None
     ) -> None:
         self.rows = list(rows)
         self._record = _record
-        self._kinds = _kinds or (_record.kinds if _record else {})
+        self._schema = _schema  # None stands for that of the record
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_schema" not in state:  # the pickle of an earlier release
+            kinds = vars(self).pop("_kinds", {})
+            self._record = self._record and with_inferred_decays(self._record)
+            self._schema = None if self._record else schema_of_kinds(kinds.items())
 
     @property
     def scenario(self) -> Scenario | None:
@@ -121,9 +113,11 @@ class Result:
             >>> len(result.select(strategy="strategy2", snr_db=10).rows)
             1
         """
-        chosen = dict(_column_and_value(self.rows, *pair) for pair in {**(values or {}), **more}.items())
-        rows = [row for row in self.rows if _agrees(row, chosen)]
-        return type(self)(rows, self._record and _narrowed(self._record, chosen), self._kinds)
+        schema = schema_of(self)
+        pairs = {**(values or {}), **more}.items()
+        chosen = dict(column_and_value(self.rows, schema, *pair) for pair in pairs)
+        rows = [row for row in self.rows if agrees(row, chosen)]
+        return type(self)(rows, self._record and narrowed(self._record, chosen), schema)
 
     def across(self, key: str, quantile: float | None = None) -> Result:
         """Average each measured column over the values of one varied key, such as the random drops in `case`.
@@ -147,7 +141,8 @@ class Result:
             >>> len(omamrc.simulate(drops).across("case", quantile=0.5).rows)
             7
         """
-        return _Averaged(across(self.rows, self._record, self._kinds, key, quantile), None, self._kinds)
+        rows, schema = across(self.rows, schema_of(self), key, quantile)
+        return _Averaged(rows, None, schema)
 
     def difference(self, first: str, second: str, metric: str = "throughput") -> Curve:
         """Subtract one strategy's metric from another's on the same frames, with a paired 95% interval.
@@ -170,11 +165,8 @@ class Result:
         record = record_of(self, "a paired difference")
         pair = _scheme(record, first), _scheme(record, second)
         ours, theirs = (header_of(record.table[scheme]) for scheme in pair)
-        measured = [
-            name
-            for name in ours
-            if name in theirs and (f"{name}_low" in ours or name in numbered(ours, "rate_s"))
-        ]
+        estimates = [*record.schema.with_role(Role.ESTIMATE), *numbered(ours, "rate_s")]
+        measured = [name for name in ours if name in theirs and name in estimates]
         column = parsed("metric", names.resolve, metric, dict.fromkeys([*METRICS, *measured]))
         return _along_the_grid(record, "difference", differences(record, *pair, column))
 
@@ -289,7 +281,7 @@ class Result:
 
         Args:
             strategy: A strategy's name, or any curve as `gain_db` takes it.
-            metric: An outage, or a boolean extra.
+            metric: An outage, a boolean extra, or a derived column that falls.
             between: Two simulated SNRs. By default they are the highest at which the probability is known
                 well, and one 5 dB lower.
 
@@ -310,7 +302,8 @@ class Result:
         """Write the result, whole or not at all.
 
         Args:
-            path: A `.csv`, `.json` or `.mat` file. Only JSON keeps the raw counts.
+            path: A `.csv`, `.json` or `.mat` file, of which only JSON keeps the raw counts. Or a `.tex` file,
+                for the printed table as a LaTeX `tabular`.
 
         Raises:
             InputError: If the file cannot be written.
@@ -319,60 +312,34 @@ class Result:
             >>> result.save("result.json")
         """
         check_writable(path, RESULT_SUFFIXES)
+        schema = schema_of(self)
         match Path(path).suffix.lower():
             case ".csv":
-                write_csv(self.rows, path, self._kinds, self._record.least_version if self._record else 2)
+                write_csv(self.rows, schema, path)
+            case ".tex":
+                texts = [name for name, column in schema.columns.items() if column.kind == Kind.TEXT]
+                write_latex(tabulate(self.rows, schema), texts, path)
             case ".json" if isinstance(self, _Averaged):
-                write_averaged(self.rows, self._kinds, path)
+                averaged_json.write_averaged(self.rows, schema, path)
             case ".json":
                 rows = write_json(record_of(self, "a JSON file"), path)
                 if rows != self.rows:
                     warn(f"{path}: holds the run's own rows; only .csv and .mat keep changes to rows")
             case _:
-                write_mat(self.rows, self._record, path)
+                write_mat(self.rows, schema, self._record, path)
 
     def __str__(self) -> str:
-        return as_text(tabulate(self.rows, self._kinds))
+        return as_text(tabulate(self.rows, schema_of(self)))
 
     def __repr__(self) -> str:
         return f"<Result: {len(self.rows)} rows of {', '.join(self.strategies)}>"
 
     def _repr_html_(self) -> str:
-        return as_html(tabulate(self.rows, self._kinds))
+        return as_html(tabulate(self.rows, schema_of(self)))
 
 
 class _Averaged(Result):
     """A result whose rows are means or quantiles over a varied key."""
-
-
-def _nearest(column: str, wanted: float, present: Sequence[float]) -> float | None:
-    """Return the value that is `wanted` but for rounding, such as `np.arange` leaves even on a 0."""
-    if wanted in present or not present:
-        return wanted if present else None
-    found = min(present, key=lambda value: abs(value - wanted))
-    scale = max(abs(value) for value in (0, *present) if math.isfinite(value))
-    slack = 1e-5 if column == "snr_db" else 1e-13 * scale * (wanted == 0)
-    return found if math.isclose(found, wanted, rel_tol=1e-6, abs_tol=slack) else None
-
-
-def _column_and_value(rows: Sequence[Row], key: str, value: Any) -> tuple[str, Any]:
-    """Return the column that `key` spells, and the value in it that `value` stands for."""
-    column = parsed("select", column_named, key, ["strategy", "snr_db", *telling_columns(rows)])
-    present = list(dict.fromkeys(row[column] for row in rows if column in row))
-    if column == "strategy":
-        return column, parsed("strategy", names.resolve, value, present)
-    wanted = column_value(tuple(map(float, value)) if parsing.is_list(value) else parsing.plain(value))
-    if isinstance(wanted, str) and wanted not in present:
-        with suppress(ValueError):  # numbers typed as text
-            wanted = column_value(parsing.numbers(wanted))
-    if not isinstance(wanted, str):
-        found = _nearest(column, wanted, [each for each in present if not isinstance(each, str)])
-        if found is not None:
-            return column, present[present.index(found)]
-    if spelt := names.match(shown(wanted), [each for each in present if isinstance(each, str)]):
-        return column, spelt
-    choices = ", ".join(shown(each, column) for each in present)
-    raise InputError(f"{column}: has no rows at {shown(wanted)}; choose from {choices}")
 
 
 def curve_parts(result: Result, name: str | Mapping[str, Any]) -> dict[str, Any]:
@@ -391,43 +358,15 @@ def curve_rows(result: Result, name: CurveName) -> list[Row]:
         raise InputError(f"strategy: also name one of {', '.join(result.strategies)}")
     strategy = parts.pop("strategy") if "strategy" in parts else result.strategies[0]
     chosen = {"strategy": parsed("strategy", names.resolve, strategy, result.strategies)}
-    chosen |= dict(_column_and_value(result.rows, *pair) for pair in parts.items())
-    if not (rows := [row for row in result.rows if _agrees(row, chosen)]):
+    chosen |= dict(column_and_value(result.rows, schema_of(result), *pair) for pair in parts.items())
+    if not (rows := [row for row in result.rows if agrees(row, chosen)]):
         raise InputError(f"no row has {describe(chosen)}")
     return rows
 
 
 def band(result: Result, name: CurveName, metric: str) -> readings.Band:
     result = name if isinstance(name, Result) else result
-    scenario = result.scenario
-    adapts = scenario is None or scenario.rate_choices is not None or "rate_choices" in (scenario.vary or ())
-    return readings.band_of(curve_rows(result, name), metric, kinds_of(result), adapts)
-
-
-def _agrees(row: Row, chosen: Mapping[str, object]) -> bool:
-    return all(row.get(column) == value for column, value in chosen.items())
-
-
-def _narrowed(record: Record, chosen: Mapping[str, Any]) -> Record | None:
-    scenario = record.scenario
-    grid = record.scenario.vary or {}
-    if not set(chosen) <= {"strategy", "snr_db", *grid}:  # chosen by a column that the user added
-        return None
-    if "strategy" in chosen:
-        record = replace(record, selected=(chosen["strategy"],))
-        chosen = {column: value for column, value in chosen.items() if column != "strategy"}
-    varied = {column: value for column, value in chosen.items() if column in grid}
-    pairs = zip(product(*grid.values()), variants(scenario), strict=True)
-    values = next(values for values, variant in pairs if _agrees(variant.columns, varied))
-    narrow = {
-        name: (value,) if name in chosen else grid[name] for name, value in zip(grid, values, strict=True)
-    }
-    scenario = scenario.replace(vary=narrow, snr_db=chosen.get("snr_db", scenario.snr_db))
-    return replace(
-        record,
-        scenario=scenario,
-        points=tuple(point.counts for point in record.grid if _agrees(point.place, chosen)),
-    )
+    return readings.band_of(curve_rows(result, name), schema_of(result), metric)
 
 
 def _scheme(record: Record, strategy: str) -> int:
@@ -449,9 +388,10 @@ def result_of(record: Record) -> Result:
     return Result(record.rows(), record)
 
 
-def kinds_of(result: Result) -> Kinds:
-    """Return the declared kinds of the columns that a user has added to `result`."""
-    return result._kinds
+def schema_of(result: Result) -> Schema:
+    """Return the schema of the rows as they are now, since a user may have edited them."""
+    declared = result._schema or (result._record.schema if result._record else Schema())
+    return infer_schema(result.rows, declared)
 
 
 def record_of(result: Result, purpose: str) -> Record:
@@ -482,14 +422,18 @@ def load_result(path: PathLike) -> Result:
         >>> omamrc.load_result("result.csv").strategies
         ['strategy2']
     """
-    if Path(path).suffix.lower() == ".mat":
-        raise InputError(f"{path}: a .mat file is for MATLAB; load the .json or .csv result")
+    suffix = Path(path).suffix.lower()
+    if reader := {".mat": "MATLAB", ".tex": "LaTeX"}.get(suffix):
+        raise InputError(f"{path}: a {suffix} file is for {reader}; load the .json or .csv result")
     text = read_text(path)
-    if Path(path).suffix.lower() == ".json" or text.lstrip().startswith("{"):
-        averaged = parse_averaged(text, path)
-        return _Averaged(averaged[0], None, averaged[1]) if averaged else result_of(parse_record(text, path))
-    rows, kinds = parse_csv(text, path)
-    return Result(rows, None, kinds)
+    if suffix != ".json" and not text.lstrip().startswith("{"):
+        rows, schema = parse_csv(text, path)
+        return Result(rows, None, schema)
+    content = parse_json(text, path)
+    if content["format"] != averaged_json.FORMAT:
+        return result_of(parse_record(content, path))
+    rows, schema = averaged_json.parse_averaged(content, path)
+    return _Averaged(rows, None, schema)
 
 
 def as_result(item: object) -> Result:

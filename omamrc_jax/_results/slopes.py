@@ -8,13 +8,15 @@ import numpy as np
 from .._files import PathLike, check_writable
 from .._scenario.links import self_links
 from .._statistics.estimates import Estimate
-from .columns import ENDS, Row
+from .columns import ENDS, Row, key_column
+from .formats.latex import write_latex
 from .formats.result_csv import write_csv
 from .formats.result_mat import write_mat
+from .schema import Origin, Schema
 from .table import Table, as_html, as_text, digits
 
 METRICS = ("throughput", "common_outage")
-SLOPE_SUFFIXES = (".csv", ".mat")
+SLOPE_SUFFIXES = (".csv", ".mat", ".tex")
 
 
 class Slopes(dict[str, np.ndarray]):
@@ -53,12 +55,15 @@ class Slopes(dict[str, np.ndarray]):
         ]
 
     def save(self, path: PathLike) -> None:
-        """Write the rows as a `.csv` or `.mat` file."""
+        """Write the rows as a `.csv` or `.mat` file, or the printed table as a `.tex` file."""
         check_writable(path, SLOPE_SUFFIXES)
-        if Path(path).suffix.lower() == ".csv":
-            write_csv(self.rows, path, {})
-        else:
-            write_mat(self.rows, None, path)
+        match Path(path).suffix.lower():
+            case ".csv":
+                write_csv(self.rows, slopes_schema(self), path)
+            case ".mat":
+                write_mat(self.rows, slopes_schema(self), None, path)
+            case _:
+                write_latex(self._table(), ("strategy", "link"), path)
 
     def _table(self) -> Table:
         table = []
@@ -81,3 +86,9 @@ class Slopes(dict[str, np.ndarray]):
 
     def _repr_html_(self) -> str:
         return as_html(self._table())
+
+
+def slopes_schema(slopes: Slopes) -> Schema:
+    rows = slopes.rows
+    keys = tuple(key_column(name, "") for name in ("sender", "receiver"))
+    return Schema.of(rows, [Origin(keys)] * len(rows))

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 from .._statistics.estimates import Estimate
-from .columns import Kind, Kinds, Row, extras_in, header_of, is_reserved, numbered, shown, telling_columns
+from .columns import Row, header_of, numbered, shown
+from .schema import Schema
 
 Table: TypeAlias = Sequence[Mapping[str, str]]
 
@@ -34,17 +35,17 @@ def rates_of(row: Row) -> str:
     return ",".join(rates[:1] if len(set(rates)) == 1 else rates)
 
 
-def _cells(row: Row, telling: Sequence[str], extras: Mapping[str, Kind | None]) -> dict[str, str]:
+def _cells(row: Row, schema: Schema, varied: Sequence[str], added: Sequence[str]) -> dict[str, str]:
     def measured(column: str, decimals: int = 1, scientific: bool = False) -> tuple[str, str]:
         value, low, high = (row.get(f"{column}{end}", math.nan) for end in ("", "_low", "_high"))
         return (
             digits(Estimate(value, low, high), decimals=decimals, scientific=scientific)
-            if column in row
+            if row.get(column) is not None
             else ("", "")
         )
 
     cells = {"strategy": row["strategy"]} | {
-        column: shown(row.get(column, ""), column) for column in (*telling, "snr_db")
+        column: shown(row.get(column, ""), column) for column in (*varied, "snr_db")
     }
     if "rates" not in cells:
         cells["rates"] = rates_of(row)
@@ -58,25 +59,19 @@ def _cells(row: Row, telling: Sequence[str], extras: Mapping[str, Kind | None]) 
     for title, stems in (("rounds 0, 1, ..", ["rounds_"]), ("sends s1.., r1..", ["sends_s", "sends_r"])):
         cells[title] = " ".join(f"{row[column]:.3f}" for stem in stems for column in numbered(row, stem))
     cells["energy/bit"], cells["95% interval  "] = measured("energy_per_bit")
-    for pad, extra in enumerate(extras, start=3):
+    for pad, extra in enumerate(added, start=3):
         cells[extra], cells[f"95% interval{' ' * pad}"] = measured(
-            extra, scientific=(extras[extra] or Kind.REAL).is_like_an_outage
+            extra, scientific=schema.kind_in([row], extra).is_like_an_outage
         )
     cells["frames"] = format(row["frames"], ",") if "frames" in row else ""
     return cells | {column: row.get(column, "") for column in ("stopped", "status")}
 
 
-def tabulate(rows: Sequence[Row], kinds: Kinds) -> Table:
+def tabulate(rows: Sequence[Row], schema: Schema) -> Table:
     """Return the main columns as text, less those that say nothing."""
-    telling = telling_columns(rows)
-    header = header_of(rows)
-    with_intervals = extras_in(header)
-    extras = {
-        name: kinds.get(name)
-        for name in header
-        if name in with_intervals or (name in kinds and not is_reserved(name))
-    }
-    table = [_cells(row, telling, extras) for row in rows]
+    varied = schema.varied
+    added = [column.name for column in schema.added]
+    table = [_cells(row, schema, varied, added) for row in rows]
     dull = {"stopped": {"frames", ""}, "status": {"ok", ""}}
     kept = [name for name in header_of(table) if not {cells[name] for cells in table} <= dull.get(name, {""})]
     return [{name: cells[name] for name in kept} for cells in table]

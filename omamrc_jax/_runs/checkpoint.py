@@ -9,7 +9,7 @@ from types import FrameType
 
 from .._errors import InputError, warn
 from .._files import PathLike, check_writable, discard_scratch_files, expanded, read_text
-from .._results.formats.result_json import parse_record
+from .._results.formats.result_json import parse_json, parse_record
 from .._results.identity import (
     differences,
     incomparable,
@@ -31,7 +31,7 @@ def read_checkpoint(path: PathLike) -> Record | None:
         return read_text(path) if expanded(path).exists() else ""
 
     text = on_leader(read)
-    return parse_record(text, path) if text else None
+    return parse_record(parse_json(text, path), path) if text else None
 
 
 def _assumed_unit_power(saved: Record) -> bool:
@@ -50,7 +50,7 @@ def resume(path: PathLike, saved: Record, fresh: Record, blanks: Sequence[PointC
             f"checkpoint: {path} is a merged result, which cannot be resumed; merge a new run into it"
         )
     if changes := differences(saved, fresh, _MAY_CHANGE):
-        raise InputError(f"checkpoint: {path} is from another scenario: {'; '.join(changes.values())}")
+        raise InputError(f"checkpoint: {path} is from another scenario: {'; '.join(changes)}")
     for point in replace(fresh, points=saved.points).grid:
         if (counted := max(point.counts.frames)) > counted_frames(point.scenario):
             raise InputError(

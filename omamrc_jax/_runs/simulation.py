@@ -5,7 +5,7 @@ import threading
 import time
 from contextlib import nullcontext
 from dataclasses import replace
-from itertools import takewhile
+from itertools import chain, takewhile
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +21,7 @@ from .._files import PathLike
 from .._forks import check_not_forked
 from .._results.columns import Row
 from .._results.formats.result_json import write_json
+from .._results.identity import listed
 from .._results.record import Record
 from .._results.result import Result, result_of
 from .._scenario.chains import counted_frames
@@ -89,7 +90,6 @@ class Simulation:
 
         sweeps: dict[Any, Sweep] = {}
         self._points: list[_Point] = []
-        contents: dict[str, list[Any]] = {}
         for single, assembly in zip(singles, assemblies, strict=True):
             shared = (
                 assembly.randomness,
@@ -102,13 +102,11 @@ class Simulation:
             first = len(sweep.places)
             sweep.add(single, assembly, len(self._points))
             self._points += [_Point(single, assembly, sweep, at) for at in range(first, len(sweep.places))]
-            for name, part in assembly.contents.items():
-                contents.setdefault(name, []).append(part)
         self._sweeps = list(sweeps.values())
 
+        contents = [{name: part.fingerprint for name, part in each.contents.items()} for each in assemblies]
         fingerprints = {
-            name: ",".join(dict.fromkeys(part.fingerprint for part in parts))
-            for name, parts in contents.items()
+            name: listed([each.get(name) for each in contents]) for name in dict.fromkeys(chain(*contents))
         }
         check_agreement(repr(fingerprints))
         self.device = devices.description()

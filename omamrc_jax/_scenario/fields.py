@@ -21,32 +21,47 @@ Function: TypeAlias = Callable[..., Any]
 Table: TypeAlias = tuple[tuple[float, ...], ...]
 
 
-def between(low: float, high: float) -> AfterValidator:
-    """Return a validator that bounds a number, or each number of a list."""
+@dataclass(frozen=True)
+class Bounds:
+    """The check of a number, or of each number of a list."""
 
-    def check(value: object) -> Any:
+    low: float
+    high: float
+
+    def __call__(self, value: Any) -> Any:
         for item in value if isinstance(value, tuple) else (value,):
-            if item <= 0 < low:
+            if item <= 0 < self.low:
                 raise ValueError(f"must be positive, got {item:g}")
-            if item < low:
-                raise ValueError(f"must be at least {low:g}, got {item:g}")
-            if item > high:
-                raise ValueError(
-                    f"must be at most {high if isinstance(high, int) else f'{high:g}'}, got {item}"
-                )
+            if item < self.low:
+                raise ValueError(f"must be at least {self.low:g}, got {item:g}")
+            if item > self.high:
+                most = self.high if isinstance(self.high, int) else f"{self.high:g}"
+                raise ValueError(f"must be at most {most}, got {item}")
         return value
 
-    return AfterValidator(check)
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """The reader of one of the `known` names, in any spelling."""
+
+    known: tuple[str, ...]
+    or_function: bool
+    aliases: Mapping[str, str] | None
+
+    def __call__(self, value: object) -> Any:
+        if self.or_function and callable(value):
+            return value
+        return names.resolve(parsing.single(value), self.known, self.aliases)
+
+
+def between(low: float, high: float) -> AfterValidator:
+    return AfterValidator(Bounds(low, high))
 
 
 def one_of(
     *known: str, or_function: bool = False, aliases: Mapping[str, str] | None = None
 ) -> PlainValidator:
-    return PlainValidator(
-        lambda value: (
-            value if or_function and callable(value) else names.resolve(parsing.single(value), known, aliases)
-        )
-    )
+    return PlainValidator(Choices(known, or_function, aliases))
 
 
 def _table(value: object) -> Table:

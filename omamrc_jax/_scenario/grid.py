@@ -16,7 +16,7 @@ from .spelling import UnknownKey, key_name, last_of_each, link_name
 _FUNCTION_KEYS = ("fading", "modulation")
 _AXES = {"x": "1", "y": "2", "z": "3"}
 # What each index of a dotted name counts.
-_PARTS = {
+PARTS = {
     **dict.fromkeys(("rates", "max_outage", "min_rate"), ("sources",)),
     "power_db": ("nodes",),
     "source_positions": ("sources", "coordinates"),
@@ -53,7 +53,7 @@ def standard_name(typed: str) -> str:
         ) from None
     if key == "vary":
         raise InputError("vary: cannot vary itself")
-    if len(indices) > len(_PARTS.get(key, ())):
+    if len(indices) > len(PARTS.get(key, ())):
         raise InputError(f"vary: {key} has no part {'.'.join(indices)}")
     return ".".join([key, *indices])
 
@@ -270,9 +270,9 @@ def with_part(keys: Keys, name: str, value: object) -> dict[str, Any]:
     if whole is None:
         raise InputError(f"{name}: needs {key} itself, for the parts that do not vary")
     counts = {"sources": keys.sources, "relays": keys.relays, "nodes": keys.sources + keys.relays}
-    places = [(index, unit, counts.get(unit, 0)) for index, unit in zip(indices, _PARTS[key], strict=False)]
+    places = [(index, unit, counts.get(unit, 0)) for index, unit in zip(indices, PARTS[key], strict=False)]
     changed = _with_entry(name, whole, places, value)
-    if part != key and len(_PARTS[key]) == 2 and indices:  # a row may still be one number for all
+    if part != key and len(PARTS[key]) == 2 and indices:  # a row may still be one number for all
         changed = tuple(row if isinstance(row, tuple) else (row,) * keys.relays for row in changed)
     return {"links": links | {part: changed}} if part != key else {key: changed}
 

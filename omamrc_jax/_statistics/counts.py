@@ -37,10 +37,12 @@ class Derived(NamedTuple):
     Attributes:
         estimate: The value, and the ends of its interval.
         slopes: Its slope in each measured column, as (scheme, column, slope).
+        decays: Whether the function falls as an outage does.
     """
 
     estimate: tuple[float, float, float]
     slopes: tuple[tuple[int, str, float], ...]
+    decays: bool = False
 
 
 class PointCounts(NamedTuple):

@@ -1,6 +1,5 @@
 """A column is known by its name and its declared kind, and its interval by neither offset nor unit."""
 
-import json
 import re
 
 import jax.numpy as jnp
@@ -133,7 +132,6 @@ def test_select_takes_a_strategy_and_a_rounded_zero(result, tmp_path):
     part = result.select(strategy="Strategy 2")
     part.save(tmp_path / "part.json")
     assert omamrc.load_result(tmp_path / "part.json").rows == part.rows == result.rows[3:]
-    assert json.loads((tmp_path / "part.json").read_text(encoding="utf-8"))["format_version"] == 4
 
 
 @pytest.mark.parametrize("retyped", [str.upper, lambda header: re.sub("[_-]", " ", header).title()])

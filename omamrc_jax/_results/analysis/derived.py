@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,9 +14,11 @@ from ..._scenario.scenario import describe
 from ..._statistics.counts import Derived
 from ..._statistics.estimates import Estimate
 from ..._statistics.linearity import Box, Vector, range_unless_linear, secant, tangent
-from ..columns import Kind, Row, kind_of, stem_of
+from ..columns import Column, Kind, Role, Row
 from ..record import Record
+from ..schema import Schema
 from .combinations import Slopes, around, combined, correlations, estimates, in_measured_columns, widening
+from .decay import decays
 
 RowFunction: TypeAlias = Callable[[Mapping[str, Any]], Any]
 
@@ -68,13 +71,20 @@ def _evaluated(function: RowFunction, row: Mapping[str, Any]) -> np.ndarray:
     return np.array(math.nan) if value.dtype.kind == "c" else value
 
 
-def _ends(row: Row, column: str) -> tuple[float, float]:
-    """Return the range over which a column is uncertain; two equal numbers if it is exact."""
-    value = row[column]
-    stem = stem_of(column)
-    if f"{stem}_low" in row:
-        return value + (row[f"{stem}_low"] - row[stem]), value + (row[f"{stem}_high"] - row[stem])
-    if kind_of(column, {}) == Kind.AMOUNT:  # a rate, which may be a mean
+def _number_or_nan(function: RowFunction, made_up: Row) -> float:
+    try:
+        return float(_evaluated(function, made_up))
+    except Exception:  # it may look up a real SNR in a table, for one
+        return math.nan
+
+
+def _ends(row: Row, name: str, column: Column) -> tuple[float, float]:
+    """Return the range over which the cell `name` of a column is uncertain; two equal numbers if exact."""
+    value = row[name]
+    if column.role == Role.ESTIMATE:
+        middle, low, high = (row[each] for each in column.names)
+        return value + (low - middle), value + (high - middle)
+    if column.kind == Kind.AMOUNT:  # a rate, which may be a mean
         return value - (5e-4 * value or 5e-4), value + (5e-4 * value or 5e-4)
     return 0, 0
 
@@ -85,6 +95,7 @@ class _OnARow:
 
     function: RowFunction
     row: Row
+    schema: Schema
     columns: list[str]
     result: np.ndarray
 
@@ -107,11 +118,12 @@ class _OnARow:
         return _ROUNDING * float(np.finfo(np.float32 if self.is_float32 else float).eps)
 
     def box(self, correlation: np.ndarray) -> Box:
-        low, high = np.reshape([_ends(self.row, column) for column in self.columns], (-1, 2)).T
+        ends = [_ends(self.row, name, self.schema.by_name[name]) for name in self.columns]
+        low, high = np.reshape(ends, (-1, 2)).T
         return Box(np.array([self.row[column] for column in self.columns], float), low, high, correlation)
 
 
-def _on_a_row(function: RowFunction, row: Row, known: set[str], missing: set[str]) -> _OnARow | None:
+def _on_a_row(function: RowFunction, row: Row, schema: Schema, missing: set[str]) -> _OnARow | None:
     """Call the function. Return None if it has no number, and add to `missing` a column that it lacks."""
     watched = _WatchedRow(row)
     try:
@@ -119,7 +131,7 @@ def _on_a_row(function: RowFunction, row: Row, known: set[str], missing: set[str
     except KeyError as error:
         key = next(iter(error.args), None)
         is_of_a_copy = (
-            watched.was_listed and key in known and key not in row and len(watched.read) == len(row)
+            watched.was_listed and key in schema.by_name and key not in row and len(watched.read) == len(row)
         )
         if key not in watched.absent and not is_of_a_copy:
             raise
@@ -127,12 +139,12 @@ def _on_a_row(function: RowFunction, row: Row, known: set[str], missing: set[str
         return None
     if not np.isfinite(result):
         return None
-    uncertain = [column for column in watched.read if np.less(*_ends(row, column))]
-    for column in (column for column in uncertain if column != stem_of(column)):
-        of_an_end = _OnARow(function, row, [column], result)
+    uncertain = [name for name in watched.read if np.less(*_ends(row, name, schema.by_name[name]))]
+    for column in (name for name in uncertain if name not in schema.columns):
+        of_an_end = _OnARow(function, row, schema, [column], result)
         if tangent(of_an_end, of_an_end.box(np.eye(1)), of_an_end.value, of_an_end.is_float32).any():
             raise ValueError(f"it reads {column}, an end of an interval, whose own error is not known")
-    return _OnARow(function, row, [column for column in uncertain if column == stem_of(column)], result)
+    return _OnARow(function, row, schema, [name for name in uncertain if name in schema.columns], result)
 
 
 class _Column:
@@ -159,6 +171,18 @@ class _Column:
         self.derived = self._linear(slopes)
         self.doubts: dict[int, str] = {}
         self._widen_where_not_linear(boxes, slopes)
+        self._declare_kinds()
+
+    def _declare_kinds(self) -> None:
+        curves: dict[int, list[int]] = {}
+        for at in self.derived:
+            curves.setdefault(id(self._record.grid[at].scenario), []).append(at)
+        for points in curves.values():
+            calls = [self._calls[at] for at in points]
+            function = partial(_number_or_nan, calls[0].function)
+            single = self._record.grid[points[0]].scenario
+            if decays(function, [call.row for call in calls], self._record.schema, single):
+                self.derived |= {at: self.derived[at]._replace(decays=True) for at in points}
 
     def _linear(self, slopes: Mapping[int, Vector]) -> dict[int, Derived]:
         """Estimate the function by these slopes in the columns that it reads."""
@@ -179,7 +203,7 @@ class _Column:
 
     def _widen_where_not_linear(self, boxes: Mapping[int, Box], slopes: Mapping[int, Vector]) -> None:
         ranges = {}
-        for at, ((value, low, high), _) in self.derived.items():
+        for at, ((value, low, high), *_) in self.derived.items():
             call = self._calls[at]
             box = boxes[at]
             if not call.columns:
@@ -196,7 +220,7 @@ class _Column:
         # A tangent says little of such a function. Differences of the column use these slopes too.
         by_secants = self._linear({at: secant(self._calls[at], boxes[at]) for at in ranges})
         for at, (least, most, _) in ranges.items():
-            (value, low, high), places = by_secants.get(at, self.derived[at])
+            (value, low, high), places, _ = by_secants.get(at, self.derived[at])
             self.derived[at] = Derived(
                 Estimate(value, float(min(low, least)), float(max(high, most))), places
             )
@@ -213,13 +237,13 @@ def _warn_of_doubts(record: Record, name: str, columns: Mapping[int, _Column]) -
 
 def with_derived(record: Record, name: str, function: RowFunction) -> Record:
     """Return `record` with a column that is `function` of each row, in place of any of that name."""
-    known = {column for rows in record.table for row in rows for column in row}
+    known = set(record.schema.by_name)
     missing: set[str] = set()
     columns = []
     try:
         for scheme, rows in enumerate(record.table):
             calls = {
-                at: _on_a_row(function, row, known, missing)
+                at: _on_a_row(function, row, record.schema, missing)
                 for at, row in enumerate(rows)
                 if row.get("frames")
             }

@@ -13,7 +13,8 @@ from jaxtyping import Float, Int
 from ..._errors import InputError, parsed, warn
 from ..._names import resolve
 from ..._statistics.estimates import Estimate
-from ..columns import Kind, Kinds, Row, header_of, kind_of, numbered, telling_columns
+from ..columns import Kind, Role, Row, header_of, numbered
+from ..schema import Schema
 
 _SLOPE_SPAN_DB = 5
 _ENOUGH_FOR_A_SLOPE = 1.5  # the top of an outage's interval over its bottom
@@ -33,21 +34,21 @@ class Band(NamedTuple):
     value: Points
     low: Points
     high: Points
-    is_chance: bool
+    kind: Kind
     regime: Int[np.ndarray, " points"]  # rises with each change of rates, which puts a kink in the curve
     ceiling: Points  # that the curve tends to at these rates; NaN if that is not known
 
+    @property
+    def is_chance(self) -> bool:
+        """Whether it is read on a log scale."""
+        return self.kind.is_chance or self.kind.is_like_an_outage
 
-def band_of(rows: Sequence[Row], metric: str, kinds: Kinds, adapts: bool) -> Band:
-    """Return the band of `metric`. `adapts` says that the rates may have been chosen at each point."""
+
+def band_of(rows: Sequence[Row], schema: Schema, metric: str) -> Band:
+    """Return the band of `metric` along the rows of one curve."""
     columns = header_of(rows)
-    metric = parsed(
-        "metric",
-        resolve,
-        metric,
-        [name for name in columns if f"{name}_low" in columns],
-        {"outage": "common_outage"},
-    )
+    measured = [name for name in schema.with_role(Role.ESTIMATE) if f"{name}_low" in columns]
+    metric = parsed("metric", resolve, metric, measured, {"outage": "common_outage"})
     names = ("snr_db", metric, f"{metric}_low", f"{metric}_high", *numbered(columns, "rate_s"))
     table = np.array([[row.get(name, np.nan) for name in names] for row in rows], float)
     is_whole = np.isfinite(table[:, :4]).all(axis=1)
@@ -58,21 +59,21 @@ def band_of(rows: Sequence[Row], metric: str, kinds: Kinds, adapts: bool) -> Ban
         )
     table = table[is_whole]
     if len(np.unique(table[:, 0])) < len(table):
-        keys = [key for key in telling_columns(rows) if len({row.get(key) for row in rows}) > 1]
+        keys = [key for key in schema.varied if len({row.get(key) for row in rows}) > 1]
         advice = f"; pick one with select({keys[0]}=...)" if keys else ""
         raise InputError(f"{rows[0]['strategy']} has several rows at one SNR{advice}")
     table = table[np.argsort(table[:, 0])]
     (snr_db, value, low, high) = table.T[:4]
     rates = table[:, 4:]
+    adapts = not schema.has_mean_rates(rows)
     regime = np.cumsum(np.diff(rates, axis=0, prepend=rates[:1]).any(axis=1)) * adapts
-    kind = kind_of(metric, kinds) or Kind.REAL
-    is_chance = kind.is_chance or kind.is_like_an_outage
+    kind = schema.kind_in(rows, metric)
     if kind == Kind.DECAYING:  # it has no known ceiling, and its linear interval may reach below 0
         low = np.maximum(low, 0)
     ceiling = np.full(len(table), 1 if kind.is_chance or metric == "normalized_throughput" else np.nan)
     if metric == "throughput" and rates.size:
         ceiling = rates.mean(axis=1)
-    return Band(f"{rows[0]['strategy']}'s {metric}", snr_db, value, low, high, is_chance, regime, ceiling)
+    return Band(f"{rows[0]['strategy']}'s {metric}", snr_db, value, low, high, kind, regime, ceiling)
 
 
 @np.errstate(all="ignore")
@@ -150,8 +151,9 @@ def top_span(band: Band) -> tuple[float, float]:
 
 def diversity_order(band: Band, between: Sequence[float] | None) -> Estimate:
     """Return the fall of log10(outage) per 10 dB."""
-    if not band.is_chance:
-        raise InputError(f"metric: a diversity order needs an outage or a column like one, not {band.title}")
+    refusal = InputError(f"metric: a diversity order needs an outage or a column like one, not {band.title}")
+    if not (band.is_chance or band.kind == Kind.FORMULA):
+        raise refusal
     between = top_span(band) if between is None else between
     if len(between) != 2 or between[0] == between[1]:
         raise InputError("between: expected two different SNRs")
@@ -162,6 +164,8 @@ def diversity_order(band: Band, between: Sequence[float] | None) -> Estimate:
             f"{', '.join(f'{snr_db:g}' for snr_db in seen) or 'no'} dB"
         )
     ends = [int(np.argmin(np.abs(band.snr_db - snr_db))) for snr_db in sorted(between)]
+    if not band.is_chance and band.value[ends[0]] <= band.value[ends[1]]:
+        raise refusal
     if np.ptp(band.regime[ends]):
         warn(
             f"{band.title} is at other rates at {between[0]:g} and {between[1]:g} dB, "

@@ -1,54 +1,80 @@
 """The JSON file of a result from `across`, which has rows and no raw counts."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ..._errors import InputError
 from ..._files import PathLike, check_version, replacing
+from ..._scenario import parsing
 from ..._scenario.scenario import to_json
-from ..columns import Kind, Kinds, Row, stem_of
+from ..columns import Column, Kind, Role, Row, kind_of_cell
+from ..inference import infer_schema, schema_of_kinds
+from ..schema import Origin, Schema
 
 FORMAT = "omamrc-averaged-result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class _Document(BaseModel):
     model_config = ConfigDict(defer_build=True)
 
-    format_version: int
-    kinds: dict[str, Kind]
     rows: list[dict[str, int | float | str]]
+    origins: list[Origin] = []
+    kinds: dict[str, Kind] = {}  # all that version 1 states
 
 
-def write_averaged(rows: Sequence[Row], kinds: Kinds, path: PathLike) -> None:
+def schema_data(schema: Schema) -> dict[str, Any]:
+    """Return the columns as a JSON file states them for other programs."""
+    return {"columns": [column._asdict() for column in schema.columns.values()]}
+
+
+def _origin_data(row: Row, origin: Origin) -> dict[str, Any]:
+    def of_cell(column: Column) -> Column:
+        is_open = column.role == Role.KEY and column.kind == Kind.REAL  # some rows may have text there
+        return column._replace(kind=kind_of_cell(row[column.name])) if is_open else column
+
+    return origin._asdict() | {"columns": [of_cell(column)._asdict() for column in origin.columns]}
+
+
+def write_averaged(rows: Sequence[Row], schema: Schema, path: PathLike) -> None:
+    numbers = [{name: parsing.single(cell) for name, cell in row.items() if cell == cell} for row in rows]
     document = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
-        "kinds": dict(kinds),
-        "rows": to_json(list(rows)),
+        "schema": schema_data(schema),
+        "origins": [_origin_data(row, schema.origin(row)) for row in numbers],
+        "rows": to_json(numbers),
     }
     with replacing(path) as stream:
         stream.write(f"{json.dumps(document, allow_nan=False)}\n".encode())
 
 
-def parse_averaged(text: str, path: PathLike) -> tuple[list[Row], Kinds] | None:
-    """Return the rows and the kinds in such a file, or None if it is another kind of file."""
-    if f'"{FORMAT}"' not in text:
-        return None
+def parse_averaged(content: Mapping[str, Any], path: PathLike) -> tuple[list[Row], Schema]:
+    """Return the rows and the schema in the `content` of such a file."""
+    check_version(path, content.get("format_version"), FORMAT_VERSION)
     try:
-        document = _Document.model_validate_json(text)
+        document = _Document.model_validate(content)
     except ValidationError as error:
         raise InputError(f"{path}: is damaged: {error.errors()[0]['msg']}") from None
-    check_version(path, document.format_version, FORMAT_VERSION)
-    if not all({"strategy", "snr_db"} <= row.keys() for row in document.rows):
+    rows: list[Row] = document.rows
+    if not all({"strategy", "snr_db"} <= row.keys() for row in rows):
         raise InputError(f"{path}: is damaged: a row has no strategy or no snr_db")
 
-    def cell(column: str, value: float | str) -> float | str:
-        is_number = column == "snr_db" or stem_of(column) != column or column.startswith("parameters.")
-        return float(value) if is_number and value in ("inf", "-inf") else value
-
-    return [
-        {column: cell(column, value) for column, value in row.items()} for row in document.rows
-    ], document.kinds
+    origins = document.origins
+    if len(origins) != len(rows):
+        guessed = infer_schema(rows, schema_of_kinds(document.kinds.items()))
+        origins = [guessed.origin(row)._replace(draws=None) for row in rows]
+    for row, origin in zip(rows, origins, strict=True):
+        texts = {
+            "strategy",
+            "curve",
+            "compare_to",
+            *(name for name, _, kind in origin.columns if kind == Kind.TEXT),
+        }
+        row |= {
+            name: float(cell) for name, cell in row.items() if cell in ("inf", "-inf") and name not in texts
+        }
+    return rows, Schema.of(rows, origins)

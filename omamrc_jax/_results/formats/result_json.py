@@ -19,12 +19,14 @@ from ..._statistics.counts import Derived, PointCounts, Traits
 from ..._statistics.tally import Tally
 from ..._statistics.weights import WeightedTally
 from ..columns import Row
+from ..inference import with_inferred_decays
 from ..measures import Features
 from ..record import Record, places, uncollected
 from .averaged_json import FORMAT as AVERAGED
+from .averaged_json import schema_data
 
 FORMAT = "omamrc-result"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 class _Model(BaseModel):
@@ -51,6 +53,7 @@ class _Point(_Model):
 
 
 class Document(_Model):
+    format_version: int
     versions: dict[str, str]
     scenario: dict[str, Any]
     strategies: list[str]  # the order of the counts, since tools may sort an object's keys
@@ -100,23 +103,11 @@ def _point_data(point: PointCounts, with_resume_point: bool = False) -> dict[str
         "reals": point.float_features,
         "anchor": resume_point,
     }
-    seldom["traits"] = [
-        {name: value for name, value in traits._asdict().items() if value or name != "has_memory"}  # new in 5
-        for traits in point.traits
-    ]
+    seldom["traits"] = [traits._asdict() for traits in point.traits]
     seldom["derived"] = [{name: each._asdict() for name, each in named.items()} for named in point.derived]
     return {"rates": point.rates, "frames": point.frames, "tallies": tallies} | {
         key: part for key, part in seldom.items() if part
     }
-
-
-def _version_needed(record: Record) -> int:
-    """Return the oldest version that holds all of `record`, so that earlier releases open what they can."""
-    if record.selected or any(
-        point.float_features or point.traits or point.derived for point in record.points
-    ):
-        return max(4, record.least_version)
-    return record.least_version
 
 
 def _row_data(row: Row) -> Row:
@@ -129,7 +120,7 @@ def write_json(record: Record, path: PathLike, *, with_rows: bool = True) -> lis
     rows = record.rows() if with_rows else []
     document = {
         "format": FORMAT,
-        "format_version": _version_needed(record),
+        "format_version": FORMAT_VERSION,
         "versions": record.versions,
         "scenario": as_data(record.scenario),
         "strategies": list(record.scenario.strategies),
@@ -141,6 +132,7 @@ def write_json(record: Record, path: PathLike, *, with_rows: bool = True) -> lis
     optional = {"selected": record.selected}
     document |= {key: value for key, value in optional.items() if value}
     if with_rows:
+        document["schema"] = schema_data(record.schema)
         document["rows"] = list(map(_row_data, rows))
     lines = (f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
     with replacing(path, or_beside=with_rows) as stream:
@@ -148,17 +140,23 @@ def write_json(record: Record, path: PathLike, *, with_rows: bool = True) -> lis
     return rows
 
 
-def parse_document(text: str, path: PathLike) -> Document:
+@uncollected()
+def parse_json(text: str, path: PathLike) -> dict[str, Any]:
+    """Return the content of a result, a checkpoint or a result from `across`."""
     try:
         content = pydantic_core.from_json(text)
     except ValueError as error:
         raise InputError(f"{path}: is not a whole result or checkpoint: {error}") from None
-    if isinstance(content, dict) and content.get("format") == AVERAGED:
-        raise InputError(f"{path}: holds only the rows of across, and neither a scenario nor counts")
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
+    if not isinstance(content, dict) or content.get("format") not in (FORMAT, AVERAGED):
         raise InputError(f"{path}: is not a result or checkpoint of omamrc")
-    check_version(path, content.get("format_version"), FORMAT_VERSION)
     check_names(text, path, content.get("strategies"))
+    return content
+
+
+def parse_document(content: dict[str, Any], path: PathLike) -> Document:
+    if content["format"] == AVERAGED:
+        raise InputError(f"{path}: holds only the rows of across, and neither a scenario nor counts")
+    check_version(path, content.get("format_version"), FORMAT_VERSION)
     try:
         return Document.model_validate(content)
     except ValidationError as error:
@@ -237,8 +235,8 @@ def _point_counts(point: _Point, scenario: Scenario, int_count: int) -> PointCou
 
 
 @uncollected()
-def parse_record(text: str, path: PathLike) -> Record:
-    document = parse_document(text, path)
+def parse_record(content: dict[str, Any], path: PathLike) -> Record:
+    document = parse_document(content, path)
     try:
         scenario = Scenario(**_with_stand_ins(document.given_keys))
         size = cache(lambda features: features.size(len(scenario.strategies)))
@@ -248,6 +246,7 @@ def parse_record(text: str, path: PathLike) -> Record:
         )
     except (ValueError, OverflowError) as error:
         raise InputError(f"{path}: is damaged: {first_line(error)}") from None
-    return Record(
+    record = Record(
         scenario, points, document.fingerprints, document.versions, document.merged_seeds, document.selected
     )
+    return record if document.format_version > 5 else with_inferred_decays(record)

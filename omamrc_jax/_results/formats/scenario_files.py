@@ -23,7 +23,7 @@ from ..._scenario.scenario import (
     to_json,
 )
 from ..._scenario.spelling import standard_keys
-from .result_json import parse_document
+from .result_json import parse_document, parse_json
 
 FORMAT_VERSION = 2
 
@@ -90,7 +90,7 @@ def load_scenario(path: PathLike, /, **overrides: object) -> Scenario:
     text = read_text(path)
     overrides = standard_keys(overrides)
     if Path(path).suffix.lower() == ".json":
-        document = parse_document(text, path)
+        document = parse_document(parse_json(text, path), path)
         keys = {key: value for key, value in document.given_keys.items() if key not in overrides}
         for key, value in keys.items():
             if PYTHON_ONLY in str(value):
