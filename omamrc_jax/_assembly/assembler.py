@@ -18,18 +18,18 @@ from .._names import is_protocol, memory_of
 from .._results.measures import BITS, SLOTS, Features, essential, of_sources
 from .._results.record import Record
 from .._scenario.chains import chain_shape, counted_frames
+from .._scenario.channels.samples import Samples
 from .._scenario.keys import has_short_packets
 from .._scenario.links import self_links
 from .._scenario.parameters import Values, check_are_taken, values_for
-from .._scenario.samples import Samples
 from .._scenario.scenario import Scenario
 from .._schedulers.catalogue import BOUND, BUILT_IN, LEARNED, POLICY, USERS_OWN
 from .._schedulers.policy import Policy
 from .._schedulers.pretrained import load_policy, shipped_policy
 from .._schemes.limits import check_size
-from .._schemes.protocols import Protocol
-from .._schemes.schedulers import BuiltInStrategy, LearnedPolicy, Search, UserStrategy
+from .._schemes.papers_protocol import BuiltInStrategy, LearnedPolicy, Search, UserStrategy
 from .._schemes.scheme import Scheme
+from .._schemes.users_protocol import Protocol
 from .._user.laws import UserFading, user_fading, user_information
 from .._user.lifting import Lifter
 from .._user.outcomes import lost_settings

@@ -13,7 +13,7 @@ from .._engine.interface import Points, Workload
 from .._errors import InputError
 from .._model.network import Network, Setting
 from .._results.measures import SLOTS, Features, extras_among
-from .._scenario.samples import Samples
+from .._scenario.channels.samples import Samples
 from .._schedulers.policy import Policy
 from .._schemes.scheme import Scheme
 from .._statistics.counts import PointCounts, Rates

@@ -11,9 +11,9 @@ from .._model.network import Network, Setting
 from .._model.sampling.chains import ChainInputs, ChainSampler, first_chain_key
 from .._model.sampling.draws import DrawInputs, Sampler, Stream, first_key
 from .._scenario.chains import ChainShape
+from .._scenario.channels.samples import Samples
 from .._scenario.keys import per_source, round_length
 from .._scenario.links import mean_snr
-from .._scenario.samples import Samples
 from .._scenario.scenario import Scenario
 from .._user.functions import UserFunction
 

@@ -23,7 +23,7 @@ from .._model.sampling.draws import GROUP
 from .._results.trace import Trace
 from .._scenario.links import self_links
 from .._scenario.scenario import Scenario
-from .._schemes.schedulers import Scheduler
+from .._schemes.papers_protocol import Scheduler
 from .._xla import devices
 from .._xla.compilation import tuned_jit
 

@@ -14,12 +14,12 @@ from pydantic import BaseModel, ValidationError
 from .._errors import InputError
 from .._names import brief
 from . import chains, rules
+from .channels.samples import count_samples
 from .fields import HeldArray
 from .grid import Named, column_value, read_grid, unnamed, varied_names, with_part, without
 from .keys import CASE, HELP, NEWER_KEYS, NEWER_NAMES, Keys, Links
 from .parameters import check_are_taken
 from .parsing import MAX_POINTS
-from .samples import count_samples
 from .spelling import standard_keys
 
 PYTHON_ONLY = "python:"

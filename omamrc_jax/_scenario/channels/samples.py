@@ -7,12 +7,12 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._errors import InputError, warn
-from .._statistics.independence import BatchMeans
-from .chains import FEWEST_CHAINS, chain_shape
-from .channel_files import opener
-from .keys import Keys
-from .links import self_links
+from ..._errors import InputError, warn
+from ..._statistics.independence import BatchMeans
+from ..chains import FEWEST_CHAINS, chain_shape
+from ..keys import Keys
+from ..links import self_links
+from .files import opener
 
 _CHUNK = 2**22  # numbers read at a time
 _FOR_A_MEDIAN = 2001

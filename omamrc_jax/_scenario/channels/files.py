@@ -12,9 +12,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._errors import InputError, first_line
-from .._files import expanded
-from .fields import HeldArray
+from ..._errors import InputError, first_line
+from ..._files import expanded
+from ..fields import HeldArray
 from .octave_text import octave_arrays
 
 _PREFERRED = "channels"

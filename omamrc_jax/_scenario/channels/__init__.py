@@ -1,0 +1,1 @@
+"""A user's own channel samples, and the files that hold them."""
