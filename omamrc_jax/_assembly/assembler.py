@@ -21,7 +21,7 @@ from .._scenario.chains import chain_shape, counted_frames
 from .._scenario.channels.samples import Samples
 from .._scenario.keys import has_short_packets
 from .._scenario.links import self_links
-from .._scenario.parameters import Values, check_are_taken, values_for
+from .._scenario.parameters import check_are_taken
 from .._scenario.scenario import Scenario
 from .._schedulers.catalogue import BOUND, BUILT_IN, LEARNED, POLICY, USERS_OWN
 from .._schedulers.policy import Policy
@@ -30,15 +30,16 @@ from .._schemes.limits import check_size
 from .._schemes.papers_protocol import BuiltInStrategy, LearnedPolicy, Search, UserStrategy
 from .._schemes.scheme import Scheme
 from .._schemes.users_protocol import Protocol
-from .._user.laws import UserFading, user_fading, user_information
-from .._user.lifting import Lifter
+from .._user.laws import UserFading, checked_fading, checked_information, user_fading, user_information
 from .._user.outcomes import lost_settings
-from .._user.protocols import ProtocolFunction, ProtocolTracing, user_protocol
+from .._user.protocols import ProtocolFunction, user_protocol
 from .._user.schemes import user_strategy
+from .._user.soundness import SURVEYED_FRAMES
 from .assembly import Assembly
 from .policy_files import check_fit
 from .randomness import Randomness
 from .rate_plans import rate_plan
+from .user_functions import UserFunctions
 
 Made = TypeVar("Made")
 
@@ -58,6 +59,7 @@ class Assembler:
         self._shipped = cache(lambda: shipped_policy(saved.fingerprints.values() if saved else ()))
         self._load = cache(load_policy)
         self._made: dict[Hashable, Any] = {}
+        self._functions = UserFunctions()
 
     def _once(self, identity: Hashable, make: Callable[[], Made]) -> Made:
         if identity not in self._made:
@@ -67,26 +69,17 @@ class Assembler:
     def _warn_once(self, message: str) -> None:
         self._once(message, lambda: warn(message))
 
-    def _traced(
-        self,
-        identity: Hashable,
-        function: object,
-        scenario: Scenario,
-        make: Callable[[Lifter, Values], Made],
-        lifts: bool = True,
-    ) -> Made:
-        """Trace a user's function once for each set of the parameters that it takes."""
-        values = values_for(function, scenario)
-        lifter = self._once((identity, id(function), lifts), lambda: Lifter(lifts))
-        return self._once((lifter, repr(values)), lambda: make(lifter, values))
-
     def _information(self, scenario: Scenario) -> InformationLaw:
         modulation = scenario.modulation
         if callable(modulation):
-            lifts = scenario.sampling == "plain"  # the tilt of importance sampling takes no parameters
-            return self._traced(
-                "modulation", modulation, scenario, partial(user_information, modulation), lifts
+            bakes = scenario.sampling == "importance"  # whose tilt takes no parameters
+            self._functions.warn_of_overridden("modulation", modulation, scenario)
+            function = self._functions.traced(
+                ("modulation", id(modulation), bakes),
+                scenario,
+                lambda values_of: user_information(modulation, values_of(modulation), bakes),
             )
+            return self._once(function, lambda: checked_information(modulation, function))
         law = Modulation(
             modulation, scenario.blocklength if scenario.block_error else None, scenario.block_error
         )
@@ -96,7 +89,16 @@ class Assembler:
         law = scenario.fading
         unused = self_links(scenario.sources + scenario.relays, scenario.sources)
         if callable(law):
-            return self._traced(("fading", unused.shape), law, scenario, partial(user_fading, law, unused))
+            self._functions.warn_of_overridden("fading", law, scenario)
+            function = self._functions.traced(
+                ("fading", id(law), unused.shape),
+                scenario,
+                lambda values_of: user_fading(law, unused.shape, values_of(law)),
+            )
+            # The first values get a whole survey. A short run does not wait for that at every other value.
+            is_first = self._once(("first", function.program), lambda: function) == function
+            frames = SURVEYED_FRAMES if is_first else min(scenario.frames, SURVEYED_FRAMES)
+            return self._once(function, lambda: checked_fading(law, unused, function, frames))
         if scenario.rician_k is not None:
             return Rician(scenario.rician_k)
         return rayleigh if scenario.nakagami_m is None else Nakagami(scenario.nakagami_m)
@@ -131,13 +133,20 @@ class Assembler:
             check_size(network, name, BUILT_IN[given])
             return Search(sampler, details) if given == BOUND else BuiltInStrategy(sampler, details, given)
         check_size(network, name, USERS_OWN)
+        for each in (given, memory_of(given)):
+            self._functions.warn_of_overridden(f"strategies: {name}", each, scenario)
+        identity = (name, id(given))
         if not is_protocol(given):
-            make = partial(user_strategy, name, given, sampler)
-            return UserStrategy(sampler, details, self._traced((name, sampler), given, scenario, make))
-        lifters = self._once((name, id(given), sampler), lambda: (Lifter(), Lifter()))
-        values = [values_for(each, scenario) for each in (given, memory_of(given))]
-        tracing = ProtocolTracing(lifters[0], values[0], lifters[1], values[1])
-        function = self._once((lifters, repr(values)), lambda: user_protocol(name, given, sampler, tracing))
+            strategy = self._functions.traced(
+                identity,
+                scenario,
+                lambda values_of: user_strategy(name, given, sampler, values_of(given)),
+                sampler,
+            )
+            return UserStrategy(sampler, details, strategy)
+        function = self._functions.traced(
+            identity, scenario, partial(user_protocol, name, given, sampler), sampler
+        )
         for lost in lost_settings(function.usage, function.reads_information, scenario, sampler):
             self._warn_once(f"strategies: {name} loses the scenario's {lost}{function.place}")
         return Protocol(sampler, self._as_saved(name, function, scenario.sources))
@@ -230,6 +239,7 @@ class Assembler:
     def grid(self, scenarios: Sequence[Scenario]) -> list[Assembly]:
         check_are_taken(scenarios)
         assemblies = list(map(self.single, scenarios))
+        check_are_taken(scenarios, self._functions.read)
         sizes = [
             (each.features.size(len(each.schemes)) + sum(map(len, each.features.float_features))) ** 2
             for each in assemblies

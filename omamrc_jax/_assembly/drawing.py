@@ -14,6 +14,7 @@ from .._model.protocol import Frame, protocol_frame
 from .._model.sampling.draws import GROUP, DrawInputs, Sampler, Stream
 from .._scenario import parsing
 from .._scenario.scenario import Scenario, check_is_single
+from .._xla.devices import usual_draws
 from .assembler import Assembler
 from .randomness import Randomness
 
@@ -35,6 +36,7 @@ def draws_from(key: PRNGKeyArray, randomness: Randomness, frames: int) -> Draws:
         return _drawn(key, randomness.sampler, inputs, frames)
 
 
+@usual_draws()
 def draw_information(
     key: PRNGKeyArray, scenario: Scenario, frames: int
 ) -> Float[Array, "points frames *times M+L L+1"]:
@@ -83,6 +85,7 @@ def _protocol_frames(sampler: Sampler, settings: Setting, draws: Draws) -> Frame
     return jax.vmap(jax.vmap(frame, (None, 0)), (0, None))(settings, draws)
 
 
+@usual_draws()
 def draw_frames(key: PRNGKeyArray, scenario: Scenario, frames: int) -> Frame:
     """Draw whole frames under all of a scenario's options, for your own `jax.lax.scan` over them.
 

@@ -16,7 +16,7 @@ from .._results.result import RESULT_SUFFIXES, Result, load_result
 from .._results.slopes import METRICS, SLOPE_SUFFIXES
 from .._runs import cluster
 from .._runs.simulation import Simulation
-from .._scenario.scenario import Scenario, check_is_single
+from .._scenario.scenario import Scenario, check_is_single, under_strategy1
 from .interruption import Stopped, in_background, watch_signals
 from .output import is_watched, say
 from .reading import readings_table
@@ -159,6 +159,7 @@ def train_and_evaluate(path: Path | None, flags: Flags, out: Path, effort: str, 
     scenario = _scenario(path, flags)
     check_is_single(scenario, "train")
     check_writable(out, (".npz",))
+    scenario = under_strategy1(scenario, "train")
     policy = (
         train_for_any_network(effort=effort, seed=scenario.seed)
         if any_network

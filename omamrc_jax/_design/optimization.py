@@ -116,7 +116,7 @@ def _compare(meter: SlopeMeter, given: Scenario, found: Scenario, frames: int) -
     ]
 
 
-@devices.without_mesh()
+@devices.own_settings()
 def optimize(
     scenario: Scenario,
     over: str | Sequence[str] = _POSITIONS,

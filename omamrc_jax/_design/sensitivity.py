@@ -91,7 +91,7 @@ class SlopeMeter:
         )
 
 
-@devices.without_mesh()
+@devices.own_settings()
 def sensitivity(scenario: Scenario, strategy: str | None = None, *, progress: bool = True) -> Slopes:
     """Measure the slopes of the throughput and of the common outage in each link's average SNR, per dB.
 

@@ -245,7 +245,7 @@ class _Marked:
         update_wrapper(self, function)
         self._function = function
 
-    def __call__(self, *arguments: object, **keywords: object) -> Outcome:
+    def __call__(self, /, *arguments: object, **keywords: object) -> Outcome:
         return self._function(*arguments, **keywords)
 
     def __reduce__(self) -> str | tuple[Any, ...]:
@@ -254,7 +254,7 @@ class _Marked:
         return partial(protocol, memory=memory_of(self)), (self._function,)
 
 
-def _call(function: Callable[..., Outcome], *arguments: object, **keywords: object) -> Outcome:
+def _call(function: Callable[..., Outcome], /, *arguments: object, **keywords: object) -> Outcome:
     return function(*arguments, **keywords)
 
 

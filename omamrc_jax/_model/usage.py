@@ -40,8 +40,9 @@ class Usage:
 
 def concrete(value: object) -> np.ndarray | None:
     """Return `value` as floats, or None if it is traced."""
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-    return None if is_traced else np.asarray(value, float)
+    leaves, structure = jax.tree.flatten(value)
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return None if is_traced else np.asarray(jax.tree.unflatten(structure, leaves), float)
 
 
 _current: ContextVar[Usage | None] = ContextVar("usage", default=None)

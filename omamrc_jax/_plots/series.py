@@ -10,7 +10,7 @@ from .._errors import InputError, warn
 from .._results.columns import Row, header_of, is_reserved, numbered, shown
 from .._results.result import Result, as_result, schema_of
 from .._results.schema import Schema
-from .._scenario.grid import standard_name
+from .._scenario.changes import standard_name
 from .._scenario.keys import CASE
 from .._schedulers.catalogue import BOUND, BUILT_IN
 from .style import BOUND_LOOK, MOST_LOOKS, looks

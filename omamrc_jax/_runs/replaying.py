@@ -124,6 +124,7 @@ def _checked_information(information: PyTree) -> PyTree:
     )
 
 
+@devices.usual_draws()
 def replay(
     information: Float[ArrayLike, "frames *times M+L L+1"],
     rates: Float[ArrayLike, " M"] | list[float] = 1.0,

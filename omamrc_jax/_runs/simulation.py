@@ -26,7 +26,14 @@ from .._results.record import Record
 from .._results.result import Result, result_of
 from .._scenario.chains import counted_frames
 from .._scenario.keys import per_source, round_length
-from .._scenario.scenario import Scenario, as_data, check_is_single, describe, variants
+from .._scenario.scenario import (
+    Scenario,
+    as_data,
+    check_is_single,
+    describe,
+    variants,
+    without_idle_inheritance,
+)
 from .._statistics.counts import PointCounts
 from .._xla import devices
 from .._xla.compilation import kernels_at_hand
@@ -76,9 +83,11 @@ class _Point(NamedTuple):
 class Simulation:
     """A run whose `record` is whole at every moment, so that another thread can save it."""
 
+    @devices.own_settings()
     def __init__(self, scenario: Scenario, checkpoint: PathLike | None = None) -> None:
         check_is_single(scenario)
         check_not_forked()
+        scenario = without_idle_inheritance(scenario)
         check_agreement(repr((as_data(scenario), _versions(), checkpoint is None)))
         saved = None if checkpoint is None else read_checkpoint(checkpoint)
         singles = [variant.scenario for variant in variants(scenario)]
@@ -132,6 +141,7 @@ class Simulation:
                     points[at] = sweep.assembly.blank(points[at].rates)
         self.record = replace(self.record, points=tuple(points))
 
+    @devices.own_settings()
     @kernels_at_hand()
     def run(self, progress: bool) -> Result:
         try:
@@ -245,7 +255,6 @@ class Simulation:
                 show()
 
 
-@devices.without_mesh()
 def simulate(scenario: Scenario, *, checkpoint: PathLike | None = None, progress: bool = True) -> Result:
     """Run a scenario, with every strategy on the same draws.
 

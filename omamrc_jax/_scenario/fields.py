@@ -162,10 +162,10 @@ def _parameters(value: object) -> dict[str, float]:
         raise ValueError(f"expected a table of names and numbers, got {names.brief(value)}")
     table = {}
     for name, number in value.items():
-        if not str(name).strip().isidentifier():
+        if not isinstance(name, str) or not name.strip().isidentifier():
             raise ValueError(f"{names.brief(name)} cannot be the name of an argument")
         try:
-            table[name.strip()] = parsing.as_typed(number)
+            table[name if name.isidentifier() else name.strip()] = parsing.as_typed(number)
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
     return dict(sorted(table.items()))

@@ -1,5 +1,6 @@
 """The key `vary`, and one combination of its values."""
 
+import math
 import os
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -8,54 +9,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import _names as names
-from .._errors import InputError
+from .._errors import InputError, parsed
 from . import parsing
-from .keys import CASE, HELP, Keys, Links
-from .spelling import UnknownKey, key_name, last_of_each, link_name
+from .changes import PARTS, check_are_apart, dotted, place_of, split, standard_name
+from .keys import CASE, Links
+from .spelling import last_of_each
 
 _FUNCTION_KEYS = ("fading", "modulation")
-_AXES = {"x": "1", "y": "2", "z": "3"}
-# What each index of a dotted name counts.
-PARTS = {
-    **dict.fromkeys(("rates", "max_outage", "min_rate"), ("sources",)),
-    "power_db": ("nodes",),
-    "source_positions": ("sources", "coordinates"),
-    "relay_positions": ("relays", "coordinates"),
-    "destination_position": ("coordinates",),
-    "links.source_relay": ("sources", "relays"),
-    "links.source_destination": ("sources",),
-    "links.relay_relay": ("relays", "relays"),
-    "links.relay_destination": ("relays",),
-}
-
-
-def _split(name: str) -> tuple[str, list[str]]:
-    """Return a dotted name's key or table of links, and its indices."""
-    key, *indices = (part.strip() for part in name.split("."))
-    key = CASE if names.match(key, [CASE]) else key_name(key)
-    if key == "parameters" and indices:  # the name of an argument, which keeps its case
-        key = f"parameters.{indices.pop(0)}"
-    if key == "links" and indices:
-        key = f"links.{link_name(indices.pop(0))}"
-    return key, [index.lower() for index in indices]
-
-
-def standard_name(typed: str) -> str:
-    try:
-        key, indices = _split(typed)
-    except UnknownKey:
-        if not typed.isidentifier():
-            raise
-        advice = names.nearest(typed, HELP)
-        raise InputError(
-            f"{typed}: unknown key; to vary an argument of your own function, write parameters.{typed}"
-            f"{f'; otherwise, {advice}' * advice.endswith('?')}"
-        ) from None
-    if key == "vary":
-        raise InputError("vary: cannot vary itself")
-    if len(indices) > len(PARTS.get(key, ())):
-        raise InputError(f"vary: {key} has no part {'.'.join(indices)}")
-    return ".".join([key, *indices])
 
 
 def _settled(value: object) -> Any:
@@ -82,7 +42,7 @@ class NamedFunction:
         self.__name__ = name
         self.__wrapped__ = function
 
-    def __call__(self, *arguments: object, **keywords: object) -> object:
+    def __call__(self, /, *arguments: object, **keywords: object) -> object:
         return self.__wrapped__(*arguments, **keywords)
 
     def __repr__(self) -> str:
@@ -106,7 +66,16 @@ def _is_table_of_names(key: str, table: Mapping[Any, Any]) -> bool:
     if names.match(key, ["links"]):
         is_part = any(names.match(str(name), Links.model_fields) for name in table)
         return not is_part and all(isinstance(value, Mapping | Links) for value in table.values())
-    return not all(re.fullmatch(r"([xyz]|\d+)(\..*)?", str(name).strip().lower()) for name in table)
+    are_indices = all(re.fullmatch(r"([xyz]|\d+)(\..*)?", str(name).strip().lower()) for name in table)
+    with suppress(InputError):  # an unknown key is refused later
+        return not (are_indices and _axes_left(key))
+    return not are_indices
+
+
+def _axes_left(name: str) -> tuple[str, ...]:
+    """Say what each axis of a value counts, for the key or the part of this name."""
+    key, indices = split(name)
+    return PARTS.get(key, ())[len(indices) :]
 
 
 def _named_values(key: str, typed: Any) -> Any:
@@ -145,34 +114,49 @@ def unnamed(value: object) -> Any:
     return value.value if isinstance(value, Named) else value
 
 
-def _settings(table: Mapping[Any, Any]) -> Iterator[tuple[str, Any]]:
-    """Yield the dotted names in one case, with their values. TOML reads such a name as nested tables."""
-    for typed, value in table.items():
-        if isinstance(value, Mapping) and not names.match(str(typed), ["links"]):
-            yield from _settings({f"{typed}.{part}": each for part, each in value.items()})
-            continue
-        name = standard_name(str(typed))
-        if name in (CASE, "snr_db", "strategies"):
-            raise ValueError(
-                f"cannot set {name}, which all cases share{'; use power_db' * (name == 'snr_db')}"
-            )
-        if name == "channels" and not isinstance(value, str | os.PathLike | None):
-            raise ValueError("can take channels only from files")
-        yield name, parsing.as_typed(value) if name.startswith("parameters.") else _settled(value)
+def _setting(name: str, value: object) -> Any:
+    """Check and read one value of a case."""
+    if name in (CASE, "snr_db", "strategies"):
+        raise ValueError(f"cannot set {name}, which all cases share{'; use power_db' * (name == 'snr_db')}")
+    if name == "channels" and not isinstance(value, str | os.PathLike | None):
+        raise ValueError("can take channels only from files")
+    if name.startswith("parameters."):
+        return parsing.as_typed(value)
+    return value if name == "compare_to" else _settled(value)  # a strategy's name may look like a number
+
+
+def _as_tables(typed: Any) -> Any:
+    """Read a `DataFrame` with a row for each case, whose index may name them. A gap sets nothing."""
+    if not hasattr(typed, "columns"):
+        return parsing.plain(typed)
+    rows = [
+        {name: cell for name, cell in row.items() if not (isinstance(cell, float) and math.isnan(cell))}
+        for row in typed.to_dict("records")
+    ]
+    is_named = typed.index.is_unique and all(isinstance(name, str) for name in typed.index)
+    return dict(zip(typed.index, rows, strict=True)) if is_named else rows
 
 
 def _cases(typed: object) -> tuple[Named, ...]:
     """Read a list of tables, which are numbered from 1, or a table of named tables."""
     cases = []
-    listed = _named_values(CASE, typed)
+    listed = _named_values(CASE, _as_tables(typed))
     for number, each in enumerate(listed if isinstance(listed, list) and listed else [None], start=1):
         case = each if isinstance(each, Named) else Named(number, each)
         if not isinstance(case.value, Mapping):
             raise ValueError(
                 "expected a list of tables, or a table of named tables, of keys and their values"
             )
-        cases.append(Named(case.name, dict(sorted(dict(_settings(case.value)).items()))))
+        settings = [(name, _setting(name, value)) for name, value in dotted(case.value)]
+        check_are_apart(name for name, _ in settings)
+        cases.append(Named(case.name, dict(sorted(settings))))
     return tuple(cases)
+
+
+def _by_first_axis(name: str, typed: Any) -> Any:
+    """Read an array as its nested lists. A row or a column of plain numbers stays a vector of values."""
+    is_table = sum(length > 1 for length in getattr(typed, "shape", ())) > 1
+    return parsing.plain(typed) if is_table or "coordinates" in _axes_left(name) else typed
 
 
 def _values(name: str, typed: object) -> tuple[Any, ...]:
@@ -186,7 +170,9 @@ def _values(name: str, typed: object) -> tuple[Any, ...]:
             raise ValueError("name one of them, as in parameters.inr_db, or set several together with case")
         if name in _FUNCTION_KEYS:
             typed = _named(name, typed)
-        typed = _named_values(name, typed)
+        typed = _named_values(name, _by_first_axis(name, typed))
+        if name == "compare_to":
+            return tuple(dict.fromkeys(parsing.items(typed)))
         if name.startswith("parameters.") and not (
             isinstance(typed, list) and isinstance(next(iter(typed), 0), Named)
         ):
@@ -226,55 +212,34 @@ def _entries(table: object, prefix: str = "") -> Iterator[tuple[str, Any]]:
 def read_grid(typed: object) -> dict[str, tuple[Any, ...]]:
     """Read `vary` from a table of key = values, or from texts such as "alpha=0.25,0.5"."""
     table = last_of_each((standard_name(key), key, values) for key, values in _entries(typed))
-    return {name: _values(name, values) for name, values in table.items()}
+    grid = {name: _values(name, values) for name, values in table.items()}
+    parsed("vary", check_are_apart, grid)
+    places = set(map(place_of, grid))
+    if twice := [name for name in sorted(_set_by_cases(grid)) if place_of(name) in places]:
+        raise InputError(f"vary: {twice[0]} is varied by itself, so a case cannot set it too")
+    return grid
 
 
 def without(grid: Mapping[str, tuple[Any, ...]], fixed: Collection[str]) -> dict[str, tuple[Any, ...]]:
     """Return a grid in which the `fixed` names no longer vary, either alone or from case to case."""
-    kept = {name: values for name, values in grid.items() if name not in fixed}
+    places = set(map(place_of, fixed))
+
+    def others(table: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in table.items() if place_of(name) not in places}
+
+    kept = others(grid)
     if CASE in kept:
-        kept[CASE] = tuple(
-            Named(case.name, {name: value for name, value in case.value.items() if name not in fixed})
-            for case in kept[CASE]
-        )
+        kept[CASE] = tuple(Named(case.name, others(case.value)) for case in kept[CASE])
     return kept
+
+
+def _set_by_cases(grid: Mapping[str, tuple[Any, ...]]) -> set[str]:
+    return {name for case in grid.get(CASE, ()) for name in case.value}
 
 
 def varied_names(grid: Mapping[str, tuple[Any, ...]] | None) -> set[str]:
     """Return the names that a grid varies, with those that its cases set."""
-    return set(grid or ()).union(*(case.value for case in (grid or {}).get(CASE, ())))
-
-
-def _with_entry(name: str, whole: object, places: list[tuple[str, str, int]], value: object) -> Any:
-    if not places:
-        return value
-    (index, unit, count), *deeper = places
-    entries = list(whole) if isinstance(whole, tuple) else [whole]
-    count = len(entries) if unit == "coordinates" else count
-    entries = entries * count if len(entries) == 1 else entries
-    number = _AXES.get(index, index) if unit == "coordinates" else index
-    if not (re.fullmatch("[0-9]+", number) and 1 <= int(number) <= min(count, len(entries))):
-        raise InputError(f"{name}: there is no part {index}; the {unit} are counted from 1 to {count}")
-    entries[int(number) - 1] = _with_entry(name, entries[int(number) - 1], deeper, value)
-    return tuple(entries)
-
-
-def with_part(keys: Keys, name: str, value: object) -> dict[str, Any]:
-    """Return the key that a dotted name lies in, with that part changed."""
-    key, indices = _split(name)
-    if key.startswith("parameters."):
-        return {"parameters": (keys.parameters or {}) | {key.removeprefix("parameters."): value}}
-    links = dict(keys.links or Links())
-    part = key.removeprefix("links.")
-    whole = links[part] if part != key else getattr(keys, key)
-    if whole is None:
-        raise InputError(f"{name}: needs {key} itself, for the parts that do not vary")
-    counts = {"sources": keys.sources, "relays": keys.relays, "nodes": keys.sources + keys.relays}
-    places = [(index, unit, counts.get(unit, 0)) for index, unit in zip(indices, PARTS[key], strict=False)]
-    changed = _with_entry(name, whole, places, value)
-    if part != key and len(PARTS[key]) == 2 and indices:  # a row may still be one number for all
-        changed = tuple(row if isinstance(row, tuple) else (row,) * keys.relays for row in changed)
-    return {"links": links | {part: changed}} if part != key else {key: changed}
+    return set(grid or ()) | _set_by_cases(grid or {})
 
 
 def column_value(value: Any) -> float | str:

@@ -4,10 +4,12 @@ Nothing in this file loads JAX or NumPy, so that `omamrc --help` is quick.
 """
 
 import math
+from collections.abc import Mapping
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from .._errors import InputError
 from .._names import MODULATION_ALIASES, MODULATIONS
 from .._schedulers.catalogue import BUILT_IN, PAPERS_FIVE
 from .fields import (
@@ -175,6 +177,28 @@ class Keys(BaseModel):
 
 
 HELP = {key: field.description or "" for key, field in Keys.model_fields.items()}
+
+
+def fill(model: Keys, keys: Mapping[str, object]) -> Keys:
+    """Parse each value by itself."""
+    try:
+        BaseModel.__init__(model, **keys)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        message = fault["msg"].removeprefix("Value error, ")
+        if fault["type"] == "model_type":
+            message = f"expected a table with any of {', '.join(Links.model_fields)}"
+        raise InputError(f"{'.'.join(map(str, fault['loc']))}: {message}") from None
+    return model
+
+
+def parsed_keys(keys: Mapping[str, object]) -> Keys:
+    """Return the keys with their values parsed, whether or not they go together."""
+    return fill(Keys.__new__(Keys), keys)
+
+
+def given_keys(scenario: Keys) -> dict[str, Any]:
+    return {key: value for key, value in scenario if key in scenario.model_fields_set}
 
 
 def per_source(keys: Keys, values: tuple[float, ...]) -> tuple[float, ...]:

@@ -22,9 +22,9 @@ COMPANIONS = {
 def baseline(keys: Keys) -> str:
     """Return the strategy that shortfalls are measured from."""
     known = list(keys.strategies)
-    if keys.compare_to is None:
+    found = None if keys.compare_to is None else names.match(keys.compare_to, known)
+    if found is None and str(keys.compare_to).lower() == "none":  # as a file spells it within `vary`
         return next((name for name in known if keys.strategies[name] == BOUND), known[0])
-    found = names.match(keys.compare_to, known)
     if found is None:
         raise InputError(
             f"compare_to: {names.brief(keys.compare_to)} is not among the strategies {', '.join(known)}"

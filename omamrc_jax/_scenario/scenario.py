@@ -5,20 +5,21 @@ from __future__ import annotations
 import inspect
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
-from .._errors import InputError
-from .._names import brief
+from .._errors import InputError, warn
+from .._names import brief, is_protocol
 from . import chains, rules
+from .changes import changed, dotted
 from .channels.samples import count_samples
 from .fields import HeldArray
-from .grid import Named, column_value, read_grid, unnamed, varied_names, with_part, without
-from .keys import CASE, HELP, NEWER_KEYS, NEWER_NAMES, Keys, Links
-from .parameters import check_are_taken
+from .grid import Named, column_value, read_grid, unnamed, varied_names, without
+from .keys import CASE, HELP, NEWER_KEYS, NEWER_NAMES, Keys, Links, fill, given_keys, parsed_keys
+from .parameters import Inherited, check_are_taken, idle_parameters
 from .parsing import MAX_POINTS
 from .spelling import standard_keys
 
@@ -58,7 +59,7 @@ class Scenario(Keys, metaclass=_Brief):
     """
 
     def __init__(self, /, **keys: object) -> None:
-        _fill(self, _with_grid_read(standard_keys(keys)))
+        fill(self, _with_grid_read(standard_keys(keys)))
         if self.vary:
             variants(self)
             return
@@ -74,6 +75,9 @@ class Scenario(Keys, metaclass=_Brief):
     def replace(self, /, **changes: object) -> Scenario:
         """Make a changed copy. A key that is changed stops being varied.
 
+        Each key is replaced as a whole. So `replace(parameters={"gain": 3})` drops the other parameters, and
+        `replace(links={"relay_destination": 5})` sets the other links back to 0 dB.
+
         Args:
             **changes: The keys to change, and their values.
 
@@ -87,7 +91,7 @@ class Scenario(Keys, metaclass=_Brief):
             >>> omamrc.Scenario(relays=2).replace(seed=7)
             Scenario(relays=2, seed=7)
         """
-        return Scenario(**overridden(given_keys(self), changes))
+        return Scenario(**_replaced(given_keys(self), changes))
 
     def model_copy(self, *, update: Mapping[str, object] | None = None, deep: bool = False) -> Scenario:
         """Do as `replace`, since pydantic's own method would skip every check."""
@@ -114,19 +118,6 @@ Scenario.__doc__ = f"{inspect.cleandoc(Scenario.__doc__ or '')}\n\nAttributes:\n
 )
 
 
-def _fill(model: Keys, keys: Mapping[str, object]) -> Keys:
-    """Parse each value by itself."""
-    try:
-        BaseModel.__init__(model, **keys)
-    except ValidationError as error:
-        fault = error.errors()[0]
-        message = fault["msg"].removeprefix("Value error, ")
-        if fault["type"] == "model_type":
-            message = f"expected a table with any of {', '.join(Links.model_fields)}"
-        raise InputError(f"{'.'.join(map(str, fault['loc']))}: {message}") from None
-    return model
-
-
 def _with_grid_read(keys: dict[str, Any]) -> dict[str, Any]:
     if keys.get("vary") is None:
         return keys
@@ -135,20 +126,62 @@ def _with_grid_read(keys: dict[str, Any]) -> dict[str, Any]:
     return keys | swept | {"vary": grid or None}
 
 
-def given_keys(scenario: Keys) -> dict[str, Any]:
-    return {key: value for key, value in scenario if key in scenario.model_fields_set}
-
-
-def overridden(keys: Mapping[str, object], changes: Mapping[str, object]) -> dict[str, Any]:
-    """Return `keys` with `changes`. A key that is changed stops being varied."""
+def _replaced(keys: Mapping[str, object], changes: Mapping[str, object]) -> dict[str, Any]:
+    """Return `keys` with some replaced as wholes. One that is changed stops being varied."""
     keys = standard_keys(keys)
     changes = standard_keys(changes)
-    if keys.get("vary"):
-        parameters = _fill(Keys.__new__(Keys), {"parameters": changes.get("parameters")}).parameters
-        keys["vary"] = without(
-            read_grid(keys["vary"]), [*changes, *(f"parameters.{name}" for name in parameters or ())]
-        )
+    if keys.get("vary") and "vary" not in changes:
+        parameters = parsed_keys({"parameters": changes.get("parameters")}).parameters
+        fixed = [*changes, *(f"parameters.{name}" for name in parameters or ())]
+        keys["vary"] = without(read_grid(keys["vary"]), fixed)
     return keys | changes
+
+
+def overridden(of_file: Mapping[str, object], flags: Mapping[str, object]) -> Scenario:
+    """Return the scenario of a file under some flags. The parts of a table that they do not name are kept."""
+    of_file = standard_keys(of_file)
+    flags = standard_keys(flags)
+    keys = _replaced(of_file, flags)
+    for key in (key for key in ("links", "parameters") if flags.get(key) and of_file.get(key)):
+        parsed_keys({key: flags[key]})  # for its errors
+        parts = dict(dotted({key: flags[key]}))
+        keys[key] = getattr(changed({key: of_file[key]}, parts), key)
+        if key == "parameters":
+            marked = {name: name if f"{key}.{name}" in parts else Inherited(name) for name in keys[key]}
+            keys[key] = {marked[name]: value for name, value in keys[key].items()}
+    scenario = Scenario(**keys)
+    if flags.get("vary") and of_file.get("vary") and not python_only({"vary": of_file["vary"]}):
+        kept = {"snr_db", "strategies", *flags, *(scenario.vary or ())}
+        if dropped := [name for name in read_grid(of_file["vary"]) if name not in kept]:
+            warn(f"vary: takes the place of the file's whole grid, so {', '.join(dropped)} no longer varies")
+    return scenario
+
+
+def _without_parameters(scenario: Scenario, idle: Collection[str]) -> Scenario:
+    kept = {name: value for name, value in (scenario.parameters or {}).items() if name not in idle}
+    return Scenario(**given_keys(scenario) | {"parameters": kept or None}) if idle else scenario
+
+
+def without_idle_inheritance(scenario: Scenario) -> Scenario:
+    """Leave out the parameters that flags kept from a file, and that none of the functions takes."""
+    inherited = [name for name in scenario.parameters or () if isinstance(name, Inherited)]
+    if inherited:
+        untaken = idle_parameters([variant.scenario for variant in variants(scenario)])
+        inherited = [name for name in inherited if name in untaken]
+    if inherited:
+        warn(f"parameters: none of your functions takes the file's {', '.join(inherited)}, so it is left out")
+    return _without_parameters(scenario, inherited)
+
+
+def under_strategy1(scenario: Scenario, purpose: str) -> Scenario:
+    """Return the scenario's network with Strategy 1 alone, for a `purpose` that takes no other scheme."""
+    if protocols := [name for name, given in scenario.strategies.items() if is_protocol(given)]:
+        warn(
+            f"strategies: {purpose} plays the paper's protocol, and not {', '.join(protocols)}; "
+            "to learn inside a protocol, build your own loop on draw_frames"
+        )
+    network = scenario.replace(strategies="strategy1", compare_to=None)
+    return _without_parameters(network, idle_parameters([network]))
 
 
 def check_is_single(scenario: Scenario, purpose: str | None = None) -> None:
@@ -172,14 +205,8 @@ class Variant(NamedTuple):
 
 def _variant(scenario: Scenario, values: dict[str, Any]) -> Variant:
     settings = {name: unnamed(value) for name, value in values.items()}
-    case = settings.pop(CASE, {})
-    if twice := case.keys() & settings.keys():
-        raise InputError(f"{min(twice)} is varied by itself, so a case cannot set it too")
-    settings = case | settings
-    whole = standard_keys({name: value for name, value in settings.items() if "." not in name})
-    keys = _fill(Keys.__new__(Keys), given_keys(scenario) | whole | {"vary": None})
-    for name in (name for name in settings if "." in name):
-        keys = _fill(Keys.__new__(Keys), given_keys(keys) | with_part(keys, name, settings[name]))
+    settings |= settings.pop(CASE, {})
+    keys = changed(given_keys(scenario) | {"vary": None}, settings)
     columns = {
         name: column_value(value if isinstance(value, Named) else getattr(keys, name, value))
         for name, value in values.items()
@@ -247,10 +274,37 @@ def to_json(value: object) -> Any:
     return str(value) if isinstance(value, float) and math.isinf(value) else value
 
 
+def with_texts_changed(data: Any, change: Callable[[str], Any], key: object = None) -> Any:
+    """Apply `change` to each text in the keys of a file, but for those that name a row."""
+
+    def of_item(item: Any) -> Any:
+        if isinstance(item, Mapping) and item.keys() == {"name", "value"}:
+            return {"name": item["name"], "value": with_texts_changed(item["value"], change)}
+        return with_texts_changed(item, change)
+
+    if isinstance(data, Mapping):
+        is_of_names = key == "strategies"
+        return {
+            name: with_texts_changed(item, change, None if is_of_names else name)
+            for name, item in data.items()
+        }
+    if key == "compare_to":
+        return data
+    if isinstance(data, list):
+        return list(map(of_item, data))
+    return change(data) if isinstance(data, str) else data
+
+
+def python_only(data: Mapping[str, Any]) -> list[str]:
+    """Name the keys of a file that stand for a Python function or array."""
+    stripped = with_texts_changed(data, lambda text: text.removeprefix(PYTHON_ONLY))
+    return [key for key in data if stripped[key] != data[key]]
+
+
 def as_data(scenario: Scenario) -> dict[str, Any]:
     """Return every key, defaults included. `frames` is the number that runs."""
     data = to_json(dict(scenario))
-    for key in ("shadowing_db", *NEWER_KEYS):  # so that earlier releases, which lack them, open the file
+    for key in ("shadowing_db", *NEWER_KEYS):  # as in the files of earlier releases, which lack them
         if data[key] == Keys.model_fields[key].default:
             del data[key]
     if scenario.vary and scenario.channels is not None and "frames" not in scenario.model_fields_set:

@@ -17,7 +17,7 @@ from .._runs.progress import progress_bar
 from .._runs.simulation import simulate
 from .._scenario import parsing
 from .._scenario.links import self_links
-from .._scenario.scenario import Scenario, as_data, check_is_single
+from .._scenario.scenario import Scenario, as_data, check_is_single, under_strategy1
 from .._schedulers.catalogue import POLICY
 from .._schedulers.costs import LONGEST_HORIZON, can_score, horizon_for
 from .._schedulers.policy import Foresight, Policy, untrained_weights
@@ -65,12 +65,12 @@ def _trust(randomness: Randomness) -> float | None:
     return None if links.tells_truth else correlations.get(links.csi, 1.0) ** 2
 
 
-@devices.without_mesh()
+@devices.own_settings()
 def train(scenario: Scenario, *, effort: float | str = 1.0, progress: bool = True) -> Policy:
     """Fit a scheduler to one network, over its sweep of SNRs.
 
     Args:
-        scenario: The network and its options.
+        scenario: The network and its options. Its `strategies` are not used, and a protocol gets a warning.
         effort: Scales the time spent, which is a few minutes at 1.
         progress: Whether to show a progress bar.
 
@@ -90,9 +90,7 @@ def train(scenario: Scenario, *, effort: float | str = 1.0, progress: bool = Tru
         raise InputError(
             "channels: training needs fresh frames without end; train on a fading law that fits them"
         )
-    pilot = scenario.replace(
-        strategies="strategy1", compare_to=None, frames=_PILOT_FRAMES, precision=None, details=False
-    )
+    pilot = under_strategy1(scenario, "train").replace(frames=_PILOT_FRAMES, precision=None, details=False)
     assembly = assemble(pilot.replace(sampling="plain", max_outage=None))
     network = assembly.network
     foresight = Foresight(horizon_for(network), _trust(assembly.randomness))
@@ -141,6 +139,7 @@ def _random_setting(network: Network, generator: np.random.Generator) -> Setting
     )
 
 
+@devices.own_settings()
 def train_for_any_network(*, effort: float | str = 1.0, seed: int = 0, progress: bool = True) -> Policy:
     """Fit one policy over random sizes, links, rates and α, as `learned` was."""
     paper = Network(3, 3, 3)

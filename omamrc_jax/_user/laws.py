@@ -1,6 +1,8 @@
 """A user's fading law or information law, traced and checked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -16,11 +18,12 @@ from .._scenario.parameters import Values
 from .._xla.keys import NOT_KEYED
 from .blame import place_of
 from .functions import UserFunction
-from .lifting import Lifter
+from .parameters import Parametrised, parametrised
 from .soundness import Survey, draws_from_its_key, survey
 from .tracing import Parameters, Subject, Traced
 
 _SNRS = np.r_[0, np.logspace(-10, 12, 221)].astype(np.float32)  # at which an information law is tried
+_applications: ContextVar[list[UserFunction]] = ContextVar("the information laws that were applied")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,9 +51,21 @@ class UserInformation(UserFunction):
     """A user's information law, which is given one link at a time, as it was promised."""
 
     def __call__(self, *arguments: PyTree) -> Float[Array, "*shape"]:
+        _applications.get([]).append(self)
         return jnp.vectorize(lambda snr: jnp.asarray(self.trace(self.parameters, snr), jnp.float32))(
             *arguments
         )
+
+
+@contextmanager
+def noting_applications() -> Iterator[list[UserFunction]]:
+    """Yield a list that grows whenever the code inside applies a user's information law."""
+    applied: list[UserFunction] = []
+    token = _applications.set(applied)
+    try:
+        yield applied
+    finally:
+        _applications.reset(token)
 
 
 def _check_sample(subject: Subject, sample: Float[np.ndarray, "..."], used: Bool[np.ndarray, "..."]) -> None:
@@ -62,7 +77,7 @@ def _check_sample(subject: Subject, sample: Float[np.ndarray, "..."], used: Bool
 
 
 @lru_cache(maxsize=64)
-def _kept_survey(fingerprint: str) -> list[Survey]:
+def _kept_survey(fingerprint: str, frames: int) -> list[Survey]:
     """Return the list in which a law's survey is kept, since taking it needs a compilation."""
     return []
 
@@ -73,32 +88,45 @@ def _kept_trace(digest: str) -> list[Traced]:
     return []
 
 
-def _earliest(trace: Traced) -> Traced:
-    """Return the first trace of this process that computes the same."""
-    if not trace.is_transparent:
-        return trace
-    kept = _kept_trace(trace.digest)
-    kept[:] = kept or [trace]
-    return kept[0]
+def _earliest(traced: Parametrised) -> Parametrised:
+    """Take the first trace of this process that computes the same."""
+    if not traced.trace.is_transparent:
+        return traced
+    kept = _kept_trace(traced.trace.digest)
+    kept[:] = kept or [traced.trace]
+    return traced._replace(trace=kept[0])
 
 
-def user_fading(
-    law: Callable[..., PyTree], unused: Bool[np.ndarray, "M+L L+1"], lifter: Lifter, values: Values
-) -> UserFading:
-    """Check a user's fading law. It may give anything on the `unused` links, from a relay to itself."""
+def _fading_subject(law: object) -> Subject:
     remedy = "draw with jax.random from the key it is given, or pass measured gains as channels"
-    subject = Subject("fading: the function", remedy, law)
-    shape = (*unused.shape, GROUP)
+    return Subject("fading: the function", remedy, law)
+
+
+def _trial_gains(function: UserFunction, seed: int = 0) -> Float[np.ndarray, "..."]:
     with jax.ensure_compile_time_eval():  # the caller may be under `jit`
-        keys = [jax.random.key(seed, impl=GENERATOR) for seed in range(2)]
+        return np.asarray(function.trace(function.parameters, jax.random.key(seed, impl=GENERATOR)))
+
+
+def user_fading(law: Callable[..., PyTree], links: tuple[int, ...], values: Values) -> UserFading:
+    """Trace a user's fading law, for a table of `links` of this shape."""
 
     def gains(_: PyTree, key: PRNGKeyArray, /, **values: float) -> Array:
-        return jnp.asarray(law(key, shape, **values))
+        return jnp.asarray(law(key, (*links, GROUP), **values))
 
-    trace, parameters = lifter.trace(subject, gains, values, (), keys[0])
-    trace = _earliest(trace)
-    with jax.ensure_compile_time_eval():
-        first, second = (np.asarray(trace(parameters, key)) for key in keys)
+    key = jax.eval_shape(lambda: jax.random.key(0, impl=GENERATOR))
+    traced = _earliest(parametrised(_fading_subject(law), gains, values, (), key))
+    return UserFading.of(traced, place_of(law), _trial_gains)
+
+
+def checked_fading(
+    law: object, unused: Bool[np.ndarray, "M+L L+1"], function: UserFading, frames: int
+) -> UserFading:
+    """Check a law at its present parameters, on so many `frames`. It may give anything on the `unused` links."""
+    subject = _fading_subject(law)
+    shape = (*unused.shape, GROUP)
+    trace = function.trace
+    parameters = function.parameters
+    first, second = (_trial_gains(function, seed) for seed in range(2))
     _check_sample(subject, first, np.broadcast_to(~unused[..., None], shape))
     first = first[~unused]
     second = second[~unused]
@@ -107,12 +135,13 @@ def user_fading(
     if is_frozen or any(
         table.shape == shape and np.any(table != table[..., :1]) for table in (*trace.constants, *parameters)
     ):
-        raise InputError(subject.says(f"would repeat the same {GROUP} frames for the whole run; {remedy}"))
+        raise InputError(
+            subject.says(f"would repeat the same {GROUP} frames for the whole run; {subject.remedy}")
+        )
     draws_from_its_key(subject, trace.graph, [*[False] * len(parameters), True])
 
-    function = UserFading.of(trace, parameters, place_of(law), lambda _: first)
-    if not (kept := _kept_survey(function.fingerprint)):
-        kept.append(survey(function, ~unused))
+    if not (kept := _kept_survey(function.fingerprint, frames)):
+        kept.append(survey(function, ~unused, frames))
     [found] = kept
     if not found.is_valid:
         raise InputError(subject.says("returned values that are negative, infinite or NaN"))
@@ -127,17 +156,31 @@ def user_fading(
     return replace(function, odd_power=found.odd_power)
 
 
-def user_information(law: Callable[..., PyTree], lifter: Lifter, values: Values) -> UserInformation:
-    """Check a user's law of the mutual information at an SNR."""
-    subject = Subject("modulation: the function", "put what is random in fading, drawn from its key", law)
-    trace, parameters = lifter.trace(
-        subject, lambda _, snr, /, **values: jnp.asarray(law(snr, **values)), values, (), _SNRS[0]
-    )
-    trace = _earliest(trace)
+def _information_subject(law: object) -> Subject:
+    return Subject("modulation: the function", "put what is random in fading, drawn from its key", law)
+
+
+def _trial_bits(function: UserFunction) -> Float[np.ndarray, "..."]:
     with jax.ensure_compile_time_eval():
-        sample = np.asarray(jax.vmap(lambda snr: trace(parameters, snr))(jnp.asarray(_SNRS)))
+        return np.asarray(jax.vmap(lambda snr: function.trace(function.parameters, snr))(jnp.asarray(_SNRS)))
+
+
+def user_information(law: Callable[..., PyTree], values: Values, bakes: bool) -> UserInformation:
+    """Trace a user's law of the mutual information at an SNR. With `bakes`, it gets no arguments."""
+
+    def bits(_: PyTree, snr: Float[Array, ""], /, **values: float) -> Array:
+        return jnp.asarray(law(snr, **values))
+
+    traced = _earliest(parametrised(_information_subject(law), bits, values, (), _SNRS[0], bakes=bakes))
+    return UserInformation.of(traced, place_of(law), _trial_bits)
+
+
+def checked_information(law: object, function: UserInformation) -> UserInformation:
+    """Check a law at its present parameters."""
+    subject = _information_subject(law)
+    sample = _trial_bits(function)
     _check_sample(subject, sample, np.ones(_SNRS.shape, bool))
-    draws_from_its_key(subject, trace.graph, [False] * (1 + len(parameters)))
+    draws_from_its_key(subject, function.trace.graph, [False] * (1 + len(function.parameters)))
     bits = sample.astype(float)
     if (falls := bits < 0.99 * np.maximum.accumulate(bits) - 1e-6).any():
         warn(
@@ -146,4 +189,4 @@ def user_information(law: Callable[..., PyTree], lifter: Lifter, values: Values)
                 "bits per channel use, and not an error rate"
             )
         )
-    return UserInformation.of(trace, parameters, place_of(law), lambda _: sample)
+    return function

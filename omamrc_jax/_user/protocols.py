@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, TypeAlias, cast
+from typing import Self, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +20,13 @@ from .._xla.keys import NOT_KEYED
 from . import trials
 from .blame import place_of
 from .functions import UserFunction
-from .lifting import Lifter
 from .memory import MemoryLayout, as_arrays, parted
 from .outcomes import checked_outcome, float_features_of, with_papers_slots
+from .parameters import Split, parametrised, with_most_parameters
 from .parts import Parts
-from .schemes import SchemeFunction, facts_of, with_most_parameters
+from .schemes import SchemeFunction, facts_of
 from .soundness import draws_from_its_key
-from .tracing import Parameters, Split, Subject, single_trace
+from .tracing import Parameters, Subject, single_trace
 
 Memory: TypeAlias = UInt32[Array, " words"] | None
 
@@ -53,6 +53,17 @@ class ProtocolFunction(SchemeFunction):
         frame, memory = arguments
         outcome, _, memory = super().__call__(as_traced(frame), memory)
         return outcome, memory
+
+    @property
+    def read(self) -> set[str]:
+        return super().read | (self.first_memory.read if self.first_memory else set())
+
+    def at(self, values: Values) -> Self | None:
+        moved = super().at(values)
+        if moved is None or self.first_memory is None:
+            return moved
+        first_memory = self.first_memory.at(values)
+        return replace(moved, first_memory=first_memory) if first_memory else None
 
     def parts(self, sampler: Sampler) -> Parts:
         """Cut off the work that follows from the frame's key and the parameters alone."""
@@ -89,21 +100,12 @@ def _shape_of(first_memory: UserFunction | None) -> jax.ShapeDtypeStruct | None:
     )
 
 
-class ProtocolTracing(NamedTuple):
-    """The lifter and the values for a protocol, and those for the function that makes its first memory."""
-
-    lifter: Lifter
-    values: Values
-    memory_lifter: Lifter
-    memory_values: Values
-
-
 def _memory(
-    name: str, subject: Subject, sampler: Sampler, tracing: ProtocolTracing
+    name: str, subject: Subject, sampler: Sampler, values_of: Callable[[object], Values]
 ) -> tuple[UserFunction, MemoryLayout]:
     """Trace the making of a protocol's first memory, in the types that its later ones need."""
     frame, _ = trials.shapes(sampler)
-    play = partial(cast(Callable[..., PyTree], subject.function), **tracing.values)
+    play = partial(cast(Callable[..., PyTree], subject.function), **values_of(subject.function))
     initial = memory_of(subject.function)
     maker = (
         subject._replace(title=f"strategies: {name}: its first memory", function=initial)
@@ -116,28 +118,31 @@ def _memory(
         return as_arrays(initial(frame, **values) if callable(initial) else initial)
 
     def find_layout(frame: Frame) -> None:
-        memory = first(frame, **tracing.memory_values)
+        memory = first(frame, **values_of(initial))
         layouts.append(MemoryLayout.settled(memory, lambda memory: parted(play(frame, memory))[1]))
 
     def packed(_: Parameters, frame: Frame, /, **values: float) -> Memory:
         return layouts[0].packed(layouts[0].cast(first(frame, **values)))
 
-    single_trace(maker, partial(first, **tracing.memory_values), frame)  # so that its faults are blamed on it
+    single_trace(maker, partial(first, **values_of(initial)), frame)  # so that its faults are blamed on it
     single_trace(subject, find_layout, frame)
-    trace, parameters = tracing.memory_lifter.trace(maker, packed, tracing.memory_values, (), frame)
-    draws_from_its_key(maker, trace.graph, trials.is_field((parameters, frame), "random_bits"))
+    traced = parametrised(maker, packed, values_of(initial), (), frame)
+    draws_from_its_key(maker, traced.trace.graph, trials.is_field((traced.parameters, frame), "random_bits"))
     answers = partial(trials.answers, maker, sampler)
-    return UserFunction.of(trace, parameters, place_of(maker.function), answers), layouts[0]
+    return UserFunction.of(traced, place_of(maker.function), answers), layouts[0]
 
 
 def user_protocol(
-    name: str, given: Callable[..., PyTree], sampler: Sampler, tracing: ProtocolTracing
+    name: str, given: Callable[..., PyTree], sampler: Sampler, values_of: Callable[[object], Values]
 ) -> ProtocolFunction:
-    """Trace and check a user's protocol for the frames of `sampler`."""
+    """Trace and check a user's protocol for the frames of `sampler`.
+
+    `values_of` gives the parameters of the protocol, and those of the function that makes its first memory.
+    """
     subject = Subject(f"strategies: {name}", "draw with jax.random from frame.key", given)
     frame, _ = trials.shapes(sampler)
     first_memory, layout = (
-        (None, None) if memory_of(given) is None else _memory(name, subject, sampler, tracing)
+        (None, None) if memory_of(given) is None else _memory(name, subject, sampler, values_of)
     )
     # A key in the memory differs between chains only if the first memory follows from the chain's own.
     has_own_key = [
@@ -169,16 +174,14 @@ def user_protocol(
             return outcome, papers, memory
 
         memory = _shape_of(first_memory)
-        trace, parameters = tracing.lifter.trace(
-            subject, call, tracing.values, split.parameters, frame, memory
-        )
-        arguments = (parameters, frame, memory)
+        traced = parametrised(subject, call, values_of(given), split.parameters, frame, memory)
+        trace = traced.trace
+        arguments = (traced.parameters, frame, memory)
         outcome, usage = calls[0]
         numbers = jax.tree.unflatten(trace.structure, value_numbers(trace.graph))
         float_features, probabilities = float_features_of(outcome, numbers[:2])
         return ProtocolFunction.of(
-            trace,
-            parameters,
+            traced,
             place_of(given),
             answers,
             **facts_of(

@@ -1,10 +1,8 @@
 """A user's strategy, traced and checked, and what it has in common with a protocol."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +19,9 @@ from .._xla.graphs.dataflow import reads
 from . import trials
 from .blame import place_of
 from .functions import UserFunction
-from .lifting import Lifter
+from .parameters import Split, parametrised, with_most_parameters
 from .soundness import draws_from_its_key
-from .tracing import Parameters, Split, Subject, Traced, splits
-
-Checked = TypeVar("Checked")
+from .tracing import Parameters, Subject, Traced
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,15 +64,6 @@ def _checked_node(strategy: Callable[..., PyTree], known: Knowledge) -> Node:
     return jnp.asarray(node).astype(jnp.int32)
 
 
-def with_most_parameters(given: Callable[..., PyTree], check: Callable[[Split], Checked]) -> Checked:
-    """Check a function with as many of a pytree's values as can be taken out as parameters."""
-    *hopeful, safest = splits(given)
-    for split in hopeful:
-        with suppress(InputError):  # it may need a value while it is traced
-            return check(split)
-    return check(safest)
-
-
 def facts_of(subject: Subject, trace: Traced, arguments: PyTree, is_random: list[bool]) -> dict[str, bool]:
     """Find the fields of a `SchemeFunction`. `is_random` flags the arrays that hold its random bits."""
     return {
@@ -90,11 +77,12 @@ def _never_asked(_: Knowledge, /, **__: float) -> int:
 
 
 def user_strategy(
-    name: str, given: Callable[..., PyTree], sampler: Sampler, lifter: Lifter, values: Values
+    name: str, given: Callable[..., PyTree], sampler: Sampler, values: Values
 ) -> StrategyFunction:
     """Trace and check a user's strategy for the frames of `sampler`."""
     subject = Subject(f"strategies: {name}", "draw with jax.random from known.key", given)
     _, known = trials.shapes(sampler)
+    is_asked = sampler.network.max_rounds > 0
 
     def answers(strategy: StrategyFunction) -> PyTree:
         return trials.answers(
@@ -105,9 +93,9 @@ def user_strategy(
         def call(parameters: Parameters, known: Knowledge, /, **values: float) -> Node:
             return _checked_node(partial(split.rebuilt(parameters), **values), known)
 
-        trace, parameters = lifter.trace(subject, call, values, split.parameters, known)
-        arguments = (parameters, known)
-        facts = facts_of(subject, trace, arguments, trials.is_field(arguments, "random_bits"))
-        return StrategyFunction.of(trace, parameters, place_of(given), answers, **facts)
+        traced = parametrised(subject, call, values, split.parameters, known, bakes=not is_asked)
+        arguments = (traced.parameters, known)
+        facts = facts_of(subject, traced.trace, arguments, trials.is_field(arguments, "random_bits"))
+        return StrategyFunction.of(traced, place_of(given), answers, **facts)
 
-    return with_most_parameters(given if sampler.network.max_rounds else _never_asked, check)
+    return with_most_parameters(given if is_asked else _never_asked, check)

@@ -19,8 +19,10 @@ from .tracing import Parameters, Subject
 
 # `rayleigh` takes its numbers straight from the words of folded keys.
 _DRAWING = {"random_bits", "random_unwrap", "random_gamma", "threefry2x32", "rng_bit_generator"}
-_SURVEYED_GROUPS = 256
+_GROUPS_AT_ONCE = 32
 _SURVEYED_GAINS = 2**24  # at most
+_FOR_A_MEDIAN = 2048  # frames
+SURVEYED_FRAMES = 256 * GROUP  # at most
 _SURELY = 6  # standard errors
 
 
@@ -65,30 +67,33 @@ class Survey(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def _compiled_law(program: str, groups: int) -> list[jax.stages.Compiled]:
+def _compiled_law(program: str) -> list[jax.stages.Compiled]:
     """Return the list in which a law's executable is kept, for other values of its parameters."""
     return []
 
 
-def survey(law: UserFunction, used: Bool[np.ndarray, "M+L L+1"]) -> Survey:
-    """Draw many groups of frames from `law`, and study the `used` links."""
-    groups = _SURVEYED_GROUPS if used.size * GROUP * _SURVEYED_GROUPS <= _SURVEYED_GAINS else 32
+def survey(law: UserFunction, used: Bool[np.ndarray, "M+L L+1"], frames: int) -> Survey:
+    """Draw at least so many `frames` from `law` if they fit, and study the `used` links."""
+    batches = -(-frames // (_GROUPS_AT_ONCE * GROUP)) if used.size * frames <= _SURVEYED_GAINS else 1
+    groups = batches * _GROUPS_AT_ONCE
     words = np.random.default_rng(0).integers(2**32, size=(groups, 4), dtype=np.uint32)
 
     def draw(parameters: Parameters, words: Array) -> Float[Array, "M+L L+1 frames"]:
         return law.trace(parameters, jax.random.wrap_key_data(words, impl=GENERATOR))
 
     with jax.disable_jit(False):
-        if not (kept := _compiled_law(law.program, groups)):
-            kept.append(jax.jit(jax.vmap(draw, (None, 0))).lower(law.parameters, words).compile())
-        drawn = np.asarray(kept[0](law.parameters, words), np.float32)
-    gains = np.moveaxis(drawn, -1, 1).reshape(groups * GROUP, *used.shape)[:, used]
+        parts = np.split(words, batches)
+        if not (kept := _compiled_law(law.program)):
+            kept.append(jax.jit(jax.vmap(draw, (None, 0))).lower(law.parameters, parts[0]).compile())
+        drawn = np.concatenate([np.asarray(kept[0](law.parameters, part), np.float32) for part in parts])
+    gains = np.moveaxis(drawn, 0, -2)[used].reshape(-1, groups * GROUP)
     if not np.all(np.isfinite(gains) & (gains >= 0)):
         return Survey(1, None, is_valid=False)
 
-    series = BatchMeans(len(gains), gains.shape[1])
-    series.add(gains > np.median(gains, axis=0))
-    power = gains.mean(axis=0, dtype=float)
-    errors = gains.reshape(groups, GROUP, -1).mean(axis=1, dtype=float).std(axis=0) / np.sqrt(groups)
+    series = BatchMeans(groups * GROUP, len(gains))
+    series.add(np.median(gains[:, :: groups * GROUP // _FOR_A_MEDIAN | 1], axis=1) < gains.T)
+    means = gains.reshape(len(gains), groups, GROUP).mean(axis=2, dtype=float)
+    power = means.mean(axis=1)
+    errors = means.std(axis=1) / np.sqrt(groups)
     excess = np.abs(power - 1) - _SURELY * errors
     return Survey(series.inflation(), float(power[excess.argmax()]) if excess.max() > 0.01 else None)

@@ -1,8 +1,7 @@
 """Tracing a user's function, with checks that one trace can serve all frames."""
 
 import re
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import count
@@ -21,7 +20,6 @@ from .blame import place_of
 from .generators import Generators
 
 Parameters: TypeAlias = tuple[Array | np.ndarray, ...]
-Context: TypeAlias = Callable[[], AbstractContextManager[object]]
 
 _TRACES = 4  # that must agree
 _TRACES_WITH_ENTROPY = 8  # as a generator made inside the function may repeat a small number
@@ -121,26 +119,21 @@ def single_trace(subject: Subject, function: Callable[..., PyTree], *arguments: 
     return Traced(graph, jax.tree.structure(shapes))
 
 
-def fresh_context() -> Context:
-    """Return a context in which JAX has kept no trace so far, and keeps those that are made in it."""
-    return partial(_anew, next(_trace_numbers))
+def fresh_trace(subject: Subject, function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
+    """Do as `single_trace`, with none of the traces that JAX has kept."""
+    with _anew(next(_trace_numbers)):
+        return single_trace(subject, function, *arguments)
 
 
-def steady_trace(
-    subject: Subject, function: Callable[..., PyTree], *arguments: PyTree, context: Context
-) -> Traced:
-    """Trace `function` as it is now in a fresh `context`, and refuse a subject that changes between calls."""
+def steady_trace(subject: Subject, function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
+    """Trace `function` as it is now, and refuse a subject that changes between calls."""
     again = partial(single_trace, subject, function, *arguments)
-
-    def anew() -> Traced:
-        with fresh_context()():
-            return again()
+    anew = partial(fresh_trace, subject, function, *arguments)
 
     generators = Generators(subject.function)
     before = generators.state()
-    jaxprs.refresh_narrowed_arrays()
     traces = _TRACES_WITH_ENTROPY if generators.may_be_fresh else _TRACES
-    with context():
+    with _anew(next(_trace_numbers)):
         trace = again()
         # These are quicker, as JAX now keeps the traces of its own functions and of jitted helpers.
         changes = any(again().digest != trace.digest for _ in range(traces - 2))
@@ -156,38 +149,3 @@ def steady_trace(
     if changes:
         raise InputError(subject.says(_KEEPS_STATE))
     return trace
-
-
-class Split(NamedTuple):
-    """Some values taken out of a user's pytree, so that kernels can get them as arguments.
-
-    Attributes:
-        parameters: The values, in 32 bits.
-        rebuilt: Gives the user's function with other values in their place.
-    """
-
-    parameters: Parameters
-    rebuilt: Callable[[Parameters], Callable[..., PyTree]]
-
-
-def _is_numeric_array(leaf: object) -> bool:
-    is_array = isinstance(leaf, jax.Array | np.ndarray | np.floating)
-    return is_array and np.dtype(getattr(leaf.dtype, "str", "O")).kind in "biuf"  # type: ignore[attr-defined]
-
-
-def splits(function: Callable[..., PyTree]) -> Iterator[Split]:
-    """Take out of a pytree its arrays and floats, then only its arrays, and then nothing."""
-    leaves, structure = jax.tree.flatten(function)
-    arrays = [at for at, leaf in enumerate(leaves) if _is_numeric_array(leaf)]
-    floats = [at for at, leaf in enumerate(leaves) if type(leaf) is float]
-
-    def rebuilt(places: tuple[int, ...], parameters: Parameters) -> Callable[..., PyTree]:
-        if not places:
-            return function
-        given = dict(zip(places, parameters, strict=True))
-        return jax.tree.unflatten(structure, [given.get(at, leaf) for at, leaf in enumerate(leaves)])
-
-    for places in dict.fromkeys([(*arrays, *floats), tuple(arrays), ()]):
-        values = [np.array(leaves[at]) for at in places]  # a copy, since the user's may change
-        narrowed = [value.astype(f"{value.dtype.kind}4") if value.itemsize > 4 else value for value in values]
-        yield Split(tuple(narrowed), partial(rebuilt, places))

@@ -115,9 +115,21 @@ def is_out_of_memory(error: Exception) -> bool:
 
 
 @contextmanager
-def without_mesh() -> Iterator[None]:
-    """Set aside the caller's `jax.set_mesh`, since a run divides its frames among the devices itself."""
-    with nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None):
+def own_settings() -> Iterator[None]:
+    """Set aside the caller's settings of JAX that a run cannot share.
+
+    A run divides its frames among the devices itself, so it takes no mesh. And a seed must draw the same
+    numbers whatever JAX_THREEFRY_PARTITIONABLE says.
+    """
+    with nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None), usual_draws():
+        yield
+
+
+@contextmanager
+def usual_draws() -> Iterator[None]:
+    """Draw from a key as JAX does by default."""
+    is_usual = jax.config.values.get("jax_threefry_partitionable", True)
+    with nullcontext() if is_usual else jax.threefry_partitionable(True):
         yield
 
 
@@ -131,6 +143,7 @@ def in_order(work: Callable[[Item], Value], items: Iterable[Item], threads: int)
         with ExitStack() as stack:
             for name in _CONTEXTS:
                 stack.enter_context(getattr(jax, name)(settings[f"jax_{name}"]))
+            stack.enter_context(usual_draws())
             stack.enter_context(jax.disable_jit(False))  # or an executable would refuse to run
             return work(item)
 

@@ -17,7 +17,8 @@ from .._model.frame import State, phase_one, step
 from .._model.knowledge import Knowledge
 from .._results.formats.scenario_files import load_scenario
 from .._scenario.keys import per_source
-from .._scenario.scenario import Scenario, check_is_single
+from .._scenario.scenario import Scenario, check_is_single, under_strategy1
+from .._xla.devices import usual_draws
 
 _MOST_BITS = 128.0  # more than any link carries
 
@@ -54,6 +55,7 @@ class Episodes:
     With `restarts`, the step after a frame's last draws a new one.
     """
 
+    @usual_draws()
     def __init__(self, scenario: Scenario | PathLike | None, eta: float, count: int, restarts: bool) -> None:
         if scenario is None or isinstance(scenario, str | os.PathLike):
             scenario = Scenario(snr_db=0) if scenario is None else load_scenario(scenario)
@@ -66,7 +68,7 @@ class Episodes:
         if not isinstance(eta, int | float | np.number) or not 0 <= eta < np.inf:
             raise InputError(f"eta: expected a normalized throughput, at least 0, got {eta!r}")
         self._arguments = (scenario, eta, count, restarts)
-        self._assembly = assemble(scenario.replace(strategies="strategy1", compare_to=None, sampling="plain"))
+        self._assembly = assemble(under_strategy1(scenario, "the environment").replace(sampling="plain"))
         self.network = self._assembly.network
         self._rates = per_source(scenario, scenario.rates)
         self._eta = float(eta)
@@ -128,11 +130,13 @@ class Episodes:
             jax.vmap(lambda each: each.useful)(known) | states.done[:, None],
         )
 
+    @usual_draws()
     def _started(self, key: PRNGKeyArray) -> tuple[_Carry, PyTree]:
         key, fresh_key = jax.random.split(key)
         states = self._fresh(fresh_key)
         return _Carry(key, states, jnp.zeros(self._count, bool)), self._outputs(states)
 
+    @usual_draws()
     def _restarted(
         self, carry: _Carry, key: PRNGKeyArray, which: Bool[Array, " frames"]
     ) -> tuple[_Carry, PyTree]:
@@ -140,6 +144,7 @@ class Episodes:
         states = _choose(which, fresh.states, carry.states)
         return _Carry(fresh.key, states, carry.ended & ~which), self._outputs(states)
 
+    @usual_draws()
     def _stepped(self, carry: _Carry, nodes: Int[Array, " frames"]) -> tuple[_Carry, PyTree]:
         (key, fresh_key) = jax.random.split(carry.key)
         before = carry.states

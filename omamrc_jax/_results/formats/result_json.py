@@ -13,7 +13,8 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, ValidationErr
 
 from ..._errors import InputError, first_line
 from ..._files import PathLike, check_names, check_version, replacing
-from ..._scenario.scenario import HELD_ARRAY, PYTHON_ONLY, Scenario, as_data, to_json
+from ..._scenario.keys import CASE, Links
+from ..._scenario.scenario import HELD_ARRAY, PYTHON_ONLY, Scenario, as_data, to_json, with_texts_changed
 from ..._statistics.chains import ChainTally
 from ..._statistics.counts import Derived, PointCounts, Traits
 from ..._statistics.tally import Tally
@@ -52,6 +53,16 @@ class _Point(_Model):
     derived: tuple[dict[str, Derived], ...] = ()
 
 
+def _spell_out_links(grid: dict[str, Any]) -> None:
+    """Keep the meaning of a case's `links` before version 6, when the parts that it left out were 0 dB."""
+    for case in grid.get(CASE) or ():
+        settings = case.get("value", {}) if isinstance(case, dict) else {}
+        if isinstance(settings.get("links"), dict):
+            for part, value in (dict(Links()) | settings.pop("links")).items():
+                if f"links.{part}" not in grid:
+                    settings.setdefault(f"links.{part}", value)
+
+
 class Document(_Model):
     format_version: int
     versions: dict[str, str]
@@ -73,6 +84,8 @@ class Document(_Model):
         if sorted(grid) != sorted(self.varied):
             raise ValueError("the varied keys are not those of the scenario")
         self.scenario["vary"] = {name: grid[name] for name in self.varied} or None
+        if self.format_version < 6:
+            _spell_out_links(grid)
         return self
 
     @property
@@ -164,13 +177,9 @@ def parse_document(content: dict[str, Any], path: PathLike) -> Document:
         raise InputError(f"{path}: is damaged: {'.'.join(map(str, fault['loc']))} {fault['msg']}") from None
 
 
-def _with_stand_ins(value: object) -> Any:
-    """Replace each function's name, which is all that a file keeps, by a function that says so."""
-    if isinstance(value, dict):
-        return {key: _with_stand_ins(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return list(map(_with_stand_ins, value))
-    if not (isinstance(value, str) and value.startswith(PYTHON_ONLY)) or value == HELD_ARRAY:
+def _as_function(value: str) -> Any:
+    """Replace a function's name, which is all that a file keeps, by a function that says so."""
+    if not value.startswith(PYTHON_ONLY) or value == HELD_ARRAY:
         return value
 
     def stand_in(*_: object) -> None:
@@ -238,7 +247,7 @@ def _point_counts(point: _Point, scenario: Scenario, int_count: int) -> PointCou
 def parse_record(content: dict[str, Any], path: PathLike) -> Record:
     document = parse_document(content, path)
     try:
-        scenario = Scenario(**_with_stand_ins(document.given_keys))
+        scenario = Scenario(**with_texts_changed(document.given_keys, _as_function))
         size = cache(lambda features: features.size(len(scenario.strategies)))
         pairs = zip(document.points, places(scenario), strict=False)
         points = tuple(

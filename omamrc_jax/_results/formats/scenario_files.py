@@ -12,15 +12,15 @@ import tomli_w
 from ..._errors import InputError, warn
 from ..._files import PathLike, check_names, check_version, check_writable, expanded, read_text, replacing
 from ..._scenario.corrections import as_toml_line
-from ..._scenario.keys import NEWER_KEYS
+from ..._scenario.keys import NEWER_KEYS, given_keys
 from ..._scenario.scenario import (
-    PYTHON_ONLY,
     Scenario,
     check_is_single,
-    given_keys,
     has_newer_keys,
     overridden,
+    python_only,
     to_json,
+    with_texts_changed,
 )
 from ..._scenario.spelling import standard_keys
 from .result_json import parse_document, parse_json
@@ -51,13 +51,9 @@ def _parse_toml(text: str, path: PathLike) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: {error}: {typed[:60]!r}{advice}") from None
 
 
-def _with_files(value: object, locate: Callable[[str], str]) -> Any:
-    """Return `value` with the name of each policy or file of channels in it changed by `locate`."""
-    if isinstance(value, Mapping):
-        return {name: _with_files(item, locate) for name, item in value.items()}
-    if isinstance(value, list):
-        return [_with_files(item, locate) for item in value]
-    return locate(value) if isinstance(value, str) and value.lower().endswith(_DATA_FILES) else value
+def _with_files(keys: Mapping[str, Any], locate: Callable[[str], str]) -> Any:
+    """Return `keys` with the name of each policy or file of channels in them changed by `locate`."""
+    return with_texts_changed(keys, lambda text: locate(text) if text.lower().endswith(_DATA_FILES) else text)
 
 
 def _with_nones_spelt(value: object) -> Any:
@@ -74,7 +70,8 @@ def load_scenario(path: PathLike, /, **overrides: object) -> Scenario:
 
     Args:
         path: A TOML scenario, or a JSON result, whose scenario is then taken.
-        **overrides: Keys that replace those of the file.
+        **overrides: Keys that override those of the file, as flags do. The file's `parameters` and `links`
+            keep the parts that these do not name.
 
     Returns:
         The checked scenario.
@@ -91,12 +88,11 @@ def load_scenario(path: PathLike, /, **overrides: object) -> Scenario:
     overrides = standard_keys(overrides)
     if Path(path).suffix.lower() == ".json":
         document = parse_document(parse_json(text, path), path)
-        keys = {key: value for key, value in document.given_keys.items() if key not in overrides}
-        for key, value in keys.items():
-            if PYTHON_ONLY in str(value):
-                raise InputError(
-                    f"{key}: {path} was made with a Python function or array, so give this key again"
-                )
+        keys = document.given_keys
+        for key in (key for key in python_only(keys) if key not in overrides):
+            raise InputError(
+                f"{key}: {path} was made with a Python function or array, so give this key again"
+            )
         if document.merged_seeds:
             warn(f"{path} pools {len(document.merged_seeds)} seeds; a single run draws other channels")
     else:
@@ -111,7 +107,7 @@ def load_scenario(path: PathLike, /, **overrides: object) -> Scenario:
         neighbour = expanded(path).parent / name
         return os.fspath(neighbour) if neighbour.is_file() else name
 
-    return Scenario(**overridden(_with_files(keys, locate), overrides))
+    return overridden(_with_files(keys, locate), overrides)
 
 
 def save_scenario(scenario: Scenario, path: PathLike) -> None:
@@ -130,9 +126,8 @@ def save_scenario(scenario: Scenario, path: PathLike) -> None:
     check_is_single(scenario)
     check_writable(path, (".toml",))
     keys = {key: value for key, value in to_json(given_keys(scenario)).items() if value is not None}
-    for key, value in keys.items():
-        if PYTHON_ONLY in str(value):
-            raise InputError(f"{key}: a scenario file cannot hold a Python function or array")
+    for key in python_only(keys):
+        raise InputError(f"{key}: a scenario file cannot hold a Python function or array")
     if all(name == strategy for name, strategy in keys.get("strategies", {"": None}).items()):
         keys["strategies"] = list(keys["strategies"])
     keys = _with_nones_spelt(keys)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import gc
 import weakref
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any
 
@@ -26,6 +27,7 @@ _KNOWN_PARAMS = {
     "while": {"cond_jaxpr", "cond_nconsts", "body_jaxpr", "body_nconsts"},
     "scan": {"jaxpr", "length", "reverse", "unroll", "num_consts", "num_carry", "ft_in", "ft_out"},
 }
+_originals: ContextVar[dict[int, np.ndarray]] = ContextVar("the array behind each copy, by its id")
 
 
 class UnknownJax(Exception):
@@ -75,25 +77,29 @@ def trace(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Graph, P
     return _traced(function, *arguments)
 
 
-def refresh_narrowed_arrays() -> None:
-    """Bring JAX's 32-bit copies of NumPy's 64-bit arrays up to date.
+@contextmanager
+def arrays_as_they_are_now() -> Iterator[None]:
+    """Give the graphs that are traced inside the present values of NumPy's 64-bit arrays.
 
-    JAX keeps such a copy while any jaxpr holds it, even if the array has changed since. It refers weakly
-    to each array that it has copied, which is how they are found.
+    JAX keeps its 32-bit copy of such an array while any jaxpr holds it, even if the array has changed since.
+    It refers weakly to each array that it has copied, which is how they are found. Its copies are only read.
     """
-    if why_unreadable():
-        return
     referents = (each() for each in gc.get_objects() if type(each) is weakref.ref)
     arrays = [each for each in referents if type(each) is np.ndarray and each.dtype.kind in "iufc"]
-    for array in arrays:
-        if array.dtype == jax.dtypes.canonicalize_dtype(array.dtype):
-            continue
-        jaxpr = jax.make_jaxpr(lambda array=array: array)()
-        [result] = _parts_of(jaxpr).outvars
-        for copy in [result.val] if isinstance(result, Literal) else jaxpr.consts:
-            if isinstance(copy, np.ndarray) and copy.shape == array.shape and copy.flags.writeable:
-                with np.errstate(all="ignore"):
-                    np.copyto(np.asarray(copy), array, casting="unsafe")
+    narrowed = [each for each in arrays if each.dtype != jax.dtypes.canonicalize_dtype(each.dtype)]
+    copies = [] if why_unreadable() else [(_copy_of(array), array) for array in narrowed]
+    token = _originals.set({id(copy): array for copy, array in copies})  # `copies` keeps those ids in use
+    try:
+        yield
+    finally:
+        _originals.reset(token)
+
+
+def _copy_of(array: np.ndarray) -> object:
+    """Return the object that a trace holds for `array`."""
+    jaxpr = jax.make_jaxpr(lambda: array)()
+    [result] = _parts_of(jaxpr).outvars
+    return result.val if isinstance(result, Literal) else jaxpr.consts[0]
 
 
 def _parts_of(jaxpr: Any) -> Jaxpr:
@@ -111,8 +117,13 @@ def _variable(atom: Var | Literal) -> Variable:
 
 def _constant(atom: Var | Literal, value: object) -> Constant:
     like = _variable(atom)
-    # A copy cannot change later, and does not keep JAX's own copy alive.
-    return Constant(like.shape, like.dtype, value.copy() if isinstance(value, np.ndarray) else value)
+    if isinstance(value, np.ndarray):
+        original = _originals.get({}).get(id(value))
+        value = value.copy()  # which cannot change later, and does not keep JAX's own copy alive
+        if original is not None and original.shape == value.shape:
+            with np.errstate(all="ignore"):
+                np.copyto(np.asarray(value), original, casting="unsafe")
+    return Constant(like.shape, like.dtype, value)
 
 
 def _same_rank(outer: Sequence[Variable], inner: Sequence[Variable]) -> int:

@@ -1,0 +1,127 @@
+"""The one rule that changes a scenario, for flags over a file, for cases and for dotted names.
+
+Naming a part keeps the other parts. A whole is set before its parts, wherever it stands. Two settings of the
+same place are refused.
+"""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache
+from typing import Any
+
+from .. import _names as names
+from .._errors import InputError
+from .keys import CASE, HELP, Keys, Links, given_keys, parsed_keys
+from .spelling import K_IN_DB, UnknownKey, key_name, link_name, standard_keys
+
+_AXES = {"x": "1", "y": "2", "z": "3"}
+# What each index of a dotted name counts.
+PARTS = {
+    **dict.fromkeys(("rates", "max_outage", "min_rate"), ("sources",)),
+    "power_db": ("nodes",),
+    "source_positions": ("sources", "coordinates"),
+    "relay_positions": ("relays", "coordinates"),
+    "destination_position": ("coordinates",),
+    "links.source_relay": ("sources", "relays"),
+    "links.source_destination": ("sources",),
+    "links.relay_relay": ("relays", "relays"),
+    "links.relay_destination": ("relays",),
+}
+
+
+def split(name: str) -> tuple[str, list[str]]:
+    """Return a dotted name's key or table of links, and its indices."""
+    key, *indices = (part.strip() for part in name.split("."))
+    key = CASE if names.match(key, [CASE]) else key_name(key)
+    if key == "parameters" and indices:  # the name of an argument, which keeps its case
+        key = f"parameters.{indices.pop(0)}"
+    if key == "links" and indices:
+        key = f"links.{link_name(indices.pop(0))}"
+    return key, [index.lower() for index in indices]
+
+
+def standard_name(typed: str) -> str:
+    try:
+        key, indices = split(typed)
+    except UnknownKey:
+        if not typed.isidentifier():
+            raise
+        advice = names.nearest(typed, HELP)
+        raise InputError(
+            f"{typed}: unknown key; to vary an argument of your own function, write parameters.{typed}"
+            f"{f'; otherwise, {advice}' * advice.endswith('?')}"
+        ) from None
+    if key == "vary":
+        raise InputError("vary: cannot vary itself")
+    if len(indices) > len(PARTS.get(key, ())):
+        raise InputError(f"vary: {key} has no part {'.'.join(indices)}")
+    return ".".join([key, *indices])
+
+
+@lru_cache(maxsize=1024)
+def place_of(name: str) -> tuple[str, ...]:
+    """Return what a standard name sets, which is the same for all its spellings."""
+    key, indices = split(name)
+    numbers = (_AXES.get(index, index).lstrip("0") for index in indices)
+    return (*("rician_k" if key == K_IN_DB else key).split("."), *numbers)
+
+
+def check_are_apart(settings: Iterable[str]) -> None:
+    """Refuse two standard names for the same place."""
+    seen: dict[tuple[str, ...], str] = {}
+    for name in settings:
+        if (place := place_of(name)) in seen:
+            raise InputError(f"{seen[place]} and {name} both set the same thing; keep one of them")
+        seen[place] = name
+
+
+def dotted(table: Mapping[Any, Any]) -> Iterator[tuple[str, Any]]:
+    """Yield the standard name and the value of each setting. A nested table names parts, as in TOML."""
+    for typed, value in table.items():
+        if isinstance(value, str) and names.match(str(typed), ["parameters"]) and value.lower() != "none":
+            value = parsed_keys({"parameters": value}).parameters
+        if isinstance(value, Mapping | Links):
+            yield from dotted({f"{typed}.{part}": each for part, each in dict(value).items()})
+        else:
+            yield standard_name(str(typed)), value
+
+
+def _with_entry(name: str, whole: object, places: list[tuple[str, str, int]], value: object) -> Any:
+    if not places:
+        return value
+    (index, unit, count), *deeper = places
+    entries = list(whole) if isinstance(whole, tuple) else [whole]
+    count = len(entries) if unit == "coordinates" else count
+    entries = entries * count if len(entries) == 1 else entries
+    number = _AXES.get(index, index) if unit == "coordinates" else index
+    if not (re.fullmatch("[0-9]+", number) and 1 <= int(number) <= min(count, len(entries))):
+        raise InputError(f"{name}: there is no part {index}; the {unit} are counted from 1 to {count}")
+    entries[int(number) - 1] = _with_entry(name, entries[int(number) - 1], deeper, value)
+    return tuple(entries)
+
+
+def _with_part(keys: Keys, name: str, value: object) -> dict[str, Any]:
+    """Return the key that a dotted name lies in, with that part changed."""
+    key, indices = split(name)
+    if key.startswith("parameters."):
+        return {"parameters": (keys.parameters or {}) | {key.removeprefix("parameters."): value}}
+    links = dict(keys.links or Links())
+    part = key.removeprefix("links.")
+    whole = links[part] if part != key else getattr(keys, key)
+    if whole is None:
+        raise InputError(f"{name}: needs {key} itself, for the parts that do not vary")
+    counts = {"sources": keys.sources, "relays": keys.relays, "nodes": keys.sources + keys.relays}
+    places = [(index, unit, counts.get(unit, 0)) for index, unit in zip(indices, PARTS[key], strict=False)]
+    changed = _with_entry(name, whole, places, value)
+    if part != key and len(PARTS[key]) == 2 and indices:  # a row may still be one number for all
+        changed = tuple(row if isinstance(row, tuple) else (row,) * keys.relays for row in changed)
+    return {"links": links | {part: changed}} if part != key else {key: changed}
+
+
+def changed(keys: Mapping[str, object], settings: Mapping[str, object]) -> Keys:
+    """Return `keys` with the `settings`, which have standard names."""
+    whole = standard_keys({name: value for name, value in settings.items() if "." not in name})
+    found = parsed_keys({**keys, **whole})
+    for name in sorted((name for name in settings if "." in name), key=lambda name: name.count(".")):
+        found = parsed_keys(given_keys(found) | _with_part(found, name, settings[name]))
+    return found
