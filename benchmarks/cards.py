@@ -94,7 +94,7 @@ def kernels(
     workload: Any, points: Any, name: str, expected_frames: float | None = None
 ) -> tuple[Any, list[Any]]:
     """Return the `Sizes` that the gpu program takes on this card, and the spec of each of its kernels."""
-    from omamrc_jax._engine.chains.counter import counter_of
+    from omamrc_jax._engine.counter import counter_of
     from omamrc_jax._xla.compilation import specs_in
 
     compiled = Mock(side_effect=InterruptedError)

@@ -96,7 +96,7 @@ def gathered_frames(scenario: omamrc.Scenario, frames: int) -> dict[str, list[fl
     names = {
         id(stage.play): name
         for name, scorer in zip(workload.names, workload.scorers, strict=True)
-        for stage in scorer.stages
+        for stage in scorer.tuning.stages
     }
     with patch.dict("os.environ", OMAMRC_PROGRAM="gpu", OMAMRC_CACHE="off"), noting_gathered(note, names):
         counter.Counter(workload).total(points, 0, 0, frames)

@@ -58,9 +58,10 @@ BUILT_IN = [work for work, keys in WORKS.items() if isinstance(keys["strategies"
 def without_shortcut(name: str) -> AbstractContextManager[Any]:
     def scorer_of(*arguments: Any, original: Callable[..., Scorer] = Scheme.scorer) -> Scorer:
         scorer = original(*arguments)
-        kept = [each for each in scorer.shortcuts if each.play.__name__ != name]
+        kept = [each for each in scorer.tuning.shortcuts if each.play.__name__ != name]
         # The shorter search only follows up on the first shortcut.
-        return replace(scorer, shortcuts=kept if kept[:1] == scorer.shortcuts[:1] else [])
+        kept = kept if kept[:1] == scorer.tuning.shortcuts[:1] else []
+        return replace(scorer, tuning=scorer.tuning._replace(shortcuts=kept))
 
     return patch.object(Scheme, "scorer", scorer_of)
 

@@ -29,7 +29,9 @@ def is_fused(work: Work) -> bool:
     workload = assembly.workload()
     setting = jax.tree.map(lambda part: part[0], assembly.settings)
     play = (
-        workload.scorers[0].shortcuts[0].play if workload.scorers[0].shortcuts else workload.scorers[0].play
+        workload.scorers[0].tuning.shortcuts[0].play
+        if workload.scorers[0].tuning.shortcuts
+        else workload.scorers[0].tuning.play
     )
 
     def words(inputs: object, setting: object) -> jax.Array | None:

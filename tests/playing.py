@@ -10,7 +10,7 @@ from omamrc_jax._engine.dispatching import Dispatcher
 
 def program_of(dispatcher, method, at):
     """The program whose kernel the dispatcher has kept for one scheme."""
-    if not method.is_tuned or dispatcher.kernels["play"][at] is dispatcher.kernels["plain"].get(at):
+    if not method.is_tuned or dispatcher.kernels.play[at] is dispatcher.kernels.plain.get(at):
         return "plain"
     return "cpu" if method.is_for_cpu else "gpu"
 

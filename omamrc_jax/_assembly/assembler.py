@@ -29,7 +29,7 @@ from .._schedulers.pretrained import load_policy, shipped_policy
 from .._schemes.limits import check_size
 from .._schemes.papers_protocol import BuiltInStrategy, LearnedPolicy, Search, UserStrategy
 from .._schemes.scheme import Scheme
-from .._schemes.users_protocol import Protocol
+from .._schemes.users_protocol import UsersProtocol
 from .._user.laws import UserFading, checked_fading, checked_information, user_fading, user_information
 from .._user.outcomes import lost_settings
 from .._user.protocols import ProtocolFunction, user_protocol
@@ -149,7 +149,7 @@ class Assembler:
         )
         for lost in lost_settings(function.usage, function.reads_information, scenario, sampler):
             self._warn_once(f"strategies: {name} loses the scenario's {lost}{function.place}")
-        return Protocol(sampler, self._as_saved(name, function, scenario.sources))
+        return UsersProtocol(sampler, self._as_saved(name, function, scenario.sources))
 
     def _policy(self, scenario: Scenario, name: str, given: Policy | str) -> Policy:
         if given == LEARNED:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
-from operator import add, methodcaller
+from functools import partial, reduce
+from operator import add
 from typing import TypeVar
 
 import jax
@@ -114,7 +114,7 @@ class Counter:
             except (jax.errors.JaxRuntimeError, ValueError) as error:  # the latter, after a first call
                 if not devices.is_out_of_memory(error):
                     raise
-                if (sizes.memory or 0) < 2**20:
+                if (sizes.workspace or 0) < 2**20:
                     raise InputError(f"the device has too little free memory: {first_line(error)}") from None
                 _log.warning("Fallback to kernels of half the size: %s", first_line(error))
             with self._building:
@@ -146,7 +146,7 @@ class Counter:
         """
         batches = batches_of(points, self._skips)
         for batch in batches:
-            self.within_memory(points, methodcaller("find_offsets", batch))
+            self.within_memory(points, partial(Dispatcher.find_offsets, batch=batch))
 
         first = start - start % self.sizes.block  # so that a block is the same, whoever plays it
         length = self._dispatch_length(batches, stop - first)
@@ -158,7 +158,11 @@ class Counter:
             base = begin + length * jax.process_index()
             share = FrameRange(stream, base, *(min(max(end - base, 0), length) for end in (start, stop)))
             frames = min(begin + stride, stop) - max(begin, start)
-            return frames, batch, self.within_memory(points, methodcaller("dispatch", batch, share))
+            return (
+                frames,
+                batch,
+                self.within_memory(points, partial(Dispatcher.dispatch, batch=batch, frames=share)),
+            )
 
         begins = range(first, stop, stride) if start < stop else ()
         tasks = ((begin, batch) for begin in begins for batch in batches)
@@ -188,7 +192,7 @@ class Counter:
         """Return the most blocks that one process may take in a dispatch, which must soon be over."""
         sizes = self.sizes
         scorers = self.workload.scorers
-        if sizes.memory:
+        if sizes.is_wide:
             budget = _ACCELERATOR_DISPATCH_SECONDS * self._bandwidth
             costs = [
                 frame_bytes(scorer, method.gathers, method.fuses)
@@ -196,7 +200,7 @@ class Counter:
             ]
         else:
             budget = _CPU_DISPATCH_OPERATIONS
-            costs = [float(scorer.operations) for scorer in scorers]
+            costs = [float(scorer.tuning.operations) for scorer in scorers]
         cost_a_block = sizes.block * max(np.dot(costs, batch.playing.sum(axis=1)) for batch in batches)
         skips = any(batch.highest_keys is not None for batch in batches)
         room = sizes.candidates(self.workload.sampler) if skips else sizes.frames
@@ -205,7 +209,7 @@ class Counter:
     def _dispatch_length(self, batches: Sequence[Batch], frames: int) -> int:
         """Give the frames of one process's dispatch, so that the workers get equal shares of all `frames`."""
         sizes = self.sizes
-        workers_a_batch = 1 if sizes.memory else divided_up(devices.threads(), len(batches))
+        workers_a_batch = 1 if sizes.is_wide else divided_up(devices.threads(), len(batches))
         workers = jax.process_count() * workers_a_batch
         blocks = divided_up(frames, sizes.block)
         dispatches = workers * max(1, divided_up(blocks, self.most_blocks(batches) * workers))
@@ -226,3 +230,10 @@ class Counter:
         total = new if total is None else total.measured_from(new.offsets) + new
         # Block by block in order, so that the rounding does not depend on the workers.
         return kind(total.counts, reduce(add, later_parts, total.products), total.extrema, total.offsets)
+
+
+def counter_of(workload: Workload, expected_frames: float | None = None) -> Counter:
+    """Return the counter that suits a workload."""
+    from .chains.counter import ChainCounter  # which builds on this module
+
+    return (ChainCounter if workload.chains else Counter)(workload, expected_frames)

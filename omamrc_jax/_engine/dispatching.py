@@ -51,6 +51,28 @@ class FrameRange(NamedTuple):
     stop: int
 
 
+class Kernels(NamedTuple):
+    """A dispatcher's executables. Those in a dict belong to one scorer each, and go by its index.
+
+    Attributes:
+        play: Score the frames.
+        plain: Do the same by the plain program, to which a user's code is held.
+        draw: Draws the frames.
+        tally: Adds up the scores of independent frames.
+        sort_key: Orders the frames, if some can be skipped.
+        chain_tally: Add to the sums of each chain.
+        first_memory: Make the memory that each chain starts with.
+    """
+
+    play: dict[int, Compiled]
+    plain: dict[int, Compiled]
+    draw: Compiled
+    tally: Compiled | None = None
+    sort_key: Compiled | None = None
+    chain_tally: dict[int, Compiled] = {}
+    first_memory: dict[int, Compiled] = {}
+
+
 def for_all_devices(inputs: Sequence[PyTree]) -> PyTree:
     """Join each device's inputs along the first axis, as a compiled kernel takes them."""
     return jax.tree.map(lambda *leaves: np.concatenate(list(map(np.atleast_1d, leaves))), *inputs)
@@ -90,14 +112,14 @@ class Dispatcher:
         settings = jax.tree.map(lambda leaf: array(leaf.dtype, POINTS, *leaf.shape[1:]), points.settings[0])
         self.signature = Signature(workload.sampler.canonical, sizes, inputs, settings, self.packing)
         # The costliest to compile come first, so that they start first.
-        by_cost = sorted(range(len(scorers)), key=lambda at: -scorers[at].operations)
+        by_cost = sorted(range(len(scorers)), key=lambda at: -scorers[at].tuning.operations)
         checked = [at for at in by_cost if not scorers[at].is_builtin and methods[at] != PLAIN]
         specs: dict[str, PyTree] = {
             "play": {at: self.play_spec(scorers[at], methods[at]) for at in by_cost},
             "plain": {at: self.play_spec(scorers[at], PLAIN) for at in checked},
             **self.other_specs(points),
         }
-        self.kernels = compiled(specs, sharing, on_disk=workload.is_lasting)
+        self.kernels = Kernels(**compiled(specs, sharing, on_disk=workload.is_lasting))
         names = {at: key_of((self.signature, scorers[at], methods[at])) for at in checked}
         self._unchecked = {at: name for at, name in names.items() if name not in _agreed}
 
@@ -105,7 +127,7 @@ class Dispatcher:
         return play_spec(self.signature, scorer, method)
 
     def other_specs(self, points: Points) -> dict[str, PyTree]:
-        """Return the specs of all kernels but those that play."""
+        """Return the specs of all kernels but those that play, by their names in `Kernels`."""
         workload = self.workload
         signature = self.signature
         tallying = Tallying(
@@ -143,11 +165,11 @@ class Dispatcher:
             played = np.flatnonzero(points.playing[at])
             evenly = ((np.arange(_CHECKED_POINTS) + 0.5) * len(played) / _CHECKED_POINTS).astype(int)
             batch = Batch(points, np.unique(played[evenly]), skips=False)
-            tuned = self.trial_scores(self.kernels["play"][at], at, batch, self.sizes.block)
-            plain = self.trial_scores(self.kernels["plain"][at], at, batch, self.sizes.block)
+            tuned = self.trial_scores(self.kernels.play[at], at, batch, self.sizes.block)
+            plain = self.trial_scores(self.kernels.plain[at], at, batch, self.sizes.block)
             differs = self.packing.differ(tuned, plain).any(axis=1)
             if differs.sum() > max(1, _ON_A_THRESHOLD * differs.size):
-                self.kernels["play"][at] = self.kernels["plain"][at]
+                self.kernels.play[at] = self.kernels.plain[at]
                 share = f"{differs.sum():,} of {differs.size:,} frames"
                 cause = f"{self.workload.names[at]} differs from the plain program in {share}"
                 _log.info("Fallback to the plain program: %s.", cause)
@@ -161,7 +183,7 @@ class Dispatcher:
         offsets = []
         for at, scorer in enumerate(self.workload.scorers):
             if scorer.float_features:
-                packed = self.trial_scores(self.kernels["play"][at], at, batch, _OFFSET_FRAMES)[:, 0]
+                packed = self.trial_scores(self.kernels.play[at], at, batch, _OFFSET_FRAMES)[:, 0]
                 floats = np.ascontiguousarray(packed[:, self.packing.word_count :]).view(np.float32)
                 weights = np.exp(floats[:, -1:].astype(float)) if scorer.reweigh else np.ones(1)
                 medians = weighted_median(floats[:, : scorer.float_features], weights)
@@ -176,7 +198,7 @@ class Dispatcher:
         """Play a few frames that no run counts. Only the frames of chains have more than one step."""
         [request] = self._all_frames(batch, FrameRange(TRIAL_STREAM, 0, 0, frames))
         scores = kernel(
-            (self.kernels["draw"](request, None), request.counted), self.scorer_inputs(batch)[scorer]
+            (self.kernels.draw(request, None), request.counted), self.scorer_inputs(batch)[scorer]
         )
         return devices.first_block(scores)[: len(batch.places), None, :, :frames]
 
@@ -191,7 +213,7 @@ class Dispatcher:
                 points[: playing.sum()] = np.flatnonzero(playing)
                 inputs.append(ScorerInputs(scorer.parameters, settings, points))
             _, on_every_device = shardings(self.devices)
-            batch.placed[self] = jax.device_put(inputs, on_every_device) if self.sizes.memory else inputs
+            batch.placed[self] = jax.device_put(inputs, on_every_device) if self.sizes.is_wide else inputs
         return batch.placed[self]
 
     def _all_frames(self, batch: Batch, frames: FrameRange) -> Iterator[DrawRequest]:
@@ -217,8 +239,9 @@ class Dispatcher:
         self, batch: Batch, highest_keys: UInt16[np.ndarray, " points"], frames: FrameRange
     ) -> Iterator[DrawRequest]:
         """Ask only for the frames that some point needs, sorted so that each point plays the first ones."""
+        assert self.kernels.sort_key
         inputs = [request.inputs for request in self._all_frames(batch, frames._replace(start=0))]
-        keys = np.hstack([self.kernels["sort_key"](part, batch.scales) for part in inputs])[
+        keys = np.hstack([self.kernels.sort_key(part, batch.scales) for part in inputs])[
             frames.start : frames.stop
         ]
         needed = np.flatnonzero(keys <= highest_keys[0])
@@ -238,11 +261,12 @@ class Dispatcher:
 
     def _sums(self, batch: Batch, request: DrawRequest) -> Sums:
         """Call each kernel once."""
-        draws = self.kernels["draw"](request, None)
+        assert self.kernels.tally
+        draws = self.kernels.draw(request, None)
         inputs = self.scorer_inputs(batch)
-        scores = [self.kernels["play"][at]((draws, request.counted), each) for at, each in enumerate(inputs)]
+        scores = [self.kernels.play[at]((draws, request.counted), each) for at, each in enumerate(inputs)]
         settings, drawn = (inputs[0].settings, draws) if self.workload.float_sums else (None, None)
-        sums = self.kernels["tally"]((scores, drawn, request.counted), TallyInputs(settings, batch.offsets))
+        sums = self.kernels.tally((scores, drawn, request.counted), TallyInputs(settings, batch.offsets))
         return self._on_host(sums, request.counted, len(batch.places))
 
     def _on_host(self, sums: Sums, counted: Counted, points: int) -> Sums:

@@ -37,10 +37,10 @@ class Preparation(NamedTuple):
     """The part of a frame's work that is the same at all points, and that the tuned programs do once.
 
     Attributes:
-        compute: Maps a scorer's parameters and the draws of one frame to arrays, which `Scorer.play` gets.
+        compute: Maps a scorer's parameters and the draws of one frame to arrays, which `Tuning.play` gets.
         size: The entries in those arrays.
         largest_array: The entries in the largest array that it makes on the way.
-        largest_left: The same for the work that is left for `Scorer.play`.
+        largest_left: The same for the work that is left for `Tuning.play`.
     """
 
     compute: Callable[[PyTree, PyTree], PyTree]
@@ -73,34 +73,49 @@ class Shortcut(NamedTuple):
     applies: Callable[[Int[Array, "whole frames"]], Bool[Array, " frames"]] | None = None
 
 
+class Tuning(NamedTuple):
+    """A scorer's faster forms and their costs. Nothing in it may change a score.
+
+    Attributes:
+        play: Computes the score in the form that suits the tuned programs.
+        operations: A rough count of the arithmetic in a frame that uses all its rounds.
+        largest_array: The entries in the largest array that it makes for one frame.
+        shortcuts: Cheaper functions. Each is tried where the one before was unsure, and `play` comes last.
+        preparation: Finds what `play` needs besides the draws. Only a tuned program asks.
+    """
+
+    play: FrameFunction
+    operations: int
+    largest_array: int
+    shortcuts: Sequence[Shortcut] = ()
+    preparation: Callable[[], Preparation] | None = None
+
+    @property
+    def stages(self) -> tuple[Shortcut, ...]:
+        """The shortcuts in order, and then `play`."""
+        return (*self.shortcuts, Shortcut(self.play, self.operations, self.largest_array))
+
+
 @dataclass(frozen=True, eq=False)
 class Scorer:
-    """The functions that play a frame under one scheme, and their costs.
+    """What a frame's score is under one scheme.
 
     Attributes:
         define: The function that defines the score, which the plain program plays.
-        play: The same function, in the form that the tuned programs play.
-        operations: A rough count of the arithmetic in one frame.
-        largest_array: The entries in the largest array that it makes for one frame.
+        tuning: How the other programs get the same score sooner.
         centred: For each real number in a score, whether it is summed from a typical value or from 0.
-        parameters: Arrays that `play` takes, and that may change with no new compilation.
-        preparation: Finds what `play` needs besides the draws. Only a tuned program asks.
+        parameters: Arrays that its functions take, and that may change with no new compilation.
         memory: What it carries from one frame of a chain to the next.
-        shortcuts: Cheaper functions. Each is tried where the one before was unsure, and `play` comes last.
         reweigh: For importance sampling, gives other draws and their log weight, from a setting and draws.
         is_builtin: Whether it holds no user's code. A user's may meet NaN, and is checked before a run.
         is_pure: Whether it never calls the host. One that does gets the plain program.
     """
 
     define: FrameFunction
-    play: FrameFunction
-    operations: int
-    largest_array: int
+    tuning: Tuning
     centred: tuple[bool, ...] = ()
     parameters: PyTree = field(default=(), metadata=KEYED_BY_SHAPES)
-    preparation: Callable[[], Preparation] | None = None
     memory: Memory | None = None
-    shortcuts: Sequence[Shortcut] = ()
     reweigh: Callable[[PyTree, PyTree], tuple[PyTree, Float[Array, ""]]] | None = None
     is_builtin: bool = True
     is_pure: bool = True
@@ -114,11 +129,6 @@ class Scorer:
     def further_words(self) -> int:
         """The words that follow the integers of a score: its floats, and then its memory."""
         return self.float_features + (self.memory.words if self.memory else 0)
-
-    @property
-    def stages(self) -> tuple[Shortcut, ...]:
-        """The shortcuts in order, and then `play`."""
-        return (*self.shortcuts, Shortcut(self.play, self.operations, self.largest_array))
 
 
 class FrameSampler(Protocol):

@@ -185,9 +185,9 @@ def play_spec(signature: Signature, scorer: Scorer, method: Method) -> KernelSpe
 
 def _useful_preparation(scorer: Scorer, method: Method) -> Preparation | None:
     """Return the scorer's preparation, if it makes this method faster."""
-    if not (method.is_tuned and scorer.preparation):
+    if not (method.is_tuned and scorer.tuning.preparation):
         return None
-    found = scorer.preparation()
+    found = scorer.tuning.preparation()
     # Unfused, an accelerator draws a few numbers within a loop, and would move more bytes to keep them.
     return found if method.is_for_cpu or method.fuses or found.largest_array > found.largest_left else None
 
@@ -203,7 +203,8 @@ class PreparedPlay:
         self._signature = signature
         self._preparation = _useful_preparation(scorer, method)
         if self._preparation:
-            scorer = replace(scorer, largest_array=self._preparation.size + self._preparation.largest_left)
+            largest = self._preparation.size + self._preparation.largest_left
+            scorer = replace(scorer, tuning=scorer.tuning._replace(largest_array=largest))
         self.block = BlockPlay(scorer, method, signature.packing, signature.sizes, signature.sampler.size)
 
     def frames(self, draws: PyTree, counted: Counted, parameters: PyTree) -> Frames:
@@ -257,9 +258,11 @@ def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
         if not method.gathers:
             return by_blocks(*drawn, inputs)
         scores = (
-            by_blocks(*drawn, inputs) if scorer.shortcuts else _all_unsure(signature.scores(scorer), inputs)
+            by_blocks(*drawn, inputs)
+            if scorer.tuning.shortcuts
+            else _all_unsure(signature.scores(scorer), inputs)
         )
-        for stage in scorer.stages[1:] or scorer.stages:
+        for stage in scorer.tuning.stages[1:] or scorer.tuning.stages:
             scores = _played_again(signature, play, stage, scores, *drawn, inputs)
         return scores
 

@@ -72,7 +72,11 @@ def repays_tuning(scorer: Scorer, frames: float) -> bool:
     A user's code needs the plain kernel anyway, to verify the tuned one, and each edit compiles both again.
     Under importance sampling all are tuned, so that paired schemes get the same weights to the last digit.
     """
-    operations = _OPERATIONS_OF_ANY_FRAME + scorer.operations + _OPERATIONS_AN_ENTRY * scorer.largest_array
+    operations = (
+        _OPERATIONS_OF_ANY_FRAME
+        + scorer.tuning.operations
+        + _OPERATIONS_AN_ENTRY * scorer.tuning.largest_array
+    )
     return scorer.is_builtin or scorer.reweigh is not None or frames * operations > SMALL_RUN
 
 
@@ -99,7 +103,7 @@ class BlockPlay:
         self._packing = packing
         self._sizes = sizes
         self._drawn_size = drawn_size
-        self.stage = scorer.stages[0 if method.gathers else -1]
+        self.stage = scorer.tuning.stages[0 if method.gathers else -1]
         if not method.is_tuned:
             self.stage = self.stage._replace(play=scorer.define)
         self.has_fused = False
@@ -166,7 +170,7 @@ class BlockPlay:
         if self._method.is_for_cpu:
             return over_frames(function, *shared(common), *frames, assume_no_nan=self._scorer.is_builtin)
         chunk = frames_within(
-            self._sizes.memory or 2**30, entries or self._drawn_size + self.stage.largest_array
+            self._sizes.workspace or 2**30, entries or self._drawn_size + self.stage.largest_array
         )
         if chunk >= self._sizes.block:
             return jax.vmap(lambda frame: function(*common, *frame), -1, -1)(frames)
@@ -217,8 +221,8 @@ class BlockPlay:
     ) -> Packed:
         """Play the first shortcut on all frames, and each later stage on the frames that are still unsure."""
         scorer = self._scorer
-        first_stage, *later_stages = scorer.stages
-        first = self._fused_chunks(scorer.play, common, frames)
+        first_stage, *later_stages = scorer.tuning.stages
+        first = self._fused_chunks(scorer.tuning.play, common, frames)
         if first:  # the definition itself is then cheaper than any gathering
             later_stages = []
         elif later_stages:

@@ -29,9 +29,9 @@ def power_of_two(at_most: float, low: int, high: int) -> int:
     return max(low, min(high, 1 << max(int(at_most), 1).bit_length() - 1))
 
 
-def frames_within(memory: int, largest_array: int) -> int:
-    """Return the frames that one `vmap` may hold in so many bytes of `memory`."""
-    return power_of_two(memory / _BYTES_AN_ENTRY / largest_array, 1, 2**30)
+def frames_within(workspace: int, largest_array: int) -> int:
+    """Return the frames that one `vmap` may hold in a `workspace` of so many bytes."""
+    return power_of_two(workspace / _BYTES_AN_ENTRY / largest_array, 1, 2**30)
 
 
 def cpu_chunk(largest_array: int) -> int:
@@ -46,12 +46,12 @@ class Sizes:
     Attributes:
         block: The frames in a block. Real sums are rounded block by block.
         blocks: The most blocks that one call of a kernel takes.
-        memory: The bytes in which a chunk of many blocks may work. None plays one block at a time.
+        workspace: The bytes in which an accelerator may work on a chunk of many blocks. A CPU has None.
     """
 
     block: int
     blocks: int
-    memory: int | None = None
+    workspace: int | None = None
 
     @classmethod
     def narrow(cls, sampler: FrameSampler) -> Sizes:
@@ -61,7 +61,14 @@ class Sizes:
 
     def halved(self) -> Sizes:
         """Return the sizes that need half the memory."""
-        return replace(self, blocks=max(1, self.blocks // 2), memory=self.memory and self.memory // 2)
+        return replace(
+            self, blocks=max(1, self.blocks // 2), workspace=self.workspace and self.workspace // 2
+        )
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether many blocks play at once, as on an accelerator, and not one at a time."""
+        return self.workspace is not None
 
     @property
     def frames(self) -> int:
@@ -78,7 +85,7 @@ class Sizes:
         They are enough to fill a card, but no more, since a short run pays for a whole chunk.
         """
         enough = max(_CHUNK_BYTES / moved_bytes, _FEWEST_CHUNK_ENTRIES / largest_array)
-        room = min(frames_within(self.memory or 0, largest_array), self.frames * POINTS)
+        room = min(frames_within(self.workspace or 0, largest_array), self.frames * POINTS)
         return power_of_two(enough, 1, min(room, _MOST_CHUNK_FRAMES))
 
     def blocks_at_once(self, largest_array: int, moved_bytes: float = 1, points: int = POINTS) -> int | None:
@@ -92,7 +99,7 @@ class Sizes:
         Returns:
             None on a CPU, which takes one block at a time.
         """
-        if self.memory is None:
+        if not self.is_wide:
             return None
         return power_of_two(self.wide_chunk(largest_array, moved_bytes) / self.block, 1, self.blocks * points)
 
@@ -112,9 +119,9 @@ def wide_sizes(workload: Workload, free_memory: int) -> Sizes:
 
     Each has a quarter of the memory to work in, and at most a quarter for the draws and scores that it keeps.
     """
-    memory = power_of_two(free_memory / 4, 2**20, 2**34)
+    workspace = power_of_two(free_memory / 4, 2**20, 2**34)
     # A dispatch is at least one block, which must then be soon over. No device has a say in its size.
-    moved_bytes = POINTS * sum(stage_bytes(scorer.operations) for scorer in workload.scorers)
+    moved_bytes = POINTS * sum(stage_bytes(scorer.tuning.operations) for scorer in workload.scorers)
     block = power_of_two(
         4 * _CHUNK_BYTES / moved_bytes, SMALLEST_BLOCK, 8 * Sizes.narrow(workload.sampler).block
     )
@@ -123,8 +130,10 @@ def wide_sizes(workload: Workload, free_memory: int) -> Sizes:
     kept_bytes = 4 * workload.sampler.size + POINTS * sum(
         dtype.itemsize * packed for dtype, packed in storage
     )
-    kept_bytes += 4 * max(each.preparation().size if each.preparation else 0 for each in workload.scorers)
+    preparations = [each.tuning.preparation for each in workload.scorers]
+    kept_bytes += 4 * max(find().size if find else 0 for find in preparations)
     blocks = min(
-        min(memory, _MOST_KEPT_BYTES) / (block * kept_bytes), _MOST_HOST_BYTES / _host_bytes(workload, block)
+        min(workspace, _MOST_KEPT_BYTES) / (block * kept_bytes),
+        _MOST_HOST_BYTES / _host_bytes(workload, block),
     )
-    return Sizes(block, power_of_two(blocks, 1, 2**13), memory)
+    return Sizes(block, power_of_two(blocks, 1, 2**13), workspace)

@@ -172,7 +172,7 @@ class Tallying:
 
     def _apart(self, arrays: Tree) -> Tree:
         """Give each array its own loop on a CPU, where a loop that joins arrays is not vectorised."""
-        return materialize(arrays) if self.sizes.memory is None else arrays
+        return arrays if self.sizes.is_wide else materialize(arrays)
 
     def _block_sums(
         self, scores: Sequence[Packed], counted: Bool[Array, " frames"], inputs: TallyInputs, draws: PyTree

@@ -26,14 +26,16 @@ def _is_cheap(operations: int) -> bool:
 
 def is_worth_gathering(scorer: Scorer) -> bool:
     """Say whether a frame costs much more than finding it and copying its draws."""
-    return not _is_cheap(scorer.operations)
+    return not _is_cheap(scorer.tuning.operations)
 
 
 def frame_bytes(scorer: Scorer, gathers: bool, fuses: bool) -> float:
     """Estimate the mean bytes of one frame at one point."""
-    if not gathers or not scorer.shortcuts:
-        return stage_bytes(scorer.operations, fuses)
-    return stage_bytes(scorer.shortcuts[0].operations, fuses) + _UNSURE_SHARE * stage_bytes(scorer.operations)
+    if not gathers or not scorer.tuning.shortcuts:
+        return stage_bytes(scorer.tuning.operations, fuses)
+    return stage_bytes(scorer.tuning.shortcuts[0].operations, fuses) + _UNSURE_SHARE * stage_bytes(
+        scorer.tuning.operations
+    )
 
 
 def repays_fusion(scorers: Sequence[Scorer], frames: float, bytes_a_second: float) -> bool:

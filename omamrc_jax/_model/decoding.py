@@ -1,6 +1,6 @@
 """What a receiver b remembers, and what it decodes from that.
 
-The paper's inequalities (`eq:reduced_mac2` in its source) come to one argmax. Each set X of sources
+The inequalities of the paper's equation (6) come to one argmax. Each set X of sources
 has a surplus
 
     f(X) = Σ_{s∈X} (I[s,b] − R[s]) + α Σ_{l: S_l ⊆ X} I[a_l,b]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TypeAlias, get_args
+from typing import NamedTuple, TypeAlias, get_args
 
 import jax
 import jax.numpy as jnp
@@ -197,6 +197,22 @@ def hear_round(
     return jax.vmap(hear, (0, 0, None if state.needs is None else 1))(state.receivers, links, needs)
 
 
+class _Round(NamedTuple):
+    """A round as the options of `step` have changed it.
+
+    Attributes:
+        held: The sources that the sender may code.
+        links: Each receiver's link.
+        length: Its length, if that is not α.
+        is_valid: Whether every number that the caller gave is valid.
+    """
+
+    held: SourceSet
+    links: Float[Array, " L+1"]
+    length: Scalar | None
+    is_valid: Bool[Array, ""] | bool
+
+
 def _links_of_round(
     state: State,
     sender: UInt32[Array, ""],
@@ -231,6 +247,47 @@ def _links_of_round(
         length = state.setting.alpha if length is None else jnp.maximum(length, 1e-30)
         links = state.links.density(network, links, round_snr, state.now(packets.noise[1:])[sender], length)
     return links, is_valid
+
+
+def _round_of(
+    state: State,
+    node: Node,
+    coded: Bool[ArrayLike, " M"] | None,
+    information: Float[ArrayLike, " L+1"] | None,
+    snr: Float[ArrayLike, " L+1"] | None,
+    length: Float[ArrayLike, ""] | None,
+) -> _Round:
+    """Check and apply the options of `step`. Without any, a node sends all it holds over its own links."""
+    network = state.network
+    sender = node.astype(jnp.uint32)  # so that no index counts from the end
+    held = state.held[sender]
+    if coded is not None:
+        held &= sets.from_flags(checked("coded", coded, bool, (network.sources,)))
+    if length is None:
+        links, is_valid = _links_of_round(state, sender, information, snr, None)
+        return _Round(held, links, None, is_valid)
+    if network.harq == "chase":
+        raise InputError("length: a Chase round repeats a first transmission, so it lasts a full slot")
+    slots = checked("length", length, float, ())
+    links, is_valid = _links_of_round(state, sender, information, snr, slots)
+    return _Round(held, links, slots, is_valid & (slots >= 0) & (slots < jnp.inf))
+
+
+def _with_round_noted(
+    state: State, node: Node, sent: SourceSet, sends: Bool[Array, ""], length: Scalar | None
+) -> State:
+    """Write the coming round into the frame's history, where it is played."""
+    if length is not None:
+        given_rounds = state.given_rounds + sends.astype(jnp.int32)
+        given_slots = state.given_slots + jnp.where(sends, length, 0)
+        state = replace(state, given_rounds=given_rounds, given_slots=given_slots)
+    this_round = sends & (np.arange(state.network.max_rounds, dtype=np.int32) == state.rounds)
+    return replace(
+        state,
+        nodes=jnp.where(this_round, node, state.nodes),
+        coded=jnp.where(this_round, sent, state.coded),
+        held_before=jnp.where(this_round[:, None], state.held_by_all[None], state.held_before),
+    )
 
 
 def step(
@@ -279,37 +336,17 @@ def step(
         return state
     running = ~state.done & checked("when", when, bool, ())
     sends = running & (node >= 0) & (node < network.nodes)
-    if length is not None:
-        if network.harq == "chase":
-            raise InputError("length: a Chase round repeats a first transmission, so it lasts a full slot")
-        length = checked("length", length, float, ())
-        sends &= (length >= 0) & (length < jnp.inf)
-
-    sender = node.astype(jnp.uint32)  # so that no index counts from the end
-    held = state.held[sender]
-    if coded is not None:
-        held &= sets.from_flags(checked("coded", coded, bool, (network.sources,)))
-    links, is_valid = _links_of_round(state, sender, information, snr, length)
+    held, links, length, is_valid = _round_of(state, node, coded, information, snr, length)
     sends &= is_valid
+
+    # The paper's rule: the node sends redundancy on the sources that it holds, and every receiver hears it.
     sent = jnp.where(sends, coded_set(state, held), EMPTY)
     receivers = hear_round(state, sent, links, length)
+    rounds = jnp.where(sends, state.rounds + 1, jnp.where(running, INVALID, state.rounds))
+
     if when is not True:  # even an empty round would take a place in a receiver's memory
         receivers = jax.tree.map(partial(jnp.where, sends), receivers, state.receivers)
-    if length is not None:
-        given_slots = state.given_slots + jnp.where(sends, length, 0)
-        state = replace(
-            state, given_rounds=state.given_rounds + sends.astype(jnp.int32), given_slots=given_slots
-        )
-
-    this_round = sends & (np.arange(network.max_rounds, dtype=np.int32) == state.rounds)
-    return replace(
-        state,
-        rounds=jnp.where(sends, state.rounds + 1, jnp.where(running, INVALID, state.rounds)),
-        receivers=receivers,
-        nodes=jnp.where(this_round, node, state.nodes),
-        coded=jnp.where(this_round, sent, state.coded),
-        held_before=jnp.where(this_round[:, None], state.held_by_all[None], state.held_before),
-    )
+    return replace(_with_round_noted(state, node, sent, sends, length), rounds=rounds, receivers=receivers)
 
 
 def start(

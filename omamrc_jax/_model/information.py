@@ -14,42 +14,21 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from .. import _names as names
 from .._errors import parsed
+from .._xla.numerics.series import Coefficients, horner, log2_of_one_plus
 from .constellations import CONSTELLATIONS, information_moments
 from .usage import usage
 
 InformationLaw: TypeAlias = Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]
 
-Coefficients: TypeAlias = Float[np.ndarray, " powers"]
-
-_SQRT_HALF_BITS = int(np.float32(0.5**0.5).view(np.int32))
-_LOG2_SERIES = (
-    Chebyshev.interpolate(lambda x: np.log1p(x) / x / np.log(2), 8, [0.5**0.5 - 1, 2**0.5 - 1])
-    .convert(kind=Polynomial)
-    .coef
-)
-
-
-def horner(coefficients: Coefficients, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    value = x * np.float32(coefficients[-1]) + np.float32(coefficients[-2])
-    for coefficient in coefficients[-3::-1]:
-        value = value * x + np.float32(coefficient)
-    return value
-
 
 @jax.custom_jvp
 @jax.jit
 def gaussian_information(snr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Return I = log2(1 + snr) within 3e-7 of its size, by a series that is faster than `jnp.log1p`."""
-    snr = jnp.asarray(snr, jnp.float32)
-    # 1 + snr = 2^exponent · (1 + x), with 1 + x between √½ and √2.
-    bits = jax.lax.bitcast_convert_type(1 + snr, jnp.int32)
-    exponent = (bits - _SQRT_HALF_BITS) >> 23
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32)
-    x = jnp.where(exponent == 0, snr, mantissa - 1)
-    return exponent.astype(jnp.float32) + x * horner(_LOG2_SERIES, x)
+    """Return I = log2(1 + snr)."""
+    return log2_of_one_plus(jnp.asarray(snr, jnp.float32))
 
 
-# The series works on the bits of a float, through which no derivative passes.
+# That logarithm works on the bits of a float, through which no derivative passes.
 gaussian_information.defjvps(lambda change, _, snr: change / (1 + snr) * np.float32(np.log2(np.e)))
 
 

@@ -23,7 +23,7 @@ from .._model.sampling.draws import GROUP
 from .._results.trace import Trace
 from .._scenario.links import self_links
 from .._scenario.scenario import Scenario
-from .._schemes.papers_protocol import Scheduler
+from .._schemes.papers_protocol import PapersProtocol
 from .._xla import devices
 from .._xla.compilation import tuned_jit
 
@@ -31,7 +31,7 @@ _MEMORY = 2**33  # as `frames_within` counts it; one array then takes at most 1 
 
 
 def _play(
-    scheme: Scheduler,
+    scheme: PapersProtocol,
     setting: Setting,
     information: Float[Array, "*times M+L L+1"],
     told: Float[Array, "T_max M+L"] | None,
@@ -49,13 +49,13 @@ def _play(
     return Trace(final.nodes, final.rounds, final.decoded, coded, sets.to_flags(held, network.sources))
 
 
-def _most_frames(scheme: Scheduler) -> int:
+def _most_frames(scheme: PapersProtocol) -> int:
     network = scheme.network
     links = (network.max_rounds + 1) * network.nodes * (network.relays + 1)
-    return frames_within(_MEMORY, links + scheme.largest_array)
+    return frames_within(_MEMORY, links + scheme.tuning(skips_frames=False).largest_array)
 
 
-def _batched(scheme: Scheduler, setting: Setting, inputs: tuple[PyTree, ...]) -> Trace:
+def _batched(scheme: PapersProtocol, setting: Setting, inputs: tuple[PyTree, ...]) -> Trace:
     play = partial(_play, scheme, setting)
     most = _most_frames(scheme)
     if len(inputs[0]) <= most:
@@ -64,11 +64,11 @@ def _batched(scheme: Scheduler, setting: Setting, inputs: tuple[PyTree, ...]) ->
 
 
 @lru_cache(maxsize=64)
-def _compiled(scheme: Scheduler, platform: str) -> Callable[..., Trace]:
+def _compiled(scheme: PapersProtocol, platform: str) -> Callable[..., Trace]:
     return tuned_jit(partial(_batched, scheme))
 
 
-def _in_chunks(scheme: Scheduler, setting: Setting, inputs: tuple[PyTree, ...]) -> Trace:
+def _in_chunks(scheme: PapersProtocol, setting: Setting, inputs: tuple[PyTree, ...]) -> Trace:
     """Play chunks of one size, which bounds the memory, and lets any number of frames share a compilation."""
     platform = devices.platform()
     size = min(GROUP if platform == "cpu" else 2**16, _most_frames(scheme))
@@ -189,7 +189,7 @@ def replay(
             "strategy: a protocol plays its own rounds, so it has no trace; give simulate the channels"
         )
     assembly = assemble(scenario)
-    [(name, scheme)] = cast(dict[str, Scheduler], assembly.schemes).items()
+    [(name, scheme)] = cast(dict[str, PapersProtocol], assembly.schemes).items()
     setting = jax.tree.map(lambda part: part[0], assembly.settings)
     for key, value in traced.items():
         setting = setting._replace(

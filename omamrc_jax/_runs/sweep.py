@@ -12,8 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from .._assembly.assembly import Assembly
-from .._engine.chains.counter import counter_of
-from .._engine.counter import Counter
+from .._engine.counter import Counter, counter_of
 from .._engine.interface import Workload
 from .._engine.programs import repays_tuning
 from .._model.sampling.draws import Stream

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._engine.interface import Score, Shortcut
+from .._engine.interface import Score, Shortcut, Tuning
 from .._model import sets
 from .._model.channel import Draws
 from .._model.frame import Choice, State, play_frame, step
@@ -36,7 +36,7 @@ _WORTH_A_SHORTER_SEARCH = 200  # sequences
 
 
 @dataclass(frozen=True)
-class Scheduler(Scheme):
+class PapersProtocol(Scheme):
     """The paper's protocol under some scheduler.
 
     Attributes:
@@ -49,7 +49,7 @@ class Scheduler(Scheme):
     def choice(self, start: State) -> Choice:
         """Return the function that names the node of each round, in the frame that `start` begins."""
 
-    def bound(self, parameters: PyTree) -> Scheduler:
+    def bound(self, parameters: PyTree) -> PapersProtocol:
         """Return the scheduler with a kernel's arguments as its parameters."""
         return self
 
@@ -57,14 +57,14 @@ class Scheduler(Scheme):
         start = self.start(setting, draws)
         return self.score_of(play_frame(start, self.bound(parameters).choice(start)))
 
+    def tuning(self, skips_frames: bool) -> Tuning:
+        plain = super().tuning(skips_frames)
+        return plain._replace(play=self.score_quickly, shortcuts=self.shortcuts(skips_frames))
+
     def score_quickly(
-        self,
-        parameters: PyTree,
-        setting: Setting,
-        draws: Draws,
-        memory: PyTree = None,
-        prepared: PyTree = None,
+        self, parameters: PyTree, setting: Setting, draws: Draws, memory: PyTree = None
     ) -> Score:
+        """Compute the same score in the way that suits the tuned programs."""
         start = self.start_quickly(setting, draws)
         return self.score_of(self.play_quickly(start, self.bound(parameters).choice(start)))
 
@@ -112,20 +112,17 @@ class Scheduler(Scheme):
 
 
 @dataclass(frozen=True)
-class _Catalogued(Scheduler):
+class _Catalogued(PapersProtocol):
     """A scheduler whose costs are those of an entry in the catalogue."""
 
     @property
     @abstractmethod
     def entry(self) -> Entry: ...
 
-    @property
-    def operations(self) -> int:
-        return frame_cost(self.network, self.entry)
-
-    @property
-    def largest_array(self) -> int:
-        return self.entry.largest_array(self.network)
+    def tuning(self, skips_frames: bool) -> Tuning:
+        operations = frame_cost(self.network, self.entry)
+        largest = self.entry.largest_array(self.network)
+        return super().tuning(skips_frames)._replace(operations=operations, largest_array=largest)
 
     @property
     def needs_random_bits(self) -> bool:
@@ -159,7 +156,7 @@ class BuiltInStrategy(_Catalogued):
 
 
 @dataclass(frozen=True)
-class UserStrategy(Scheduler):
+class UserStrategy(PapersProtocol):
     """A user's own strategy."""
 
     function: StrategyFunction
@@ -255,7 +252,7 @@ class Search(_Catalogued):
         )
         if rounds <= 2 or network.nodes**rounds < _WORTH_A_SHORTER_SEARCH:
             return [by_greedy]
-        cost = self.operations // network.nodes
+        cost = frame_cost(network, self.entry) // network.nodes
         return [
             by_greedy,
             Shortcut(self.after_shorter_search, cost, size_of_search(network, rounds - 1), _has_no_outage),

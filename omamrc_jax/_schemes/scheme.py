@@ -11,7 +11,7 @@ from typing import cast
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._engine.interface import Memory, Preparation, Score, Scorer, Shortcut
+from .._engine.interface import Memory, Score, Scorer, Tuning
 from .._model.channel import Draws
 from .._model.frame import State, phase_one
 from .._model.network import Network, Setting
@@ -35,6 +35,8 @@ def score_of(decoded: Bool[Array, " M"], rounds: Int[Array, ""], max_rounds: int
 class Scheme(ABC):
     """A way to play a frame, with all that the engine needs to know of it.
 
+    Only `tuning` and `start_quickly` are about speed. The other members say what the scheme means.
+
     Its fields are the key of its kernels, so they must say all that its methods depend on.
 
     Attributes:
@@ -47,43 +49,13 @@ class Scheme(ABC):
     def score(self, parameters: PyTree, setting: Setting, draws: Draws, memory: PyTree = None) -> Score:
         """Play one frame in the plainest way. This defines what is right."""
 
-    def score_quickly(
-        self,
-        parameters: PyTree,
-        setting: Setting,
-        draws: Draws,
-        memory: PyTree = None,
-        prepared: PyTree = None,
-    ) -> Score:
-        """Compute the same score in the way that suits the tuned programs."""
-        return self.score(parameters, setting, draws, memory)
-
     @abstractmethod
     def fault(self, frames: int) -> str:
         """Say what went wrong in so many flagged frames, as the end of a message."""
 
-    def shortcuts(self, skips_frames: bool) -> list[Shortcut]:
-        """List the shortcuts. `skips_frames` says that no frame which ends in phase 1 is played."""
-        return []
-
     @property
     def network(self) -> Network:
         return self.sampler.network
-
-    @property
-    def operations(self) -> int:
-        """A rough count of the arithmetic in a frame that uses all its rounds."""
-        return decoding_cost(self.network)
-
-    @property
-    def largest_array(self) -> int:
-        """The entries in the largest array that it makes for one frame."""
-        return size_of_decodes(self.network)
-
-    @property
-    def preparation(self) -> Callable[[], Preparation] | None:
-        """A function that finds the work that is done once for all points, for `score_quickly`."""
-        return None
 
     @property
     def memory(self) -> Memory | None:
@@ -121,20 +93,22 @@ class Scheme(ABC):
         """Return the parts that its name does not pin down, by the names of their fingerprints."""
         return {}
 
+    def tuning(self, skips_frames: bool) -> Tuning:
+        """Return its faster forms. `skips_frames` says that no frame which ends in phase 1 is played."""
+        return Tuning(self.score, decoding_cost(self.network), size_of_decodes(self.network))
+
     def scorer(self, skips_frames: bool) -> Scorer:
         """Make what the engine plays."""
         law = self.network.information
         user_code = [*self.user_functions, *([law] if isinstance(law, UserFunction) else [])]
+        tuning = self.tuning(skips_frames)
+        largest = max([tuning.largest_array, *(each.trace.graph.largest_array for each in user_code)])
         scorer = Scorer(
             define=self.score,
-            play=self.score_quickly,
-            operations=self.operations,
-            largest_array=max([self.largest_array, *(each.trace.graph.largest_array for each in user_code)]),
+            tuning=tuning._replace(largest_array=largest),
             centred=tuple(name not in self.traits.probabilities for name in self.float_features),
             parameters=tuple(each.parameters for each in self.user_functions),
-            preparation=self.preparation,
             memory=self.memory,
-            shortcuts=self.shortcuts(skips_frames),
             reweigh=partial(tilt, self.network, self.sampler.links) if self.sampler.importance else None,
             is_builtin=not user_code,
             is_pure=all(each.is_pure for each in user_code),
@@ -145,13 +119,13 @@ class Scheme(ABC):
         def under_law(method: Callable[..., PyTree]) -> _UnderLaw:
             return _UnderLaw(self, method.__name__)
 
+        shortcuts = [each._replace(play=under_law(each.play)) for each in tuning.shortcuts]
         return replace(
             scorer,
             define=under_law(self.score),
-            play=under_law(self.score_quickly),
+            tuning=scorer.tuning._replace(play=under_law(tuning.play), shortcuts=shortcuts),
             parameters=(*scorer.parameters, law.parameters),
             memory=scorer.memory and scorer.memory._replace(first=under_law(scorer.memory.first)),
-            shortcuts=[each._replace(play=under_law(each.play)) for each in scorer.shortcuts],
         )
 
     def start(self, setting: Setting, draws: Draws) -> State:

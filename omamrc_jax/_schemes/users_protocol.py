@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, UInt32
 
-from .._engine.interface import Memory, Preparation, Score
+from .._engine.interface import Memory, Preparation, Score, Tuning
 from .._model.channel import Draws
 from .._model.network import Setting
 from .._model.outcome import Outcome
@@ -25,7 +24,7 @@ from .scheme import Scheme, score_of
 
 
 @dataclass(frozen=True)
-class Protocol(Scheme):
+class UsersProtocol(Scheme):
     """A user's protocol. Nothing is known of its rules, so it has no shortcut, and no frame is skipped."""
 
     function: ProtocolFunction
@@ -42,6 +41,7 @@ class Protocol(Scheme):
         memory: PyTree = None,
         prepared: PyTree = None,
     ) -> Score:
+        """Compute the same score in the way that suits the tuned programs."""
         frame = protocol_frame(self.start_quickly(setting, draws), self.sampler.links, draws)
         function = self.function.bound(parameters[0])
         if prepared is None:
@@ -62,9 +62,9 @@ class Protocol(Scheme):
     def _parts(self) -> Parts:
         return self.function.parts(self.sampler)
 
-    @property
-    def preparation(self) -> Callable[[], Preparation] | None:
-        return None if self.function.trace.graph.has_effects else self.find_preparation
+    def tuning(self, skips_frames: bool) -> Tuning:
+        preparation = None if self.function.trace.graph.has_effects else self.find_preparation
+        return super().tuning(skips_frames)._replace(play=self.score_quickly, preparation=preparation)
 
     def find_preparation(self) -> Preparation:
         """Find what the protocol computes from its key alone, such as the numbers that it draws."""

@@ -121,7 +121,7 @@ def user_fading(law: Callable[..., PyTree], links: tuple[int, ...], values: Valu
 def checked_fading(
     law: object, unused: Bool[np.ndarray, "M+L L+1"], function: UserFading, frames: int
 ) -> UserFading:
-    """Check a law at its present parameters, on so many `frames`. It may give anything on the `unused` links."""
+    """Check a law at its parameters, on so many `frames`. It may give anything on the `unused` links."""
     subject = _fading_subject(law)
     shape = (*unused.shape, GROUP)
     trace = function.trace

@@ -316,8 +316,8 @@ def test_the_default_device_is_used_and_several_devices_share_a_program_under_an
 )  # on a first call, and on later ones
 def test_a_device_that_runs_out_of_memory_goes_on_in_halves(monkeypatch, kind):
     def cramped(dispatcher, *arguments):
-        memories.append(dispatcher.sizes.memory)
-        if dispatcher.sizes.memory > memories[0] * room:
+        memories.append(dispatcher.sizes.workspace)
+        if dispatcher.sizes.workspace > memories[0] * room:
             raise kind("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
         return dispatch(dispatcher, *arguments)
 

@@ -24,7 +24,7 @@ def assert_as_plain(program, function, **keys):
 
 def preparation_of(function, **keys):
     [scorer] = assemble(omamrc.Scenario(**keys | {"strategies": [function]})).workload().scorers
-    return scorer.preparation()
+    return scorer.tuning.preparation()
 
 
 @pytest.mark.slow

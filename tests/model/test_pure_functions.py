@@ -189,7 +189,7 @@ def test_every_array_has_the_shape_and_type_of_its_annotation(keys):
             scorer = scheme.scorer(skips_frames=True)
             tilted = scorer.reweigh(setting, draws)[0] if scorer.reweigh else draws
             scorer.define((), setting, tilted)
-            for step in (scorer, *scorer.shortcuts):
+            for step in scorer.tuning.stages:
                 step.play((), setting, tilted)
 
     with checked_shapes(assembly.network.sources, 3, 4) as called:

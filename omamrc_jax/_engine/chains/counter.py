@@ -64,7 +64,7 @@ class ChainCounter(Counter):
         """Return sizes with as many frames or fewer, whose block is a step of some chains."""
         is_wide = self._chains.warm_up + self._chains.length <= _SHORT_CHAIN
         block = min(sizes.block, _WIDEST_BLOCK) if is_wide else SMALLEST_BLOCK
-        if sizes.memory:  # an accelerator needs as many chains at once as a sweep is likely to have
+        if sizes.is_wide:  # an accelerator needs as many chains at once as a sweep is likely to have
             likely = (self.expected_frames or 0) / POINTS / self._chains.length
             block = power_of_two(likely, block, sizes.block)
         return replace(
@@ -85,7 +85,7 @@ class ChainCounter(Counter):
         width = self.sizes.block * len(self.devices)  # the chains of one dispatch
         begins = range(wanted.start - wanted.start % CHAIN_GROUP, wanted.stop, width)
         own_dispatches = max(1, divided_up(len(begins), jax.process_count()))
-        threads = 1 if self.sizes.memory else devices.threads()
+        threads = 1 if self.sizes.is_wide else devices.threads()
         # Where the chains are too few for all workers, those share the points.
         batch_size = divided_up(points.playing.shape[1], divided_up(threads, own_dispatches))
         batches = batches_of(points, False, min(POINTS, batch_size))
@@ -141,8 +141,3 @@ class ChainCounter(Counter):
             for group in map(slice, edges, edges[1:])
         ]
         return reduce(add, [total, *groups] if total else groups)
-
-
-def counter_of(workload: Workload, expected_frames: float | None = None) -> Counter:
-    """Return the counter that suits a workload."""
-    return (ChainCounter if workload.chains else Counter)(workload, expected_frames)

@@ -62,7 +62,7 @@ class ChainDispatcher(Dispatcher):
 
         return {
             "draw": KernelSpec(kernels.draw_kernel, drawing, self.workload.draws_by_user_code),
-            "tally": {at: tally_spec(scorer) for at, scorer in scorers.items()},
+            "chain_tally": {at: tally_spec(scorer) for at, scorer in scorers.items()},
             "first_memory": {
                 at: KernelSpec(kernels.first_memory_kernel, (signature, scorer), has_user_code=True)
                 for at, scorer in scorers.items()
@@ -86,7 +86,7 @@ class ChainDispatcher(Dispatcher):
             counted = Counted(
                 np.zeros(len(firsts), np.int32), np.full(len(firsts) * POINTS, len(some) * block, np.int32)
             )
-            draws, last = self.kernels["draw"]((joined, counted, last), None)
+            draws, last = self.kernels.draw((joined, counted, last), None)
             yield draws, counted, last
 
     def _begun(
@@ -96,7 +96,7 @@ class ChainDispatcher(Dispatcher):
         parts, *shape = self._chains.sampler.carry_shape(self.sizes.block)
         nothing = np.zeros((len(self.devices) * parts, *shape), np.float32)
         [(draws, _, last)] = self._draws(stream, first_chain, range(1), nothing, 1)
-        return {at: kernel(draws, inputs[at]) for at, kernel in self.kernels["first_memory"].items()}, last
+        return {at: kernel(draws, inputs[at]) for at, kernel in self.kernels.first_memory.items()}, last
 
     def play(self, batch: Batch, stream: int, first_chain: int, most: int) -> Generator[int, None, ChainSums]:
         """Play a block of chains on each device, the `most` steps a call, and yield each call's steps."""
@@ -114,12 +114,12 @@ class ChainDispatcher(Dispatcher):
                 steps = range(0)
             for draws, counted, last in self._draws(stream, first_chain, steps, last, most):  # noqa: B020
                 for at in playing:
-                    kernel = self.kernels["play"][at]
+                    kernel = self.kernels.play[at]
                     if at in memories:
                         scores, memories[at] = kernel((draws, counted, memories[at]), inputs[at])
                     else:
                         scores = kernel((draws, counted), inputs[at])
-                    sums[at] = self.kernels["tally"][at]((scores, counted, sums[at]), inputs[at].points)
+                    sums[at] = self.kernels.chain_tally[at]((scores, counted, sums[at]), inputs[at].points)
                 jax.block_until_ready((sums, last))
                 yield int(counted.stops[0]) // self.sizes.block
             parts.append(self._on_the_host(sums, batch))

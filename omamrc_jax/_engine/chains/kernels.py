@@ -31,7 +31,7 @@ def _at_each_point(
     sizes: Sizes, points: Int[Array, " POINTS"], work: Callable[[Array, PyTree], PyTree], tree: PyTree
 ) -> PyTree:
     """Replace `tree[point]` by `work(point, tree[point])`, for the `points` that come before any −1."""
-    if sizes.memory:  # an accelerator takes all at once
+    if sizes.is_wide:  # an accelerator takes all at once
         return jax.vmap(work)(jnp.arange(POINTS, dtype=jnp.int32), tree)
 
     def visit(column: Int[Array, ""], tree: PyTree) -> PyTree:

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from ..._xla.barrier import materialize
-from ..information import gaussian_information, horner
+from ..._xla.numerics.series import horner
+from ..information import gaussian_information
 from ..sets import Scalar
 
 FadingLaw: TypeAlias = Callable[[PRNGKeyArray, tuple[int, ...]], Float[Array, "*shape"]]

@@ -1,0 +1,1 @@
+"""Functions that JAX has too, in forms that XLA runs faster."""
