@@ -27,7 +27,8 @@ from omamrc_jax._engine.packing import Packing
 from omamrc_jax._schemes import rounds
 from omamrc_jax._schemes.scheme import Scheme
 from omamrc_jax._user import parts
-from omamrc_jax._xla import compilation, frames_last, fusion, threefry
+from omamrc_jax._xla import compilation, frames_last, fusion
+from omamrc_jax._xla.numerics import threefry
 
 WORKS: dict[str, dict[str, Any]] = {
     "S1": {"strategies": "strategy1"},

@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 from .._xla.graphs import jaxprs
 from .._xla.graphs.graph import Graph, is_key
 from .._xla.graphs.rewriting import Broadcast, Hoisted, hoisted, simplified
-from .._xla.threefry import key_words
+from .._xla.numerics.threefry import key_words
 from .tracing import Traced
 
 _MOST_PREPARED = 1024  # entries that are kept for each frame of a dispatch

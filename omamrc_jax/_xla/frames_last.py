@@ -24,12 +24,12 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
-from . import threefry
 from .barrier import materialize
 from .graphs import jaxprs
 from .graphs.graph import Call, Cond, Constant, Equation, Graph, Scan, Variable
 from .graphs.rewriting import ELEMENTWISE, is_formula, pruned
 from .loops import entry
+from .numerics import threefry
 from .values import Batched, as_array, constant
 
 _log = logging.getLogger(__name__)

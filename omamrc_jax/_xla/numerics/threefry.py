@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from .barrier import materialize
-from .graphs.graph import Equation
+from ..barrier import materialize
+from ..graphs.graph import Equation
 
 _NAME = "threefry2x32"
 _CIPHERS = ("random_bits", "random_split", "random_fold_in")
