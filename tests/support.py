@@ -6,9 +6,10 @@ import runpy
 import subprocess
 import sys
 import warnings
-from contextlib import chdir, redirect_stderr, redirect_stdout
+from contextlib import chdir, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import jax
 import numpy as np
@@ -84,6 +85,15 @@ def in_process(line, folder):
         patch.setattr(sys, "argv", ["omamrc", *line.split()])
         status = cli.run_command()
     return subprocess.CompletedProcess(line, status, printed.getvalue(), errors.getvalue())
+
+
+def scenario_of_command(line, folder):
+    """The scenario that `omamrc run` would simulate."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("omamrc_jax._cli.commands.Simulation", simulation := Mock(side_effect=InterruptedError))
+        with suppress(InterruptedError):
+            raise omamrc.InputError(in_process(line, folder).stderr)
+    return simulation.call_args.args[0]
 
 
 def draws_of(scenario):

@@ -204,13 +204,13 @@ class _Round(NamedTuple):
         held: The sources that the sender may code.
         links: Each receiver's link.
         length: Its length, if that is not α.
-        is_valid: Whether every number that the caller gave is valid.
+        sends: Whether it is played, which needs every number that the caller gave to be valid.
     """
 
     held: SourceSet
     links: Float[Array, " L+1"]
     length: Scalar | None
-    is_valid: Bool[Array, ""] | bool
+    sends: Bool[Array, ""]
 
 
 def _links_of_round(
@@ -252,6 +252,7 @@ def _links_of_round(
 def _round_of(
     state: State,
     node: Node,
+    running: Bool[Array, ""],
     coded: Bool[ArrayLike, " M"] | None,
     information: Float[ArrayLike, " L+1"] | None,
     snr: Float[ArrayLike, " L+1"] | None,
@@ -259,31 +260,32 @@ def _round_of(
 ) -> _Round:
     """Check and apply the options of `step`. Without any, a node sends all it holds over its own links."""
     network = state.network
+    sends = running & (node >= 0) & (node < network.nodes)
+    slots = None
+    if length is not None:
+        if network.harq == "chase":
+            raise InputError("length: a Chase round repeats a first transmission, so it lasts a full slot")
+        slots = checked("length", length, float, ())
+        sends &= (slots >= 0) & (slots < jnp.inf)
     sender = node.astype(jnp.uint32)  # so that no index counts from the end
     held = state.held[sender]
     if coded is not None:
         held &= sets.from_flags(checked("coded", coded, bool, (network.sources,)))
-    if length is None:
-        links, is_valid = _links_of_round(state, sender, information, snr, None)
-        return _Round(held, links, None, is_valid)
-    if network.harq == "chase":
-        raise InputError("length: a Chase round repeats a first transmission, so it lasts a full slot")
-    slots = checked("length", length, float, ())
     links, is_valid = _links_of_round(state, sender, information, snr, slots)
-    return _Round(held, links, slots, is_valid & (slots >= 0) & (slots < jnp.inf))
+    return _Round(held, links, slots, sends & is_valid)
 
 
-def _with_round_noted(
-    state: State, node: Node, sent: SourceSet, sends: Bool[Array, ""], length: Scalar | None
-) -> State:
-    """Write the coming round into the frame's history, where it is played."""
-    if length is not None:
+def _counted(state: State, running: Bool[Array, ""], node: Node, round_: _Round, sent: SourceSet) -> State:
+    """Add a round to the frame's length and history. A frame that could not play its round is invalid."""
+    sends = round_.sends
+    if round_.length is not None:
+        given_slots = state.given_slots + jnp.where(sends, round_.length, 0)
         given_rounds = state.given_rounds + sends.astype(jnp.int32)
-        given_slots = state.given_slots + jnp.where(sends, length, 0)
         state = replace(state, given_rounds=given_rounds, given_slots=given_slots)
     this_round = sends & (np.arange(state.network.max_rounds, dtype=np.int32) == state.rounds)
     return replace(
         state,
+        rounds=jnp.where(sends, state.rounds + 1, jnp.where(running, INVALID, state.rounds)),
         nodes=jnp.where(this_round, node, state.nodes),
         coded=jnp.where(this_round, sent, state.coded),
         held_before=jnp.where(this_round[:, None], state.held_by_all[None], state.held_before),
@@ -329,24 +331,20 @@ def step(
         >>> bool(state.done), int(state.rounds), state.decoded.tolist()
         (True, 1, [True])
     """
-    network = state.network
     check_shape("state", state.rounds.ndim == 0, "one frame, so use jax.vmap for many", state.rounds)
     node = checked("node", node, int, ())
-    if network.max_rounds == 0:
+    if state.network.max_rounds == 0:
         return state
     running = ~state.done & checked("when", when, bool, ())
-    sends = running & (node >= 0) & (node < network.nodes)
-    held, links, length, is_valid = _round_of(state, node, coded, information, snr, length)
-    sends &= is_valid
+    round_ = _round_of(state, node, running, coded, information, snr, length)
 
     # The paper's rule: the node sends redundancy on the sources that it holds, and every receiver hears it.
-    sent = jnp.where(sends, coded_set(state, held), EMPTY)
-    receivers = hear_round(state, sent, links, length)
-    rounds = jnp.where(sends, state.rounds + 1, jnp.where(running, INVALID, state.rounds))
+    sent = jnp.where(round_.sends, coded_set(state, round_.held), EMPTY)
+    receivers = hear_round(state, sent, round_.links, round_.length)
 
     if when is not True:  # even an empty round would take a place in a receiver's memory
-        receivers = jax.tree.map(partial(jnp.where, sends), receivers, state.receivers)
-    return replace(_with_round_noted(state, node, sent, sends, length), rounds=rounds, receivers=receivers)
+        receivers = jax.tree.map(partial(jnp.where, round_.sends), receivers, state.receivers)
+    return replace(_counted(state, running, node, round_, sent), receivers=receivers)
 
 
 def start(
