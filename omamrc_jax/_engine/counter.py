@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial, reduce
+from functools import reduce
 from operator import add
 from typing import TypeVar
 
@@ -145,8 +145,7 @@ class Counter:
             After each dispatch, the places of its points among `points`, and their totals so far.
         """
         batches = batches_of(points, self._skips)
-        for batch in batches:
-            self.within_memory(points, partial(Dispatcher.find_offsets, batch=batch))
+        self.within_memory(points, lambda dispatcher: list(map(dispatcher.find_offsets, batches)))
 
         first = start - start % self.sizes.block  # so that a block is the same, whoever plays it
         length = self._dispatch_length(batches, stop - first)
@@ -158,11 +157,8 @@ class Counter:
             base = begin + length * jax.process_index()
             share = FrameRange(stream, base, *(min(max(end - base, 0), length) for end in (start, stop)))
             frames = min(begin + stride, stop) - max(begin, start)
-            return (
-                frames,
-                batch,
-                self.within_memory(points, partial(Dispatcher.dispatch, batch=batch, frames=share)),
-            )
+            sums = self.within_memory(points, lambda dispatcher: dispatcher.dispatch(batch, share))
+            return frames, batch, sums
 
         begins = range(first, stop, stride) if start < stop else ()
         tasks = ((begin, batch) for begin in begins for batch in batches)

@@ -82,7 +82,8 @@ def _draw(axes: Axes, points: Points, look: dict[str, Any], stagger: int = 0) ->
     x, value, low, high = points
     if axes.get_yscale() == "log":
         value, low, high = (np.where(value > 0, numbers, np.nan) for numbers in (value, low, high))
-    axes.fill_between(x, low, high, color=look["color"], alpha=0.2, linewidth=0)
+    if look["linestyle"]:  # nothing lies between two names
+        axes.fill_between(x, low, high, color=look["color"], alpha=0.2, linewidth=0)
     known = np.pad(np.isfinite(value), 1)
     lone = known[1:-1] & (~(known[:-2] | known[2:]) | (look["linestyle"] == ""))
     # Staggered markers keep curves that overlap apart.

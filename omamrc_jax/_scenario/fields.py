@@ -136,6 +136,7 @@ class HeldArray:
 
 
 def _channels(value: object) -> str | HeldArray:
+    value = parsing.single(value) if parsing.holds_text(value) else value
     if isinstance(value, str | os.PathLike):
         return os.fspath(value)
     if isinstance(value, list | tuple):
@@ -175,6 +176,7 @@ def _distinct(values: tuple[float, ...]) -> tuple[float, ...]:
     return tuple(dict.fromkeys(values))
 
 
+Name = Annotated[str, BeforeValidator(parsing.single)]
 Whole = Annotated[int, BeforeValidator(parsing.whole_number)]
 Number = Annotated[float, BeforeValidator(parsing.number)]
 Numbers = Annotated[tuple[float, ...], BeforeValidator(parsing.numbers)]

@@ -178,7 +178,8 @@ def _values(name: str, typed: object) -> tuple[Any, ...]:
         ):
             listed = parsing.numbers_as_typed(typed)
         elif name == "channels":
-            listed = parsing.items(typed) if isinstance(typed, str | list | tuple) else [typed]
+            is_listed = isinstance(typed, str | list | tuple) or parsing.holds_text(typed)
+            listed = parsing.items(typed) if is_listed else [typed]
             if not all(isinstance(unnamed(item), str | os.PathLike) for item in listed):
                 raise ValueError("only files can be varied, as each row needs a name")
         elif isinstance(typed, str) and ";" in typed:

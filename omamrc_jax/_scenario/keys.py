@@ -17,6 +17,7 @@ from .fields import (
     Channels,
     Function,
     LinkSnrs,
+    Name,
     Number,
     Numbers,
     Parameters,
@@ -94,7 +95,7 @@ class Keys(BaseModel):
     sampling: Annotated[str, one_of("plain", "importance")] = _key(
         "plain", "How frames are drawn: plain, or importance to reach rare outages."
     )
-    compare_to: str | None = _key(
+    compare_to: Name | None = _key(
         None, "The strategy whose throughput the others are compared with.", "upper-bound, else the first"
     )
 

@@ -81,6 +81,11 @@ def numbers_as_typed(value: object) -> list[float]:
     return list(map(int if re.fullmatch(r"[\d\s:,+\-\[\]]+", tidy(value)) else float, found))
 
 
+def holds_text(value: object) -> bool:
+    """Say whether `value` is an array of names or other objects, and not of numbers."""
+    return getattr(getattr(value, "dtype", None), "kind", None) in ("U", "O")
+
+
 def is_list(value: object) -> bool:
     return isinstance(plain(value), list | tuple)
 

@@ -100,7 +100,7 @@ class PointCounts(NamedTuple):
         now = tally.frames
         frames = tuple([now if plays else old for plays, old in zip(playing, self.frames, strict=True)])
         kept = [old for old in self.tallies if old.frames in frames and old.frames != now]
-        is_cut = tally.samples % CHAIN_GROUP if isinstance(tally, ChainTally) else self.float_features
+        is_cut = tally.samples % CHAIN_GROUP if isinstance(tally, ChainTally) else tally.products is not None
         resume_point = self if is_last and is_cut else None
         return PointCounts(
             self.rates, frames, (*kept, tally), (), self.float_features, resume_point, self.traits

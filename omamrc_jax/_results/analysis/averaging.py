@@ -44,7 +44,7 @@ def _cells(
             yield from with_interval(name, Estimate(*map(float, found))).items()
         elif len(set(cells)) == 1:
             yield name, cells[0]
-        elif column.kind != Kind.TEXT:
+        elif not any(isinstance(cell, str) for cell in cells):
             yield name, float(np.mean(cells) if quantile is None else np.quantile(cells, quantile))
 
 

@@ -1,6 +1,7 @@
 """The cells of a CSV result: text that comes back as it was, and numbers as spreadsheets write them."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -26,18 +27,16 @@ def as_cell(value: object) -> str:
     if isinstance(value, int | float):
         return repr(value).removesuffix(".0")
     text = str(value)
-    is_tidy = text.isprintable() and text == text.strip() and _COMMA not in text
+    is_tidy = text.isprintable() and text == in_plain_form(text) and _COMMA not in text
     if not is_tidy or text.lower() in ("", GAP) or text.startswith("'") or _FORMULA.match(text):
-        text = "".join(
-            each if each.isprintable() and each not in f"\\{_COMMA}" else _escaped(each) for each in text
-        )
-        text = "'" + re.sub(" $", lambda space: _escaped(space[0]), text)
+        text = "'" + re.sub(r"\\" if is_tidy else r"\\|[^ -~]| $", lambda found: _escaped(found[0]), text)
     return text.replace(",", _COMMA)
 
 
-def with_plain_spaces(cell: str) -> str:
-    """Undo what an editor does to spaces."""
-    return re.sub(r"[^\S\n\t]", " ", re.sub("[\u200b\ufeff]", "", cell)).strip()
+def in_plain_form(cell: str) -> str:
+    """Undo what an editor does to spaces and accents, which no reader can see."""
+    spaced = re.sub(r"[^\S\n\t]", " ", re.sub("[\u200b\ufeff]", "", cell))
+    return unicodedata.normalize("NFC", spaced).strip()
 
 
 def as_text(cell: str, version: int) -> str:
@@ -45,7 +44,7 @@ def as_text(cell: str, version: int) -> str:
     text = cell.replace(_COMMA, ",") if version > 1 else cell
     if version < 6:
         return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
-    text = with_plain_spaces(text)
+    text = in_plain_form(text)
     if not text.startswith("'"):
         return text
     return re.sub(

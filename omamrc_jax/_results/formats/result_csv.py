@@ -15,7 +15,7 @@ from ..._scenario.keys import CASE
 from ..columns import Column, Kind, Role, Row, header_of, our_column
 from ..inference import infer_roles, infer_schema
 from ..schema import Origin, Schema, joint_columns
-from .csv_cells import GAP, Numbers, as_cell, as_text, decimal_marks, is_number, with_plain_spaces
+from .csv_cells import GAP, Numbers, as_cell, as_text, decimal_marks, in_plain_form, is_number
 from .csv_schema import OLD_KINDS, STATEMENT, find_header, header_names, old_origin, stated_origin, statement
 
 FORMAT_VERSION = 6
@@ -144,7 +144,7 @@ class _Reader:
         kind = column.kind
         may_be_text = column.role != Role.ESTIMATE and our_column(name) is None
         if kind == Kind.TEXT or (may_be_text and not is_number(cell)):
-            plain = with_plain_spaces(cell)
+            plain = in_plain_form(cell)
             return as_text(plain if plain in self._cells[name] else cell, version)
         if kind == Kind.INTEGER:
             with suppress(ValueError):  # unless it was edited
