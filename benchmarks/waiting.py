@@ -48,8 +48,8 @@ def play(frame, inr_db):
     for _ in range(frame.max_rounds):
         state = omamrc.step(state, omamrc.strategy1(state.known))
     return state.outcome()
-vary = {"parameters.inr_db": [1.5 * at for at in range(int(sys.argv[1]))]}
-omamrc.simulate(omamrc.Scenario(strategies=[play], snr_db=10, frames=1e5, vary=vary), progress=False)
+vary = {"parameters.inr_db": [0.1 * at for at in range(int(sys.argv[1]))]}
+omamrc.simulate(omamrc.Scenario(strategies=[play], snr_db=10, frames=1e3, vary=vary), progress=False)
 """
 
 
@@ -111,13 +111,13 @@ def after_an_edit() -> None:
 
 
 def parameter_sweep() -> None:
-    """Time a new process for two values of a protocol's parameter, and for twelve."""
+    """Time a new process for two values of a protocol's parameter, and for 200."""
 
     def seconds(count: int) -> float:
         return timing.process_seconds([sys.executable, "-c", PARAMETER_SWEEP, str(count)])
 
-    two, twelve = map(median, zip(*((seconds(2), seconds(12)) for _ in range(3)), strict=True))
-    report("twelve values of a parameter", twelve, "two", two)
+    two, many = map(median, zip(*((seconds(2), seconds(200)) for _ in range(3)), strict=True))
+    report("200 values of a parameter", many, "two", two)
 
 
 def random_drops() -> None:

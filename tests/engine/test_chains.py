@@ -160,7 +160,7 @@ def test_a_result_of_chains_is_an_ordinary_one(tmp_path):
         first.save(tmp_path / f"chains.{kind}")
         assert omamrc.load_result(tmp_path / f"chains.{kind}").rows == first.rows
         assert omamrc.load_result(DATA / f"result_v5.{kind}").rows == nearly(first.rows, 0.05)
-    assert json.loads((tmp_path / "chains.json").read_text())["format_version"] == 5
+    assert json.loads((tmp_path / "chains.json").read_text())["format_version"] == 6
     merged = omamrc.merge([tmp_path / "chains.json", second]).derive(twice=lambda row: 2 * row["age"]).rows[2]
     assert (merged["frames"], merged["stopped"]) == (2 * 30_012, "frames")
     assert merged["twice"] == pytest.approx(first.rows[2]["age"] + second.rows[2]["age"])

@@ -1,5 +1,7 @@
 """What `plot` takes, and what it draws."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -140,3 +142,42 @@ def test_shortfalls_get_a_log_axis_only_if_none_is_negative(lowest, scale):
         for snr_db, gap in enumerate(gaps)
     ]
     assert omamrc.plot(omamrc.Result(rows)).axes[1].get_yscale() == scale
+
+
+def tick_boxes(figure):
+    """The extent of each label that the lowest horizontal axis shows, from left to right."""
+    figure.draw_without_rendering()
+    axes = figure.axes[-1]
+    low, high = axes.get_xlim()
+    shown = [each for each in axes.get_xticklabels(which="both") if low <= each.get_position()[0] <= high]
+    return sorted((each.get_window_extent() for each in shown if each.get_text()), key=lambda box: box.x0)
+
+
+def outages(key, values):
+    ends = ("", "_low", "_high")
+    rows = [
+        {"strategy": "a", "snr_db": 0, "case": case} | dict.fromkeys((key + end for end in ends), value)
+        for case, value in values.items()
+    ]
+    return omamrc.Result(rows)
+
+
+@pytest.mark.parametrize("count", [2, 5, 60])
+def test_the_names_of_cases_do_not_print_over_each_other(count):
+    result = outages("throughput", {f"a relay at place {at}": at for at in range(count)})
+    boxes = tick_boxes(omamrc.plot(result))
+    assert len(boxes) >= min(count, 10) and all(left.x1 < right.x0 for left, right in pairwise(boxes))
+
+
+@pytest.mark.parametrize(
+    ("least", "most"), [(0.11, 0.13), (2e-3, 9e-3), (1.1e-7, 6e-7), (0.02, 0.4), (1e-9, 1)]
+)
+def test_the_ticks_of_an_outages_distribution_do_not_either(least, most):
+    result = outages("common_outage", dict(enumerate(np.geomspace(least, most, 9))))
+    boxes = tick_boxes(omamrc.plot(result, metric="common_outage", cdf="case"))
+    assert len(boxes) >= 2 and all(left.x1 < right.x0 for left, right in pairwise(boxes))
+
+
+def test_an_option_that_is_not_used_gets_a_warning(grid):
+    with pytest.warns(omamrc.SimulationWarning, match="ratio_to: is not used"):
+        omamrc.plot(grid.select(power_db=0), ratio_to="R = 1", ax=Figure().subplots())

@@ -1,6 +1,5 @@
 """A user's own protocol and metrics."""
 
-import json
 import shutil
 
 import jax
@@ -206,19 +205,13 @@ def test_merging_channels_and_a_paired_extra():
 
 
 @pytest.mark.slow
-def test_only_a_run_with_a_protocol_writes_the_new_formats(tmp_path):
-    for result, version in ((run(**ONE_LINK, frames=99), 2), (run(**MEASURING, frames=99), 3)):
-        for kind in ("csv", "json", "mat"):
-            result.save(tmp_path / f"result.{kind}")
-        assert omamrc.load_result(tmp_path / "result.csv").rows == result.rows
-        assert omamrc.load_result(tmp_path / "result.json").rows == result.rows
-        assert (
-            json.loads((tmp_path / "result.json").read_text(encoding="utf-8"))["format_version"]
-            == {2: 2, 3: 4}[version]
-        )
-        assert (tmp_path / "result.csv").read_text(encoding="utf-8").endswith(f",{version}\n")
-        variables = scipy.io.loadmat(tmp_path / "result.mat", squeeze_me=True)
-        assert variables["format_version"] == version
+def test_the_files_keep_an_extra_that_only_some_rows_have(tmp_path):
+    result = run(**MEASURING, frames=99)
+    for kind in ("csv", "json", "mat"):
+        result.save(tmp_path / f"result.{kind}")
+    assert omamrc.load_result(tmp_path / "result.csv").rows == result.rows
+    assert omamrc.load_result(tmp_path / "result.json").rows == result.rows
+    variables = scipy.io.loadmat(tmp_path / "result.mat", squeeze_me=True)
     np.testing.assert_array_equal(variables["gain_high"], [np.nan, result.rows[1]["gain_high"]])
 
 

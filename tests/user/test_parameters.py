@@ -27,8 +27,8 @@ LINK = ONE_LINK | {"snr_db": 0, "frames": 20_000}
 
 @omamrc.protocol
 def attenuated(frame, loss_db, copies=1, tiny=1e-12):
-    """It needs plain Python values: for `math`, for a shape, and for digits that float32 lacks."""
-    state = frame.restart(snr=frame.snr / math.pow(10, loss_db / 10))
+    """It needs plain Python values: for a shape, and for digits that float32 lacks."""
+    state = frame.restart(snr=frame.snr / 10 ** (loss_db / 10))
     return state.outcome(copies=jnp.ones(copies).sum(), rest=1e12 * ((1 + tiny) - 1), high=loss_db > 4)
 
 
