@@ -31,6 +31,8 @@ def _scenario(path: Path | None, flags: Flags) -> Scenario:
         for key, value in flags.items()
         if value not in (None, ())
     }
+    if given.get("parameters"):
+        given["parameters"] = ",".join(flags["parameters"])
     if names_code(flags.get("strategies")):
         given["strategies"] = with_functions(flags["strategies"])
     return load_scenario(path, **given) if path else Scenario(**given)

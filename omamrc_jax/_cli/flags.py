@@ -26,9 +26,9 @@ def scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
     for key, meaning in reversed(HELP.items()):
         metavar = {"vary": "KEY=VALUES", "details": "", "channels": "FILE"}.get(key, "VALUE")
         if key not in _FILE_ONLY:
-            command = click.option(_flag(key), key, metavar=metavar, help=meaning, multiple=key == "vary")(
-                command
-            )
+            command = click.option(
+                _flag(key), key, metavar=metavar, help=meaning, multiple=key in ("vary", "parameters")
+            )(command)
     return click.argument("scenario", required=False, type=Path)(command)
 
 

@@ -348,7 +348,9 @@ def curve_parts(result: Result, name: str | Mapping[str, Any]) -> dict[str, Any]
         return dict(name)
     if not isinstance(name, str) or "=" not in name or name in result.strategies:
         return {"strategy": name}
-    parts = (part.rpartition("=") for part in re.split(r",(?=\s*[A-Za-z])", name))
+    parts = (
+        part.partition("=") if "=" in part else ("", "", part) for part in re.split(r",(?=\s*[A-Za-z])", name)
+    )
     return {key.strip() or "strategy": value.strip() for key, _, value in parts}
 
 

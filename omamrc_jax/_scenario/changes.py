@@ -71,7 +71,12 @@ def check_are_apart(settings: Iterable[str]) -> None:
     seen: dict[tuple[str, ...], str] = {}
     for name in settings:
         if (place := place_of(name)) in seen:
-            raise InputError(f"{seen[place]} and {name} both set the same thing; keep one of them")
+            both = (
+                f"two entries both set {name}"
+                if seen[place] == name
+                else f"{seen[place]} and {name} both set one thing"
+            )
+            raise InputError(f"{both}; keep one of them")
         seen[place] = name
 
 

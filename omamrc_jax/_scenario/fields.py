@@ -11,6 +11,7 @@ from typing import Annotated, Any, TypeAlias
 from pydantic import AfterValidator, BeforeValidator, PlainValidator
 
 from .. import _names as names
+from .._errors import warn
 from .._schedulers import catalogue
 from . import parsing
 
@@ -158,7 +159,11 @@ def _switch(value: object) -> bool:
 def _parameters(value: object) -> dict[str, float]:
     """Read a table of names and numbers, or text such as 'inr_db=5,antennas=2'."""
     if isinstance(value, str):
-        value = dict(item.partition("=")[::2] for item in parsing.items(value))
+        pairs = [item.partition("=")[::2] for item in parsing.items(value)]
+        value = dict(pairs)
+        if len(value) < len(pairs):
+            name = Counter(name for name, _ in pairs).most_common(1)[0][0]
+            warn(f"parameters: {name} is given twice; the last one counts")
     if not isinstance(value, Mapping):
         raise ValueError(f"expected a table of names and numbers, got {names.brief(value)}")
     table = {}

@@ -93,4 +93,5 @@ def check_are_taken(runs: Sequence[Keys], read: Collection[str] | None = None) -
     for name in (name for name in idle_parameters(runs, read) if not isinstance(name, Inherited)):
         named = sorted({name for keys in runs for _, arguments in _takers(keys) for name in arguments.named})
         advice = f"; {names.nearest(name, named)}" if named else ""
-        raise InputError(f"parameters: none of your functions has an argument named {name}{advice}")
+        unread = ", or uses its value from **keywords" * (read is not None)
+        raise InputError(f"parameters: none of your functions has an argument named {name}{unread}{advice}")

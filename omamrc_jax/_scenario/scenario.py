@@ -149,6 +149,11 @@ def overridden(of_file: Mapping[str, object], flags: Mapping[str, object]) -> Sc
         if key == "parameters":
             marked = {name: name if f"{key}.{name}" in parts else Inherited(name) for name in keys[key]}
             keys[key] = {marked[name]: value for name, value in keys[key].items()}
+    named = dict(dotted({"links": flags["links"]})) if isinstance(flags.get("links"), Mapping) else {}
+    if (
+        keys.get("vary") and "vary" not in flags and len(named) < len(Links.model_fields)
+    ):  # else it is a whole
+        keys["vary"] = without(read_grid(keys["vary"]), named)
     scenario = Scenario(**keys)
     if flags.get("vary") and of_file.get("vary") and not python_only({"vary": of_file["vary"]}):
         kept = {"snr_db", "strategies", *flags, *(scenario.vary or ())}

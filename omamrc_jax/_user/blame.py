@@ -4,13 +4,15 @@ import inspect
 import sysconfig
 import traceback
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from types import CodeType
 from typing import Any
 
 import jax
 
-_OURS = (str(Path(__file__).parents[1]), *jax.__path__, "<frozen")
+_PACKAGES = (str(Path(__file__).parents[1]), *jax.__path__)
+_OURS = (*_PACKAGES, "<frozen")
 _STANDARD = sysconfig.get_path("stdlib")
 _INSTALLED = sysconfig.get_path("purelib")
 _LIBRARIES = (*_OURS, _STANDARD, _INSTALLED)
@@ -21,6 +23,15 @@ def is_machinery(filename: str) -> bool:
     return filename.startswith(_OURS) or (
         filename.startswith(_STANDARD) and not filename.startswith(_INSTALLED)
     )
+
+
+def is_asked_by_jax() -> bool:
+    """Say whether the caller's caller is of JAX or of this package, behind any of Python's own modules."""
+    callers = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    for filename in islice(callers, 2, None):
+        if filename.startswith(_PACKAGES) or not is_machinery(filename):
+            return filename.startswith(_PACKAGES)
+    return False
 
 
 def code_of(function: Any) -> CodeType | None:

@@ -7,12 +7,12 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any
 
 import numpy as np
 
-from .blame import is_machinery
+from .blame import code_of, is_machinery
 
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState)
 _MAKERS = {"default_rng", "RandomState", "Generator", "Random", "SystemRandom", "urandom", "secrets"}
@@ -32,6 +32,17 @@ def _reachable(value: Any, depth: int = 4) -> Iterator[Any]:
         items += [*variables.nonlocals.values(), *variables.globals.values(), *(value.__defaults__ or ())]
     for item in items:
         yield from _reachable(item, depth - 1)
+
+
+def names_in_reach(function: object) -> set[str]:
+    """Return the global names and the attributes in a user's own code, as far as `function` reaches it."""
+
+    def names_in(code: CodeType) -> set[str]:
+        return set(code.co_names).union(*(names_in(each) for each in code.co_consts if inspect.iscode(each)))
+
+    functions = filter(callable, _reachable(function))
+    codes = filter(None, map(code_of, functions))
+    return set().union(*(names_in(code) for code in codes if not is_machinery(code.co_filename)))
 
 
 class Generators:

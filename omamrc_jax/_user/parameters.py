@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 from .._errors import InputError
 from .._scenario.parameters import Values
 from .._xla.graphs import jaxprs
+from .generators import names_in_reach
 from .tape import Tape
 from .tracing import Parameters, Subject, Traced, fresh_trace, steady_trace
 
@@ -92,7 +93,7 @@ class _Call(NamedTuple):
         return fresh_trace(self.subject, function, self.parameters, *self.arguments)
 
     def _acts_as_plain(self, plain: Traced, tape: Tape, free: Collection[str]) -> bool:
-        """Say whether stand-ins give the `plain` trace, which a question about their type would not."""
+        """Say whether stand-ins give the `plain` trace, as they do unless it tells them from numbers."""
         if self._trace_on(tape).digest == plain.digest:
             return True
 
@@ -142,6 +143,9 @@ def parametrised(
     # Python tells booleans by their identity, which no stand-in has.
     names = [name for name, value in values.items() if not isinstance(value, bool)]
     if bakes or not names or not plain.is_transparent:
+        return baked
+    if "type" in names_in_reach(subject.function):  # `isinstance` asks a stand-in, but `type` does not
+        _log.info("Fallback to a kernel for each value: %s", subject.says("may ask for a value's type"))
         return baked
     call = _Call(subject, function, values, parameters, arguments)
     if found := call.with_tracers(plain, names):

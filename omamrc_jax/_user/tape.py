@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._scenario.parameters import Values
+from .blame import is_asked_by_jax
 
 _PLAIN = int | float | complex | np.generic | np.ndarray
 
@@ -75,26 +76,34 @@ class Tape:
     def value(self, at: int) -> Any:
         return self._results[at]
 
-    def step(self, operation: Callable[..., Any], *operands: Any) -> StandIn:
+    def step(self, operation: Callable[..., Any], *operands: Any) -> Any:
         """Do an operation on plain numbers and stand-ins, and note it."""
         places = [_Place(each.at) if isinstance(each, StandIn) else each for each in operands]
         step = _Step(
             operation, tuple(each.copy() if isinstance(each, np.ndarray) else each for each in places)
         )
-        try:
-            self._results.append(step.result(self._results))
-        except Exception:  # the function may catch it, and go another way for these values alone
-            for each in (each for each in places if type(each) is _Place):
-                self.fact(_itself, each.at)
-            raise
+        result = self._tried(step)
+        if isinstance(result, bool | np.bool_):  # `is` and `match` know it by its identity
+            self._facts.append((step, result))
+            return result
         self._steps.append(step)
+        self._results.append(result)
         return StandIn(self, len(self._results) - 1)
 
     def fact(self, question: Callable[[Any], Any], at: int) -> Any:
         """Give Python a plain answer, such as that to an `if`. Other values must give the same one."""
         step = _Step(question, (_Place(at),))
-        self._facts.append((step, step.result(self._results)))
-        return self._facts[-1][1]
+        answer = self._tried(step)
+        self._facts.append((step, answer))
+        return answer
+
+    def _tried(self, step: _Step) -> Any:
+        try:
+            return step.result(self._results)
+        except Exception:  # the function may catch it, and go another way for these values alone
+            for each in (each for each in step.operands if type(each) is _Place):
+                self.fact(_itself, each.at)
+            raise
 
     def enter(self, at: int) -> Any:
         """Return what JAX gets for a place."""
@@ -118,7 +127,7 @@ class Tape:
         places = {each.at for step in steps for each in step.operands if type(each) is _Place}
         return {name for at, name in enumerate(self._values) if at in places or at in self.entering}
 
-    @np.errstate(all="ignore")
+    @np.errstate(all="raise")  # as the function itself may
     def arguments(self, values: Values) -> tuple[np.ndarray, ...] | None:
         """Return the numbers that enter JAX at other `values`, or None if those need another trace."""
         results = [values[name] for name in self._values]
@@ -156,10 +165,23 @@ class StandIn:
     def tree_unflatten(cls, _: None, leaves: list[Any]) -> Any:
         return leaves[0]
 
-    aval = property(lambda self: jax.typeof(self.tape.value(self.at)))
-    dtype = property(lambda self: self.aval.dtype)
-    shape = property(lambda self: self.aval.shape)
-    ndim = property(lambda self: self.aval.ndim)
+    # JAX also reads these. Anyone else is told what a plain number would tell.
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return StandIn if is_asked_by_jax() else self.tape.fact(type, self.at)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("tape", "at"):  # while a copy is made
+            raise AttributeError(name)
+        if not is_asked_by_jax():
+            if hasattr(self.tape.fact(type, self.at), name):
+                return getattr(self.plain(), name)
+            raise AttributeError(name)
+        if name not in ("aval", "dtype", "shape", "ndim"):
+            raise AttributeError(name)
+        like = jax.typeof(self.tape.value(self.at))
+        return like if name == "aval" else getattr(like, name)
 
     # Python and NumPy get the plain value where they need it.
 
@@ -174,6 +196,8 @@ class StandIn:
         return self.tape.fact(int, self.at)
 
     def __index__(self) -> int:
+        if not hasattr(self.tape.fact(type, self.at), "__index__"):  # JAX tries this on any exponent
+            raise TypeError("a real number cannot be an index")
         return self.tape.fact(operator.index, self.at)
 
     def __float__(self) -> float:
@@ -199,7 +223,7 @@ class StandIn:
             *(each.plain() if isinstance(each, StandIn) else each for each in operands), **options
         )
 
-    def __round__(self, *digits: int) -> StandIn:
+    def __round__(self, *digits: int) -> Any:
         return self.tape.step(round, self, *digits)
 
 

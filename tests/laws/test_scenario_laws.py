@@ -138,6 +138,7 @@ def test_flags_keep_the_parts_that_they_do_not_name_and_replace_does_not(old_lin
     keys = BASE | {"links": old_links, "parameters": old}
     flag = ",".join(f"{name}={value}" for name, value in new.items())
     assert from_toml(keys, f"--parameters {flag}").parameters == old | new
+    assert from_toml(keys, f"--parameters {flag.replace(',', ' --parameters ')}").parameters == old | new
     assert from_toml(keys, "--parameters none").parameters is None
     scenario = omamrc.Scenario(**keys)
     with folder() as here:
@@ -185,3 +186,12 @@ def test_a_flag_ends_the_files_grid_over_any_spelling_of_its_key(tmp_path):
     (tmp_path / "s.toml").write_text(tomli_w.dumps(keys), encoding="utf-8")
     with pytest.warns(omamrc.SimulationWarning, match="rician_k_db no longer varies"):
         omamrc.load_scenario(tmp_path / "s.toml", rician_k=None, fading="rayleigh", vary="alpha=1,2")
+
+
+@pytest.mark.parametrize(
+    "vary", [{"links.relay_destination": [-20, 0]}, {"case": [{"links": {"relay_destination": -20}}, {}]}]
+)
+def test_a_part_that_is_named_over_a_file_stops_being_varied(tmp_path, vary):
+    omamrc.save_scenario(omamrc.Scenario(links={"source_relay": 3}, vary=vary), tmp_path / "s.toml")
+    scenario = omamrc.load_scenario(tmp_path / "s.toml", links={"relay_destination": 20})
+    assert {(run.links.source_relay, run.links.relay_destination) for run in runs(scenario)} == {(3, 20)}

@@ -1,6 +1,7 @@
 """One trace serves many values of a parameter, and gives each of them the numbers of its plain value."""
 
 import math
+import numbers
 from functools import partial
 
 import jax
@@ -28,11 +29,19 @@ def guarded(x):
         return 7.0
 
 
+def overflowing(x):
+    try:
+        with np.errstate(over="raise"):
+            return np.minimum(np.exp(x), 9.0)
+    except FloatingPointError:
+        return 7.0
+
+
 # A function of some gains and a parameter, its values, and the traces that those need.
 CASES = {
     "decibels": (lambda g, x: g * 10 ** (x / 10), [0.0, 3.0, -7.5], 1),
     "digits that float32 lacks": (lambda g, x: g * 1e12 * ((1 + x) - 1), [0.5, 3e-12], 1),
-    "a tie that float32 would make": (lambda g, x: jnp.where(x > 0.3, g, 0), [0.3, 0.1 + 0.2], 1),
+    "a tie that float32 would make": (lambda g, x: jnp.where(x > 0.3, g, 0), [0.3, 0.1 + 0.2], 2),
     "a large integer": (lambda g, x: g * (2**x / 2**40), [3, 40, 70], 1),
     "an integer that turns real": (lambda g, x: g * 10**-x, [0, 1, 2], 2),
     "numpy": (lambda g, x: g * np.sqrt(x) + np.array([1.0, 2.0]) * x, [1.0, 2.0], 1),
@@ -47,7 +56,14 @@ CASES = {
     "a caught error": (lambda g, x: g * guarded(x), [0.0, 2.0, 4.0, 0.0], 2),
     "math": (lambda g, x: g * math.exp(x), [0.0, 1.0], 2),
     "a primitive": (lambda g, x: g * jax.lax.select(g[0] > 0, x, 1.0), [2.0, 3.0], 2),
-    "a question about its type": (lambda g, x: g * (x if isinstance(x, float) else 0), [2.0, 3.0], 2),
+    "isinstance": (lambda g, x: g * (x if isinstance(x, float) else 0.0), [0.0, 3.0], 1),
+    "an abstract type": (lambda g, x: g * (x if isinstance(x, numbers.Real) else 1.0), [1.0, 3.0], 1),
+    "isscalar": (lambda g, x: g * (2 if np.isscalar(x) and x > 0.5 else 1), [0.1, 0.9], 2),
+    "an attribute": (lambda g, x: g * (1.0 if hasattr(x, "shape") else x), [1.0, 3.0], 1),
+    "a method": (lambda g, x: g * x.is_integer(), [1.0, 1.5], 2),
+    "type": (lambda g, x: g * (2 if type(x) is float and x > 0.5 else 1), [0.1, 0.9], 2),
+    "a comparison's identity": (lambda g, x: g * (2 if (x > 1) is True else 1), [1, 2, 3], 2),
+    "a caught overflow": (lambda g, x: g * overflowing(x), [1.0, 1e3, 2.0], 2),
     "a boolean's identity": (lambda g, x: g * (x is True), [False, True], 2),
 }
 
@@ -57,12 +73,12 @@ def test_each_value_computes_what_its_plain_value_does(function, values, expecte
     traces = []
     for value in values:
         served = [(each.trace, each.tape.arguments({"x": value})) for each in traces]
-        trace, numbers = next((pair for pair in served if pair[1] is not None), (None, None))
+        trace, given = next((pair for pair in served if pair[1] is not None), (None, None))
         if trace is None:
             subject = Subject("", "", function)
             traces.append(parametrised(subject, lambda _, g, x: function(g, x), {"x": value}, (), GAINS))
-            trace, numbers, _ = traces[-1]
-        np.testing.assert_array_equal(trace(numbers, GAINS), function(jnp.asarray(GAINS), value))
+            trace, given, _ = traces[-1]
+        np.testing.assert_array_equal(trace(given, GAINS), function(jnp.asarray(GAINS), value))
     assert len(traces) == expected
 
 
