@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -65,8 +66,11 @@ class Result:
         vars(self).update(state)
         if "_schema" not in state:  # the pickle of an earlier release
             kinds = vars(self).pop("_kinds", {})
-            self._record = self._record and with_inferred_decays(self._record)
             self._schema = None if self._record else schema_of_kinds(kinds.items())
+            if old := self._record:
+                self._record = replace(with_inferred_decays(old))  # which forgets that release's rows
+                if self.rows == old.rows():  # so nobody has edited them
+                    self.rows = self._record.rows()
 
     @property
     def scenario(self) -> Scenario | None:
