@@ -25,12 +25,27 @@ def awkward(frame):
     return omamrc.Outcome(frame.state.decoded, 0, extras=extras)
 
 
+@omamrc.protocol(memory=0)
+def aging(frame, age):
+    """Its memory starts as an integer, and comes back as a float."""
+    is_lost = ~frame.state.decoded[0]
+    return frame.state.outcome(age=age, again=is_lost & (age > 0)), jnp.where(is_lost, age + 0.5, 0)
+
+
 SCENARIOS = {
     "paper": {"strategies": "strategy1,strategy3", "snr_db": "-inf,-3,0.1,30", "frames": 3001},
     "grid": ONE_LINK
     | {"snr_db": "0,5,10", "frames": 1000, "details": True, "vary": {"rates": [1, 2], "power_db": "0:3"}},
     "vectors": TWO_LINKS | {"strategies": [measuring, "strategy2"], "snr_db": "0,3,6", "frames": 2e4},
     "awkward": ONE_LINK | {"strategies": [awkward, "strategy2"], "snr_db": "0,25,30", "frames": 3e5},
+    "chains": ONE_LINK
+    | {
+        "strategies": ["strategy2", aging],
+        "snr_db": "0,10",
+        "chain_length": 41,
+        "warm_up": 150,
+        "frames": 1e4,
+    },
     "rare": ONE_LINK | {"snr_db": "90,130,180", "sampling": "importance", "frames": 2e4},
 }
 

@@ -108,8 +108,8 @@ def draws_of(scenario):
 
 def _draws_of_chains(randomness, count):
     """Those of the counted frames of up to 256 chains, step by step."""
-    length, warm_up, sampler, inputs, _ = randomness.chains(randomness.sampler)
-    steps = range(1 + warm_up + length)
+    shape, sampler, inputs, _ = randomness.chains(randomness.sampler, keeps_history=False)
+    steps = range(1 + shape.span)
     inputs, last, drawn = (
         inputs(Stream.REPORT, range(GROUP), steps, len(steps)),
         np.zeros(sampler.carry_shape(GROUP), "f4"),
@@ -119,7 +119,7 @@ def _draws_of_chains(randomness, count):
     for number in steps:
         draws, last = step(inputs, np.int32(number), last)
         drawn.append(jax.tree.map(lambda leaf: np.moveaxis(np.asarray(leaf), -1, 0)[:count], draws))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *drawn[-length:])
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *drawn[-shape.length :])
 
 
 def random_channels(seed, frames, sources, relays, *, grid=False):

@@ -39,8 +39,8 @@ def assert_near(row, column, truth):
 @pytest.mark.parametrize("path", RECIPES, ids=lambda path: path.stem)
 def test_it_ends_in_a_figure_and_has_its_place_in_the_manual(tmp_path, monkeypatch, path):
     monkeypatch.chdir(tmp_path)
-    # Each frame of the outer loop is a whole chain, and the others need 16 chains.
-    monkeypatch.setattr(sys, "argv", [path.name, "300" if path.stem == "outer_loop" else "3000"])
+    frames = "16000" if path.stem in ("outer_loop", "bandit_regret") else "3000"  # for 16 chains
+    monkeypatch.setattr(sys, "argv", [path.name, frames])
     with playing("plain"):  # as only the file is looked at
         runpy.run_path(str(path), run_name="__main__")
     assert (tmp_path / f"{path.stem}.png").read_bytes().startswith(b"\x89PNG")
@@ -140,17 +140,38 @@ def test_relay_battery(program):
     assert_near(row, "throughput", 0.3 / 1.5)
 
 
+def learning_curve(protocol, **keys):
+    with pytest.warns(omamrc.SimulationWarning, match="may not be long-run means"):
+        return run(**LINK | {"snr_db": 10} | keys, max_rounds=0, strategies=[protocol], warm_up=0).history()
+
+
 def test_outer_loop(program):
     protocol = example("recipes/outer_loop").outer_loop
-    result = run(
-        **LINK | {"snr_db": 10},
-        max_rounds=0,
-        strategies=[protocol],
-        chain_length=1,
-        vary={"warm_up": [0, 400]},
+    assert_near(
+        learning_curve(protocol, chain_length=20, frames=2e6).rows[0], "common_outage", -np.expm1(-0.1)
     )
-    assert_near(result.rows[0], "common_outage", -np.expm1(-0.1))
-    assert_near(result.rows[1], "common_outage", 0.005 / (0.005 + 0.045))
+    late = learning_curve(protocol, chain_length=400, frames=2e6).rows[-1]
+    assert_near(late, "common_outage", 0.005 / (0.005 + 0.045))
+
+
+def test_bandit_regret(program):
+    recipe = example("recipes/bandit_regret")
+    throughputs = recipe.RATES * np.exp((1 - 2**recipe.RATES) / 10)
+    assert recipe.RATES[throughputs.argmax()] == 2.5
+    generator = np.random.default_rng(0)
+    tries, successes = np.zeros((2, 4000, 5))
+    expected = []
+    for frame in range(200):
+        with np.errstate(all="ignore"):
+            hopes = recipe.RATES * np.minimum(successes / tries + np.sqrt(np.log(1 + frame) / (2 * tries)), 1)
+        chosen = hopes.argmax(axis=1) if frame >= 5 else np.full(4000, frame)
+        is_chosen = chosen[:, None] == np.arange(5)
+        tries += is_chosen
+        successes += is_chosen & (generator.random((4000, 1)) < throughputs / recipe.RATES)
+        expected.append(throughputs[chosen].mean())
+    rows = learning_curve(recipe.upper_confidence, chain_length=200, frames=8e5).rows
+    for row, part in zip(rows, np.split(np.array(expected), 20), strict=True):
+        assert_near(row, "throughput", part.mean())
 
 
 def test_proportional_fairness(program):

@@ -103,7 +103,7 @@ def test_the_engine_and_what_it_stands_on_learn_of_the_model_only_through_their_
         ("workload.sampler.changing", {"changing"}),  # the model's own word for a time_correlation
         ("getattr(setting, 'alpha')", {"alpha"}),
         ("'strategy1' in workload.names", {"strategy1"}),
-        ("workload.chains.warm_up", set()),
+        ("workload.chains.shape", set()),
     ],
 )
 def test_a_look_past_that_interface_is_found(code, found):

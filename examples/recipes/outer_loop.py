@@ -4,6 +4,7 @@ python examples/recipes/outer_loop.py [FRAMES]
 """
 
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -23,12 +24,13 @@ def outer_loop(
 
 
 if __name__ == "__main__":
-    # A chain of one counted frame shows the loop just after its warm-up.
+    # With no warm-up, all 20 parts of the history show the learning. We want no long-run means here.
+    warnings.filterwarnings("ignore", ".*may not be long-run means")
     scenario = omamrc.Scenario(
         strategies={"Outer loop": outer_loop},
         snr_db=10,
-        frames=sys.argv[1] if sys.argv[1:] else 2e4,
-        chain_length=1,
-        vary={"warm_up": "0:50:600"},
+        frames=sys.argv[1] if sys.argv[1:] else 2e6,
+        chain_length=600,
+        warm_up=0,
     )
-    omamrc.plot(omamrc.simulate(scenario), "outer_loop.png", x="warm_up", metric="outage_s1")
+    omamrc.plot(omamrc.simulate(scenario).history(), "outer_loop.png", metric="outage_s1")

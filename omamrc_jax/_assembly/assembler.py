@@ -253,7 +253,10 @@ class Assembler:
                 f"snr_db, strategies: this run would keep {entries:,} counts, and the limit is "
                 f"{_MAX_TALLY_ENTRIES:,}; split it into runs with fewer points or strategies"
             )
-        return assemblies
+        shapes = [each.randomness.chain_shape for each in assemblies]
+        in_history = np.dot(sizes, [len(shape.parts) if shape else 0 for shape in shapes])
+        keeps_history = bool(in_history * len(scenarios[0].snr_db) <= _MAX_TALLY_ENTRIES)
+        return [replace(each, keeps_history=keeps_history) for each in assemblies]
 
 
 def assemble(scenario: Scenario) -> Assembly:

@@ -34,6 +34,7 @@ class Assembly:
         schemes: The strategies and protocols, by the names that their rows carry.
         settings: The rates, α and average SNRs, with a first axis of points.
         plan: How link adaptation chooses the rates; None if they are given.
+        keeps_history: Whether the parts of any chains get tallies of their own.
     """
 
     randomness: Randomness
@@ -41,6 +42,7 @@ class Assembly:
     schemes: dict[str, Scheme]
     settings: Setting
     plan: RatePlan | None
+    keeps_history: bool = True
 
     @property
     def network(self) -> Network:
@@ -84,7 +86,7 @@ class Assembly:
             self._check,
             all(part.is_pure for part in self.contents.values() if isinstance(part, UserFunction)),
             isinstance(sampler.fading, UserFunction),
-            chains=self.randomness.chains(sampler),
+            chains=self.randomness.chains(sampler, self.keeps_history),
         )
 
     def points(self, places: Int[np.ndarray, " points"], rates: Sequence[Sequence[Rates | None]]) -> Points:

@@ -10,11 +10,11 @@ from .._model.channel import LinkModel
 from .._model.network import Network, Setting
 from .._model.sampling.chains import ChainInputs, ChainSampler, first_chain_key
 from .._model.sampling.draws import DrawInputs, Sampler, Stream, first_key
-from .._scenario.chains import ChainShape
 from .._scenario.channels.samples import Samples
 from .._scenario.keys import per_source, round_length
 from .._scenario.links import mean_snr
 from .._scenario.scenario import Scenario
+from .._statistics.windows import ChainShape
 from .._user.functions import UserFunction
 
 
@@ -72,14 +72,12 @@ class Randomness:
         gains[..., : len(read)] = np.moveaxis(read, 0, -1)
         return inputs._replace(samples=gains, sample_power=samples.power.astype(np.float32))
 
-    def chains(self, sampler: Sampler) -> Chains | None:
+    def chains(self, sampler: Sampler, keeps_history: bool) -> Chains | None:
         """Describe the chains to the engine, with this form of the `sampler` for their frames."""
         if not self.chain_shape:
             return None
-        is_correlated = self.frame_correlation > 0
-        return Chains(
-            *self.chain_shape, ChainSampler(sampler, is_correlated), self.chain_inputs, is_correlated
-        )
+        steps = ChainSampler(sampler, is_correlated=self.frame_correlation > 0)
+        return Chains(self.chain_shape, steps, self.chain_inputs, keeps_history)
 
     def chain_inputs(self, stream: int, chains: range, steps: range, room: int) -> ChainInputs:
         """Give the inputs for some `steps` of some `chains`, in arrays with `room` for so many steps."""

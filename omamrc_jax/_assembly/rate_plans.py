@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from .._errors import InputError
+from .._results.measures import correlation_time
 from .._scenario.chains import FEWEST_CHAINS, chain_shape
 from .._scenario.keys import per_source
 from .._scenario.scenario import Scenario
@@ -13,6 +14,7 @@ _FEW_COMBINATIONS = 512
 _PLANNING_FRAMES = 100_000
 _MOST_PLANNING_FRAMES = 10**7  # unless asked for
 _OUTAGES_TO_SEE = 200  # at the limit, so that its interval is within about 15%
+FEWEST_OUTAGES = 10  # at the limit, so that a rate with no outage is within it
 _MAX_COMBINATIONS = 100_000
 
 
@@ -49,6 +51,11 @@ class RatePlan:
         return [(rate,) * len(self.choices) for rate in sorted(shared)]
 
 
+def _longest_burst(scenario: Scenario) -> float:
+    """Return the frames that may hold only one independent outage."""
+    return min(correlation_time(scenario), scenario.chain_length or 1)
+
+
 def rate_plan(scenario: Scenario) -> RatePlan | None:
     if scenario.rate_choices is None:
         return None
@@ -60,8 +67,9 @@ def rate_plan(scenario: Scenario) -> RatePlan | None:
     frames = scenario.planning_frames or _PLANNING_FRAMES
     if limits and scenario.sampling == "plain":
         wanted = math.ceil(_OUTAGES_TO_SEE / min(limits))
-        frames = scenario.planning_frames or max(frames, min(wanted, _MOST_PLANNING_FRAMES))
-        if frames * min(limits) < 10:
+        in_bursts = math.ceil(wanted * _longest_burst(scenario))
+        frames = scenario.planning_frames or max(frames, min(in_bursts, _MOST_PLANNING_FRAMES))
+        if frames * min(limits) < FEWEST_OUTAGES:
             raise InputError(
                 f"max_outage: {min(limits):g} cannot be checked on {frames:,} planning frames; "
                 f"set planning_frames to about {wanted:.0e}, or use sampling = importance"

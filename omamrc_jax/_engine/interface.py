@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
+from .._statistics.windows import ChainShape
 from .._xla.keys import KEYED_BY_SHAPES
 
 
@@ -49,11 +50,31 @@ class Preparation(NamedTuple):
     largest_left: int
 
 
+Memories: TypeAlias = UInt32[np.ndarray, "points words chains"]
+
+
+class Fault(NamedTuple):
+    """Something that has spoiled a memory, as the end of a message."""
+
+    text: str
+    is_fatal: bool = False
+
+
 class Memory(NamedTuple):
-    """A scorer's memory, which `first` makes as so many `words` from the first frame of a chain."""
+    """A scorer's memory.
+
+    Attributes:
+        first: Makes it from the first frame of a chain.
+        words: Its size.
+        inspect: Finds the faults in the memories after some steps, given the first ones and those before.
+        probe: Finds what rounding loses in the same. It gets the memories before and after, the number of
+            steps between them, and a function that plays one more.
+    """
 
     first: Callable[[PyTree, PyTree, PyTree], UInt32[Array, " words"]]
     words: int
+    inspect: Callable[[Memories, Memories, Memories], set[Fault]]
+    probe: Callable[[Memories, Memories, int, Callable[[Memories], Memories]], set[Fault]]
 
 
 class Shortcut(NamedTuple):
@@ -181,19 +202,17 @@ class Chains(NamedTuple):
     """The chains that a workload's frames come in. Step 0 makes the first memories, and the warm-up follows.
 
     Attributes:
-        length: The counted steps of a chain.
-        warm_up: The steps before those, which are played but not counted.
+        shape: The counted steps of a chain, and those before them.
         sampler: Where their frames come from.
         inputs: Gives that sampler's inputs from a stream, a range of chains, a range of steps, and the
             number of steps that the arrays must have room for.
-        is_correlated: Whether a step's draws need those of the step before.
+        keeps_history: Whether each part of the chains gets a tally of its own.
     """
 
-    length: int
-    warm_up: int
+    shape: ChainShape
     sampler: StepSampler
     inputs: Callable[[int, range, range, int], PyTree]
-    is_correlated: bool
+    keeps_history: bool
 
 
 class Workload(NamedTuple):

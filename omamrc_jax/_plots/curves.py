@@ -44,6 +44,7 @@ _LABELS = {
     "rates": "Rate (bit/channel use)",
     "time_correlation": "Correlation from round to round, ρ",
     "frame_correlation": "Correlation from frame to frame, ρ",
+    "frame": "Frame of the chain",
     "warm_up": "Frames of warm-up",
     r"parameters\.(.+)": r"\1",
     r"(source|relay)_positions\.(\d+)\.([xyz])": r"\3 of \1 \2",

@@ -47,7 +47,8 @@ def plot(
         *out: Files to write: PNG, PDF, SVG, EPS, or CSV for the rows that are drawn.
         metric: The column to draw. Probabilities get a log axis.
         x: The column on the horizontal axis. By default it is the SNR if that varies, and else the varied
-            key with the most values. Other keys get a curve for each value.
+            key with the most values. Other keys get a curve for each value. With chains, `frame` draws
+            their history.
         x_label: The title of that axis.
         dotted: Labels and results to draw as faint curves. Their rows go to `NAME_dotted.csv`.
         ratio_to: The label of a curve. The lower panel then shows ratios to it, in place of shortfalls.
@@ -82,7 +83,7 @@ def plot(
     elif ax is not None and ratio_to:
         warn("ratio_to: is not used, since ax holds only the main panel")
     table = Result([])
-    faint = gathered(dotted or {})
+    faint = gathered(dotted or {}, x)
     with matplotlib.rc_context(STYLE):
         if isinstance(results, Design):
             figure = map_design(results, ax)
@@ -93,7 +94,7 @@ def plot(
             table = gathered(results)
             figure = draw_cdf(table.rows, schema_of(table), metric, cdf, labels, x_label, ax)
         else:
-            table = gathered(results)
+            table = gathered(results, x)
             chart = Chart(table.rows, schema_of(table), metric, x, faint, ratio_to, labels)
             if ax is None:
                 figure = chart.figure(x_label, guides)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from .. import _names as names
 from .._errors import InputError, warn
-from .._results.columns import Row, header_of, is_reserved, numbered, shown
+from .._results.columns import FRAME, Row, header_of, is_reserved, numbered, shown
 from .._results.result import Result, as_result, schema_of
 from .._results.schema import Schema
 from .._scenario.changes import standard_name
@@ -40,16 +40,23 @@ def title(strategy: str) -> str:
     return BUILT_IN[strategy].title if strategy in BUILT_IN else strategy
 
 
-def gathered(results: object) -> Result:
+def _along(item: object, x: str | None) -> Result:
+    """Return a result, or its history if `x` asks for the frames of its chains."""
+    result = as_result(item)
+    has_column = {FRAME, f"parameters.{FRAME}"}.intersection(header_of(result.rows))
+    return result.history() if names.match(str(x), [FRAME]) and not has_column else result
+
+
+def gathered(results: object, x: str | None = None) -> Result:
     """Return one result for a result, a path, or a list or mapping of these, with their labels in `curve`."""
     if isinstance(results, Result | str | os.PathLike) or not isinstance(results, Iterable):
-        return as_result(results)
+        return _along(results, x)
     if not isinstance(results, Mapping):
         listed = list(results)
         if len(listed) == 1:
-            return gathered(listed[0])
+            return gathered(listed[0], x)
         results = dict(zip(_labels(listed), listed, strict=True))
-    loaded = {label: as_result(result) for label, result in results.items()}
+    loaded = {label: _along(result, x) for label, result in results.items()}
     rows = [
         row | {"curve": f"{label}, {row['curve']}" if "curve" in row else str(label)}
         for label, result in loaded.items()
@@ -72,14 +79,11 @@ def _values(rows: Sequence[Row], column: str) -> list[Any]:
 
 
 def x_column(rows: Sequence[Row], schema: Schema, x: str | None) -> str:
-    """Return the column that `x` names. By default it is the SNR if that varies, else the longest key."""
+    """Return the column that `x` names. By default it is the frame or the SNR, else the longest key."""
     keys = [column for column in ("snr_db", *schema.varied) if column != "curve"]
     if x is None:
-        return (
-            "snr_db"
-            if len(_values(rows, "snr_db")) > 1
-            else max(keys, key=lambda key: len(_values(rows, key)))
-        )
+        usual = (key for key in (FRAME, "snr_db") if key in keys and len(_values(rows, key)) > 1)
+        return next(usual, None) or max(keys, key=lambda key: len(_values(rows, key)))
     try:
         found = names.match(str(x), header_of(rows)) or names.match(f"parameters.{x}", keys)
         return found or names.resolve(standard_name(x), keys)

@@ -19,6 +19,7 @@ from .._statistics.estimates import Estimate
 Row: TypeAlias = dict[str, Any]
 Curve: TypeAlias = dict[str, Shaped[np.ndarray, " points"]]
 
+FRAME = "frame"  # the key of a history
 ENDS = ("", "_low", "_high")  # of the columns of a value and its interval
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from .._scenario.keys import CASE, HELP
 from .._scenario.spelling import K_IN_DB
-from .columns import ENDS, Column, Kind, Role, Row, header_of, joint_kind, kind_of_cell, our_column
+from .columns import ENDS, FRAME, Column, Kind, Role, Row, header_of, joint_kind, kind_of_cell, our_column
 from .record import Record
 from .schema import Schema
 
@@ -25,7 +25,7 @@ def infer_roles(header: Sequence[str], known: Mapping[str, Column]) -> dict[str,
         is_a_part = "." in name and looks_like_a_key(name)
         if all(name + end in present and name + end not in known for end in ENDS) and not is_a_part:
             return Column(name, Role.ESTIMATE, Kind.REAL)
-        return Column(name, Role.KEY if looks_like_a_key(name) else Role.EXACT, Kind.REAL)
+        return Column(name, Role.KEY if looks_like_a_key(name) or name == FRAME else Role.EXACT, Kind.REAL)
 
     present = set(header)
     columns = list(map(column, header))

@@ -5,6 +5,7 @@ A new metric is a method of `Measures`, and a line in each of its `columns` and 
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -12,12 +13,16 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from .._scenario.chains import chain_shape, is_too_short
 from .._scenario.keys import Keys
+from .._statistics.chains import ChainTally
 from .._statistics.counts import Traits
 from .._statistics.estimates import ONE, Estimate, Linearised, Quantity, Values
+from .._statistics.settling import Settling, settling
 from .._statistics.tally import Tally
+from .._statistics.windows import ChainShape
 from .columns import our_column
 
 METRICS = ("throughput", "normalized_throughput", "mean_rounds")
@@ -46,12 +51,11 @@ def extras_among(float_features: Iterable[str]) -> list[str]:
     return [name for name in float_features if name not in (SLOTS, BITS) and our_column(name) is None]
 
 
-def _longest_fade(keys: Keys) -> float:
-    """Find how many frames of a chain a fade may last."""
-    kept = keys.frame_correlation**2  # the correlation of the power gains
-    if keys.channels is not None or kept == 1:
-        return keys.chain_length or 1
-    return min(1 + 8 * kept / (1 - kept), keys.chain_length or 1)
+def correlation_time(keys: Keys) -> float:
+    """Return the integrated autocorrelation time of the fading, in frames. A trace may have any."""
+    # The power of a Rayleigh gain has the correlation ρ². A line of sight brings that nearer to ρ.
+    kept = keys.frame_correlation ** (2 if keys.fading == "rayleigh" else 1)
+    return math.inf if keys.channels is not None or kept == 1 else (1 + kept) / (1 - kept)
 
 
 class Features(NamedTuple):
@@ -64,7 +68,9 @@ class Features(NamedTuple):
         details: Whether the rounds used and each node's transmissions are counted too.
         float_features: The names of each scheme's real numbers, if any scheme has some.
         traits: Each scheme's traits, if any scheme has some.
-        longest_fade: The most frames of a chain that a fade may last.
+        chain_shape: The shape of the chains, if the frames come in chains.
+        is_too_short: Whether those are too short to show that a memory has settled.
+        correlation_time: That of the fading, in frames.
         is_measured: Whether the fading is a user's trace.
     """
 
@@ -74,7 +80,9 @@ class Features(NamedTuple):
     details: bool
     float_features: tuple[tuple[str, ...], ...] = ()
     traits: tuple[Traits, ...] = ()
-    longest_fade: float = 1
+    chain_shape: ChainShape | None = None
+    is_too_short: bool = False
+    correlation_time: float = 1
     is_measured: bool = False
 
     @classmethod
@@ -84,7 +92,9 @@ class Features(NamedTuple):
             keys.relays,
             keys.max_rounds,
             keys.details,
-            longest_fade=_longest_fade(keys),
+            chain_shape=chain_shape(keys),
+            is_too_short=is_too_short(keys),
+            correlation_time=correlation_time(keys),
             is_measured=keys.channels is not None,
         )
 
@@ -178,14 +188,13 @@ class Measures:
         return maxima
 
     @property
-    def _burst(self) -> Values:
+    def burst(self) -> Values:
         """The most frames that a rare event may last. A memory may hold a whole chain in a rare state."""
-        if self._traits.has_memory:
-            return self.tally.frames / self.tally.samples
-        return self.features.longest_fade
+        length = self.tally.frames / self.tally.samples
+        return length if self._traits.has_memory else np.minimum(self.features.correlation_time, length)
 
     def _ratio(self, above: Quantity, below: Quantity = ONE) -> Linearised:
-        return self.tally.ratio(above, below, self._maxima)._replace(burst=self._burst)
+        return self.tally.ratio(above, below, self._maxima)._replace(burst=self.burst)
 
     def _rounds(self, name: str = "mean_rounds") -> Quantity:
         return Quantity({self.int_places[name]: 1.0}, 0, self.features.max_rounds)
@@ -221,7 +230,7 @@ class Measures:
         if column in self._probabilities:
             draws = self._traits.has_unweighted_draws
             mean = self.tally.mean_of_flag(self._probabilities[column], self._maxima, draws)
-            return mean._replace(burst=self._burst)
+            return mean._replace(burst=self.burst)
         if column in self.int_places:  # a source also sends in phase 1
             counted = self._ratio(Quantity({self.int_places[column]: 1.0}, 0, self.features.maxima[column]))
             return counted._replace(value=counted.value + (column in self.named("sends_s")))
@@ -233,14 +242,14 @@ class Measures:
             return Linearised(
                 self.rates[:, int(column.removeprefix("rate_s")) - 1], {0: 0 * self.alpha}, 0, 0
             )
-        return self.tally.mean_of_real(self.real[column])._replace(burst=self._burst)
+        return self.tally.mean_of_real(self.real[column])._replace(burst=self.burst)
 
     def chance(self, feature: int) -> Estimate:
         """Estimate the mean of a feature that is 0 or 1."""
-        return self.tally.chance(feature, self._burst)
+        return self.tally.chance(feature, self.burst)
 
     def _cautious_chance(self, feature: int) -> Estimate:
-        return self.tally.cautious_chance(feature, self._burst, self._traits.has_unweighted_draws)
+        return self.tally.cautious_chance(feature, self.burst, self._traits.has_unweighted_draws)
 
     def _bounded(self, above: Quantity, below: Quantity = ONE) -> Estimate:
         # A range that was only seen is no true bound.
@@ -298,13 +307,16 @@ class Measures:
             for name in extras_among(self.real)
         }
 
-    def is_unsettled(self) -> Bool[np.ndarray, " rows"]:
-        """Say whether the throughput or an extra still changes in time."""
-        if not (self._traits.has_memory or self.features.is_measured):  # it starts from its stationary law
-            return np.zeros(len(self.alpha), bool)
-        return self.tally.has_drifted(
-            [self.linearised(name) for name in ("throughput", *extras_among(self.real))]
-        )
+    def settling(self) -> Int[np.ndarray, " rows"]:
+        """Give each row its `Settling`, from all its measured columns."""
+        has_memory = self._traits.has_memory
+        # Our own fading starts from its stationary law.
+        if not isinstance(self.tally, ChainTally) or not (has_memory or self.features.is_measured):
+            return np.full(len(self.alpha), Settling.SETTLED)
+        if has_memory and self.features.is_too_short:
+            return np.full(len(self.alpha), Settling.UNTESTED)
+        columns = dict.fromkeys([*METRICS, *self.int_places, *self.real])
+        return settling(self.tally, list(map(self.linearised, columns)))
 
     @property
     def outages(self) -> dict[str, int]:

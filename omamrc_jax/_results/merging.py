@@ -11,7 +11,7 @@ from .._scenario.scenario import describe
 from .._statistics.counts import PointCounts, pool
 from .identity import differences, incomparable, joint_versions, warn_of_callbacks, warn_of_incomparable
 from .measures import essential
-from .record import Record, places
+from .record import Record
 from .result import Result, as_result, record_of, result_of
 
 
@@ -21,6 +21,10 @@ def _measured(counts: PointCounts) -> list[set[str]]:
 
 def _check(name: str, record: Record, first_name: str, first: Record) -> None:
     scenario = record.scenario
+    if (record.is_history, record.frame) != (first.is_history, first.frame):
+        raise InputError(
+            f"merge: {name} and {first_name} differ in their parts; merge first, then call history"
+        )
     if changes := differences(record, first, ("seed", "frames", "compare_to")):
         raise InputError(f"merge: {name} is not the scenario of {first_name}: {'; '.join(changes)}")
     warn_of_incomparable(f"merge: {name}", incomparable(record, first))
@@ -28,7 +32,7 @@ def _check(name: str, record: Record, first_name: str, first: Record) -> None:
         raise InputError(f"merge: {name} played given channels, which another seed would only play again")
     if varied := {"seed", "frames"} & varied_names(scenario.vary):
         raise InputError(f"merge: {name} varies {varied.pop()}, so its rows cannot be pooled")
-    if len(record.points) < len(places(scenario)):
+    if len(record.points) < len(record.places):
         raise InputError(f"merge: {name} was stopped before its rates were chosen; resume it first")
     for ours, theirs in zip(record.grid, first.grid, strict=True):
         if _measured(ours.counts) != _measured(theirs.counts):
@@ -87,5 +91,7 @@ def merge(results: Iterable[Result | PathLike]) -> Result:
             joint_versions(run.versions for run in runs),
             tuple(seeds) if len(seeds) > 1 else (),
             runs[0].selected,
+            runs[0].is_history,
+            runs[0].frame,
         )
     )

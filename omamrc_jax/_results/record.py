@@ -6,19 +6,22 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
+from itertools import product
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
+from .._scenario.chains import chain_shape
 from .._scenario.keys import per_source, round_length
 from .._scenario.links import powers_db
 from .._scenario.rules import baseline
 from .._scenario.scenario import Scenario, to_json, variants
 from .._statistics.counts import PointCounts, is_milestone
 from .._statistics.estimates import Estimate
+from .._statistics.settling import Settling
 from .._statistics.tally import Tally, joined
-from .columns import Column, Kind, Role, Row, key_column, with_interval
+from .columns import FRAME, Column, Kind, Role, Row, key_column, with_interval
 from .measures import Features, Measures, extras_among
 from .schema import Origin, Schema
 
@@ -43,12 +46,24 @@ def uncollected() -> Iterator[None]:
             gc.enable()
 
 
-def places(scenario: Scenario) -> list[tuple[Scenario, Row]]:
-    """Return each point of the grid, the SNR changing fastest, as its single run and its naming columns."""
+def places(
+    scenario: Scenario, is_history: bool = False, frame: int | None = None
+) -> list[tuple[Scenario, Row]]:
+    """Return each point of the grid, the SNR changing fastest, as its single run and its naming columns.
+
+    In a history each point stands once for each part of its chains, or for the one that ends at `frame`.
+    """
+
+    def parts(single: Scenario) -> list[Row]:
+        if not is_history:
+            return [{}]
+        shape = chain_shape(single)
+        return [{FRAME: part.stop} for part in (shape.parts if shape else ()) if frame in (None, part.stop)]
+
     return [
-        (single, {"snr_db": snr_db} | columns)
+        (single, {"snr_db": snr_db} | columns | part)
         for columns, single in variants(scenario)
-        for snr_db in single.snr_db
+        for snr_db, part in product(single.snr_db, parts(single))
     ]
 
 
@@ -149,6 +164,8 @@ class Record:
         versions: The versions of the software, and the device.
         merged_seeds: The seeds of the runs that were pooled, if several were.
         selected: The strategies that `select` kept, if it left any out.
+        is_history: Whether the points are the parts of the chains.
+        frame: The last frame of the one part that `select` kept, if it left the others out.
     """
 
     scenario: Scenario
@@ -157,6 +174,17 @@ class Record:
     versions: dict[str, str]
     merged_seeds: tuple[int, ...] = ()
     selected: tuple[str, ...] = ()
+    is_history: bool = False
+    frame: int | None = None
+
+    @property
+    def keys(self) -> list[str]:
+        """The columns that name a point, besides the SNR."""
+        return [*(self.scenario.vary or ()), *[FRAME] * self.is_history]
+
+    @property
+    def places(self) -> list[tuple[Scenario, Row]]:
+        return places(self.scenario, self.is_history, self.frame)
 
     @cached_property
     def schema(self) -> Schema:
@@ -185,7 +213,7 @@ class Record:
             for name in extras_among(float_features)
         }
         kinds |= {name: Kind.DECAYING if each.decays else Kind.FORMULA for name, each in derived.items()}
-        columns = [key_column(name, place[name]) for name in self.scenario.vary or ()]
+        columns = [key_column(name, place[name]) for name in self.keys]
         columns += [Column(name, Role.ESTIMATE, kind) for name, kind in kinds.items()]
         return Origin(
             tuple(columns),
@@ -205,9 +233,7 @@ class Record:
 
     @cached_property
     def grid(self) -> list[GridPoint]:
-        return [
-            GridPoint(*place, point) for place, point in zip(places(self.scenario), self.points, strict=False)
-        ]
+        return [GridPoint(*place, point) for place, point in zip(self.places, self.points, strict=False)]
 
     @uncollected()
     def rows(self) -> list[Row]:
@@ -228,6 +254,8 @@ class Record:
         for where, [measured] in measures(self.grid, [scheme], None, stacked):
             points = [self.grid[at] for at in where]
             columns = measured.columns()
+            if self.is_history and "frames" in self.keys:  # it must still name the run
+                columns["frames"] = np.array([point.place["frames"] for point in points])
             _fill((rows[at] for at in where), columns)
             verdicts.append((where, self._verdicts(points, measured, columns)))
         for row, point in zip(rows, self.grid, strict=True):
@@ -258,7 +286,9 @@ class Record:
     def _verdicts(
         self, grid: Sequence[GridPoint], measured: Measures, columns: dict[str, Any]
     ) -> dict[str, Any]:
-        """Return the columns `stopped` and `status`."""
+        """Return the columns `stopped` and `status`. A part's mean claims to be no more than that."""
+        if self.is_history:
+            return {"status": np.full(len(grid), "ok")}
         is_whole = measured.tally.frames >= [point.scenario.frames for point in grid]
         stopped = np.where(is_whole, "frames", "interrupted")
         if (precision := np.array([point.scenario.precision or 0 for point in grid])).any():
@@ -278,7 +308,7 @@ class Record:
         return {
             "stopped": stopped,
             "status": np.select(
-                [measured.is_unsettled(), is_over, measured.has_reliable_weights()],
+                [measured.settling() != Settling.SETTLED, is_over, measured.has_reliable_weights()],
                 ["unsettled", "over-limit", "ok"],
                 "unreliable",
             ),

@@ -22,6 +22,7 @@ from .analysis.averaging import across
 from .analysis.combinations import differences
 from .analysis.derived import RowFunction, with_derived
 from .analysis.gap import gap_closed
+from .analysis.history import history_of
 from .columns import Curve, Kind, Role, Row, as_curve, check_name, header_of, numbered, with_interval
 from .formats import averaged_json
 from .formats.latex import write_latex
@@ -148,6 +149,27 @@ class Result:
         rows, schema = across(self.rows, schema_of(self), key, quantile)
         return _Averaged(rows, None, schema)
 
+    def history(self) -> Result:
+        """Return the mean of each column over each part of the chains, from their first frame to their last.
+
+        The warm-up is cut into up to 4 parts, and the counted frames into up to 20.
+
+        Returns:
+            A result with a row for each part of each row. Its key `frame` is the number of the part's last
+            frame, from 1. The intervals come from the spread between the chains.
+
+        Raises:
+            InputError: If the run had no chains, or the result is from CSV or from before version 0.6.
+
+        Examples:
+            >>> chains = omamrc.simulate(scenario.replace(snr_db=0, chain_length=100, warm_up=40))
+            >>> chains.history().curve("strategy2")["frame"][:6].tolist()
+            [10, 20, 30, 40, 45, 50]
+        """
+        record = record_of(self, "a history")
+        _warn_of_edits("history", self, record)
+        return result_of(history_of(record))
+
     def difference(self, first: str, second: str, metric: str = "throughput") -> Curve:
         """Subtract one strategy's metric from another's on the same frames, with a paired 95% interval.
 
@@ -197,11 +219,10 @@ class Result:
             0.4
         """
         record = record_of(self, "a derived column")
-        if record.rows() != self.rows:
-            warn("derive: uses the run's own rows, and leaves out the changes that were made to them")
+        _warn_of_edits("derive", self, record)
         for name, function in functions.items():
             check_name("derive", name)
-            if name in (record.scenario.vary or ()) or any(
+            if name in record.keys or any(
                 name in essential(float_features)
                 for point in record.points
                 for float_features in point.float_features
@@ -375,15 +396,18 @@ def band(result: Result, name: CurveName, metric: str) -> readings.Band:
     return readings.band_of(curve_rows(result, name), schema_of(result), metric)
 
 
+def _warn_of_edits(subject: str, result: Result, record: Record) -> None:
+    if record.rows() != result.rows:
+        warn(f"{subject}: uses the run's own rows, and leaves out the changes that were made to them")
+
+
 def _scheme(record: Record, strategy: str) -> int:
     known = list(record.scenario.strategies)
     return known.index(parsed("strategy", names.resolve, strategy, known))
 
 
 def _along_the_grid(record: Record, name: str, estimates: Mapping[int, Estimate]) -> Curve:
-    empty = dict.fromkeys(
-        ["snr_db", *(record.scenario.vary or ()), name, f"{name}_low", f"{name}_high"], np.zeros(0)
-    )
+    empty = dict.fromkeys(["snr_db", *record.keys, name, f"{name}_low", f"{name}_high"], np.zeros(0))
     return (
         as_curve([record.grid[at].place | with_interval(name, estimates[at]) for at in sorted(estimates)])
         or empty

@@ -13,7 +13,7 @@ from .._scenario import parsing
 from .._scenario.grid import column_value
 from .._scenario.scenario import variants
 from . import identity
-from .columns import Role, Row, column_named, shown
+from .columns import FRAME, Role, Row, column_named, shown
 from .record import Record
 from .schema import Schema
 
@@ -57,7 +57,7 @@ def narrowed(record: Record, chosen: Mapping[str, Any]) -> Record | None:
     """Return the record of the rows that have the `chosen` values; None if a user's edit made those."""
     scenario = record.scenario
     grid = scenario.vary or {}
-    if not set(chosen) <= {"strategy", "snr_db", *grid}:
+    if not set(chosen) <= {"strategy", "snr_db", *record.keys}:
         return None
     selected = (chosen["strategy"],) if "strategy" in chosen else record.selected
     wanted = {column: value for column, value in chosen.items() if column != "strategy"}
@@ -79,4 +79,5 @@ def narrowed(record: Record, chosen: Mapping[str, Any]) -> Record | None:
         points=tuple(point.counts for point in record.grid if agrees(point.place, place)),
         fingerprints=identity.narrowed(record.fingerprints, is_kept),
         selected=selected,
+        frame=place.get(FRAME, record.frame),
     )

@@ -49,6 +49,8 @@ def resume(path: PathLike, saved: Record, fresh: Record, blanks: Sequence[PointC
         raise InputError(
             f"checkpoint: {path} is a merged result, which cannot be resumed; merge a new run into it"
         )
+    if saved.is_history:
+        raise InputError(f"checkpoint: {path} is a history, which cannot be resumed; give the result itself")
     if changes := differences(saved, fresh, _MAY_CHANGE):
         raise InputError(f"checkpoint: {path} is from another scenario: {'; '.join(changes)}")
     for point in replace(fresh, points=saved.points).grid:

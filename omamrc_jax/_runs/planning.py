@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
 from math import inf
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._assembly.assembly import Assembly
-from .._assembly.rate_plans import RatePlan
+from .._assembly.rate_plans import FEWEST_OUTAGES, RatePlan
 from .._engine.counter import Counter
 from .._model.sampling.draws import Stream
 from .._results.measures import Measures
@@ -78,14 +78,16 @@ class Planner:
             )
             # The top of the interval must fit, so that the limit also holds on other frames.
             limits = zip(measured.named("outage_").values(), self.plan.max_outage or (), strict=False)
-            excess = sum(
-                (np.log(np.maximum(measured.chance(at).high / limit, 1)) for at, limit in limits),
-                np.zeros(len(tried)),
-            )
+            excess = np.zeros(len(tried))
+            for at, limit in limits:
+                # A burst that no chain met must not rule out every rate, if the chains are few.
+                burst = np.minimum(measured.burst, np.maximum(tally.frames * limit / FEWEST_OUTAGES, 1))
+                excess += np.log(np.maximum(tally.chance(at, burst).high / limit, 1))
             merits = np.stack([-excess, measured.linearised("throughput").value], axis=1).reshape(
                 -1, len(candidates), 2
             )
-            return [dict(zip(candidates, map(tuple, point), strict=True)) for point in merits.tolist()]
+            table: Any = merits.tolist()
+            return [dict(zip(candidates, map(tuple, point), strict=True)) for point in table]
 
         return list(map(tables, schemes))
 

@@ -19,7 +19,6 @@ from .._engine.programs import chosen_program
 from .._errors import InputError, warn
 from .._files import PathLike
 from .._forks import check_not_forked
-from .._results.columns import Row
 from .._results.formats.result_json import write_json
 from .._results.identity import listed
 from .._results.record import Record
@@ -30,13 +29,13 @@ from .._scenario.scenario import (
     Scenario,
     as_data,
     check_is_single,
-    describe,
     variants,
     without_idle_inheritance,
 )
 from .._statistics.counts import PointCounts
 from .._xla import devices
 from .._xla.compilation import kernels_at_hand
+from .advice import warn_of_statuses
 from .checkpoint import read_checkpoint, resume, saved_on_sigterm
 from .cluster import check_agreement
 from .planning import Planner, points_at_once
@@ -44,21 +43,6 @@ from .progress import progress_bar
 from .sweep import Sweep
 
 _CHECKPOINT_SECONDS = 2.0
-
-_WARNINGS = {
-    "infeasible": "no rates keep within max_outage",
-    "over-limit": "the chosen rates break max_outage on the reported frames; raise planning_frames",
-    "unsettled": (
-        "the two halves of the chains differ, so the numbers are no long-run means, and their intervals do "
-        "not hold. Raise warm_up; if that never helps, something grows without bound, as an overloaded "
-        "queue does"
-    ),
-    "unreliable": (
-        "an outage rests on too few or too uneven importance weights, and may be far too low, so the top "
-        "of its interval is only a bound. If 10 times the frames do not clear this, the mixture misses its "
-        "cause: use the lower SNRs whose status is ok, and extend them by their diversity_order"
-    ),
-}
 
 
 def _versions() -> dict[str, str]:
@@ -149,30 +133,8 @@ class Simulation:
             self._count(progress)
         finally:
             self.save_checkpoint()
-        result = self.result()
-        for status, message in _WARNINGS.items():
-            if rows := [row for row in result.rows if row["status"] == status]:
-                place = [f"{rows[0]['strategy']} at {rows[0]['snr_db']:g} dB"]
-                place += [describe({name: rows[0][name]}) for name in self.record.scenario.vary or ()]
-                more = f" and {len(rows) - 1} more (status {status})" if rows[1:] else ""
-                warn(f"{', '.join(place)}{more}: {message}{self._unweighted_draws(rows, status)}")
-        return result
-
-    def _unweighted_draws(self, rows: list[Row], status: str) -> str:
-        """Return the end of a warning about rows whose functions draw numbers that no weight steers."""
-        drawing = {
-            name
-            for point in self._points
-            for name, traits in zip(point.assembly.schemes, point.assembly.features.traits, strict=False)
-            if traits.has_unweighted_draws
-        }
-        names = sorted(drawing.intersection(row["strategy"] for row in rows))
-        if status != "unreliable" or not names:
-            return ""
-        return (
-            f". Importance sampling cannot steer the random numbers that {', '.join(names)} draws from its "
-            "key, so it may miss a rare event among them; use plain sampling"
-        )
+        warn_of_statuses(self.record)
+        return self.result()
 
     def result(self) -> Result:
         return result_of(self.record)

@@ -94,7 +94,7 @@ class Sweep:
         """The counter of link adaptation, whose kernels do not depend on the frames that are reported."""
         plans = [each.plan for each in self._assemblies if each.plan]
         return counter_of(
-            self._workload,
+            replace(self.assembly, keeps_history=False).workload(),
             self._played(max(plan.frames * min(plan.combinations, 256) for plan in plans)),
         )
 

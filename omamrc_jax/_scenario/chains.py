@@ -1,39 +1,35 @@
 """The sizes of a scenario's chains, and the keys that they go with."""
 
-from typing import NamedTuple
-
 from .. import _names as names
 from .._errors import InputError
+from .._statistics.windows import ChainShape
 from .keys import Keys
 
 FEWEST_CHAINS = 16  # whose spread gives an interval that holds
+_SHORTEST_TESTED = 10  # frames, whose default warm-up has two halves
 _MOST_CHAINS = 10**9
-
-
-class ChainShape(NamedTuple):
-    """The `length` of a chain's counted part, and the frames of its `warm_up`."""
-
-    length: int
-    warm_up: int
-
-    @property
-    def span(self) -> int:
-        """All the frames that a chain plays."""
-        return self.warm_up + self.length
-
-    def frames_in(self, samples: int) -> int:
-        """Count the frames that count, when a trace of so many `samples` is cut into whole chains."""
-        return samples // self.span * self.length
 
 
 def chain_shape(keys: Keys) -> ChainShape | None:
     """Return the shape of the chains, if there are any."""
-    if keys.chain_length is None:
-        return None
+    return None if keys.chain_length is None else shape_with_length(keys, keys.chain_length)
+
+
+def shape_with_length(keys: Keys, length: int) -> ChainShape:
+    """Return the shape that the chains would have with this `length`."""
     # A measured trace needs no time to settle, so only a memory may cost some of its samples.
     is_settled = keys.channels is not None and not _with_memory(keys)
-    default = 0 if is_settled else keys.chain_length // 5
-    return ChainShape(keys.chain_length, default if keys.warm_up is None else keys.warm_up)
+    default = 0 if is_settled else length // 5
+    return ChainShape(length, default if keys.warm_up is None else keys.warm_up)
+
+
+def is_too_short(keys: Keys) -> bool:
+    """Say whether the chains cannot show that a memory has settled, or have no warm-up worth the name."""
+    if keys.chain_length is None:
+        return False
+    return (
+        keys.chain_length < _SHORTEST_TESTED if keys.warm_up is None else keys.chain_length + keys.warm_up < 2
+    )
 
 
 def counted_frames(keys: Keys) -> int:
@@ -77,8 +73,10 @@ def check_count(keys: Keys) -> None:
     if chains > _MOST_CHAINS:
         raise InputError(f"{found}, and the limit is {_MOST_CHAINS:,}; raise chain_length")
     if chains < FEWEST_CHAINS:
+        shorter = keys.frames // FEWEST_CHAINS
         raise InputError(
             f"{found}, and an interval needs {FEWEST_CHAINS}; raise frames to "
-            f"{FEWEST_CHAINS * keys.chain_length:,}, or lower chain_length to "
-            f"{max(keys.frames // FEWEST_CHAINS, 1):,}"
+            f"{FEWEST_CHAINS * keys.chain_length:,}"
+            + f", or lower chain_length to {shorter:,}"
+            * bool(shorter)
         )

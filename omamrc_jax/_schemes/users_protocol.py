@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, UInt32
 
-from .._engine.interface import Memory, Preparation, Score, Tuning
+from .._engine.interface import Fault, Memories, Memory, Preparation, Score, Tuning
 from .._model.channel import Draws
 from .._model.network import Setting
 from .._model.outcome import Outcome
@@ -20,6 +21,7 @@ from .._statistics.counts import Traits
 from .._user.functions import UserFunction
 from .._user.parts import Parts
 from .._user.protocols import ProtocolFunction, as_traced
+from .memory_faults import rounding, spoiling
 from .scheme import Scheme, score_of
 
 
@@ -51,7 +53,22 @@ class UsersProtocol(Scheme):
     @property
     def memory(self) -> Memory | None:
         first = self.function.first_memory
-        return Memory(self.first_memory, first.trace.graph.outputs[0].size) if first else None
+        if first is None:
+            return None
+        return Memory(self.first_memory, first.trace.graph.outputs[0].size, self.inspect, self.probe)
+
+    def _located(self, faults: Iterable[Fault]) -> set[Fault]:
+        return {fault._replace(text=fault.text + self.function.place) for fault in faults}
+
+    def inspect(self, first: Memories, before: Memories, after: Memories) -> set[Fault]:
+        assert self.function.layout
+        return self._located(spoiling(self.function.layout, first, before, after))
+
+    def probe(
+        self, before: Memories, after: Memories, steps: int, step: Callable[[Memories], Memories]
+    ) -> set[Fault]:
+        assert self.function.layout
+        return self._located(rounding(self.function.layout, before, after, steps, step))
 
     def first_memory(self, parameters: PyTree, setting: Setting, draws: Draws) -> UInt32[Array, " words"]:
         """Make the memory that a chain starts with."""

@@ -1,31 +1,42 @@
-"""The sums over chains, and the intervals and the test of settling that follow from their spread."""
+"""The sums over chains, and the intervals that follow from their spread."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, ClassVar, cast
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int, Shaped
 
-from .estimates import ONE, Estimate, Linearised, Quantity, Values
+from .estimates import ONE, TAIL, Estimate, Linearised, Quantity, Values
 from .tally import Tally
+from .windows import ChainShape, Contrasts
 
 CHAIN_GROUP = 256  # chains, whose sums are rounded together
 
-_FALSE_ALARMS = 5e-5  # the chance that a settled row is called unsettled
-_FEW_EVENTS = 4  # after which an unseen burst counts half, on a log scale
-_SKEW = 2.5  # times that of counted events, as the tails of queues and bursts are longer
-_ROUNDING = 1e-6  # of float32 numbers
+
+def _total(segments: Shaped[np.ndarray, "segments *sums"]) -> Shaped[np.ndarray, "*sums"]:
+    return segments[0] if len(segments) == 1 else segments.sum(axis=0, dtype=segments.dtype)
 
 
-def _outer_sums(
-    vectors: Float[np.ndarray, "rows features chains"],
-) -> Float[np.ndarray, "rows features+1 features+1"]:
-    with_one = np.concatenate([np.ones_like(vectors[:, :1]), vectors], axis=1)
-    return np.einsum("ric,rjc->rij", with_one, with_one)  # not by BLAS, where other features move a digit
+def _products(
+    vectors: Float[np.ndarray, "*rows features chains"],
+) -> Float[np.ndarray, "*rows features features"]:
+    """Return Σ x·xᵀ. It is not taken by BLAS, where other features would move a digit."""
+    size = vectors.shape[-2]
+    found = np.empty((*vectors.shape[:-1], size))
+    for at in range(size):
+        row = np.einsum("...c,...jc->...j", vectors[..., at, :], vectors[..., at:, :])
+        found[..., at, at:] = found[..., at:, at] = row
+    return found
+
+
+def drifts_of_halves(
+    halves: Float[np.ndarray, "*rows features features"],
+) -> Float[np.ndarray, "*rows contrasts+1 features features"]:
+    """Return the `drifts` of chains that a release before 0.6 played, which compared only their halves."""
+    return np.stack([*[np.zeros_like(halves)] * len(Contrasts._fields), halves], axis=-3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,47 +46,90 @@ class ChainTally(Tally):
     `products` is the whole matrix. `counts` has only the row of the 1, which is summed over the frames.
 
     Attributes:
-        drifts: The same matrix for each chain's second half less its first.
+        drifts: The same matrix for each of the `Contrasts`. A last one is for the second half of the counted
+            frames less the first, and holds only the chains of earlier releases.
+        history: The tallies of the parts of the chains, along a further axis; None if they were not kept.
     """
 
-    drifts: Float[np.ndarray, "*rows features features"] | None = None
+    drifts: Float[np.ndarray, "*rows contrasts+1 features features"] | None = None
+    history: ChainTally | None = None
 
     has_all_products: ClassVar[bool] = True
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "history" not in state:  # the pickle of an earlier release
+            state = state | {"drifts": drifts_of_halves(state["drifts"])}
+        super().__setstate__(state)
 
     @classmethod
     def of(
         cls,
-        integers: Int[np.ndarray, "2 rows whole chains"],
-        floats: Float[np.ndarray, "2 rows reals chains"],
-        extrema: Float[np.ndarray, "2 rows 2 reals chains"],
-        length: int,
+        shape: ChainShape,
+        integers: Int[np.ndarray, "segments rows whole chains"],
+        floats: Float[np.ndarray, "segments rows reals chains"],
+        extrema: Float[np.ndarray, "segments rows 2 reals"],
+        keeps_history: bool = True,
     ) -> ChainTally:
-        """Tally chains of this `length`, from the sums and the extrema of their two halves."""
+        """Tally chains of this `shape`, from the sums and the extrema of their segments."""
         _, rows, whole, chains = integers.shape
-        counts = np.c_[np.full(rows, chains * length), integers.sum(axis=(0, -1), dtype=np.int64)]
-        first, second = np.concatenate([integers, floats], axis=2)
-        means = (first + second) / length
-        offsets = means[:, whole:, 0].copy()
-        means[:, whole:] -= offsets[..., None]
-        half = length // 2
-        drifts = second / (length - half) - first / half if half else 0 * means
-        tally = cls(counts[:, None], _outer_sums(means), drifts=_outer_sums(drifts))
-        if not offsets.size:
-            return tally
-        return replace(tally, extrema=extrema.max(axis=(0, -1)).astype(float), offsets=offsets)
+        first_real = 1 + whole
+
+        def sums(windows: Sequence[range]) -> Float[np.ndarray, "windows rows features chains"]:
+            found = np.empty((len(windows), rows, first_real + floats.shape[2], chains))
+            found[:, :, 0] = 1
+            for window, places in zip(found, map(shape.segments_of, windows), strict=True):
+                window[:, 1:first_real] = _total(integers[places])
+                window[:, first_real:] = _total(floats[places])
+            return found
+
+        def tallied(windows: Sequence[range]) -> ChainTally:
+            lengths = np.array(list(map(len, windows)))
+            vectors = sums(windows)
+            counts = vectors[:, :, None, :first_real].sum(axis=-1).astype(np.int64)
+            counts[:, :, 0, 0] *= lengths[:, None]
+            vectors[:, :, 1:] /= lengths[:, None, None, None]
+            offsets = vectors[:, :, first_real:, 0].copy()
+            vectors[:, :, first_real:] -= offsets[..., None]
+            fields: list[Any] = [counts, _products(vectors)]
+            if offsets.size:
+                greatest = [extrema[places].max(axis=0) for places in map(shape.segments_of, windows)]
+                fields += [np.array(greatest, float), offsets]
+            return cls(*(field.swapaxes(0, 1) for field in fields))
+
+        def scaled_means(windows: Sequence[range]) -> Float[np.ndarray, "windows rows features chains"]:
+            vectors = sums(windows)
+            vectors[:, :, 1:] *= np.divide(factors, [len(each) or np.inf for each in windows])[
+                :, None, None, None
+            ]
+            return vectors
+
+        early, late, factors = zip(*shape.contrasts, strict=True)
+        changes = scaled_means(late)
+        changes[:, :, 1:] -= scaled_means(early)[:, :, 1:]
+        products = _products(changes)
+        drifts = np.stack([*products, np.zeros_like(products[0])], axis=1)
+        history = tallied(shape.parts) if keeps_history else None
+        return replace(tallied([shape.counted])[:, 0], drifts=drifts, history=history)
 
     def __add__(self, other: Tally) -> ChainTally:
-        assert isinstance(other, ChainTally) and self.drifts is not None
-        return replace(super().__add__(other), drifts=self.drifts + other.drifts)
+        assert isinstance(other, ChainTally)
+        return replace(
+            super().__add__(other),
+            drifts=None if self.drifts is None else self.drifts + other.drifts,
+            history=self.history and other.history and self.history + other.history,
+        )
 
     @property
     def parts(self) -> tuple[Any, ...]:
-        return (*super().parts, self.drifts)
+        return (*super().parts, self.drifts, self.history)
 
-    def with_float_features(self, order: Sequence[int]) -> Tally:
+    def with_float_features(self, order: Sequence[int]) -> ChainTally:
         features = np.r_[: self.counts.shape[-1], self.counts.shape[-1] + np.array(order, int)]
-        drifts = cast(np.ndarray, self.drifts)[..., features, :][..., features]
-        return replace(cast(ChainTally, super().with_float_features(order)), drifts=drifts)
+        return replace(
+            cast(ChainTally, super().with_float_features(order)),
+            drifts=None if self.drifts is None else self.drifts[..., features, :][..., features],
+            history=self.history and self.history.with_float_features(order),
+        )
 
     @property
     def samples(self) -> Any:
@@ -97,68 +151,68 @@ class ChainTally(Tally):
         mean = self.mean_of_flag(feature, np.inf, has_unweighted_draws=False)
         return self.interval(mean._replace(burst=burst)).clipped(0, 1)
 
-    def interval(self, estimate: Linearised) -> Estimate:
-        value, slopes, down, up, burst = estimate
-        variance = np.maximum(self.covariance(estimate, estimate), 0)
-        towards = partial(self.reach, variance, self.event_size(slopes), burst=burst)
-        return Estimate(value, value - towards(down, up), value + towards(up, down))
+    def variance(self, estimate: Linearised) -> Float[np.ndarray, " rows"]:
+        """Return the sample variance of the chains' effects on an estimate."""
+        return np.maximum(self.covariance(estimate, estimate), 0) * self.samples / self._freedom
 
-    def event_size(self, slopes: Mapping[int, Any]) -> Float[np.ndarray, " rows"]:
+    @property
+    def _freedom(self) -> Float[np.ndarray, " rows"]:
+        return np.maximum(self.samples - 1, 1)
+
+    def interval(self, estimate: Linearised) -> Estimate:
+        """Return the score interval: Wilson's, with one sample for each chain and Student's quantile t.
+
+        An end lies at the distance r for which n·r² = t²·(s² + c·r). Here s² is the variance of the n
+        chains, and c is the rate at which it would grow if the mean moved towards that end.
+        """
+        from scipy.special import stdtrit  # slow to import
+
+        chains = self.samples
+        squared = stdtrit(self._freedom, 1 - TAIL) ** 2
+        variance = self.variance(estimate)
+
+        def reach(towards: Linearised) -> Float[np.ndarray, " rows"]:
+            growth = self._skew(towards, variance) + self._unseen_burst(towards, variance)
+            linear = squared * np.minimum(growth, towards.up)
+            root = np.sqrt(linear**2 + 4 * chains * squared * variance)
+            return (towards.up > 0) * (linear + root) / (2 * chains)
+
+        value = estimate.value
+        return Estimate(value, value - reach(estimate.scaled(-1)), value + reach(estimate))
+
+    def _skew(self, estimate: Linearised, variance: Values) -> Float[np.ndarray, " rows"]:
+        """Return the growth of the `variance` upwards, as for a gamma law that starts at the nearest bound.
+
+        A difference may be 0 in most chains, so 0 counts as its bound. It is no more skewed than its terms.
+        """
+
+        def from_bound(distance: Values) -> Values:
+            return 2 * variance / np.where(distance > 0, distance, np.inf)
+
+        skew = np.maximum(from_bound(estimate.down) - from_bound(estimate.up), 0)
+        if not estimate.terms:
+            return skew
+        both_ways = [term.scaled(sign) for term in estimate.terms for sign in (1, -1)]
+        of_terms = np.max([self._skew(term, self.variance(term)) for term in both_ways], axis=0)
+        return np.maximum(skew, np.minimum(from_bound(estimate.value), of_terms))
+
+    def _unseen_burst(self, estimate: Linearised, variance: Values) -> Float[np.ndarray, " rows"]:
+        """Return the effect on a chain of one more event. It is the longest burst if none has been seen.
+
+        Its size is the geometric mean over that burst and the events of one frame that the `variance` shows.
+        """
+        length = self.frames / self.samples
+        event = self._event_size(estimate.slopes)
+        event = np.where(event > 0, event, 1)
+        events = self.samples * variance * (length / event) ** 2
+        jump = np.where(estimate.up > 0, estimate.up, 1)
+        share = 1 / (1 + events)
+        return (jump * estimate.burst) ** share * np.minimum(event, jump) ** (1 - share) / length
+
+    def _event_size(self, slopes: Mapping[int, Any]) -> Float[np.ndarray, " rows"]:
         """Return the greatest effect that a change in one feature of one frame has on an estimate."""
         whole = self.counts.shape[-1]
         spans = np.ones((len(self.counts), self.sums.shape[-1]))
         if self.extrema is not None:
             spans[:, whole:] = self.extrema.sum(axis=1)
         return np.max([np.abs(slope) * spans[:, at] * bool(at) for at, slope in slopes.items()], axis=0)
-
-    def reach(
-        self, variance: Any, event: Any, jump: Any, room: Any, burst: Any
-    ) -> Float[np.ndarray, " rows"]:
-        """Return the distance from an estimate to one end of its 95% interval.
-
-        It is Student's, widened as Wilson's is for a chain of a kind that the sample missed. While few events
-        have been seen, that chain may hold the longest burst of the worst frames. Later it holds one more
-        event, or is as far off as the skew of the chains suggests.
-
-        Args:
-            variance: The variance of the chains' effects on the estimate.
-            event: The `event_size` of the estimate.
-            jump: The furthest that one frame's effect can lie towards this end.
-            room: The furthest that it can lie the other way. Little room makes the effects skewed.
-            burst: The most frames that an event may last.
-        """
-        from scipy.special import stdtrit  # slow to import
-
-        chains = self.samples
-        length = self.frames / chains
-        freedom = np.maximum(chains - 1, 1)
-        variance = variance * chains / freedom
-        worst = np.where(jump > 0, jump, 1)
-        event = np.where(event > 0, event, worst)
-        events = chains * variance * (length / event) ** 2
-        doubt = 1 / (1 + (events / _FEW_EVENTS) ** 2)
-        unseen = (worst * burst) ** doubt * np.minimum(event, worst) ** (1 - doubt) / length
-        skew = variance / np.where(room > 0, room, np.inf) - variance / worst
-        squared = stdtrit(freedom, 0.975) ** 2
-        linear = squared * np.minimum(unseen + np.maximum(skew / 2, _SKEW * skew), worst)
-        return (jump > 0) * (linear + np.sqrt(linear**2 + 4 * chains * squared * variance)) / (2 * chains)
-
-    def has_drifted(self, estimates: Sequence[Linearised]) -> Bool[np.ndarray, " rows"]:
-        return np.any([self._has_drifted(each, len(estimates)) for each in estimates], axis=0)
-
-    def _has_drifted(self, estimate: Linearised, tests: int) -> Bool[np.ndarray, " rows"]:
-        """Say whether one of so many `tests` finds the two halves of the chains to differ, by Student's t."""
-        from scipy.special import stdtrit  # slow to import
-
-        drifts = cast(np.ndarray, self.drifts)
-        chains = self.samples
-        terms = {at: slope for at, slope in estimate.slopes.items() if at}
-        span = estimate.down + estimate.up
-        mean = sum(slope * drifts[:, 0, at] for at, slope in terms.items()) / chains
-        square = sum(one * two * drifts[:, at, to] for at, one in terms.items() for to, two in terms.items())
-        freedom = np.maximum(chains - 1, 1)
-        error = np.sqrt(np.maximum(square / chains - mean**2, 0) / freedom)
-        # Chains that all run through one cycle differ by a frame of it, however long they are.
-        of_a_cycle = np.where(error <= _ROUNDING * np.abs(mean), 4 * span * chains / self.frames, 0)
-        limit = -stdtrit(freedom, _FALSE_ALARMS / 2 / tests) * error
-        return np.abs(mean) > limit + np.minimum(of_a_cycle, span / 4) + _ROUNDING * np.abs(estimate.value)

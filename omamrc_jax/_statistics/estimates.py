@@ -55,6 +55,7 @@ class Linearised(NamedTuple):
         down: The furthest that one frame's effect can lie below 0.
         up: The furthest that it can lie above.
         burst: In chains, the most frames that a rare event may last.
+        terms: The estimates of which it is the sum, if there are several.
     """
 
     value: Values
@@ -62,6 +63,7 @@ class Linearised(NamedTuple):
     down: Values
     up: Values
     burst: Values = 1
+    terms: tuple[Any, ...] = ()
 
     def scaled(self, factor: Values) -> Linearised:
         """Return `factor` times this estimate."""
@@ -71,6 +73,7 @@ class Linearised(NamedTuple):
             down=np.maximum(factor * self.down, -factor * self.up),
             up=np.maximum(factor * self.up, -factor * self.down),
             burst=self.burst,
+            terms=tuple(term.scaled(factor) for term in self.terms),
         )
 
     def plus(self, other: Linearised) -> Linearised:
@@ -88,6 +91,7 @@ class Linearised(NamedTuple):
             self.down + other.up,
             self.up + other.down,
             np.maximum(self.burst, other.burst),
+            (*(self.terms or [self]), *(other.terms or [other])),
         )
 
 

@@ -1,12 +1,14 @@
 """The mean and the quantiles of a population, from some of its members that are each known only roughly."""
 
-from collections import Counter
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
 from .estimates import TAIL, Estimate
+
+_ENOUGH_MEMBERS = 30  # effective ones, for a mean to be near normal
+_EVEN_SHARE = 0.4  # of a smaller sample; an exponential law has 0.5
 
 
 def mean_of(members: Float[np.ndarray, "members 3"], streams: Sequence[Hashable]) -> Estimate:
@@ -28,11 +30,29 @@ def mean_of(members: Float[np.ndarray, "members 3"], streams: Sequence[Hashable]
     spread = (quantile + np.maximum([-correction, correction], 0)) * deviation / np.sqrt(count)
 
     errors = np.abs(members[:, 1:] - values[:, None]) / count
-    groups = [errors[[each == stream for each in streams]] for stream in Counter(streams)]
-    alone = sum(group[0] ** 2 for group in groups if len(group) == 1)
-    shared = sum(group.sum(axis=0) ** 2 for group in groups if len(group) > 1)
+    numbers: dict[Hashable, int] = {}
+    groups = [numbers.setdefault(stream, len(numbers)) for stream in streams]
+    squares = np.transpose([np.bincount(groups, side) for side in errors.T]) ** 2
+    is_alone = np.bincount(groups) == 1
+    alone = squares[is_alone].sum(axis=0)
+    shared = squares[~is_alone].sum(axis=0)
     below, above = np.sqrt(np.maximum(spread**2, alone) + shared)
     return Estimate(mean, mean - below, mean + above)
+
+
+def rests_on_few(members: Float[np.ndarray, "members 3"]) -> bool:
+    """Say whether a few members carry the mean, by Kish's effective sample size of their values.
+
+    The sample has then likely missed larger ones, and no interval from it holds. Members that stand out by no
+    more than their own errors are no such sign.
+    """
+    sizes = np.abs(members[:, 0])
+    errors = np.abs(members[:, 1:] - members[:, :1])
+    inwards, outwards = np.where(members[:, :1] < 0, errors[:, ::-1], errors).T
+    if not (sizes - inwards).max() > np.median(sizes + outwards):
+        return False
+    sizes = sizes / sizes.max()
+    return sizes.sum() ** 2 / (sizes**2).sum() < min(_ENOUGH_MEMBERS, _EVEN_SHARE * len(sizes))
 
 
 def quantile_of(members: Float[np.ndarray, "members 3"], share: float) -> Estimate:

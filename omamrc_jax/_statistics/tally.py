@@ -175,16 +175,19 @@ class Tally:
         """Say whether the interval of a chance can be trusted, as it always can without weights."""
         return np.ones(len(self.counts), bool)
 
-    def has_drifted(self, estimates: Sequence[Linearised]) -> Bool[np.ndarray, " rows"]:
-        """Say whether any of these surely changes in time, which those of independent frames never do."""
-        return np.zeros(len(self.counts), bool)
-
 
 def joined(join: Callable[[Any], np.ndarray], tallies: Sequence[Tally]) -> Tally:
-    """Join tallies of one kind by `np.array`, which stacks them, or by `np.concatenate`."""
-    parts = zip(*(tally.parts for tally in tallies), strict=True)
-    arrays: Any = [None if part[0] is None else join(part) for part in parts]
-    return type(tallies[0])(*arrays)
+    """Join tallies of one kind by `np.array`, which stacks them, or by `np.concatenate`.
+
+    A field that one of them lacks is left out.
+    """
+
+    def of_field(each: Sequence[Any]) -> Any:
+        if any(one is None for one in each):
+            return None
+        return joined(join, each) if isinstance(each[0], Tally) else join(each)
+
+    return type(tallies[0])(*map(of_field, zip(*(tally.parts for tally in tallies), strict=True)))
 
 
 def weighted_median(

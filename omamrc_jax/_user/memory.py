@@ -2,27 +2,43 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree, UInt32
+from jaxtyping import Array, PyTree, Shaped, UInt32
 
 from .._errors import InputError
 from .._model.outcome import Outcome
 from .._xla.graphs.graph import is_key
+
+IN_64_BITS = "set JAX_ENABLE_X64=1 and start it as a 64-bit NumPy number"
+
+
+def _check_fits(name: str, given: Shaped[np.ndarray, "*shape"]) -> None:
+    """Refuse numbers that JAX would change by more than a rounding, when it narrows them to 32 bits."""
+    if given.dtype.kind not in "iuf":
+        return
+    narrow = np.dtype(jax.dtypes.canonicalize_dtype(given.dtype))
+    with np.errstate(over="ignore"):
+        kept = given.astype(narrow)
+    lost = given[np.isinf(kept) != np.isinf(given) if given.dtype.kind == "f" else kept != given]
+    if lost.size:
+        raise InputError(f"{name}: {lost[0]:,} does not fit in {narrow}; use larger units, or {IN_64_BITS}")
 
 
 def as_arrays(memory: PyTree) -> PyTree:
     """Return a memory with an array for each number."""
 
     def array(path: Any, leaf: object) -> Array:
+        name = f"memory{jax.tree_util.keystr(path)}"
         if not isinstance(leaf, int | float | complex | np.generic | np.ndarray | jax.Array):
-            name = jax.tree_util.keystr(path)
-            raise InputError(f"memory{name}: expected a number or an array, got {type(leaf).__name__}")
+            raise InputError(f"{name}: expected a number or an array, got {type(leaf).__name__}")
+        if type(leaf) in (int, float) or isinstance(leaf, np.generic | np.ndarray):
+            _check_fits(name, np.asarray(leaf))
         return jnp.asarray(leaf)
 
     return jax.tree.map_with_path(array, memory)
@@ -135,6 +151,17 @@ class MemoryLayout:
         return jnp.concatenate(words or [jnp.zeros(1, jnp.uint32)])
 
     def unpacked(self, words: UInt32[Array, " words"]) -> PyTree:
+        leaves = [_leaf(words[place], like) for place, like in zip(self.places, self.leaves, strict=True)]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    @cached_property
+    def places(self) -> list[slice]:
+        """The words of each array."""
         ends = np.cumsum([0, *(jax.eval_shape(_words, like).size for like in self.leaves)]).tolist()
-        parts = (words[start:stop] for start, stop in pairwise(ends))
-        return jax.tree.unflatten(self.structure, list(map(_leaf, parts, self.leaves)))
+        return list(map(slice, ends, ends[1:]))
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The name of each array, for messages."""
+        paths = jax.tree.leaves_with_path(jax.tree.unflatten(self.structure, self.leaves))
+        return [f"memory{jax.tree_util.keystr(path)}" for path, _ in paths]

@@ -41,6 +41,7 @@ class ProtocolFunction(SchemeFunction):
         usage: How it called the building blocks.
         reads_information: Whether its outcome depends on `frame.information`.
         first_memory: Makes the words of a chain's first memory from a frame; None if it has no memory.
+        layout: The arrays that those words stand for.
     """
 
     float_features: tuple[str, ...]
@@ -48,6 +49,7 @@ class ProtocolFunction(SchemeFunction):
     usage: Usage = field(compare=False, metadata=NOT_KEYED)
     reads_information: bool
     first_memory: UserFunction | None
+    layout: MemoryLayout | None = field(compare=False, metadata=NOT_KEYED)
 
     def __call__(self, *arguments: PyTree) -> tuple[Outcome, Memory]:
         frame, memory = arguments
@@ -195,6 +197,7 @@ def user_protocol(
             usage=usage,
             reads_information=reads(trace.graph, trials.is_field(arguments, "information")),
             first_memory=first_memory,
+            layout=layout,
         )
 
     return with_most_parameters(given, check)

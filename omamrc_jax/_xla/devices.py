@@ -1,6 +1,7 @@
 """The cores, devices and processes that share a run."""
 
 import os
+import pickle
 import re
 import socket
 from collections import deque
@@ -190,12 +191,18 @@ def gather(local: Shaped[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "processes
     return np.ascontiguousarray(shared).view(local.dtype).reshape(-1, *local.shape)
 
 
+def gather_objects(local: Value) -> list[Value]:
+    """Return every process's object."""
+    if jax.process_count() == 1:
+        return [local]
+    data = np.frombuffer(pickle.dumps(local), np.uint8)
+    lengths = gather(np.array([len(data)], np.int64))
+    return [pickle.loads(each.tobytes()) for each in gather(np.pad(data, (0, lengths.max() - len(data))))]
+
+
 def from_leader(text: str) -> str:
     """Return the leader's `text`, on every process."""
-    data = np.frombuffer(text.encode() or b"\0", np.uint8)
-    lengths = gather(np.array([len(data)], np.int64))
-    padded = np.pad(data, (0, lengths.max() - len(data)))
-    return gather(padded)[0].tobytes().rstrip(b"\0").decode()
+    return gather_objects(text)[0]
 
 
 def first_block(array: jax.Array) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 from functools import partial
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, stats
+from stored import aging
 from support import (
     DATA,
     ONE_LINK,
@@ -31,13 +33,6 @@ pytestmark = [
     pytest.mark.usefixtures("as_users_run"),
     pytest.mark.filterwarnings("error::omamrc_jax.SimulationWarning"),
 ]
-
-
-@omamrc.protocol(memory=0)
-def aging(frame, age):
-    """Its memory starts as an integer, and comes back as a float."""
-    is_lost = ~frame.state.decoded[0]
-    return frame.state.outcome(age=age, again=is_lost & (age > 0)), jnp.where(is_lost, age + 0.5, 0)
 
 
 def linked(protocol, **keys):
@@ -77,6 +72,33 @@ def test_correlated_samples_suggest_a_length_and_all_of_them_count():
     assert (row["frames"], row["common_outage"]) == (len(gains), pytest.approx(np.mean(gains < 1)))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"frames": 1000},
+        {"frames": 6000},
+        {"chain_length": 20, "warm_up": 200},
+        {"chain_length": 20, "strategies": [aging]},
+        {"rate_choices": [1, 2], "planning_frames": 3000},
+    ],
+)
+def test_the_length_that_a_warning_advises_is_accepted_and_ends_it(keys):
+    gains = np.random.default_rng(0).exponential(size=600).repeat(10)
+    keys = ONE_LINK | {"snr_db": 0, "channels": gains} | keys
+    with pytest.warns(omamrc.SimulationWarning) as caught:
+        run(**keys)
+    advised = re.findall(r"(\w+) = (\d+)", str(caught[0].message))
+    assert "chain_length" in dict(advised)
+    assert run(**keys | dict(advised)).rows[0]["status"] == "ok"
+
+
+def test_no_length_is_advised_where_none_would_help():
+    gains = np.random.default_rng(0).exponential(size=60).repeat(100)
+    with pytest.raises(omamrc.SimulationWarning, match="give more samples"):
+        run(**ONE_LINK, snr_db=0, channels=gains, chain_length=375)
+
+
 def two_failures(correlation):
     spread = (1 - correlation**2) / 2
     return integrate.quad(
@@ -110,6 +132,7 @@ def test_a_chain_starts_from_the_stationary_law_and_keeps_its_own_key(cpu_progra
         return frame.state.outcome(**extras, one=abs(memory["z"])), memory | {"z": memory["z"] * 1j}
 
     keys = {"fading": "rician", "rician_k": 2, "frame_correlation": 0.999, "chain_length": 2, "frames": 1e5}
+    keys["warm_up"] = 0
     [row] = omamrc.simulate(linked(placed, **keys)).rows
     assert_near(row, "common_outage", stats.ncx2.cdf(6, 2, 4))
     assert_near(row, "place", 0.5)
@@ -202,9 +225,52 @@ def test_what_has_not_settled_is_flagged():
         omamrc.SimulationWarning, match="draining at -10 dB, warm_up = 0 and 2 more.*Raise warm_up"
     ):
         result = omamrc.simulate(
-            linked(draining, snr_db="-10,10", chain_length=200, frames=6400, vary={"warm_up": [0, 200]})
+            linked(draining, snr_db="-10,10", chain_length=200, frames=6400, vary={"warm_up": [0, 600]})
         )
     assert [row["status"] for row in result.rows] == ["unsettled"] * 3 + ["ok"]
+
+
+@pytest.mark.slow
+def test_the_advice_for_a_cycle_and_for_short_chains_helps():
+    def round_robin(frame, turn):
+        return frame.state.outcome(
+            share=turn % 3 == 0, served=(turn % 3 == 0) & frame.state.decoded[0]
+        ), turn + 1
+
+    def rows(memory=0, **keys):
+        return omamrc.simulate(linked(omamrc.protocol(round_robin, memory=memory), frames=2e5, **keys)).rows
+
+    with pytest.raises(omamrc.SimulationWarning, match="goes up and down.*multiple of the cycle's length"):
+        rows(chain_length=100)
+    with pytest.raises(omamrc.SimulationWarning, match="too short to show.*Give a warm_up"):
+        rows(chain_length=3)
+    anywhere = rows(lambda frame: jax.random.randint(frame.key, (), 0, 3), chain_length=100)
+    for [row] in (rows(chain_length=99), rows(chain_length=3, warm_up=30), anywhere):
+        assert row["status"] == "ok"
+        assert_near(row, "served", np.exp(-1) / 3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"frame_correlation": 0.99},
+        {"frame_correlation": 0.9999, "planning_frames": 1e5},
+        {"strategies": [aging]},
+    ],
+)
+def test_an_outage_that_chains_never_meet_is_within_its_limit(keys):
+    keys = ONE_LINK | {"snr_db": 70, "chain_length": 3000, "frames": 48_000, "max_outage": 0.01} | keys
+    [row] = run(**keys, rate_choices=[1, 2, 22]).rows
+    assert (row["status"], row["rate_s1"]) == ("ok", 2)
+
+
+@pytest.mark.slow
+def test_rates_are_planned_on_enough_chains_to_come_near_their_limit():
+    rates = np.log2(1 - 100 * np.log1p(-np.array([0.001, 0.007, 0.013])))
+    keys = {"chain_length": 3000, "frame_correlation": 0.99, "frames": 48_000, "max_outage": 0.01}
+    result = run(**ONE_LINK, **keys, snr_db=20, rate_choices=rates, vary={"seed": range(8)})
+    assert [row["rate_s1"] for row in result.rows] == pytest.approx([rates[1]] * 8)
 
 
 @pytest.mark.slow

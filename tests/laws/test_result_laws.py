@@ -103,6 +103,11 @@ def test_a_varied_key_obeys_the_laws_of_grids_files_neighbours_and_stopping(key,
             assert [single.rows[at] | {name: label} for at in range(len(single.rows))] == part.rows
             assert readings(result, {"strategy": "a", name: label}) == readings(single, "a")
             assert copies(part, ["json"])[0].rows == part.rows
+            if single.scenario.chain_length:
+                expected = [row | {name: label} for row in single.history().rows]
+                assert result.history().select({name: label}).rows == expected
+                assert copies(part, ["json"])[0].history().rows == expected
+                assert_survives_its_files(part.history(), [name, "frame"])
         assert_survives_its_files(result, [name])
 
     lone = omamrc.simulate(singles[0].replace(strategies="strategy2", compare_to=None, snr_db=3))
@@ -192,6 +197,20 @@ def test_no_name_of_a_column_changes_a_number(arguments, columns):
     stated = variables["schema_" if "schema" in columns else "schema"]
     held = {each["name"]: variables[each["variable"]].tolist() for each in json.loads(stated)["columns"]}
     assert all(held[name] == [row[name] for row in result.rows] for name in (*keys, *columns))
+
+
+@pytest.mark.parametrize("key", [pytest.param(key, marks=pytest.mark.exhaustive) for key in VARIABLE])
+@examples(1)
+@given(data=st.data())
+def test_a_history_under_any_key_is_that_of_its_single_runs(key, data):
+    keys = {"chain_length": 5, "warm_up": 3} | data.draw(grid_keys(key))
+    result = answer(lambda: run(**keys))
+    if result != "refused":
+        singles = [omamrc.simulate(single_run(keys, {key: value})) for value in keys["vary"][key]]
+        history = result.history()
+        for label, single in zip(dict.fromkeys(row[key] for row in history.rows), singles, strict=True):
+            assert history.select({key: label}).rows == [row | {key: label} for row in single.history().rows]
+        assert_survives_its_files(history, [key, "frame"])
 
 
 FORMULAS = [

@@ -5,6 +5,7 @@ import pytest
 from support import DATA, ONE_LINK, own_numbers, run
 
 import omamrc_jax as omamrc
+from omamrc_jax._statistics.populations import mean_of
 
 pytestmark = pytest.mark.filterwarnings("error::omamrc_jax.SimulationWarning")
 POWERS = np.linspace(-6, 6, 25)
@@ -146,3 +147,46 @@ def test_no_column_of_a_user_takes_the_place_of_the_cases(drops):
     clashing = omamrc.protocol(lambda frame: frame.state.outcome(case=1.0))
     with pytest.raises(omamrc.InputError, match="also the column of a varied key"):
         run(**ONE_LINK | {"strategies": [clashing]}, vary={"case": [{}]})
+
+
+def rows_of_drops(outages, frames=10**9):
+    """Rows as a long run gives them, with a seed for each run of the drops."""
+    return [
+        {"strategy": "a", "snr_db": float(run), "case": case, "status": "ok"}
+        | {"common_outage": outage, "common_outage_low": outage, "common_outage_high": outage + 3.7 / frames}
+        for run, drops in enumerate(outages)
+        for case, outage in enumerate(drops.tolist())
+    ]
+
+
+@pytest.mark.parametrize(("spread_db", "drops"), [(8, 100), (8, 30), (4, 100), (2, 100)])
+def test_a_mean_that_a_few_drops_carry_is_flagged(spread_db, drops):
+    # An outage of diversity order 2 at 30 dB is log-normal over such drops.
+    sigma = 2 * spread_db * np.log(10) / 10
+    outages = 1e-6 * np.exp(sigma * np.random.default_rng(0).normal(size=(200, drops)))
+    with pytest.warns(omamrc.SimulationWarning, match="a few values of case carry the mean of common_outage"):
+        curve = omamrc.Result(rows_of_drops(outages)).across("case").curve("a")
+    truth = 1e-6 * np.exp(sigma**2 / 2)
+    is_missed = (truth < curve["common_outage_low"]) | (curve["common_outage_high"] < truth)
+    assert np.mean(is_missed & (curve["status"] == "ok")) <= 0.08
+    assert spread_db > 2 or np.mean(curve["status"] == "ok") > 0.85
+
+
+@pytest.mark.filterwarnings("error")
+def test_neither_a_quantile_nor_the_noise_of_few_frames_is_flagged():
+    lone = np.array([[1e-3, *[0] * 19]])
+    assert omamrc.Result(rows_of_drops(lone)).across("case", quantile=0.5).rows[0]["status"] == "ok"
+    assert omamrc.Result(rows_of_drops(lone, frames=1000)).across("case").rows[0]["status"] == "ok"
+
+
+def test_a_mean_compares_each_stream_a_few_times():
+    class Stream(int):
+        comparisons = 0
+        __hash__ = int.__hash__
+
+        def __eq__(self, other):
+            Stream.comparisons += 1
+            return int(self) == int(other)
+
+    mean_of(np.ones((1000, 3)), [Stream(at // 2) for at in range(1000)])
+    assert 0 < Stream.comparisons <= 1000

@@ -4,26 +4,45 @@ import time
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from functools import reduce
-from itertools import product
+from itertools import chain, product
 from operator import add
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int, Shaped
+from loky import cpu_count
 
+from ..._errors import InputError, warn
 from ..._statistics.chains import CHAIN_GROUP, ChainTally
 from ..._statistics.tally import Tally
 from ..._xla import devices
 from ..batches import Batch, batches_of
 from ..counter import Counter, divided_up
-from ..interface import Points, Workload
+from ..interface import Fault, Points, Workload
 from ..sizes import POINTS, SMALLEST_BLOCK, Sizes, power_of_two
-from .dispatching import ChainDispatcher, ChainSums
+from .dispatching import ChainDispatcher
 
 _SHORT_CHAIN = 32  # steps, which do not repay the calls for a narrow block
 _WIDEST_BLOCK = 2048
+_MOST_HOST_BYTES = 2**29  # in the sums of one dispatch
 _TURN_SECONDS = 0.5  # after which the workers report their progress, and can be stopped
+
+
+class _Played(NamedTuple):
+    """What some chains of one dispatch gave. It is small, so that the processes can share it.
+
+    Attributes:
+        flagged: The frames that each scorer flagged.
+        extrema: Those of all their frames, warm-up included.
+        faults: What spoiled each scorer's memory.
+        groups: The tally of each group of chains.
+    """
+
+    flagged: Int[np.ndarray, " scorers"]
+    extrema: Float[np.ndarray, "points 2 reals"]
+    faults: dict[int, set[Fault]]
+    groups: list[Tally]
 
 
 class _Run:
@@ -32,14 +51,14 @@ class _Run:
     Attributes:
         batch: Its points.
         steps: The steps that it has played.
-        sums: Its result, once it has ended.
+        played: Its result, once it has ended.
     """
 
-    def __init__(self, batch: Batch, calls: Generator[int, None, ChainSums]) -> None:
+    def __init__(self, batch: Batch, calls: Generator[int, None, _Played]) -> None:
         self.batch = batch
         self._calls = calls
         self.steps = 0
-        self.sums: ChainSums | None = None
+        self.played: _Played | None = None
 
     def go_on(self) -> None:
         deadline = time.perf_counter() + _TURN_SECONDS
@@ -47,7 +66,7 @@ class _Run:
             while time.perf_counter() < deadline:
                 self.steps += next(self._calls)
         except StopIteration as end:
-            self.sums = end.value
+            self.played = end.value
 
 
 class ChainCounter(Counter):
@@ -57,16 +76,21 @@ class ChainCounter(Counter):
 
     def __init__(self, workload: Workload, expected_frames: float | None = None) -> None:
         assert workload.chains
-        self._chains = workload.chains
+        self._shape = workload.chains.shape
+        self._keeps_history = workload.chains.keeps_history
+        self._told: set[str] = set()
         super().__init__(workload, expected_frames)
 
     def fitted(self, sizes: Sizes) -> Sizes:
         """Return sizes with as many frames or fewer, whose block is a step of some chains."""
-        is_wide = self._chains.warm_up + self._chains.length <= _SHORT_CHAIN
+        is_wide = self._shape.span <= _SHORT_CHAIN
         block = min(sizes.block, _WIDEST_BLOCK) if is_wide else SMALLEST_BLOCK
         if sizes.is_wide:  # an accelerator needs as many chains at once as a sweep is likely to have
-            likely = (self.expected_frames or 0) / POINTS / self._chains.length
+            likely = (self.expected_frames or 0) / POINTS / self._shape.length
             block = power_of_two(likely, block, sizes.block)
+        words = sum(1 + len(self.workload.maxima) + 4 * each.float_features for each in self.workload.scorers)
+        chain_bytes = 4 * words * POINTS * len(self._shape.segments)
+        block = power_of_two(_MOST_HOST_BYTES / chain_bytes, SMALLEST_BLOCK, block)
         return replace(
             sizes, block=block, blocks=min(sizes.frames // block, _SHORT_CHAIN if is_wide else 128)
         )
@@ -80,7 +104,7 @@ class ChainCounter(Counter):
         totals: Tally | None = None,
         tick: Callable[[int], object] = bool,
     ) -> Iterator[tuple[Int[np.ndarray, " places"], Tally]]:
-        length = self._chains.length
+        length = self._shape.length
         wanted = range(start // length, divided_up(stop, length))
         width = self.sizes.block * len(self.devices)  # the chains of one dispatch
         begins = range(wanted.start - wanted.start % CHAIN_GROUP, wanted.stop, width)
@@ -97,47 +121,75 @@ class ChainCounter(Counter):
         latest = {batch: totals and totals[batch.places] for batch in batches}
         for wave, first in product(range(begins.start, wanted.stop, stride), range(0, len(batches), threads)):
             own = wave + width * (together * jax.process_index() + np.arange(together))
-            counted = range(max(wanted.start - wave, 0), min(wanted.stop - wave, stride))
+            counted = range(max(wanted.start, wave), min(wanted.stop, wave + stride))
             some = batches[first : first + threads]
             runs = [
-                _Run(batch, dispatcher.play(batch, stream, begin, most_steps))
+                _Run(
+                    batch,
+                    self._play(dispatcher, batch, stream, range(begin, begin + width), wanted, most_steps),
+                )
                 for batch in some
                 for begin in own.tolist()
+                if begin < wanted.stop
             ]
             for share in self._turns(runs, threads):
                 tick(int(share * len(counted) * length / together))
             for batch in some:
-                total = latest[batch] = self._with(latest[batch], batch, runs, counted)
+                played = [run.played for run in runs if run.batch is batch and run.played]
+                total = latest[batch] = self._with(latest[batch], batch, played)
                 yield batch.places, total
+
+    def _play(
+        self, dispatcher: ChainDispatcher, batch: Batch, stream: int, chains: range, wanted: range, most: int
+    ) -> Generator[int, None, _Played]:
+        """Play some `chains`, and tally those that are `wanted`."""
+        start = max(wanted.start - chains.start, 0)
+        stop = min(wanted.stop - chains.start, len(chains))
+        counted = slice(start, stop)
+        sums, faults = yield from dispatcher.play(batch, stream, chains.start, counted, most)
+
+        def extrema(chains: slice) -> Float[np.ndarray, "segments points 2 reals"]:
+            return np.concatenate([each.extrema(chains) for each in sums], axis=-1)
+
+        @np.errstate(all="ignore")  # a number that is not finite is refused later
+        def tally(group: slice) -> Tally:
+            integers = _side_by_side([each.integers[:, :, 1:, group] for each in sums])
+            floats = _side_by_side([each.floats[..., group] for each in sums])
+            return ChainTally.of(self._shape, integers, floats, extrema(group), self._keeps_history)
+
+        edges = [start, *range(start - start % CHAIN_GROUP + CHAIN_GROUP, stop, CHAIN_GROUP), stop]
+        groups = map(slice, edges, edges[1:])
+        # An accelerator leaves the host's cores free.
+        tallies = devices.in_order(tally, groups, cpu_count()) if self.sizes.is_wide else map(tally, groups)
+        flagged = np.array([each.integers[:, :, 0, counted].sum(dtype=np.int64) for each in sums])
+        return _Played(flagged, extrema(counted).max(axis=0), faults, list(tallies))
 
     def _turns(self, runs: list[_Run], threads: int) -> Iterator[float]:
         """Take all runs to their ends. After each turn, yield the share done, summed over their rows."""
-        span = self._chains.warm_up + self._chains.length
-        while waiting := [run for run in runs if run.sums is None]:
+        while waiting := [run for run in runs if run.played is None]:
             list(devices.in_order(_Run.go_on, waiting, threads))
-            yield sum(run.steps / span * run.batch.playing.sum() for run in runs)
+            yield sum(run.steps / self._shape.span * run.batch.playing.sum() for run in runs)
 
-    def _with(self, total: Tally | None, batch: Batch, runs: list[_Run], counted: range) -> Tally:
-        """Add to `total` the `counted` ones of a batch's chains in every process, once they are checked."""
-        parts = zip(*(run.sums for run in runs if run.batch is batch and run.sums), strict=True)
-        integers, floats, extrema = (
-            np.concatenate(devices.gather(np.concatenate(part, -1)), -1) for part in parts
-        )
-        kept = slice(counted.start, counted.stop)
-        flagged = integers[..., 0, kept].sum(axis=(0, 1, -1))
-        self.workload.check(flagged, extrema[..., kept].max(axis=(0, -1)), batch.playing)
-
-        whole = integers[1:, :, :, 1:].reshape(2, len(batch.places), -1, integers.shape[-1])
-        edges = [
-            counted.start,
-            *range(counted.start - counted.start % CHAIN_GROUP + CHAIN_GROUP, counted.stop, CHAIN_GROUP),
-            counted.stop,
-        ]
+    def _with(self, total: Tally | None, batch: Batch, own: list[_Played]) -> Tally:
+        """Add to `total` what every process has played of a batch, once it is checked."""
+        played = list(chain(*devices.gather_objects(own)))
+        for scorer, fault in sorted(
+            {(at, one) for each in played for at in each.faults for one in each.faults[at]}
+        ):
+            self._report(f"strategies: {self.workload.names[scorer]}: {fault.text}", fault.is_fatal)
+        flagged = np.sum([each.flagged for each in played], axis=0)
+        self.workload.check(flagged, np.max([each.extrema for each in played], axis=0), batch.playing)
         # Group by group in order, so that the rounding does not depend on the workers.
-        groups: list[Tally] = [
-            ChainTally.of(
-                whole[..., group], floats[1:, ..., group], extrema[1:, ..., group], self._chains.length
-            )
-            for group in map(slice, edges, edges[1:])
-        ]
+        groups = [group for each in played for group in each.groups]
         return reduce(add, [total, *groups] if total else groups)
+
+    def _report(self, message: str, is_fatal: bool) -> None:
+        if is_fatal:
+            raise InputError(message)
+        if message not in self._told:
+            self._told.add(message)
+            warn(message)
+
+
+def _side_by_side(scorers: list[np.ndarray]) -> Shaped[np.ndarray, "segments points features chains"]:
+    return scorers[0] if len(scorers) == 1 else np.concatenate(scorers, axis=2)

@@ -2,38 +2,24 @@
 
 from collections.abc import Generator, Iterator
 from functools import cached_property
-from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax.stages import Compiled
-from jaxtyping import Float, Int, PyTree, UInt32
+from jaxtyping import PyTree, UInt32
 
 from ..._xla.compilation import KernelSpec, side_by_side, with_axes
 from ..batches import Batch
 from ..dispatching import TRIAL_STREAM, Dispatcher, for_all_devices
-from ..interface import Chains, Points, Scorer
+from ..interface import Chains, Fault, Points, Scorer
 from ..kernels import Counted, ScorerInputs
 from ..programs import Method
 from ..sizes import POINTS
-from ..tallying import LOWEST_RANK, reordered
+from ..tallying import LOWEST_RANK
 from . import kernels
+from .sums import Adder, ChainSums
+from .watching import Watch
 
 _TRIAL_STEPS = 8
-
-
-class ChainSums(NamedTuple):
-    """The sums of some chains over their warm-up, their first half and their second half.
-
-    Attributes:
-        integers: Each scorer's flags, and then its whole numbers.
-        floats: The real numbers of all scorers.
-        extrema: The greatest of −x and the greatest of x, for each of those.
-    """
-
-    integers: Int[np.ndarray, "3 points scorers whole chains"]
-    floats: Float[np.ndarray, "3 points reals chains"]
-    extrema: Float[np.ndarray, "3 points 2 reals chains"]
 
 
 class ChainDispatcher(Dispatcher):
@@ -98,32 +84,46 @@ class ChainDispatcher(Dispatcher):
         [(draws, _, last)] = self._draws(stream, first_chain, range(1), nothing, 1)
         return {at: kernel(draws, inputs[at]) for at, kernel in self.kernels.first_memory.items()}, last
 
-    def play(self, batch: Batch, stream: int, first_chain: int, most: int) -> Generator[int, None, ChainSums]:
-        """Play a block of chains on each device, the `most` steps a call, and yield each call's steps."""
-        chains = self._chains
+    def play(
+        self, batch: Batch, stream: int, first_chain: int, counted: slice, most: int
+    ) -> Generator[int, None, tuple[list[ChainSums], dict[int, set[Fault]]]]:
+        """Play a block of chains on each device, the `most` steps a call, and yield each call's steps.
+
+        Returns:
+            Each scorer's sums, and the faults in the memories of the `counted` chains.
+        """
+        shape = self._chains.shape
         inputs = self.scorer_inputs(batch)
         memories, last = self._begun(stream, first_chain, inputs)
+        adders = [
+            Adder(self.kernels.chain_tally[at], self._no_sums[at], shape, playing)
+            for at, playing in enumerate(batch.playing)
+        ]
         everyone = np.flatnonzero(batch.playing.any(axis=1)).tolist()
-        remembering = [at for at in everyone if at in memories]
-        ends = 1 + np.cumsum([0, chains.warm_up, chains.length // 2, chains.length - chains.length // 2])
-        parts = []
-        for steps, playing in zip(map(range, ends, ends[1:]), (remembering, everyone, everyone), strict=True):
-            sums = list(self._no_sums)
-            if not playing and not chains.is_correlated:
-                yield len(steps)
-                steps = range(0)
-            for draws, counted, last in self._draws(stream, first_chain, steps, last, most):  # noqa: B020
-                for at in playing:
-                    kernel = self.kernels.play[at]
-                    if at in memories:
-                        scores, memories[at] = kernel((draws, counted, memories[at]), inputs[at])
-                    else:
-                        scores = kernel((draws, counted), inputs[at])
-                    sums[at] = self.kernels.chain_tally[at]((scores, counted, sums[at]), inputs[at].points)
-                jax.block_until_ready((sums, last))
-                yield int(counted.stops[0]) // self.sizes.block
-            parts.append(self._on_the_host(sums, batch))
-        return ChainSums(*map(np.stack, zip(*parts, strict=True)))
+        watches = {
+            at: Watch(memory, memories[at], batch.playing[at], counted)
+            for at in everyone
+            if (memory := self.workload.scorers[at].memory)
+        }
+        frames = range(0)
+        for draws, extent, _ in self._draws(stream, first_chain, range(1, 1 + shape.span), last, most):
+            frames = range(frames.stop, frames.stop + int(extent.stops[0]) // self.sizes.block)
+            for at in everyone:
+                kernel = self.kernels.play[at]
+                if at in watches:
+                    scores, memories[at] = kernel((draws, extent, memories[at]), inputs[at])
+                    watches[at].see(memories[at], len(frames))
+                else:
+                    scores = kernel((draws, extent), inputs[at])
+                adders[at].add(scores, frames)
+            yield len(frames)
+
+        one_step = extent._replace(stops=np.full_like(extent.stops, self.sizes.block))
+        for at, watch in watches.items():
+            if self.workload.scorers[at].is_pure:  # or the user would see these steps
+                kernel = self.kernels.play[at]
+                watch.probe(lambda memory: kernel((draws, one_step, memory), inputs[at])[1])  # noqa: B023
+        return [adder.sums for adder in adders], {at: watch.faults for at, watch in watches.items()}
 
     @cached_property
     def _no_sums(self) -> list[PyTree]:
@@ -136,28 +136,6 @@ class ChainDispatcher(Dispatcher):
             integers, floats, ranks = (np.zeros(each.shape, each.dtype) for each in shapes)
             found.append((integers, floats, ranks + LOWEST_RANK))
         return found
-
-    def _on_the_host(self, sums: PyTree, batch: Batch) -> ChainSums:
-        """Join the devices' chains and the scorers' sums. Where a scorer rests, they are zeros."""
-
-        def joined(leaf: np.ndarray) -> np.ndarray:
-            return np.concatenate(
-                [each[: len(batch.places)] for each in np.split(leaf, len(self.devices))], -1
-            )
-
-        def where(plays: np.ndarray, leaf: np.ndarray) -> np.ndarray:
-            return np.where(plays, joined(leaf).T, 0).T
-
-        parts = [
-            (
-                where(plays, integers),
-                where(plays, np.ascontiguousarray(floats).view(float)[..., 0]),
-                where(plays, reordered(ranks).view(np.float32)),
-            )
-            for plays, (integers, floats, ranks) in zip(batch.playing, jax.device_get(sums), strict=True)
-        ]
-        integers, floats, extrema = zip(*parts, strict=True)
-        return ChainSums(np.stack(integers, 1), np.concatenate(floats, 1), np.concatenate(extrema, 2))
 
     def trial_scores(
         self, kernel: Compiled, scorer: int, batch: Batch, frames: int

@@ -5,7 +5,7 @@ own, since to its usual kernel the steps are just blocks of frames.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -114,8 +114,24 @@ def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
     return Kernel(omamrc_play_chains, (signature.draws, COUNTED_SHAPES, memory), signature.inputs_of(scorer))
 
 
+class Slots(NamedTuple):
+    """What one call adds up. A slot holds the sums of one segment of the chains, at one point.
+
+    Attributes:
+        used: The slots that get any steps, followed by −1.
+        points: The point of each slot.
+        starts: The first of the call's steps that belongs to it.
+        stops: The step after the last.
+    """
+
+    used: Int[Any, " POINTS"]
+    points: Int[Any, " POINTS"]
+    starts: Int[Any, " POINTS"]
+    stops: Int[Any, " POINTS"]
+
+
 def sums_shapes(sizes: Sizes, packing: Packing, float_features: int) -> tuple[jax.ShapeDtypeStruct, ...]:
-    """Return the shapes of one scorer's sums over each chain.
+    """Return the shapes of one scorer's sums over each chain, in each slot.
 
     They are the sums of the flag and the integers, the sums of the floats with each 64-bit number as two
     words, and the ranks of the greatest −x and x.
@@ -144,22 +160,23 @@ def tally_kernel(
             (jnp.maximum(greatest[0], ~ranks), jnp.maximum(greatest[1], ranks)),
         )
 
-    def omamrc_tally_chains(given: tuple[Array, Counted, PyTree], points: Int[Array, " POINTS"]) -> PyTree:
-        played, counted, sums = given
+    def omamrc_tally_chains(given: tuple[Array, PyTree], slots: Slots) -> PyTree:
+        played, sums = given
         rows = played.reshape(-1, *played.shape[2:])
 
-        def at_point(point: Int[Array, ""], sums: Sequence[Array]) -> tuple[Array, ...]:
+        def in_slot(slot: Int[Array, ""], sums: Sequence[Array]) -> tuple[Array, ...]:
+            _, point, first, stop = entry(slots, slot)
+
             def add_step(step: Int[Array, ""], sums: PyTree) -> PyTree:
                 row = point * sizes.blocks + step if has_memory else step * POINTS + point
                 return added(sums, materialize(entry(rows, row)))
 
             start = (sums[0], jax.lax.bitcast_convert_type(sums[1], jnp.float64), tuple(sums[2]))
-            integers, floats, greatest = jax.lax.fori_loop(
-                jnp.int32(0), _steps(sizes, counted), add_step, start
-            )
+            integers, floats, greatest = jax.lax.fori_loop(first, stop, add_step, start)
             return integers, jax.lax.bitcast_convert_type(floats, jnp.uint32), jnp.stack(greatest)
 
-        return _at_each_point(sizes, points, at_point, sums)
+        return _at_each_point(sizes, slots.used, in_slot, sums)
 
-    given = (scores, COUNTED_SHAPES, sums_shapes(sizes, packing, float_features))
-    return Kernel(omamrc_tally_chains, given, array(np.int32, POINTS), has_float64=True)
+    given = (scores, sums_shapes(sizes, packing, float_features))
+    slots = Slots(*[array(np.int32, POINTS)] * len(Slots._fields))
+    return Kernel(omamrc_tally_chains, given, slots, has_float64=True)

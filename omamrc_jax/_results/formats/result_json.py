@@ -7,7 +7,6 @@ import math
 from functools import cache
 from typing import Any, Self
 
-import numpy as np
 import pydantic_core
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, ValidationError, model_validator
 
@@ -15,16 +14,14 @@ from ..._errors import InputError, first_line
 from ..._files import PathLike, check_names, check_version, replacing
 from ..._scenario.keys import CASE, Links
 from ..._scenario.scenario import HELD_ARRAY, PYTHON_ONLY, Scenario, as_data, to_json, with_texts_changed
-from ..._statistics.chains import ChainTally
 from ..._statistics.counts import Derived, PointCounts, Traits
-from ..._statistics.tally import Tally
-from ..._statistics.weights import WeightedTally
 from ..columns import Row
 from ..inference import with_inferred_decays
 from ..measures import Features
 from ..record import Record, places, uncollected
 from .averaged_json import FORMAT as AVERAGED
 from .averaged_json import schema_data
+from .tally_json import StoredTally, parse_tally, tally_data
 
 FORMAT = "omamrc-result"
 FORMAT_VERSION = 6
@@ -34,18 +31,10 @@ class _Model(BaseModel):
     model_config = ConfigDict(defer_build=True)
 
 
-class _Tally(_Model):
-    counts: list[list[NonNegativeInt]]
-    weighted: list[list[float]] | None
-    peaks: list[list[float]] | None = None
-    origins: list[float] | None = None
-    drifts: list[list[float]] | None = None
-
-
 class _Point(_Model):
     rates: tuple[tuple[float, ...] | None, ...]
     frames: tuple[NonNegativeInt, ...]
-    tallies: list[_Tally]
+    tallies: list[StoredTally]
     pooled: list[_Point] = []
     float_features: tuple[tuple[str, ...], ...] = Field((), alias="reals")
     resume_point: _Point | None = Field(None, alias="anchor")
@@ -73,6 +62,8 @@ class Document(_Model):
     merged_seeds: tuple[NonNegativeInt, ...] = ()
     varied: list[str] = []  # the order of the grid, for the same reason
     selected: tuple[str, ...] = ()
+    is_history: bool = False
+    frame: NonNegativeInt | None = None
 
     @model_validator(mode="after")
     def _restore_order(self) -> Self:
@@ -100,16 +91,7 @@ class Document(_Model):
 
 
 def _point_data(point: PointCounts, with_resume_point: bool = False) -> dict[str, Any]:
-    tallies = [
-        {
-            "counts": tally.counts.tolist(),
-            "weighted": None if tally.products is None else tally.products.tolist(),
-        }
-        | ({} if tally.extrema is None else {"peaks": tally.extrema.tolist()})
-        | ({} if tally.offsets is None else {"origins": tally.offsets.tolist()})
-        | ({"drifts": np.asarray(tally.drifts).tolist()} if isinstance(tally, ChainTally) else {})
-        for tally in point.tallies
-    ]
+    tallies = list(map(tally_data, point.tallies))
     resume_point = with_resume_point and point.resume_point and _point_data(point.resume_point)
     seldom: dict[str, Any] = {
         "pooled": list(map(_point_data, point.pooled)),
@@ -142,7 +124,7 @@ def write_json(record: Record, path: PathLike, *, with_rows: bool = True) -> lis
         "fingerprints": record.fingerprints,
         "points": [_point_data(point, not with_rows) for point in record.points],
     }
-    optional = {"selected": record.selected}
+    optional = {"selected": record.selected, "is_history": record.is_history, "frame": record.frame}
     document |= {key: value for key, value in optional.items() if value}
     if with_rows:
         document["schema"] = schema_data(record.schema)
@@ -189,28 +171,11 @@ def _as_function(value: str) -> Any:
     return stand_in
 
 
-def _tally(given: _Tally, scenario: Scenario, whole: int, reals: int) -> Tally:
-    """Check the shapes of a tally that has so many `whole` numbers, with the 1, and so many `reals`."""
-    size = whole + reals
-    rows = size if scenario.sampling == "importance" or scenario.chain_length else reals
-    counts = np.array(given.counts, np.int64).reshape(1 if scenario.chain_length else whole, whole)
-    products = np.array(given.weighted, float).reshape(rows, size) if rows else None
-    extrema = np.array(given.peaks, float).reshape(2, reals) if reals else None
-    offsets = np.array(given.origins or [0] * reals, float).reshape(reals) if reals else None
-    if not scenario.chain_length:
-        kind = WeightedTally if scenario.sampling == "importance" else Tally
-        return kind(counts, products, extrema, offsets)
-    tally = ChainTally(counts, products, extrema, offsets, np.array(given.drifts, float).reshape(size, size))
-    if tally.samples * scenario.chain_length != tally.frames:
-        raise ValueError("its chains do not fit its scenario")
-    return tally
-
-
-def _point_counts(point: _Point, scenario: Scenario, int_count: int) -> PointCounts:
+def _point_counts(point: _Point, scenario: Scenario, int_count: int, is_part: bool) -> PointCounts:
     """Check one point of a file, whose tallies have so many `int_count` features."""
     schemes = len(scenario.strategies)
     reals = sum(map(len, point.float_features))
-    tallies = tuple(_tally(tally, scenario, int_count, reals) for tally in point.tallies)
+    tallies = tuple(parse_tally(tally, scenario, int_count, reals, is_part) for tally in point.tallies)
     fits = len(point.rates) == len(point.frames) == schemes and all(
         len(rates) == scenario.sources if rates else frames == 0
         for rates, frames in zip(point.rates, point.frames, strict=True)
@@ -227,8 +192,10 @@ def _point_counts(point: _Point, scenario: Scenario, int_count: int) -> PointCou
         or set(point.frames) - {0} != {tally.frames for tally in tallies}
     ):
         raise ValueError("its counts do not fit its scenario")
-    pooled = tuple(_point_counts(run, scenario, int_count) for run in point.pooled)
-    resume_point = _point_counts(point.resume_point, scenario, int_count) if point.resume_point else None
+    pooled = tuple(_point_counts(run, scenario, int_count, is_part) for run in point.pooled)
+    resume_point = (
+        _point_counts(point.resume_point, scenario, int_count, is_part) if point.resume_point else None
+    )
     counts = PointCounts(
         point.rates,
         point.frames,
@@ -249,13 +216,21 @@ def parse_record(content: dict[str, Any], path: PathLike) -> Record:
     try:
         scenario = Scenario(**with_texts_changed(document.given_keys, _as_function))
         size = cache(lambda features: features.size(len(scenario.strategies)))
-        pairs = zip(document.points, places(scenario), strict=False)
+        pairs = zip(document.points, places(scenario, document.is_history, document.frame), strict=False)
         points = tuple(
-            _point_counts(point, single, size(Features.of(single))) for point, (single, _) in pairs
+            _point_counts(point, single, size(Features.of(single)), document.is_history)
+            for point, (single, _) in pairs
         )
     except (ValueError, OverflowError) as error:
         raise InputError(f"{path}: is damaged: {first_line(error)}") from None
     record = Record(
-        scenario, points, document.fingerprints, document.versions, document.merged_seeds, document.selected
+        scenario,
+        points,
+        document.fingerprints,
+        document.versions,
+        document.merged_seeds,
+        document.selected,
+        document.is_history,
+        document.frame,
     )
     return record if document.format_version > 5 else with_inferred_decays(record)

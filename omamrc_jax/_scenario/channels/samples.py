@@ -2,6 +2,8 @@
 
 import hashlib
 import math
+from bisect import bisect_right
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -9,7 +11,7 @@ from jaxtyping import Float, Int
 
 from ..._errors import InputError, warn
 from ..._statistics.independence import BatchMeans
-from ..chains import FEWEST_CHAINS, chain_shape
+from ..chains import FEWEST_CHAINS, chain_shape, shape_with_length
 from ..keys import Keys
 from ..links import self_links
 from .files import opener
@@ -33,6 +35,7 @@ class Samples:
     """Power gains, from complex gains h or real |h|². Rates are planned on the last ones."""
 
     def __init__(self, keys: Keys) -> None:
+        self._keys = keys
         shapes = _shapes(keys)
         self._open = opener(keys.channels, shapes)
         self._unused = self_links(keys.sources + keys.relays, keys.sources)
@@ -109,22 +112,33 @@ class Samples:
 
     def _warn_of_dependence(self, inflation: float) -> None:
         """Warn unless the chains are long enough for a trace whose mean has so many times the variance."""
-        longest = self.reported // FEWEST_CHAINS
         enough = round(_CHAIN_IN_CORRELATIONS * inflation)
-        wanted = min(round(enough, 1 - len(str(enough))), longest)
         if inflation < 1 and not self._chains:
             warn("channels: the samples are not independent but repeat, so the intervals do not hold")
-        elif inflation > 1 and self._chains and self._chains.length < min(wanted, enough / 4):
+        elif inflation > 1 and self._chains and self._chains.length < enough // 4:
             warn(
                 f"chain_length: the channels stay correlated for about {inflation:,.0f} frames, so the "
-                f"intervals may be too narrow; raise it to {wanted:,}"
+                f"intervals may be too narrow; {self._cure(enough)}"
             )
         elif inflation > 1 and not self._chains:
             warn(
                 f"channels: the samples are not independent, so the intervals may be {inflation**0.5:.1f} "
-                f"times too narrow, or more. For a trace that is correlated in time, give chain_length = "
-                f"{wanted}; of several placements, give one sample each or run each alone"
+                f"times too narrow, or more. For a trace that is correlated in time, {self._cure(enough)}; "
+                "of several placements, give one sample each or run each alone"
             )
+
+    def _cure(self, enough: int) -> str:
+        """Advise the longest chains up to `enough` that the samples allow, unless those would not help."""
+        keys = self._keys
+        shape = partial(shape_with_length, keys)
+        longest_span = min(self.reported, keys.planning_frames or self.reported) // FEWEST_CHAINS
+        lengths = range(1, round(enough, 1 - len(str(enough))) + 1)
+        length = bisect_right(lengths, longest_span, key=lambda each: shape(each).span)
+        if length < enough // 4:
+            return "give more samples, as these are too few for chains that outlast their correlation"
+        most = shape(length).frames_in(self.reported)
+        fits = "frames" not in keys.model_fields_set or FEWEST_CHAINS * length <= keys.frames <= most
+        return f"give chain_length = {length}" + f" and frames = {most}" * (not fits)
 
 
 def count_samples(keys: Keys) -> int:
