@@ -30,7 +30,7 @@ if __name__ == "__main__":
         strategies={"Outer loop": outer_loop},
         snr_db=10,
         frames=sys.argv[1] if sys.argv[1:] else 2e6,
-        chain_length=600,
+        chain_length=1000,
         warm_up=0,
     )
     omamrc.plot(omamrc.simulate(scenario).history(), "outer_loop.png", metric="outage_s1")

@@ -28,7 +28,7 @@ def with_a_queue(frame: omamrc.Frame, memory: dict, arrival: float = 0.3) -> tup
 if __name__ == "__main__":
     frames = sys.argv[1] if sys.argv[1:] else 2e5
     scenario = omamrc.Scenario(
-        strategies={"Strategy 1": with_a_queue}, snr_db="-3:1:5", frames=frames, chain_length=150
+        strategies={"Strategy 1": with_a_queue}, snr_db="-3:1:5", frames=frames, chain_length=150, warm_up=200
     )
     figure = omamrc.plot(omamrc.simulate(scenario), metric="queue")
     figure.axes[0].set_ylabel("Mean queue of source 1 (messages)")

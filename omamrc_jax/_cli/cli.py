@@ -101,7 +101,11 @@ def run(
 @click.option(
     "--metric", default="throughput", show_default=True, help="The column to draw; outages get a log axis."
 )
-@click.option("--x", metavar="KEY", help="The horizontal axis.  [the SNR if it varies, else a varied key]")
+@click.option(
+    "--x",
+    metavar="KEY",
+    help="The horizontal axis; frame draws the history of chains.  [the SNR if it varies, else a varied key]",
+)
 def plot(results: tuple[Path, ...], out: tuple[Path, ...], metric: str, x: str | None) -> None:
     """Draw one or more results (.csv or .json)."""
     in_background(partial(_commands().draw, results, out, metric, x))

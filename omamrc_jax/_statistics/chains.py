@@ -32,6 +32,15 @@ def _products(
     return found
 
 
+def _over(variance: Values, distance: Values) -> Values:
+    return variance / np.where(distance > 0, distance, np.inf)
+
+
+def _dispersion(estimate: Linearised, variance: Values) -> Values:
+    """Return the variance over the distance from the lower bound, less the same for the upper bound."""
+    return _over(variance, estimate.down) - _over(variance, estimate.up)
+
+
 def drifts_of_halves(
     halves: Float[np.ndarray, "*rows features features"],
 ) -> Float[np.ndarray, "*rows contrasts+1 features features"]:
@@ -181,20 +190,17 @@ class ChainTally(Tally):
         return Estimate(value, value - reach(estimate.scaled(-1)), value + reach(estimate))
 
     def _skew(self, estimate: Linearised, variance: Values) -> Float[np.ndarray, " rows"]:
-        """Return the growth of the `variance` upwards, as for a gamma law that starts at the nearest bound.
+        """Return the growth of the `variance` upwards, if it goes as the cube of the distance from a bound.
 
-        A difference may be 0 in most chains, so 0 counts as its bound. It is no more skewed than its terms.
+        That is the inverse Gaussian law, of the time that a random walk takes to end a fade or a busy period.
+        A difference may be 0 in most chains, so 0 counts as its bound. But its events are no larger than
+        those of its terms.
         """
-
-        def from_bound(distance: Values) -> Values:
-            return 2 * variance / np.where(distance > 0, distance, np.inf)
-
-        skew = np.maximum(from_bound(estimate.down) - from_bound(estimate.up), 0)
+        skew = np.maximum(3 * _dispersion(estimate, variance), 0)
         if not estimate.terms:
             return skew
-        both_ways = [term.scaled(sign) for term in estimate.terms for sign in (1, -1)]
-        of_terms = np.max([self._skew(term, self.variance(term)) for term in both_ways], axis=0)
-        return np.maximum(skew, np.minimum(from_bound(estimate.value), of_terms))
+        of_terms = np.max([np.abs(_dispersion(term, self.variance(term))) for term in estimate.terms], axis=0)
+        return np.maximum(skew, np.minimum(3 * _over(variance, estimate.value), of_terms))
 
     def _unseen_burst(self, estimate: Linearised, variance: Values) -> Float[np.ndarray, " rows"]:
         """Return the effect on a chain of one more event. It is the longest burst if none has been seen.

@@ -78,6 +78,7 @@ def test_the_average_prints_saves_plots_and_gives_readings(drops, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*carry the mean")
 @pytest.mark.parametrize("spread_db", [0.01, 4])
 @pytest.mark.parametrize("is_shared", [False, True])
 def test_the_intervals_hold_with_own_seeds_and_with_shared_draws(is_shared, spread_db):

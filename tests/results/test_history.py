@@ -66,7 +66,6 @@ def test_it_and_its_selections_survive_their_files(result, tmp_path):
             each.save(tmp_path / f"h.{kind}")
             loaded = omamrc.load_result(tmp_path / f"h.{kind}")
             assert (loaded.rows, str(loaded)) == (each.rows, str(each))
-        assert pickle.loads(pickle.dumps(each)).rows == each.rows
     history.save(tmp_path / "h.mat")
     assert scipy.io.loadmat(tmp_path / "h.mat")["frame"].ravel().tolist() == [
         row["frame"] for row in history.rows
@@ -107,6 +106,8 @@ def test_neither_neighbours_nor_stops_nor_merging_change_it(tmp_path, precision)
     assert resumed.history().rows == omamrc.load_result(tmp_path / "kept.json").history().rows == rows
     alone = omamrc.simulate(scenario.replace(strategies=[aging], snr_db=10)).history()
     assert list(map(own_numbers, alone.rows)) == list(map(own_numbers, rows[-24:]))
+
+    assert pickle.loads(pickle.dumps(whole)).history().rows == rows
 
     other = omamrc.simulate(scenario.replace(seed=1))
     merged = omamrc.merge([whole, other]).history()
@@ -166,10 +167,11 @@ def test_an_extra_may_be_named_like_its_key():
 def test_what_has_no_history_says_so(tmp_path, monkeypatch):
     with pytest.raises(omamrc.InputError, match="has no chain_length"):
         stored("paper").history()
-    old = shutil.copy(DATA / "checkpoint_v5.json", tmp_path)
-    scenario = omamrc.load_scenario(DATA / "scenario_v2.toml").replace(frames=20_000)
+    old = shutil.copy(DATA / "checkpoint_v5_chains.json", tmp_path)
+    scenario = omamrc.load_result(old).scenario.replace(frames=20_000)
     results = [omamrc.load_result(DATA / "result_v5.json"), omamrc.simulate(scenario, checkpoint=old)]
     results += [omamrc.load_result(old), omamrc.merge([old, omamrc.simulate(scenario.replace(seed=99))])]
+    assert results[1].rows == results[2].rows == nearly(omamrc.simulate(scenario).rows, 1e-9)
     rows = run(**KEYS).rows
     monkeypatch.setattr("omamrc_jax._assembly.assembler._MAX_TALLY_ENTRIES", 1000)
     results.append(run(**KEYS))

@@ -28,7 +28,7 @@ def played(memory, following, **keys):
     ("memory", "following", "name"),
     first_is_quick(
         [
-            ({"a": 1, "b": 1.0}, lambda old, lost: {"a": 1, "b": jnp.sqrt(old["b"] - lost / 4)}, r"\['b'\]"),
+            ({"a": 1, "b": 1.0}, lambda old, lost: {"a": 1, "b": jnp.sqrt(old["b"] - lost)}, r"\['b'\]"),
             (1j, lambda old, lost: jnp.where(lost, jnp.nan, old), ""),
             (np.ones(3, np.float16), lambda old, lost: old * ~lost / ~lost, ""),
         ]
@@ -113,5 +113,5 @@ def test_64_bits_keep_what_32_lose():
         with pytest.warns(omamrc.SimulationWarning, match="still show how they began"):
             [row] = run(**ONE_LINK | {"strategies": [draining]}, snr_db=0, chain_length=100, frames=1600).rows
         with pytest.raises(omamrc.InputError, match="turns NaN"):
-            played(np.float64(1), lambda old, lost: jnp.sqrt(old - lost / 4))
+            played(np.float64(1), lambda old, lost: jnp.sqrt(old - lost))
     assert (row["count"], row["used"]) == (69.5, pytest.approx(69.5 * 2e-4))
