@@ -1,4 +1,4 @@
-"""The working tree against an earlier commit: Strategy 1 on the paper's network, and `omamrc figures`.
+"""The working tree against an earlier commit: Strategy 1, some chains, and `omamrc figures`.
 
 python benchmarks/against_release.py COMMIT
 """
@@ -7,7 +7,6 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from statistics import median
 
 import click
 import timing
@@ -16,12 +15,26 @@ import omamrc_jax as omamrc
 
 ROOT = Path(__file__).parents[1]
 SPEED = """
-import time, omamrc_jax as omamrc
-for frames in (1, 3e6):
+import sys, time, omamrc_jax as omamrc
+sys.path.append({folder!r})
+from chains import with_memory
+scenario = omamrc.Scenario({keys})
+seconds = []
+for _ in range(3):
     began = time.perf_counter()
-    omamrc.simulate(omamrc.Scenario(strategies="strategy1", frames=frames))
-print(31 * frames / (time.perf_counter() - began))
+    omamrc.simulate(scenario)
+    seconds.append(time.perf_counter() - began)
+print(len(scenario.snr_db) * scenario.frames / min(seconds))
 """
+WORK = {
+    "strategy1": "strategies='strategy1', frames=3e6",
+    "a memory, in chains of 1,000": "strategies=[with_memory], chain_length=1000, frames=1024e3",
+    "the same at 0 dB": "strategies=[with_memory], chain_length=1000, frames=8192e3, snr_db=0",
+    "a memory, in chains of 150": "strategies=[with_memory], chain_length=150, frames=6e5",
+    "a memory, in chains of 20": "strategies=[with_memory], chain_length=20, frames=4e5",
+    "five strategies, in chains of 1,000": "chain_length=1000, frames=512e3, frame_correlation=0.9",
+    "strategy1, in chains of 1,000": "strategies='strategy1', chain_length=1000, frames=2048e3",
+}
 
 
 @click.command()
@@ -33,11 +46,13 @@ def main(commit: str) -> None:
         subprocess.run(["tar", "x"], cwd=folder, input=archive, check=True)
         trees = {commit: Path(folder), "this tree": ROOT}  # Python takes the package from its working folder
 
-        def speed(tree: Path) -> float:
-            return float(subprocess.check_output([sys.executable, "-c", SPEED], cwd=tree))
+        def speeds(keys: str) -> list[float]:
+            command = [sys.executable, "-c", SPEED.format(folder=str(ROOT / "benchmarks"), keys=keys)]
+            return [float(subprocess.check_output(command, cwd=tree)) for tree in trees.values()]
 
-        theirs, ours = map(median, zip(*(map(speed, trees.values()) for _ in range(3)), strict=True))
-        print(f"strategy1: {ours:.3g} frames/s, {ours / theirs:.2f} times {commit}", flush=True)
+        for name, keys in WORK.items():
+            theirs, ours = map(max, zip(*(speeds(keys) for _ in range(3)), strict=True))
+            print(f"{name}: {ours:.3g} frames/s, {ours / theirs:.2f} times {commit}", flush=True)
         for cache in ("an empty", "a full"):
             theirs, ours = (
                 timing.command_seconds(f"figures --out {folder}/made{at}", f"{folder}/cache{at}", tree)

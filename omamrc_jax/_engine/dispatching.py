@@ -81,7 +81,8 @@ def for_all_devices(inputs: Sequence[PyTree]) -> PyTree:
 class Dispatcher:
     """The kernels of one workload, for devices that run them together.
 
-    It serves any points whose settings have the shapes of those that it was made with.
+    It serves any points whose settings have the shapes of those that it was made with. Their number is its
+    `likely_points`.
 
     Args:
         workload: What it plays.
@@ -106,6 +107,7 @@ class Dispatcher:
         self.devices = sharing
         self.packing = Packing(workload.maxima)
         self._skips = skips
+        self.likely_points = min(points.playing.shape[1], POINTS)
 
         scorers = workload.scorers
         inputs = with_axes(workload.inputs(0, 0, 0, sizes.frames))

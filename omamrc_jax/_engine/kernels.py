@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree, UInt16
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped, UInt16
 
 from .._xla.barrier import materialize
 from .._xla.compilation import Kernel, KernelSpec, array, side_by_side, with_axes
@@ -178,9 +178,9 @@ class ScorerInputs(NamedTuple):
     points: Int[Array | np.ndarray, " POINTS"]
 
 
-def play_spec(signature: Signature, scorer: Scorer, method: Method) -> KernelSpec:
+def play_spec(signature: Signature, scorer: Scorer, method: Method, together: int = 1) -> KernelSpec:
     """Return the spec of the kernel that plays one scorer."""
-    return KernelSpec(play_kernel, (signature, scorer, method), has_user_code=not scorer.is_builtin)
+    return KernelSpec(play_kernel, (signature, scorer, method, together), has_user_code=not scorer.is_builtin)
 
 
 def _useful_preparation(scorer: Scorer, method: Method) -> Preparation | None:
@@ -229,9 +229,29 @@ class PreparedPlay:
         return draws, None, prepared
 
 
-def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
-    """Build the kernel that gives a scorer's words for every block at every point."""
-    sizes = signature.sizes
+def _joined(blocks: Shaped[Array, "blocks *each frames"], together: int) -> Shaped[Array, "fewer *each more"]:
+    """Make one block of so many, or return them as they are."""
+    if together == 1:
+        return blocks
+    count, *each, frames = blocks.shape
+    groups = jnp.moveaxis(blocks.reshape(count // together, together, *each, frames), 1, -2)
+    return materialize(groups.reshape(count // together, *each, together * frames))
+
+
+def _parted(blocks: Shaped[Array, "fewer *each more"], together: int) -> Shaped[Array, "blocks *each frames"]:
+    if together == 1:
+        return blocks
+    groups = jnp.moveaxis(blocks.reshape(*blocks.shape[:-1], together, -1), -2, 1)
+    return groups.reshape(-1, *groups.shape[2:])
+
+
+def play_kernel(given: Signature, scorer: Scorer, method: Method, together: int = 1) -> Kernel:
+    """Build the kernel that gives a scorer's words for every block at every point.
+
+    So many blocks play `together` as one, since a small block has too few unsure frames to fill a chunk.
+    """
+    sizes = replace(given.sizes, block=given.sizes.block * together, blocks=given.sizes.blocks // together)
+    signature = given._replace(sizes=sizes)
     prepared = PreparedPlay(signature, scorer, method)
     play = prepared.block
 
@@ -254,9 +274,10 @@ def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
         )
 
     def omamrc_play(drawn: tuple[PyTree, Counted], inputs: ScorerInputs) -> Array:
-        drawn = prepared.frames(*drawn, inputs.parameters), drawn[1]
+        draws = jax.tree.map(lambda leaf: _joined(leaf, together), drawn[0])
+        drawn = prepared.frames(draws, drawn[1], inputs.parameters), drawn[1]
         if not method.gathers:
-            return by_blocks(*drawn, inputs)
+            return _parted(by_blocks(*drawn, inputs), together)
         scores = (
             by_blocks(*drawn, inputs)
             if scorer.tuning.shortcuts
@@ -266,7 +287,7 @@ def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
             scores = _played_again(signature, play, stage, scores, *drawn, inputs)
         return scores
 
-    drawn = (signature.draws, COUNTED_SHAPES)
+    drawn = (given.draws, COUNTED_SHAPES)
     inputs = signature.inputs_of(scorer)
 
     def instead(executable: jax.stages.Compiled) -> KernelSpec | None:
@@ -274,7 +295,7 @@ def play_kernel(signature: Signature, scorer: Scorer, method: Method) -> Kernel:
             _log.warning(
                 "Fallback to an unfused kernel: the fused one takes over %g s a frame.", SLOWEST_FRAME
             )
-            return play_spec(signature, scorer, method._replace(fuses=False))
+            return play_spec(given, scorer, method._replace(fuses=False), together)
         return None
 
     return Kernel(omamrc_play, drawn, inputs, instead=instead)

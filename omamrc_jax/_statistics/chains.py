@@ -7,17 +7,14 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, cast
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Float, Int
 
 from .estimates import ONE, TAIL, Estimate, Linearised, Quantity, Values
+from .segments import Segments
 from .tally import Tally
 from .windows import ChainShape, Contrasts
 
 CHAIN_GROUP = 256  # chains, whose sums are rounded together
-
-
-def _total(segments: Shaped[np.ndarray, "segments *sums"]) -> Shaped[np.ndarray, "*sums"]:
-    return segments[0] if len(segments) == 1 else segments.sum(axis=0, dtype=segments.dtype)
 
 
 def _products(
@@ -80,45 +77,28 @@ class ChainTally(Tally):
         keeps_history: bool = True,
     ) -> ChainTally:
         """Tally chains of this `shape`, from the sums and the extrema of their segments."""
-        _, rows, whole, chains = integers.shape
-        first_real = 1 + whole
+        sums = Segments(shape, integers, floats)
+        history = cls._of_windows(sums, extrema, shape.parts) if keeps_history else None
+        changes = [_products(sums.changes(some)) for some in sums.in_batches(shape.contrasts)]
+        drifts = np.concatenate([*changes, np.zeros_like(changes[0][:1])]).swapaxes(0, 1)
+        return replace(cls._of_windows(sums, extrema, [shape.counted])[:, 0], drifts=drifts, history=history)
 
-        def sums(windows: Sequence[range]) -> Float[np.ndarray, "windows rows features chains"]:
-            found = np.empty((len(windows), rows, first_real + floats.shape[2], chains))
-            found[:, :, 0] = 1
-            for window, places in zip(found, map(shape.segments_of, windows), strict=True):
-                window[:, 1:first_real] = _total(integers[places])
-                window[:, first_real:] = _total(floats[places])
-            return found
-
-        def tallied(windows: Sequence[range]) -> ChainTally:
-            lengths = np.array(list(map(len, windows)))
-            vectors = sums(windows)
-            counts = vectors[:, :, None, :first_real].sum(axis=-1).astype(np.int64)
-            counts[:, :, 0, 0] *= lengths[:, None]
-            vectors[:, :, 1:] /= lengths[:, None, None, None]
-            offsets = vectors[:, :, first_real:, 0].copy()
-            vectors[:, :, first_real:] -= offsets[..., None]
-            fields: list[Any] = [counts, _products(vectors)]
-            if offsets.size:
-                greatest = [extrema[places].max(axis=0) for places in map(shape.segments_of, windows)]
-                fields += [np.array(greatest, float), offsets]
-            return cls(*(field.swapaxes(0, 1) for field in fields))
-
-        def scaled_means(windows: Sequence[range]) -> Float[np.ndarray, "windows rows features chains"]:
-            vectors = sums(windows)
-            vectors[:, :, 1:] *= np.divide(factors, [len(each) or np.inf for each in windows])[
-                :, None, None, None
-            ]
-            return vectors
-
-        early, late, factors = zip(*shape.contrasts, strict=True)
-        changes = scaled_means(late)
-        changes[:, :, 1:] -= scaled_means(early)[:, :, 1:]
-        products = _products(changes)
-        drifts = np.stack([*products, np.zeros_like(products[0])], axis=1)
-        history = tallied(shape.parts) if keeps_history else None
-        return replace(tallied([shape.counted])[:, 0], drifts=drifts, history=history)
+    @classmethod
+    def _of_windows(
+        cls, sums: Segments, extrema: Float[np.ndarray, "segments rows 2 reals"], windows: Sequence[range]
+    ) -> ChainTally:
+        """Tally the means over each window, along a second axis."""
+        whole = 1 + sums.integers.shape[2]
+        products, offsets = [], []
+        for vectors in map(sums.means, sums.in_batches(windows)):
+            offsets.append(vectors[:, :, whole:, 0].copy())
+            vectors[:, :, whole:] -= offsets[-1][..., None]
+            products.append(_products(vectors))
+        fields: list[Any] = [sums.counts(windows)[:, :, None], np.concatenate(products)]
+        if extrema.size:
+            greatest = [extrema[places].max(axis=0) for places in map(sums.shape.segments_of, windows)]
+            fields += [np.array(greatest, float), np.concatenate(offsets)]
+        return cls(*(field.swapaxes(0, 1) for field in fields))
 
     def __add__(self, other: Tally) -> ChainTally:
         assert isinstance(other, ChainTally)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from playing import playing
 from scipy import integrate, stats
 from stored import aging
 from support import (
@@ -23,6 +24,7 @@ from support import (
     run,
     script,
     standard_error,
+    then_exhaustive,
 )
 
 import omamrc_jax as omamrc
@@ -162,6 +164,18 @@ def test_all_schemes_meet_the_same_fading_in_every_program(program):
     assert [row["throughput"] for row in rows[program]] == [
         row["throughput"] for row in rows["plain"][:2]
     ] * 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("snr_db", then_exhaustive(["-5:1:5", 0]))
+def test_steps_that_play_as_one_block_and_pages_of_any_size_keep_the_history(snr_db):
+    keys = {"sources": 2, "relays": 2, "strategies": "strategy2,upper-bound", "snr_db": snr_db}
+    keys |= {"chain_length": 131, "warm_up": 10, "frames": 131 * 20, "frame_correlation": 0.5}
+    histories = {}
+    for program in ("plain", "cpu"):
+        with playing(program):
+            histories[program] = run(**keys).history().rows
+    assert histories["cpu"] == histories["plain"]
 
 
 @pytest.mark.parametrize("keys", first_is_quick([{}, {"precision": 0.005}]), ids=str)
@@ -360,9 +374,8 @@ with playing("gpu"):
 def test_several_devices_give_the_numbers_of_one(tmp_path):
     done = script(THREE_DEVICES.format(__file__), tmp_path, JAX_NUM_CPU_DEVICES="3", JAX_ENABLE_X64="1")
     assert done.returncode == 0, done.stderr
-    assert omamrc.load_result(tmp_path / "three.json").rows == nearly(
-        run(**AGING | {"frames": 40_000}).rows, 1e-9
-    )
+    three, one = omamrc.load_result(tmp_path / "three.json"), run(**AGING | {"frames": 40_000})
+    assert three.rows + three.history().rows == nearly(one.rows + one.history().rows, 1e-9)
 
 
 def test_a_key_that_all_chains_start_with_gets_a_warning():

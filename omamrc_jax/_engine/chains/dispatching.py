@@ -11,15 +11,16 @@ from ..._xla.compilation import KernelSpec, side_by_side, with_axes
 from ..batches import Batch
 from ..dispatching import TRIAL_STREAM, Dispatcher, for_all_devices
 from ..interface import Chains, Fault, Points, Scorer
-from ..kernels import Counted, ScorerInputs
+from ..kernels import Counted, ScorerInputs, play_spec
 from ..programs import Method
-from ..sizes import POINTS
+from ..sizes import POINTS, Sizes
 from ..tallying import LOWEST_RANK
 from . import kernels
 from .sums import Adder, ChainSums
 from .watching import Watch
 
 _TRIAL_STEPS = 8
+_OPERATIONS_TO_JOIN = 200  # for each entry of the draws, which repay copying several steps into one block
 
 
 class ChainDispatcher(Dispatcher):
@@ -31,9 +32,14 @@ class ChainDispatcher(Dispatcher):
         return self.workload.chains
 
     def play_spec(self, scorer: Scorer, method: Method) -> KernelSpec:
-        if not scorer.memory:
-            return super().play_spec(scorer, method)
-        return KernelSpec(kernels.play_kernel, (self.signature, scorer, method), has_user_code=True)
+        if scorer.memory:
+            return KernelSpec(kernels.play_kernel, (self.signature, scorer, method), has_user_code=True)
+        sampler = self.workload.sampler
+        repays = self.likely_points * scorer.tuning.operations > _OPERATIONS_TO_JOIN * sampler.size
+        steps = 1
+        if method.is_for_cpu and scorer.tuning.shortcuts and repays:
+            steps = Sizes.narrow(sampler).block // self.sizes.block
+        return play_spec(self.signature, scorer, method, together=min(steps, self.sizes.blocks))
 
     def other_specs(self, points: Points) -> dict[str, PyTree]:
         signature = self.signature

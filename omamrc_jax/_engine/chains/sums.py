@@ -1,6 +1,7 @@
 """The sums of one scorer over each segment of some chains, as they are gathered call by call."""
 
 from bisect import bisect_right
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -31,6 +32,21 @@ class ChainSums(NamedTuple):
         return reordered(self.ranks[..., chains].max(axis=-1)).view(np.float32)
 
 
+@lru_cache(maxsize=1024)  # as every dispatch asks for the same
+def _slots(ends: tuple[int, ...], frames: range, playing: tuple[bool, ...]) -> Slots:
+    """Give the slots of a page whose segments have these `ends` their shares of the `frames`."""
+    steps = np.clip(ends, frames.start, frames.stop) - frames.start
+    slots = Slots(*np.zeros((len(Slots._fields), POINTS), np.int32))
+    count = (len(ends) - 1) * len(playing)
+    slots.points[:count] = np.arange(count) % len(playing)
+    slots.starts[:count] = np.outer(steps[:-1], playing).ravel()
+    slots.stops[:count] = np.outer(steps[1:], playing).ravel()
+    used = np.flatnonzero(slots.stops > slots.starts)
+    slots.used[:] = -1
+    slots.used[: len(used)] = used
+    return slots
+
+
 class Adder:
     """An adder of one scorer's steps, which must come in order.
 
@@ -53,7 +69,7 @@ class Adder:
         self._empty = self._page = empty
         self._playing = playing
         self._segments_a_page = POINTS // len(playing)
-        self._ends = [0, *(segment.stop for segment in shape.segments)]
+        self._ends = (0, *(segment.stop for segment in shape.segments))
         integers, floats, ranks = empty
         self._devices = len(integers) // POINTS
         rows = (len(shape.segments), len(playing))
@@ -70,24 +86,10 @@ class Adder:
         first, last = (bisect_right(self._ends, frame) - 1 for frame in (frames[0], frames[-1]))
         for segment in range(first - first % count, last + 1, count):
             ends = self._ends[segment : segment + count + 1]
-            self._page = self._kernel((scores, self._page), self._slots(ends, frames))
+            self._page = self._kernel((scores, self._page), _slots(ends, frames, tuple(self._playing)))
             if ends[-1] <= frames.stop:
                 self._fetch(slice(segment, segment + len(ends) - 1))
         jax.block_until_ready(self._page)
-
-    def _slots(self, ends: list[int], frames: range) -> Slots:
-        """Give the slots of a page whose segments have these `ends` their shares of the `frames`."""
-        steps = np.clip(ends, frames.start, frames.stop) - frames.start
-        table = np.zeros((len(Slots._fields), POINTS), np.int32)
-        slots = Slots(*table)
-        count = (len(ends) - 1) * len(self._playing)
-        slots.points[:count] = np.arange(count) % len(self._playing)
-        slots.starts[:count] = np.outer(steps[:-1], self._playing).ravel()
-        slots.stops[:count] = np.outer(steps[1:], self._playing).ravel()
-        used = np.flatnonzero(slots.stops > slots.starts)
-        slots.used[:] = -1
-        slots.used[: len(used)] = used
-        return slots
 
     def _fetch(self, segments: slice) -> None:
         """Move a full page to the host, with the devices' chains side by side."""
