@@ -7,6 +7,7 @@ import omamrc_jax as omamrc
 from omamrc_jax._results.measures import Features, Measures
 from omamrc_jax._statistics.chains import ChainTally
 from omamrc_jax._statistics.counts import Traits
+from omamrc_jax._statistics.segments import Segments
 
 
 def segments(steps, shape):
@@ -28,7 +29,8 @@ def measured(steps, has_memory=True, **keys):
     sums, extrema = segments(steps, features.chain_shape)
     *outages, extra = sums.swapaxes(0, 1)
     whole = np.stack([each for lost in outages for each in (0 * lost, lost, lost)], axis=2).astype(np.int32)
-    tally = ChainTally.of(features.chain_shape, whole, extra[:, :, None], extrema.swapaxes(1, 2)[..., None])
+    chains = Segments(features.chain_shape, whole, extra[:, :, None])
+    tally = ChainTally.of(chains, extrema.swapaxes(1, 2)[..., None], tested=chains)
     features = features._replace(float_features=(("extra",), ()), traits=(Traits(has_memory=has_memory),) * 2)
     runs = extra.shape[1]
     return [Measures(tally, features, at, np.ones((runs, 1)), np.ones(runs)) for at in range(len(outages))]

@@ -108,7 +108,7 @@ def draws_of(scenario):
 
 def _draws_of_chains(randomness, count):
     """Those of the counted frames of up to 256 chains, step by step."""
-    shape, sampler, inputs, _ = randomness.chains(randomness.sampler, keeps_history=False)
+    shape, sampler, inputs, *_ = randomness.chains(randomness.sampler, keeps_history=False)
     steps = range(1 + shape.span)
     inputs, last, drawn = (
         inputs(Stream.REPORT, range(GROUP), steps, len(steps)),

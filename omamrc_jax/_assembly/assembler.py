@@ -234,7 +234,9 @@ class Assembler:
             float_features=float_features if any(float_features) else (),
             traits=traits if any(map(any, traits)) else (),
         )
-        return Assembly(randomness, features, schemes, randomness.settings(scenario), rate_plan(scenario))
+        if (plan := rate_plan(scenario)) and plan.doubt:
+            self._warn_once(plan.doubt)
+        return Assembly(randomness, features, schemes, randomness.settings(scenario), plan)
 
     def grid(self, scenarios: Sequence[Scenario]) -> list[Assembly]:
         check_are_taken(scenarios)

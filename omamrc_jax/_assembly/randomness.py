@@ -77,7 +77,7 @@ class Randomness:
         if not self.chain_shape:
             return None
         steps = ChainSampler(sampler, is_correlated=self.frame_correlation > 0)
-        return Chains(self.chain_shape, steps, self.chain_inputs, keeps_history)
+        return Chains(self.chain_shape, steps, self.chain_inputs, keeps_history, is_endless=not self.samples)
 
     def chain_inputs(self, stream: int, chains: range, steps: range, room: int) -> ChainInputs:
         """Give the inputs for some `steps` of some `chains`, in arrays with `room` for so many steps."""

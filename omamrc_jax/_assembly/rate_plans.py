@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from .._errors import InputError
 from .._results.measures import correlation_time
-from .._scenario.chains import FEWEST_CHAINS, chain_shape
+from .._scenario.chains import FEWEST_CHAINS, chain_shape, with_memory
 from .._scenario.keys import per_source
 from .._scenario.scenario import Scenario
 from .._statistics.counts import Rates
@@ -28,6 +28,7 @@ class RatePlan:
         search: The scenario's `rate_search`.
         max_outage: The limit on each source's outage, if there is one.
         frames: The frames on which the rates are compared.
+        doubt: A warning, if they hold too few bursts of outages for `max_outage`.
     """
 
     choices: tuple[Rates, ...]
@@ -35,6 +36,7 @@ class RatePlan:
     search: str
     max_outage: tuple[float, ...] | None
     frames: int
+    doubt: str = ""
 
     @property
     def combinations(self) -> int:
@@ -51,9 +53,11 @@ class RatePlan:
         return [(rate,) * len(self.choices) for rate in sorted(shared)]
 
 
-def _longest_burst(scenario: Scenario) -> float:
-    """Return the frames that may hold only one independent outage."""
-    return min(correlation_time(scenario), scenario.chain_length or 1)
+def _longest_bursts(scenario: Scenario) -> tuple[float, float]:
+    """Return the frames that an outage may last through the fading, and through that or any memory."""
+    length = scenario.chain_length or 1
+    fade = min(correlation_time(scenario), length)
+    return fade, length if with_memory(scenario) else fade
 
 
 def rate_plan(scenario: Scenario) -> RatePlan | None:
@@ -65,10 +69,18 @@ def rate_plan(scenario: Scenario) -> RatePlan | None:
         raise InputError(f"min_rate: {max(floors):g} is above all the rate_choices, so nothing is feasible")
     limits = scenario.max_outage and per_source(scenario, scenario.max_outage)
     frames = scenario.planning_frames or _PLANNING_FRAMES
+    doubt = ""
     if limits and scenario.sampling == "plain":
         wanted = math.ceil(_OUTAGES_TO_SEE / min(limits))
-        in_bursts = math.ceil(wanted * _longest_burst(scenario))
+        fade, burst = _longest_bursts(scenario)
+        fewest = math.ceil(FEWEST_OUTAGES * burst / min(limits))
+        in_bursts = max(math.ceil(wanted * fade), fewest)
         frames = scenario.planning_frames or max(frames, min(in_bursts, _MOST_PLANNING_FRAMES))
+        if frames < fewest and scenario.channels is None:
+            doubt = (
+                f"max_outage: outages may come in bursts of {burst:,.0f} frames, so {frames:,} planning "
+                f"frames may choose the wrong rates, or none; set planning_frames to {fewest} or more"
+            )
         if frames * min(limits) < FEWEST_OUTAGES:
             raise InputError(
                 f"max_outage: {min(limits):g} cannot be checked on {frames:,} planning frames; "
@@ -81,7 +93,7 @@ def rate_plan(scenario: Scenario) -> RatePlan | None:
             else shape.frames_in(frames)
         )
     choices = tuple(tuple(rate for rate in rates if rate >= floor) for floor in floors)
-    plan = RatePlan(choices, scenario.adaptation == "per-source", scenario.rate_search, limits, frames)
+    plan = RatePlan(choices, scenario.adaptation == "per-source", scenario.rate_search, limits, frames, doubt)
     if plan.is_exhaustive and plan.combinations > _MAX_COMBINATIONS:
         raise InputError(
             f"rate_search: a full search is limited to {_MAX_COMBINATIONS:,} combinations, "

@@ -50,14 +50,25 @@ class Preparation(NamedTuple):
     largest_left: int
 
 
+PROBED_STEPS = 64
 Memories: TypeAlias = UInt32[np.ndarray, "points words chains"]
 
 
 class Fault(NamedTuple):
-    """Something that has spoiled a memory, as the end of a message."""
+    """Something that is wrong with a memory.
+
+    Attributes:
+        text: The end of a message about it.
+        is_fatal: Whether it ends the run.
+        spoils: Whether the numbers cannot be trusted where it is found. Any other may have been meant.
+    """
 
     text: str
     is_fatal: bool = False
+    spoils: bool = False
+
+
+Faults: TypeAlias = dict[Fault, Bool[np.ndarray, " points"]]  # each with the points that have it
 
 
 class Memory(NamedTuple):
@@ -68,13 +79,13 @@ class Memory(NamedTuple):
         words: Its size.
         inspect: Finds the faults in the memories after some steps, given the first ones and those before.
         probe: Finds what rounding loses in the same. It gets the memories before and after, the number of
-            steps between them, and a function that plays one more.
+            steps between them, and a function that plays `PROBED_STEPS` more.
     """
 
     first: Callable[[PyTree, PyTree, PyTree], UInt32[Array, " words"]]
     words: int
-    inspect: Callable[[Memories, Memories, Memories], set[Fault]]
-    probe: Callable[[Memories, Memories, int, Callable[[Memories], Memories]], set[Fault]]
+    inspect: Callable[[Memories, Memories, Memories], Faults]
+    probe: Callable[[Memories, Memories, int, Callable[[Memories], Memories]], Faults]
 
 
 class Shortcut(NamedTuple):
@@ -207,12 +218,14 @@ class Chains(NamedTuple):
         inputs: Gives that sampler's inputs from a stream, a range of chains, a range of steps, and the
             number of steps that the arrays must have room for.
         keeps_history: Whether each part of the chains gets a tally of its own.
+        is_endless: Whether the chains past the last counted one are as good as the others.
     """
 
     shape: ChainShape
     sampler: StepSampler
     inputs: Callable[[int, range, range, int], PyTree]
     keeps_history: bool
+    is_endless: bool
 
 
 class Workload(NamedTuple):

@@ -102,6 +102,8 @@ def plot(
                 add_legend(ax, chart.draw(ax, x_label, guides))
                 chart.set_ticks(ax)
                 figure = ax.figure.figure
+        if unsettled := sum(row.get("status") == "unsettled" for row in table.rows):
+            warn(f"plot: {unsettled} of these rows are unsettled, so they may not show long-run means")
         for path in map(Path, out):
             if path.suffix.lower() != ".csv":
                 write_figure(figure, path)

@@ -322,6 +322,12 @@ class Measures:
     def outages(self) -> dict[str, int]:
         return self.named("common_outage") | self.named("outage_")
 
+    def is_spoiled(self) -> Bool[np.ndarray, " rows"]:
+        """Say whether the scheme's memory has overflowed, or lost its changes to rounding."""
+        if not isinstance(self.tally, ChainTally) or self.tally.spoiled is None:
+            return np.zeros(len(self.alpha), bool)
+        return self.tally.spoiled[:, self.scheme]
+
     def has_reliable_weights(self) -> Bool[np.ndarray, " rows"]:
         draws = self._traits.has_unweighted_draws
         return np.all([self.tally.is_reliable(at, draws) for at in self._probabilities.values()], axis=0)

@@ -288,7 +288,7 @@ class Record:
     ) -> dict[str, Any]:
         """Return the columns `stopped` and `status`. A part's mean claims to be no more than that."""
         if self.is_history:
-            return {"status": np.full(len(grid), "ok")}
+            return {"status": np.where(measured.is_spoiled(), "unreliable", "ok")}
         is_whole = measured.tally.frames >= [point.scenario.frames for point in grid]
         stopped = np.where(is_whole, "frames", "interrupted")
         if (precision := np.array([point.scenario.precision or 0 for point in grid])).any():
@@ -308,8 +308,13 @@ class Record:
         return {
             "stopped": stopped,
             "status": np.select(
-                [measured.settling() != Settling.SETTLED, is_over, measured.has_reliable_weights()],
-                ["unsettled", "over-limit", "ok"],
+                [
+                    measured.is_spoiled(),
+                    measured.settling() != Settling.SETTLED,
+                    is_over,
+                    measured.has_reliable_weights(),
+                ],
+                ["unreliable", "unsettled", "over-limit", "ok"],
                 "unreliable",
             ),
         }

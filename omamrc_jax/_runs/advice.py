@@ -16,8 +16,9 @@ _OF_STATUS = {
         "cause: use the lower SNRs whose status is ok, and extend them by their diversity_order"
     ),
 }
+_OF_SPOILED = "the memory has overflowed, or lost its small changes to rounding, so the numbers may be wrong"
 _NO_MEANS = "so the numbers may not be long-run means"
-_WHOLE_CYCLES = "chain_length must be a multiple of the cycle's length"
+_WHOLE_CYCLES = "chain_length must be a multiple of the cycle's length, and best of 20 cycles"
 _OF_SETTLING = {
     Settling.DRIFTING: (
         f"the chains still show how they began, {_NO_MEANS}. Raise warm_up, to ten times the frames that "
@@ -52,7 +53,9 @@ def _messages(record: Record, scheme: int) -> Iterator[tuple[int, str]]:
     """Yield each point at which one scheme's row needs a warning, with that warning."""
     statuses = [row.get("status", "ok") for row in record.table[scheme]]
     for point, status in enumerate(statuses):
-        if status in _OF_STATUS:
+        if status == "unreliable" and record.grid[point].scenario.chain_length:
+            yield point, _OF_SPOILED
+        elif status in _OF_STATUS:
             yield (
                 point,
                 _OF_STATUS[status] + _unweighted_draws(record, scheme, point) * (status == "unreliable"),

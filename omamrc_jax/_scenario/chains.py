@@ -18,7 +18,7 @@ def chain_shape(keys: Keys) -> ChainShape | None:
 def shape_with_length(keys: Keys, length: int) -> ChainShape:
     """Return the shape that the chains would have with this `length`."""
     # A measured trace needs no time to settle, so only a memory may cost some of its samples.
-    is_settled = keys.channels is not None and not _with_memory(keys)
+    is_settled = keys.channels is not None and not with_memory(keys)
     default = 0 if is_settled else length // 5
     return ChainShape(length, default if keys.warm_up is None else keys.warm_up)
 
@@ -37,14 +37,14 @@ def counted_frames(keys: Keys) -> int:
     return keys.frames + -keys.frames % (keys.chain_length or 1)
 
 
-def _with_memory(keys: Keys) -> list[str]:
+def with_memory(keys: Keys) -> list[str]:
     return [name for name, given in keys.strategies.items() if names.memory_of(given) is not None]
 
 
 def check_keys(keys: Keys) -> None:
     """Refuse what needs chains and has none, and what chains cannot do."""
     if keys.chain_length is None:
-        if remembering := _with_memory(keys):
+        if remembering := with_memory(keys):
             raise InputError(
                 f"strategies: {remembering[0]} has a memory, so it needs chain_length, the frames in a row "
                 "that the memory passes through"

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, UInt32
 
-from .._engine.interface import Fault, Memories, Memory, Preparation, Score, Tuning
+from .._engine.interface import Faults, Memories, Memory, Preparation, Score, Tuning
 from .._model.channel import Draws
 from .._model.network import Setting
 from .._model.outcome import Outcome
@@ -57,18 +57,20 @@ class UsersProtocol(Scheme):
             return None
         return Memory(self.first_memory, first.trace.graph.outputs[0].size, self.inspect, self.probe)
 
-    def _located(self, faults: Iterable[Fault]) -> set[Fault]:
-        return {fault._replace(text=fault.text + self.function.place) for fault in faults}
+    def _located(self, faults: Faults) -> Faults:
+        return {
+            fault._replace(text=fault.text + self.function.place): where for fault, where in faults.items()
+        }
 
-    def inspect(self, first: Memories, before: Memories, after: Memories) -> set[Fault]:
+    def inspect(self, first: Memories, before: Memories, after: Memories) -> Faults:
         assert self.function.layout
         return self._located(spoiling(self.function.layout, first, before, after))
 
     def probe(
-        self, before: Memories, after: Memories, steps: int, step: Callable[[Memories], Memories]
-    ) -> set[Fault]:
+        self, before: Memories, after: Memories, steps: int, play: Callable[[Memories], Memories]
+    ) -> Faults:
         assert self.function.layout
-        return self._located(rounding(self.function.layout, before, after, steps, step))
+        return self._located(rounding(self.function.layout, before, after, steps, play))
 
     def first_memory(self, parameters: PyTree, setting: Setting, draws: Draws) -> UInt32[Array, " words"]:
         """Make the memory that a chain starts with."""

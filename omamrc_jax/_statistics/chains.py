@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, cast
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float
 
 from .estimates import ONE, TAIL, Estimate, Linearised, Quantity, Values
 from .segments import Segments
 from .tally import Tally
-from .windows import ChainShape, Contrasts
+from .windows import Contrasts
 
 CHAIN_GROUP = 256  # chains, whose sums are rounded together
 
@@ -55,10 +55,12 @@ class ChainTally(Tally):
         drifts: The same matrix for each of the `Contrasts`. A last one is for the second half of the counted
             frames less the first, and holds only the chains of earlier releases.
         history: The tallies of the parts of the chains, along a further axis; None if they were not kept.
+        spoiled: Whether each scheme's memory has overflowed or lost its changes.
     """
 
     drifts: Float[np.ndarray, "*rows contrasts+1 features features"] | None = None
     history: ChainTally | None = None
+    spoiled: Bool[np.ndarray, "*rows schemes"] | None = None
 
     has_all_products: ClassVar[bool] = True
 
@@ -70,16 +72,15 @@ class ChainTally(Tally):
     @classmethod
     def of(
         cls,
-        shape: ChainShape,
-        integers: Int[np.ndarray, "segments rows whole chains"],
-        floats: Float[np.ndarray, "segments rows reals chains"],
+        sums: Segments,
         extrema: Float[np.ndarray, "segments rows 2 reals"],
+        tested: Segments,
         keeps_history: bool = True,
     ) -> ChainTally:
-        """Tally chains of this `shape`, from the sums and the extrema of their segments."""
-        sums = Segments(shape, integers, floats)
+        """Tally some chains from their `sums` and `extrema`. The contrasts are those of the `tested` ones."""
+        shape = sums.shape
         history = cls._of_windows(sums, extrema, shape.parts) if keeps_history else None
-        changes = [_products(sums.changes(some)) for some in sums.in_batches(shape.contrasts)]
+        changes = [_products(tested.changes(some)) for some in tested.in_batches(shape.contrasts)]
         drifts = np.concatenate([*changes, np.zeros_like(changes[0][:1])]).swapaxes(0, 1)
         return replace(cls._of_windows(sums, extrema, [shape.counted])[:, 0], drifts=drifts, history=history)
 
@@ -106,11 +107,14 @@ class ChainTally(Tally):
             super().__add__(other),
             drifts=None if self.drifts is None else self.drifts + other.drifts,
             history=self.history and other.history and self.history + other.history,
+            spoiled=other.spoiled
+            if self.spoiled is None
+            else self.spoiled | (other.spoiled is not None and other.spoiled),
         )
 
     @property
     def parts(self) -> tuple[Any, ...]:
-        return (*super().parts, self.drifts, self.history)
+        return (*super().parts, self.drifts, self.history, self.spoiled)
 
     def with_float_features(self, order: Sequence[int]) -> ChainTally:
         features = np.r_[: self.counts.shape[-1], self.counts.shape[-1] + np.array(order, int)]

@@ -23,9 +23,12 @@ class Segments:
     integers: Int[np.ndarray, "segments rows whole chains"]
     floats: Float[np.ndarray, "segments rows reals chains"]
 
+    def of_chains(self, chains: slice) -> "Segments":
+        return Segments(self.shape, self.integers[..., chains], self.floats[..., chains])
+
     def in_batches(self, windows: Sequence[Item]) -> list[Sequence[Item]]:
         """Divide some windows into batches whose means stay in a core's cache."""
-        size = max(1, _CACHED_NUMBERS // (self.integers[0].size + self.floats[0].size))
+        size = max(1, _CACHED_NUMBERS // (1 + self.integers[0].size + self.floats[0].size))
         return [windows[first : first + size] for first in range(0, len(windows), size)]
 
     def counts(self, windows: Sequence[range]) -> Int[np.ndarray, "windows rows whole+1"]:

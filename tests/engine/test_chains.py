@@ -242,6 +242,30 @@ def test_what_has_not_settled_is_flagged():
             linked(draining, snr_db="-10,10", chain_length=200, frames=6400, vary={"warm_up": [0, 600]})
         )
     assert [row["status"] for row in result.rows] == ["unsettled"] * 3 + ["ok"]
+    with pytest.raises(omamrc.SimulationWarning, match="queue is unsettled at -10 dB, so this reading"):
+        result.snr_for({"warm_up": 600}, "queue", 50)
+    with pytest.raises(omamrc.SimulationWarning, match="3 of these rows are unsettled"):
+        omamrc.plot(result)
+
+
+@pytest.mark.slow
+def test_few_chains_are_tested_with_their_whole_group_and_only_once(tmp_path):
+    @omamrc.protocol(memory=0)
+    def busy(frame, queue):
+        queue = jnp.maximum(queue - frame.state.decoded[0], 0) + jax.random.bernoulli(frame.key, 0.35)
+        return frame.state.outcome(queue=queue), queue
+
+    def contrasts(path):
+        return json.loads(path.read_bytes())["points"][0]["tallies"][0]["contrasts"]
+
+    scenario = linked(busy, chain_length=200, frames=16 * 200)
+    with pytest.warns(omamrc.SimulationWarning, match="still show how they began"):
+        result = omamrc.simulate(scenario.replace(vary={"seed": range(10)}))
+        omamrc.simulate(scenario).save(tmp_path / "few.json")
+        before = contrasts(tmp_path / "few.json")
+        omamrc.simulate(scenario.replace(frames=100 * 200), checkpoint=tmp_path / "few.json")
+    assert {row["status"] for row in result.rows} == {"unsettled"}
+    assert before == contrasts(tmp_path / "few.json") and before[0][0] == 256
 
 
 @pytest.mark.slow
@@ -259,24 +283,26 @@ def test_the_advice_for_a_cycle_and_for_short_chains_helps():
     with pytest.raises(omamrc.SimulationWarning, match="too short to show.*Give a warm_up"):
         rows(chain_length=3)
     anywhere = rows(lambda frame: jax.random.randint(frame.key, (), 0, 3), chain_length=100)
-    for [row] in (rows(chain_length=99), rows(chain_length=3, warm_up=30), anywhere):
+    for [row] in (rows(chain_length=99), rows(chain_length=6, warm_up=30), anywhere):
         assert row["status"] == "ok"
         assert_near(row, "served", np.exp(-1) / 3)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "keys",
-    [
-        {"frame_correlation": 0.99},
-        {"frame_correlation": 0.9999, "planning_frames": 1e5},
-        {"strategies": [aging]},
-    ],
-)
+@pytest.mark.parametrize("keys", [{"frame_correlation": 0.99}, {"strategies": [aging]}])
 def test_an_outage_that_chains_never_meet_is_within_its_limit(keys):
     keys = ONE_LINK | {"snr_db": 70, "chain_length": 3000, "frames": 48_000, "max_outage": 0.01} | keys
     [row] = run(**keys, rate_choices=[1, 2, 22]).rows
     assert (row["status"], row["rate_s1"]) == ("ok", 2)
+
+
+@pytest.mark.slow
+def test_too_few_planning_chains_get_a_warning_whose_number_ends_it():
+    keys = ONE_LINK | {"snr_db": 70, "chain_length": 300, "frames": 4800, "frame_correlation": 0.9999}
+    keys |= {"max_outage": 0.01, "rate_choices": [1, 2, 22]}
+    with pytest.warns(omamrc.SimulationWarning, match="bursts of 300 frames.*planning_frames to 300000 "):
+        assert run(**keys, planning_frames=4800).rows[0]["rate_s1"] == 2
+    assert run(**keys, planning_frames=300_000).rows[0]["rate_s1"] == 2
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """Cases, and the means, quantiles and distributions over them."""
 
+import warnings
+
 import numpy as np
 import pytest
 from support import DATA, ONE_LINK, own_numbers, run
@@ -78,11 +80,11 @@ def test_the_average_prints_saves_plots_and_gives_readings(drops, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*carry the mean")
 @pytest.mark.parametrize("spread_db", [0.01, 4])
 @pytest.mark.parametrize("is_shared", [False, True])
 def test_the_intervals_hold_with_own_seeds_and_with_shared_draws(is_shared, spread_db):
     """Each drop is one link whose SNR is log-normal. Every row of `snr_db` is another experiment."""
+    warnings.filterwarnings("ignore", ".*carry the mean")  # they hold even where they are flagged
     generator = np.random.default_rng(0)
     experiments, count, frames = 400, 30, 300
 
@@ -191,3 +193,13 @@ def test_a_mean_compares_each_stream_a_few_times():
 
     mean_of(np.ones((1000, 3)), [Stream(at // 2) for at in range(1000)])
     assert 0 < Stream.comparisons <= 1000
+
+
+def test_the_warning_names_the_uneven_columns_of_every_row():
+    rows = rows_of_drops(np.array([[0.5] * 20, [0.5, *[0.001] * 19]]))
+    for row in rows:
+        row |= dict.fromkeys(
+            ("gain", "gain_low", "gain_high"), 1.0 + 999 * ((row["snr_db"], row["case"]) == (0, 0))
+        )
+    with pytest.warns(omamrc.SimulationWarning, match="and 1 more rows.*the mean of gain, common_outage,"):
+        omamrc.Result(rows).across("case")

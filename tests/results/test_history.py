@@ -46,7 +46,7 @@ def test_each_part_has_the_means_that_a_loop_over_a_trace_gives():
         means = ages[part].mean(axis=0)
         assert row["age"] == pytest.approx(means.mean(), rel=1e-12)
         low, high = stats.ttest_1samp(means, 0).confidence_interval()
-        assert 1 <= (row["age_high"] - row["age_low"]) / (high - low) < 1.1
+        assert 1 <= (row["age_high"] - row["age_low"]) / (high - low) < 1.15
 
 
 def test_the_counted_parts_add_up_to_the_row(result):

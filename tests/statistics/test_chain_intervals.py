@@ -7,6 +7,7 @@ from numpy_chains import covers, measured, queue, queues_mean
 from support import first_is_quick
 
 from omamrc_jax._statistics.chains import ChainTally
+from omamrc_jax._statistics.segments import Segments
 from omamrc_jax._statistics.windows import ChainShape
 
 SEEDS, CHAINS, LENGTH = 1000, 16, 200
@@ -69,13 +70,15 @@ def test_the_tallies_of_some_chains_add_up_to_that_of_all():
     generator = np.random.default_rng(0)
     shape = ChainShape(LENGTH, 30)
     count = len(shape.segments)
-    sums = generator.integers(5, size=(count, 1, 3, CHAINS)), generator.normal(size=(count, 1, 2, CHAINS))
+    sums = Segments(
+        shape, generator.integers(5, size=(count, 1, 3, CHAINS)), generator.normal(size=(count, 1, 2, CHAINS))
+    )
     extrema = generator.normal(size=(count, 1, 2, 2, CHAINS))
     first, second, both = (
-        ChainTally.of(shape, *(each[..., chains] for each in sums), extrema[..., chains].max(axis=-1))
+        ChainTally.of(sums.of_chains(chains), extrema[..., chains].max(axis=-1), sums.of_chains(chains))
         for chains in (slice(5), slice(5, None), slice(None))
     )
-    added, whole = (jax.tree.leaves([each.parts[:-1], each.history.parts]) for each in (first + second, both))
+    added, whole = (jax.tree.leaves([each.parts[:5], each.history.parts]) for each in (first + second, both))
     assert len(added) == 9
     for ours, theirs in zip(added, whole, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-12)

@@ -67,6 +67,10 @@ def test_a_number_that_does_not_fit_is_refused(memory):
                 "loses its small",
             ),
             (2.0**24 - 100, lambda old, _: old + 1, "loses its small changes"),
+            ((1e4, 0), lambda old, _: (old[0] - 2e-4 * (old[1] % 10 == 9), old[1] + 1), "loses its small"),
+            (np.float16(100), lambda old, _: old - 0.01, "is of float16"),
+            (np.int16(0), lambda old, lost: jnp.where(lost, old + 9000, 0), "overflows int16"),
+            (np.uint8(50), lambda old, lost: old - (lost & (old < 200)), "overflows uint8"),
             (2**31 - 100, lambda old, lost: old + lost, "overflows int32"),
             (1.0, lambda old, lost: old * (1 + 9 * lost), "turns infinite"),
         ]
@@ -75,6 +79,28 @@ def test_a_number_that_does_not_fit_is_refused(memory):
 def test_what_32_bits_lose_is_told(memory, following, message):
     with pytest.raises(omamrc.SimulationWarning, match=f"play: memory.*: {message}"):
         played(memory, following)
+
+
+@pytest.mark.slow
+def test_a_spoiled_row_stays_unreliable_in_its_files_and_its_neighbours_do_not(tmp_path):
+    def simulate(**keys):
+        battery = omamrc.protocol(
+            lambda frame, old: (frame.state.outcome(), old - 2e-4 * ~frame.state.decoded[0]), memory=1e4
+        )
+        keys = (
+            ONE_LINK
+            | {"strategies": {"a": "strategy2", "b": battery}, "snr_db": [0, 300], "chain_length": 50}
+            | keys
+        )
+        with pytest.warns(omamrc.SimulationWarning, match="small changes to rounding"):
+            return omamrc.simulate(
+                omamrc.Scenario(**keys, frames=800), checkpoint=tmp_path / f"{len(keys)}.json"
+            )
+
+    first, again, other = simulate(), simulate(), simulate(seed=1)
+    first.history().select(frame=60).save(tmp_path / "part.json")
+    for each in (first, again, omamrc.merge([first, other]), omamrc.load_result(tmp_path / "part.json")):
+        assert [row["status"] for row in each.rows] == ["ok", "ok", "unreliable", "ok"]
 
 
 def test_sound_memories_get_no_warning():

@@ -15,11 +15,12 @@ from loky import cpu_count
 
 from ..._errors import InputError, warn
 from ..._statistics.chains import CHAIN_GROUP, ChainTally
+from ..._statistics.segments import Segments
 from ..._statistics.tally import Tally
 from ..._xla import devices
 from ..batches import Batch, batches_of
 from ..counter import Counter, divided_up
-from ..interface import Fault, Points, Workload
+from ..interface import Faults, Points, Workload
 from ..sizes import POINTS, SMALLEST_BLOCK, Sizes, power_of_two
 from .dispatching import ChainDispatcher
 
@@ -41,7 +42,7 @@ class _Played(NamedTuple):
 
     flagged: Int[np.ndarray, " scorers"]
     extrema: Float[np.ndarray, "points 2 reals"]
-    faults: dict[int, set[Fault]]
+    faults: dict[int, Faults]
     groups: list[Tally]
 
 
@@ -77,7 +78,7 @@ class ChainCounter(Counter):
     def __init__(self, workload: Workload, expected_frames: float | None = None) -> None:
         assert workload.chains
         self._shape = workload.chains.shape
-        self._keeps_history = workload.chains.keeps_history
+        self._chains = workload.chains
         self._told: set[str] = set()
         super().__init__(workload, expected_frames)
 
@@ -151,11 +152,25 @@ class ChainCounter(Counter):
         def extrema(chains: slice) -> Float[np.ndarray, "segments points 2 reals"]:
             return np.concatenate([each.extrema(chains) for each in sums], axis=-1)
 
+        spoiled = np.zeros(batch.playing.shape, bool)
+        for scorer, found in faults.items():
+            spoiled[scorer] = np.any([where for fault, where in found.items() if fault.spoils], axis=0)
+
         @np.errstate(all="ignore")  # a number that is not finite is refused later
         def tally(group: slice) -> Tally:
-            integers = _side_by_side([each.integers[:, :, 1:, group] for each in sums])
-            floats = _side_by_side([each.floats[..., group] for each in sums])
-            return ChainTally.of(self._shape, integers, floats, extrema(group), self._keeps_history)
+            first = group.start - group.start % CHAIN_GROUP
+            whole = slice(first, first + CHAIN_GROUP)
+            played = Segments(
+                self._shape,
+                _side_by_side([each.integers[:, :, 1:, whole] for each in sums]),
+                _side_by_side([each.floats[..., whole] for each in sums]),
+            )
+            tested = own = played.of_chains(slice(group.start - first, group.stop - first))
+            # A whole group is played anyway, and tests the settling far better than a few chains would.
+            if self._chains.is_endless and group != whole and np.isfinite(played.floats).all():
+                tested = played.of_chains(slice(None if group.start == first else 0))
+            found = ChainTally.of(own, extrema(group), tested, self._chains.keeps_history)
+            return replace(found, spoiled=spoiled.T)
 
         edges = [start, *range(start - start % CHAIN_GROUP + CHAIN_GROUP, stop, CHAIN_GROUP), stop]
         groups = map(slice, edges, edges[1:])
@@ -173,9 +188,8 @@ class ChainCounter(Counter):
     def _with(self, total: Tally | None, batch: Batch, own: list[_Played]) -> Tally:
         """Add to `total` what every process has played of a batch, once it is checked."""
         played = list(chain(*devices.gather_objects(own)))
-        for scorer, fault in sorted(
-            {(at, one) for each in played for at in each.faults for one in each.faults[at]}
-        ):
+        faults = {(at, fault) for each in played for at, found in each.faults.items() for fault in found}
+        for scorer, fault in sorted(faults, key=lambda each: (not each[1].is_fatal, each)):
             self._report(f"strategies: {self.workload.names[scorer]}: {fault.text}", fault.is_fatal)
         flagged = np.sum([each.flagged for each in played], axis=0)
         self.workload.check(flagged, np.max([each.extrema for each in played], axis=0), batch.playing)

@@ -1,7 +1,7 @@
 """One dispatch of chains, which takes a block of them from its first step to its last."""
 
 from collections.abc import Generator, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from jax.stages import Compiled
@@ -10,7 +10,7 @@ from jaxtyping import PyTree, UInt32
 from ..._xla.compilation import KernelSpec, side_by_side, with_axes
 from ..batches import Batch
 from ..dispatching import TRIAL_STREAM, Dispatcher, for_all_devices
-from ..interface import Chains, Fault, Points, Scorer
+from ..interface import PROBED_STEPS, Chains, Faults, Points, Scorer
 from ..kernels import Counted, ScorerInputs, play_spec
 from ..programs import Method
 from ..sizes import POINTS, Sizes
@@ -81,18 +81,23 @@ class ChainDispatcher(Dispatcher):
             draws, last = self.kernels.draw((joined, counted, last), None)
             yield draws, counted, last
 
+    def _first_step(self, stream: int, first_chain: int) -> tuple[PyTree, PyTree]:
+        """Return the draws of step 0, and their carry."""
+        parts, *shape = self._chains.sampler.carry_shape(self.sizes.block)
+        nothing = np.zeros((len(self.devices) * parts, *shape), np.float32)
+        [(draws, _, last)] = self._draws(stream, first_chain, range(1), nothing, 1)
+        return draws, last
+
     def _begun(
         self, stream: int, first_chain: int, inputs: list[ScorerInputs]
     ) -> tuple[dict[int, PyTree], PyTree]:
         """Play step 0, and return the first memory of each scorer that has one, and the draws' carry."""
-        parts, *shape = self._chains.sampler.carry_shape(self.sizes.block)
-        nothing = np.zeros((len(self.devices) * parts, *shape), np.float32)
-        [(draws, _, last)] = self._draws(stream, first_chain, range(1), nothing, 1)
+        draws, last = self._first_step(stream, first_chain)
         return {at: kernel(draws, inputs[at]) for at, kernel in self.kernels.first_memory.items()}, last
 
     def play(
         self, batch: Batch, stream: int, first_chain: int, counted: slice, most: int
-    ) -> Generator[int, None, tuple[list[ChainSums], dict[int, set[Fault]]]]:
+    ) -> Generator[int, None, tuple[list[ChainSums], dict[int, Faults]]]:
         """Play a block of chains on each device, the `most` steps a call, and yield each call's steps.
 
         Returns:
@@ -124,12 +129,21 @@ class ChainDispatcher(Dispatcher):
                 adders[at].add(scores, frames)
             yield len(frames)
 
-        one_step = extent._replace(stops=np.full_like(extent.stops, self.sizes.block))
         for at, watch in watches.items():
-            if self.workload.scorers[at].is_pure:  # or the user would see these steps
-                kernel = self.kernels.play[at]
-                watch.probe(lambda memory: kernel((draws, one_step, memory), inputs[at])[1])  # noqa: B023
+            if first_chain == 0 and self.workload.scorers[at].is_pure:  # or the user would see these steps
+                watch.probe(partial(self._played_on, at, inputs[at]))
         return [adder.sums for adder in adders], {at: watch.faults for at, watch in watches.items()}
+
+    def _played_on(self, scorer: int, inputs: ScorerInputs, memories: PyTree) -> PyTree:
+        """Take some memories through steps that no run counts."""
+        steps = range(1, 1 + PROBED_STEPS)
+        for draws, extent, _ in self._draws(TRIAL_STREAM, 0, steps, self._trial_carry, self.sizes.blocks):
+            _, memories = self.kernels.play[scorer]((draws, extent, memories), inputs)
+        return memories
+
+    @cached_property
+    def _trial_carry(self) -> PyTree:
+        return self._first_step(TRIAL_STREAM, 0)[1]
 
     @cached_property
     def _no_sums(self) -> list[PyTree]:

@@ -69,7 +69,8 @@ def _flag_uneven(means: Sequence[Row], groups: Iterable[Sequence[Row]], schema: 
             if mean.get("status") == "ok":
                 mean["status"] = "unreliable"
     if flagged:
-        (mean, uneven), *others = flagged
+        (mean, _), *others = flagged
+        uneven = list(dict.fromkeys(name for _, columns in flagged for name in columns))
         more = f" and {len(others)} more rows" * bool(others)
         warn(
             f"across: {mean['strategy']} at {mean['snr_db']:g} dB{more}: a few values of {key} carry the "

@@ -18,8 +18,8 @@ def _of_part(counts: PointCounts, shape: ChainShape, part: int, other_name: str)
     def renamed(names: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(other_name if name == FRAME else name for name in names)
 
-    histories = [cast(ChainTally, tally).history for tally in counts.tallies]
-    if not all(histories):
+    tallies = [cast(ChainTally, tally) for tally in counts.tallies]
+    if not all(tally.history for tally in tallies):
         raise InputError(
             "history: this result has none, as some of its chains were played before version 0.6, or in a "
             "run that was too large to keep one; run it again, with fewer points or strategies if need be"
@@ -27,7 +27,7 @@ def _of_part(counts: PointCounts, shape: ChainShape, part: int, other_name: str)
     return PointCounts(
         counts.rates,
         tuple(frames // shape.length * len(shape.parts[part]) for frames in counts.frames),
-        tuple(history[part] for history in histories if history),
+        tuple(replace(tally.history[part], spoiled=tally.spoiled) for tally in tallies if tally.history),
         tuple(_of_part(run, shape, part, other_name) for run in counts.pooled),
         tuple(map(renamed, counts.float_features)),
         traits=tuple(each._replace(probabilities=renamed(each.probabilities)) for each in counts.traits),

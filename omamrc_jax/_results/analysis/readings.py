@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..._errors import InputError, parsed, warn
 from ..._names import resolve
@@ -37,6 +37,7 @@ class Band(NamedTuple):
     kind: Kind
     regime: Int[np.ndarray, " points"]  # rises with each change of rates, which puts a kink in the curve
     ceiling: Points  # that the curve tends to at these rates; NaN if that is not known
+    is_unsettled: Bool[np.ndarray, " points"]
 
     @property
     def is_chance(self) -> bool:
@@ -73,7 +74,25 @@ def band_of(rows: Sequence[Row], schema: Schema, metric: str) -> Band:
     ceiling = np.full(len(table), 1 if kind.is_chance or metric == "normalized_throughput" else np.nan)
     if metric == "throughput" and rates.size:
         ceiling = rates.mean(axis=1)
-    return Band(f"{rows[0]['strategy']}'s {metric}", snr_db, value, low, high, kind, regime, ceiling)
+    unsettled = [row["snr_db"] for row in rows if row.get("status") == "unsettled"]
+    return Band(
+        f"{rows[0]['strategy']}'s {metric}",
+        snr_db,
+        value,
+        low,
+        high,
+        kind,
+        regime,
+        ceiling,
+        np.isin(snr_db, unsettled),
+    )
+
+
+def _warn_of_unsettled(band: Band, used: Sequence[int]) -> None:
+    if snrs := [f"{band.snr_db[at]:g}" for at in sorted(set(used)) if band.is_unsettled[at]]:
+        warn(
+            f"{band.title} is unsettled at {', '.join(snrs)} dB, so this reading may not hold in the long run"
+        )
 
 
 @np.errstate(all="ignore")
@@ -127,6 +146,8 @@ def snr_for(band: Band, target: float) -> Estimate:
         )
     best, worst = (band.high, band.low)[::rising]
     value, *others = _crossings(band, band.value, target, rising)
+    after = max(int(np.searchsorted(band.snr_db, value)), 1)
+    _warn_of_unsettled(band, [after - 1, after])
     low = -np.inf if rising * (best[0] - target) > 0 else min(_crossings(band, best, target, rising))
     high = value if rising * (worst[-1] - target) >= 0 else np.inf
     if high < np.inf and rising * (worst[0] - target) <= 0:
@@ -171,5 +192,6 @@ def diversity_order(band: Band, between: Sequence[float] | None) -> Estimate:
             f"{band.title} is at other rates at {between[0]:g} and {between[1]:g} dB, "
             "so its slope is no diversity order"
         )
+    _warn_of_unsettled(band, ends)
     near, far = (Estimate(*np.log10([band.value[at], band.low[at], band.high[at]])) for at in ends)
     return Estimate(*(float(10 * fall / np.ptp(band.snr_db[ends])) for fall in difference(near, far)))

@@ -33,6 +33,7 @@ class StoredTally(BaseModel):
     drifts: list[list[float]] | None = None
     contrasts: list[list[float]] | None = None
     history: _History | None = None
+    spoiled: list[NonNegativeInt] = []
 
 
 def _triangles(matrices: Float[np.ndarray, "count size size"]) -> list[list[float]]:
@@ -60,6 +61,8 @@ def tally_data(tally: Tally) -> dict[str, Any]:
         contrasts, halves = tally.drifts[:-1], tally.drifts[-1]
         data |= {"contrasts": _triangles(contrasts)} if contrasts.any() else {}
         data |= {"drifts": halves.tolist()} if halves.any() else {}
+    if tally.spoiled is not None and tally.spoiled.any():
+        data["spoiled"] = np.flatnonzero(tally.spoiled).tolist()
     if history := tally.history:
         data["history"] = {"counts": history.counts[:, 0].tolist(), "weighted": _triangles(history.sums)}
         data["history"] |= _of_reals(history)
@@ -103,7 +106,8 @@ def parse_tally(given: StoredTally, scenario: Scenario, whole: int, reals: int, 
             _symmetric(stored.weighted, parts, size),
             *_reals(stored, reals, parts),
         )
-    tally = ChainTally(counts, products, *_reals(given, reals), drifts, history)
+    spoiled = np.isin(np.arange(len(scenario.strategies)), given.spoiled)
+    tally = ChainTally(counts, products, *_reals(given, reals), drifts, history, spoiled)
     lengths = list(map(len, shape.parts))
     fits = tally.frames in tally.samples * np.array(lengths if is_part else [shape.length])
     if not fits or (history and (history.frames != tally.samples * np.array(lengths)).any()):
