@@ -59,7 +59,9 @@ def _drifts(
         # An early drift matters only if it dies away slowly.
         is_slow = (drift.early / drift.start > _SLOW_DECAY[0]) & (drift.later / drift.early > _SLOW_DECAY[1])
         # Columns that say the same, such as the outages of a single source, are one test.
-        scores = np.sort(np.nan_to_num(np.abs(change / error), posinf=0).sum(axis=0).round(6), axis=0)
+        scores = np.sort(
+            np.nan_to_num(np.abs(change / error), posinf=0).sum(axis=0).astype(np.float32), axis=0
+        )
     columns = np.maximum(np.count_nonzero(np.diff(scores, axis=0, prepend=0), axis=0), 1)
     freedom = np.maximum(drifts[..., 0, 0].T - 1, 1)
     limit = -stdtrit(freedom, _FALSE_ALARMS / 2 / _TESTS / columns)[:, None] * error
@@ -99,9 +101,9 @@ def _of_parts(
     verdicts = np.full(len(harmless), Settling.SETTLED)
     if tally.history is None:
         return verdicts
-    length = round(tally.frames[0] / tally.samples[0])
+    length = int(tally.frames[0] // tally.samples[0])
     counted = tally.history[:, -min(length, COUNTED_PARTS) :]
-    lengths = np.rint(counted.frames[0] / counted.samples[0]).astype(int)
+    lengths = (counted.frames[0] // counted.samples[0]).astype(int)
     value, error = _mean(counted.sums, estimate)
     if counted.offsets is not None:
         whole = counted.counts.shape[-1]

@@ -107,7 +107,7 @@ def test_a_varied_key_obeys_the_laws_of_grids_files_neighbours_and_stopping(key,
                 expected = [row | {name: label} for row in single.history().rows]
                 assert result.history().select({name: label}).rows == expected
                 assert copies(part, ["json"])[0].history().rows == expected
-                assert_survives_its_files(part.history(), [name, "frame"])
+                assert all(each.rows == expected for each in copies(part.history()))
         assert_survives_its_files(result, [name])
 
     lone = omamrc.simulate(singles[0].replace(strategies="strategy2", compare_to=None, snr_db=3))
