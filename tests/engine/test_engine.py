@@ -463,7 +463,7 @@ def specs_of(**keys):
     ):
         run(**keys)
     specs = compiled.call_args.args[0]
-    assert all(method.is_for_cpu for _, (_, _, method), _ in specs["play"].values())
+    assert all(method.is_for_cpu for _, (_, _, method, _), _ in specs["play"].values())
     return specs
 
 
