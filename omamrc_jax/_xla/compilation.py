@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
@@ -122,6 +123,28 @@ def shardings(devices: Sequence[Device]) -> tuple[PyTree, PyTree]:
     return NamedSharding(mesh, PartitionSpec("devices")), NamedSharding(mesh, PartitionSpec())
 
 
+def _on_each_device(
+    function: Callable[..., PyTree], apart: PyTree, together: PyTree
+) -> Callable[..., PyTree]:
+    """Apply `jax.shard_map` with no empty array as an operand, at which the compiler of JAX 0.11.2 crashes."""
+
+    @wraps(function)
+    def on_all(*arguments: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(arguments)
+
+        def on_one(*filled: PyTree) -> PyTree:
+            given = iter(jax.tree.leaves(filled))
+            own = [next(given) if leaf.size else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
+            # Without `jit`, the function's constants would become operands too.
+            return jax.jit(function)(*jax.tree.unflatten(structure, own))
+
+        specs = (apart.spec, together.spec)
+        mapped = jax.shard_map(on_one, mesh=apart.mesh, in_specs=specs, out_specs=apart.spec, check_vma=False)
+        return mapped(*jax.tree.map(lambda leaf: leaf if leaf.size else None, arguments))
+
+    return on_all
+
+
 def lowered(kernel: Kernel, devices: Sequence[Device]) -> jax.stages.Lowered:
     """Lower a kernel once for all the devices."""
 
@@ -138,10 +161,7 @@ def lowered(kernel: Kernel, devices: Sequence[Device]) -> jax.stages.Lowered:
 
     apart, together = shardings(devices)
     if len(devices) > 1:
-        specs = (apart.spec, together.spec)
-        function = jax.shard_map(
-            function, mesh=apart.mesh, in_specs=specs, out_specs=apart.spec, check_vma=False
-        )
+        function = _on_each_device(function, apart, together)
     with jax.disable_jit(False), jax.enable_x64(True) if kernel.has_float64 else nullcontext():
         jitted = jax.jit(function, out_shardings=apart, compiler_options=_options(devices[0].platform))
         return jitted.lower(
