@@ -16,7 +16,16 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 from ..._xla.barrier import materialize
 from ..channel import Draws, LinkModel
 from ..network import Network
-from .fading import FadingLaw, SomeFrames, complex_normal, drifted, later_gains, rayleigh, split
+from .fading import (
+    FadingLaw,
+    SomeFrames,
+    complex_normal,
+    drifted,
+    later_gains,
+    quick_rayleigh,
+    rayleigh,
+    split,
+)
 
 GROUP = 256  # frames that share a key; every block is a whole number of groups
 GENERATOR = "threefry4x32"  # named, so that JAX's default does not matter
@@ -127,7 +136,8 @@ class Sampler:
             law: Any = self.fading
             if inputs.law_parameters and law is not rayleigh:  # as in the canonical sampler
                 law = partial(law, parameters=inputs.law_parameters)
-            first = materialize(law(keys.gains, shape).astype(jnp.float32))
+            draw = quick_rayleigh if law is rayleigh else law
+            first = materialize(draw(keys.gains, shape).astype(jnp.float32))
             gains = first[None]
             if self.changing:
                 later = later_gains(law, first, keys.gains, keys.drift, rounds, inputs.time_correlation)
@@ -182,7 +192,7 @@ class Sampler:
         def draw(indices: Int[Array, " chosen"]) -> Draws:
             def of_frames(keys: PRNGKeyArray) -> SomeFrames:
                 words = materialize(take(jax.random.key_data(keys).T, indices >> GROUP.bit_length() - 1))
-                places = (indices & GROUP - 1).astype(jnp.uint32)
+                places = materialize((indices & GROUP - 1).astype(jnp.uint32))
                 return SomeFrames(jax.random.wrap_key_data(words.T, impl=GENERATOR), places, GROUP)
 
             links = self._links(inputs, len(indices), GroupKeys(*map(of_frames, keys)))
@@ -197,6 +207,8 @@ class Sampler:
         places = np.arange(GROUP, dtype=np.uint32) + np.uint32((receivers - 1) * GROUP)
 
         def of_group(keys: GroupKeys) -> Float[Array, "M GROUP"]:
-            return rayleigh(SomeFrames(keys.gains, places, receivers * GROUP), (self.network.sources, GROUP))
+            return quick_rayleigh(
+                SomeFrames(keys.gains, places, receivers * GROUP), (self.network.sources, GROUP)
+            )
 
         return by_group(of_group, group_keys(_key_data(inputs.first_key, 0, frames)))

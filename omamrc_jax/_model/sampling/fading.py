@@ -12,17 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from ..._xla.barrier import materialize
-from ..._xla.numerics.series import horner
+from ..._xla.numerics.lanes import two_at_a_time
+from ..._xla.numerics.series import sine
 from ..information import gaussian_information
 from ..sets import Scalar
 
 FadingLaw: TypeAlias = Callable[[PRNGKeyArray, tuple[int, ...]], Float[Array, "*shape"]]
 Phasor: TypeAlias = tuple[Float[Array, "*shape"], Float[Array, "*shape"]]  # real and imaginary parts
-
-# Of sin(πx/2) for |x| ≤ 1, which is the cosine of a uniform angle. XLA's own cosine is not vectorised.
-_COSINE_SERIES = np.array(
-    [n % 2 * (-1) ** (n // 2) * (np.pi / 2) ** n / math.factorial(n) for n in range(12)]
-)
 
 
 def split(key: PRNGKeyArray, count: int) -> list[PRNGKeyArray]:
@@ -41,10 +37,18 @@ def exponential_from_bits(
     The top bit picks a tail, and the rest give the probability beyond the variate, so float32
     keeps its full relative precision there. A float32 uniform would stop at 2^-23.
     """
+    return _exponential(_odds(high, low))
+
+
+def _odds(high: UInt32[Array, "*shape"], low: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Return u/(1 − u), for the uniform number u that these bits stand for."""
     fine = (low.astype(jnp.float32) + 0.5) * 2.0**-32
     tail = ((high & np.uint32(2**31 - 1)).astype(jnp.float32) + fine) * 2.0**-32
     upper = high >> 31 == 1
-    odds = jnp.where(upper, 1 - tail, tail) / jnp.where(upper, tail, 1 - tail)
+    return jnp.where(upper, 1 - tail, tail) / jnp.where(upper, tail, 1 - tail)
+
+
+def _exponential(odds: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return gaussian_information(odds) * np.float32(np.log(2))  # −ln(1 − u) = ln(1 + u/(1 − u))
 
 
@@ -60,26 +64,36 @@ def _numbered(shape: tuple[int, ...], turn: UInt32[Array, ""] | int) -> UInt32[A
     return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape) + turn * math.prod(shape)
 
 
-def _random_words(
+def _counters(
     key: PRNGKeyArray | SomeFrames, shape: tuple[int, ...], turn: UInt32[Array, ""] | int = 0
-) -> tuple[UInt32[Array, "*shape"], ...]:
-    """Draw 64 bits for each entry by folding in a counter, which takes one pass of the cipher.
+) -> UInt32[Array, "*shape"]:
+    """Give a number to each entry that is drawn. Each `turn` gives other numbers."""
+    if not isinstance(key, SomeFrames):
+        return _numbered(shape, turn)
+    rows = _numbered(shape[:-1], turn)[..., None]
+    return rows * key.length + jnp.expand_dims(key.places, range(len(shape) - 1))
 
-    Each `turn` gives other words.
-    """
+
+def _enciphered(
+    key: PRNGKeyArray | SomeFrames, counters: UInt32[Array, "*shape"]
+) -> tuple[UInt32[Array, "*shape"], ...]:
+    """Draw 64 bits for each counter by folding it into the key, which takes one pass of the cipher."""
     fold_in: Callable[..., PRNGKeyArray] = jax.random.fold_in
+    axes = counters.ndim
     if isinstance(key, SomeFrames):
-        (key, places, length) = key
-        shape = shape[:-1]
-        rows = _numbered(shape, turn)[..., None]
-        counters = rows * length + jnp.expand_dims(places, range(len(shape)))
+        key = key.keys
         fold_in = jax.vmap(fold_in, (0 if key.ndim else None, 0))
-    else:
-        counters = _numbered(shape, turn)
-    for _ in shape:
+        axes -= 1
+    for _ in range(axes):
         fold_in = jax.vmap(fold_in, (None, 0))
     words = jax.random.key_data(fold_in(key, counters))
     return words[..., 0], words[..., 1]
+
+
+def _random_words(
+    key: PRNGKeyArray | SomeFrames, shape: tuple[int, ...], turn: UInt32[Array, ""] | int = 0
+) -> tuple[UInt32[Array, "*shape"], ...]:
+    return _enciphered(key, _counters(key, shape, turn))
 
 
 @partial(jax.jit, static_argnums=1)  # one operation at a time, a cipher can be a thousand times slower
@@ -102,6 +116,12 @@ def rayleigh(key: PRNGKeyArray | SomeFrames, shape: tuple[int, ...]) -> Float[Ar
         (6, 4)
     """
     return _exponentials(key, (shape,) if isinstance(shape, int) else tuple(shape))
+
+
+@partial(jax.jit, static_argnums=1)
+def quick_rayleigh(key: PRNGKeyArray | SomeFrames, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
+    """Draw the same gains as `rayleigh`, in the way that suits a kernel."""
+    return _exponential(two_at_a_time(lambda some: _odds(*_enciphered(key, some)), _counters(key, shape)))
 
 
 def complex_normal(key: PRNGKeyArray | SomeFrames, shape: tuple[int, ...]) -> Phasor:
@@ -133,7 +153,8 @@ def drifted(
     if power is not None:
         added = added * power
         cross = cross * jnp.sqrt(power)
-    return jnp.maximum(kept + added + cross * horner(_COSINE_SERIES, 2 * turning - 1), 0)
+    cosine = sine(2 * turning - 1)  # of a uniform angle
+    return jnp.maximum(kept + added + cross * cosine, 0)
 
 
 def later_gains(
@@ -160,7 +181,7 @@ def later_gains(
         return jax.lax.map(lambda key: law(key, shape).astype(jnp.float32), jnp.stack(split(key, rounds)))
 
     radius, angle = law.scattering(first_key, shape)
-    scattered = (-radius * jnp.cos(2 * angle), radius * jnp.sin(2 * angle))
+    scattered = (radius * sine(2 * angle - 1), radius * sine(2 * jnp.minimum(angle, 1 - angle)))
     return jax.lax.scan(partial(law.drifted, correlation), scattered, complex_normal(key, (rounds, *shape)))[
         1
     ]
@@ -173,10 +194,10 @@ class Rician:
     k: float
 
     def scattering(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        """Give the scattered part's length, and half its angle from the point opposite the line of sight."""
+        """Give the scattered part's length, and its angle/π from the point opposite the line of sight."""
         power_key, phase_key = split(key, 2)
-        angle = jax.random.uniform(phase_key, shape, jnp.float32, 0, np.pi / 2)
-        return jnp.sqrt(rayleigh(power_key, shape)), angle
+        angle = jax.random.uniform(phase_key, shape, jnp.float32)
+        return jnp.sqrt(quick_rayleigh(power_key, shape)), materialize(angle)
 
     def drifted(
         self, correlation: Scalar, scattered: Phasor, fresh: Phasor
@@ -190,7 +211,7 @@ class Rician:
         scattered, angle = self.scattering(key, shape)
         # The law of cosines as a sum of squares, so that deep fades do not cancel to noise.
         sight = self.k**0.5
-        return ((sight - scattered) ** 2 + 4 * sight * scattered * jnp.sin(angle) ** 2) / (1 + self.k)
+        return ((sight - scattered) ** 2 + 4 * sight * scattered * sine(angle) ** 2) / (1 + self.k)
 
 
 @dataclass(frozen=True)
@@ -202,7 +223,7 @@ class Nakagami:
     def __call__(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
         # Gamma(m) = Gamma(m+1)·U^(1/m). The second factor makes the deep fades, so it gets 64 bits.
         gamma_key, depth_key = split(key, 2)
-        depth = jnp.exp(-rayleigh(depth_key, shape) / self.m)
+        depth = jnp.exp(-quick_rayleigh(depth_key, shape) / self.m)
         return _gamma(gamma_key, self.m + 1, shape) * depth / self.m
 
 

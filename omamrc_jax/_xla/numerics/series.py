@@ -1,5 +1,6 @@
-"""Polynomials, and a logarithm made of one, since XLA vectorises those better than its own."""
+"""Polynomials, and a logarithm and a sine made of them, since XLA vectorises those better than its own."""
 
+from math import factorial
 from typing import TypeAlias
 
 import jax
@@ -16,6 +17,7 @@ _LOG2_SERIES = (
     .convert(kind=Polynomial)
     .coef
 )
+_SINE_SERIES = np.array([n % 2 * (-1) ** (n // 2) * (np.pi / 2) ** n / factorial(n) for n in range(12)])
 
 
 def horner(coefficients: Coefficients, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -23,6 +25,11 @@ def horner(coefficients: Coefficients, x: Float[Array, "*shape"]) -> Float[Array
     for coefficient in coefficients[-3::-1]:
         value = value * x + np.float32(coefficient)
     return value
+
+
+def sine(right_angles: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Return sin(πx/2) for |x| ≤ 1, within 3e-7 of its size."""
+    return horner(_SINE_SERIES, right_angles)
 
 
 def log2_of_one_plus(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
