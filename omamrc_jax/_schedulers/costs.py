@@ -92,5 +92,5 @@ def size_of_plans(network: Network) -> int:
 
 def size_of_a_policy(network: Network) -> int:
     plans = min(plan_count(network.nodes, horizon_for(network)), PLANS_AT_ONCE)
-    inputs = (plans + 3 * network.nodes * network.relays) * (network.decode_size + 16)
+    inputs = plans * network.decode_size + 3 * network.nodes * network.relays * (network.decode_size + 16)
     return inputs if can_score(network) else size_of_decodes(network)

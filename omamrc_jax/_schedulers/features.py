@@ -47,7 +47,7 @@ def features(known: Knowledge, horizon: int) -> PolicyInputs:
     everyone = sets.everyone(network.sources)
     left = known.max_rounds - known.round
     unit = rates.mean()
-    count = sets.size(known.destination.decoded).astype(jnp.float32)
+    count = sets.size(known.destination.decoded, sources).astype(jnp.float32)
 
     def foresight(held: SourceSet, link: Scalar) -> tuple[Array, ...]:
         """Describe the destination after this node's round, and after each relay then follows."""
@@ -64,7 +64,7 @@ def features(known: Knowledge, horizon: int) -> PolicyInputs:
             )
 
         return (
-            sets.size(after.decoded),
+            sets.size(after.decoded, sources),
             _surplus_beyond(after, held),
             _surplus_beyond(after, everyone),
             *jax.vmap(if_learnt, out_axes=1)(holds[sources:], links[sources:]),
@@ -80,7 +80,7 @@ def features(known: Knowledge, horizon: int) -> PolicyInputs:
     is_relay = np.arange(network.nodes) >= sources
 
     def share(members: Array) -> Array:
-        return sets.size(members).astype(jnp.float32) / sources
+        return sets.size(members, sources).astype(jnp.float32) / sources
 
     nodes = _stack(
         (network.nodes,),

@@ -17,7 +17,7 @@ from .costs import PLANS_AT_ONCE
 
 def ending_value(known: Knowledge, destination: Receiver, rounds: Int[Array, ""] | int) -> Scalar:
     """Return the sources decoded after `rounds` more rounds, plus the rounds saved if that is all of them."""
-    count = sets.size(destination.decoded)
+    count = sets.size(destination.decoded, known.network.sources)
     saved = known.max_rounds - known.round - rounds
     return jnp.where(count == known.network.sources, count + saved, count).astype(jnp.float32)
 
