@@ -15,6 +15,7 @@ from .._user import trials
 from .._user.blame import place_of
 from .._user.functions import UserFunction
 from .._user.laws import noting_applications
+from .._xla.graphs.jaxprs import without_collection
 
 Function = TypeVar("Function", bound=UserFunction)
 ValuesOf: TypeAlias = Callable[[object], Values]  # gives the parameters that a function takes
@@ -55,7 +56,7 @@ class UserFunctions:
                 return found
         if sampler:
             trials.shapes(sampler)  # this applies the law too, but only at its first call
-        with noting_applications() as applications:
+        with noting_applications() as applications, without_collection():
             function = _with_accepted_keywords(keys, trace)
         traces.append((function, law if applications else None))
         self.read |= function.read

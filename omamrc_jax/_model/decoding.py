@@ -70,6 +70,7 @@ class OverSources:
         left_out = jax.lax.argmax(self.table, 0, jnp.uint32)
         return replace(self, decoded=self.decoded | (left_out ^ sets.everyone(len(rates))))
 
+    @jax.jit(inline=True)  # so that it is traced once, and not for every round
     def hear(self, coded: SourceSet, gain: Scalar, rates: Rates) -> OverSources:
         return self.gather(coded, gain, rates).decode(rates)
 
@@ -101,6 +102,7 @@ class OverRounds:
     def decode(self, rates: Rates) -> OverRounds:
         return self._best_union(self.decoded, self.coded)
 
+    @jax.jit(inline=True)
     def hear(self, coded: SourceSet, gain: Scalar, rates: Rates) -> OverRounds:
         # One round can only move the maximiser to a set that holds it, so half the unions suffice.
         return self.gather(coded, gain, rates)._best_union(self.decoded | coded, self.coded[:-1])

@@ -15,6 +15,7 @@ from .._model.sampling.draws import Sampler
 from .._model.usage import Usage, noting_usage
 from .._names import memory_of
 from .._scenario.parameters import Values
+from .._xla.graphs import jaxprs
 from .._xla.graphs.dataflow import reads, value_numbers
 from .._xla.keys import NOT_KEYED
 from . import trials
@@ -134,6 +135,7 @@ def _memory(
     return UserFunction.of(traced, place_of(maker.function), answers), layouts[0]
 
 
+@jaxprs.arrays_as_they_are_now()  # once, for the protocol and its first memory
 def user_protocol(
     name: str, given: Callable[..., PyTree], sampler: Sampler, values_of: Callable[[object], Values]
 ) -> ProtocolFunction:

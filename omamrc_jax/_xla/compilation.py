@@ -30,6 +30,7 @@ from .._errors import first_line
 from .._source import loaded_source_digest
 from . import cache as disk
 from .devices import Device, platform
+from .graphs.jaxprs import without_collection
 from .keys import key_of
 
 _log = logging.getLogger(__name__)
@@ -126,7 +127,7 @@ def shardings(devices: Sequence[Device]) -> tuple[PyTree, PyTree]:
 def _on_each_device(
     function: Callable[..., PyTree], apart: PyTree, together: PyTree
 ) -> Callable[..., PyTree]:
-    """Apply `jax.shard_map` with no empty array as an operand, at which the compiler of JAX 0.11.2 crashes."""
+    """Apply `jax.shard_map` with no empty operand, at which the compiler of JAX 0.11.2 crashes."""
 
     @wraps(function)
     def on_all(*arguments: PyTree) -> PyTree:
@@ -160,10 +161,9 @@ def lowered(kernel: Kernel, devices: Sequence[Device]) -> jax.stages.Lowered:
         )
 
     apart, together = shardings(devices)
-    if len(devices) > 1:
-        function = _on_each_device(function, apart, together)
+    on_all = _on_each_device(function, apart, together) if len(devices) > 1 else function
     with jax.disable_jit(False), jax.enable_x64(True) if kernel.has_float64 else nullcontext():
-        jitted = jax.jit(function, out_shardings=apart, compiler_options=_options(devices[0].platform))
+        jitted = jax.jit(on_all, out_shardings=apart, compiler_options=_options(devices[0].platform))
         return jitted.lower(
             placed(side_by_side(kernel.split, len(devices)), apart), placed(kernel.common, together)
         )
@@ -253,7 +253,7 @@ def _built(
     specs: dict[str, KernelSpec], devices: Sequence[Device], folder: Path | None
 ) -> dict[str, jax.stages.Compiled]:
     source = loaded_source_digest()
-    with _building, jax.disable_jit(False):
+    with _building, jax.disable_jit(False), without_collection():
         pending = {name: _Pending(spec, devices, source, folder) for name, spec in specs.items()}
         with ThreadPoolExecutor(max(3, cpu_count())) as pool:
             list(pool.map(_Pending.load_by_spec, pending.values()))

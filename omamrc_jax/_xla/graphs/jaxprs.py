@@ -78,12 +78,27 @@ def trace(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Graph, P
 
 
 @contextmanager
+def without_collection() -> Iterator[None]:
+    """Pause Python's collector of cycles, which the many short-lived objects of a trace set off in vain."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@contextmanager
 def arrays_as_they_are_now() -> Iterator[None]:
     """Give the graphs that are traced inside the present values of NumPy's 64-bit arrays.
 
     JAX keeps its 32-bit copy of such an array while any jaxpr holds it, even if the array has changed since.
     It refers weakly to each array that it has copied, which is how they are found. Its copies are only read.
     """
+    if _originals.get(None) is not None:  # an outer call has found them
+        yield
+        return
     referents = (each() for each in gc.get_objects() if type(each) is weakref.ref)
     arrays = [each for each in referents if type(each) is np.ndarray and each.dtype.kind in "iufc"]
     narrowed = [each for each in arrays if each.dtype != jax.dtypes.canonicalize_dtype(each.dtype)]
