@@ -175,6 +175,10 @@ class UserStrategy(PapersProtocol):
         return self.function.reads_mean_snr
 
     @property
+    def needs_random_bits(self) -> bool:
+        return self.function.draws or not self.function.is_pure
+
+    @property
     def traits(self) -> Traits:
         return Traits(has_unweighted_draws=self.function.draws and self.sampler.importance)
 

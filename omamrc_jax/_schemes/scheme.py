@@ -68,8 +68,9 @@ class Scheme(ABC):
         return False
 
     @property
+    @abstractmethod
     def needs_random_bits(self) -> bool:
-        return True
+        """Whether it may read a frame's random bits, which are otherwise not drawn."""
 
     @property
     def reads_mean_snr(self) -> bool:

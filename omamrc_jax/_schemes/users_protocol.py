@@ -118,6 +118,10 @@ class UsersProtocol(Scheme):
         return self.function.reads_mean_snr
 
     @property
+    def needs_random_bits(self) -> bool:
+        return self.function.draws or not all(each.is_pure for each in self.user_functions)
+
+    @property
     def float_features(self) -> tuple[str, ...]:
         return self.function.float_features
 
