@@ -90,16 +90,14 @@ def in_place_of_a_run(name: str, compiled: Callable[..., Any]) -> Iterator[None]
         yield
 
 
-def kernels(
-    workload: Any, points: Any, name: str, expected_frames: float | None = None
-) -> tuple[Any, list[Any]]:
+def kernels(workload: Any, points: Any, name: str, job: Any = None) -> tuple[Any, list[Any]]:
     """Return the `Sizes` that the gpu program takes on this card, and the spec of each of its kernels."""
     from omamrc_jax._engine.counter import counter_of
     from omamrc_jax._xla.compilation import specs_in
 
     compiled = Mock(side_effect=InterruptedError)
     with in_place_of_a_run(name, compiled), suppress(InterruptedError):
-        list(counter_of(workload, expected_frames).count(points, 0, 0, 0))
+        list(counter_of(workload, job).count(points, 0, 0, 0))
     specs = compiled.call_args.args[0]
     return specs["play"][0].arguments[0].sizes, specs_in({**specs, "plain": None})
 

@@ -27,13 +27,15 @@ import traffic
 
 import omamrc_jax as omamrc
 from omamrc_jax._engine import counter, dispatching, kernels, tallying
+from omamrc_jax._engine.interface import Job
+from omamrc_jax._engine.sizes import POINTS
 from omamrc_jax._engine.traffic import is_worth_gathering
 from omamrc_jax._xla import compilation, devices
 
 LAUNCH_SECONDS = 4e-6  # both are rules of thumb
 WAIT_SECONDS = 15e-6
 PLAIN_FRAMES = 2**18
-JOBS = {"short": None, "long": np.inf}  # the frames that the engine is told to expect
+JOBS = {"short": None, "long": Job(POINTS, 10**6, np.inf)}  # what the engine is told to expect
 
 
 class Row(NamedTuple):
@@ -216,8 +218,8 @@ def main(keys: tuple[str, ...], names: tuple[str, ...], jobs: tuple[str, ...], p
     if not cards.COMPILER.is_dir():
         raise click.ClickException("XLA's GPU compiler is missing; run: make .venv/cuda")
     scenario = omamrc.Scenario(**dict(key.split("=") for key in keys))
-    if scenario.vary or scenario.rate_choices or len(scenario.snr_db) > kernels.POINTS:
-        raise click.ClickException(f"only one sweep of up to {kernels.POINTS} SNRs can be counted")
+    if scenario.vary or scenario.rate_choices or len(scenario.snr_db) > POINTS:
+        raise click.ClickException(f"only one sweep of up to {POINTS} SNRs can be counted")
     print(f"JAX {jax.__version__}: {scenario.frames:,} frames at each of {len(scenario.snr_db)} SNRs")
     gathered = gathered_frames(scenario, int(played or scenario.frames))
     for name, stages in gathered.items():

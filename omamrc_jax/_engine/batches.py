@@ -8,16 +8,15 @@ from jaxtyping import Float, Int, UInt16
 
 from .interface import Points
 from .kernels import ScorerInputs
-from .sizes import POINTS
 
 
 class Batch:
-    """Up to `POINTS` points, with those that need the most frames first.
+    """Up to `Sizes.points` points, with those that need the most frames first.
 
     Attributes:
         places: The index of each of its points among all points.
         playing: Which scorers play at which of its points.
-        settings: Each scorer's settings, repeated until there are `POINTS`.
+        settings: Each scorer's settings.
         scales: The factors of the deciding gains in a frame's sort key; None if no frame is skipped.
         highest_keys: The highest sort key that each point must play; None if no frame is skipped.
         offsets: The value that each real number is summed from, at each point.
@@ -34,9 +33,8 @@ class Batch:
             self.highest_keys = keys[falling]
         self.places = places
         self.playing = points.playing[:, places]
-        padded = np.resize(places, POINTS)
-        self.settings = jax.tree.map(lambda part: part[padded], points.settings)
-        self.offsets = np.zeros((POINTS, 0), np.float32)
+        self.settings = jax.tree.map(lambda part: part[places], points.settings)
+        self.offsets = np.zeros((len(places), 0), np.float32)
         self.placed: dict[object, list[ScorerInputs]] = {}
 
 
@@ -50,7 +48,7 @@ def _sort_keys(
     return (1 / least).astype(np.float32), (highest.view(np.uint32) >> 16).astype(np.uint16)
 
 
-def batches_of(points: Points, skips: bool, size: int = POINTS) -> list[Batch]:
+def batches_of(points: Points, skips: bool, size: int) -> list[Batch]:
     """Divide all the points into batches of this `size`."""
     places = np.arange(points.playing.shape[1])
     return [Batch(points, places[first : first + size], skips) for first in places[::size]]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import reduce
 from operator import add
 from typing import TypeVar
@@ -19,10 +20,10 @@ from .._statistics.weights import WeightedTally
 from .._xla import devices
 from .batches import Batch, batches_of
 from .dispatching import Dispatcher, FrameRange
-from .interface import Points, Scorer, Workload
+from .interface import Job, Points, Scorer, Workload
 from .packing import Packing
-from .programs import PLAIN, Method, chosen_program, repays_tuning
-from .sizes import Sizes, wide_sizes
+from .programs import PLAIN, Method, chosen_program, plain_method
+from .sizes import Sizes, divided_up, wide_sizes
 from .tallying import Sums
 from .traffic import frame_bytes, is_worth_gathering, repays_fusion
 
@@ -32,10 +33,7 @@ Value = TypeVar("Value")
 
 _CPU_DISPATCH_OPERATIONS = 2e10  # a few tenths of a second
 _ACCELERATOR_DISPATCH_SECONDS = 1
-
-
-def divided_up(total: int, parts: int) -> int:
-    return -(-total // parts)
+_MOST_CALLS = 8  # of each kernel in one dispatch
 
 
 def _padded(sums: Sums, blocks: int) -> Sums:
@@ -51,15 +49,14 @@ class Counter:
 
     Args:
         workload: What to play.
-        expected_frames: The frames of the whole job, summed over its points. They decide which kernels
-            are worth compiling. None stands for a job of middling size.
+        job: How much of it. None stands for a sweep of middling size.
     """
 
     dispatcher = Dispatcher
 
-    def __init__(self, workload: Workload, expected_frames: float | None = None) -> None:
+    def __init__(self, workload: Workload, job: Job | None = None) -> None:
         self.workload = workload
-        self.expected_frames = expected_frames
+        self.job = job
         self._program = chosen_program()
         self._skips = self._program == "cpu" and workload.sampler.can_skip and not workload.chains
         self._packing = Packing(workload.maxima)
@@ -70,7 +67,7 @@ class Counter:
             self.sizes = wide_sizes(workload, devices.free_memory())
             self.devices = devices.local()
             self._bandwidth = devices.bandwidth()
-            is_long = repays_fusion(workload.scorers, expected_frames or 0, self._bandwidth)
+            is_long = repays_fusion(workload.scorers, job.total if job else 0, self._bandwidth)
         self.sizes = self.fitted(self.sizes)
         self._methods = [
             self._method(scorer, name, is_long)
@@ -85,19 +82,19 @@ class Counter:
         """Return the sizes that it counts with, from those that suit independent frames."""
         return sizes
 
+    def halved(self, sizes: Sizes) -> Sizes:
+        return sizes.halved()
+
     def _method(self, scorer: Scorer, name: str, is_long: bool) -> Method:
-        if self._program == "plain":
-            return PLAIN
-        if self.expected_frames is not None and not repays_tuning(scorer, self.expected_frames):
-            return PLAIN
-        if not scorer.is_pure:
+        if not scorer.is_pure and self._program != "plain":
             _log.info("Fallback to the plain program: %s calls the host.", name)
-            return PLAIN
+        if (plain := plain_method(scorer, self.job)) or self._program == "plain":
+            return plain or PLAIN
         if self._program == "cpu":
             return Method(is_tuned=True, is_for_cpu=True, fuses=True)
         return Method(is_tuned=True, fuses=is_long, gathers=is_worth_gathering(scorer))
 
-    def _verified_dispatcher(self, points: Points) -> Dispatcher:
+    def verified_dispatcher(self, points: Points) -> Dispatcher:
         with self._building:
             self._dispatcher = self._dispatcher or self.dispatcher(
                 self.workload, self._fitting_sizes, self.devices, self._methods, self._skips, points
@@ -105,22 +102,28 @@ class Counter:
             self._dispatcher.verify_against_plain(points)
             return self._dispatcher
 
+    @contextmanager
+    def halving(self) -> Iterator[None]:
+        """End the block if the memory runs out, and give the next dispatcher kernels of half the size."""
+        sizes = self._fitting_sizes
+        try:
+            yield
+        except (jax.errors.JaxRuntimeError, ValueError) as error:  # the latter, after a first call
+            if not devices.is_out_of_memory(error):
+                raise
+            if (sizes.workspace or 0) < 2**20:
+                raise InputError(f"the device has too little free memory: {first_line(error)}") from None
+            _log.warning("Fallback to kernels of half the size: %s", first_line(error))
+            with self._building:
+                if self._fitting_sizes is sizes:  # or another thread has seen to it
+                    self._fitting_sizes = self.halved(sizes)
+                    self._dispatcher = None
+
     def within_memory(self, points: Points, work: Callable[[Dispatcher], Value]) -> Value:
         """Return `work(dispatcher)`, with kernels of half the size each time that the memory runs out."""
         while True:
-            sizes = self._fitting_sizes
-            try:
-                return work(self._verified_dispatcher(points))
-            except (jax.errors.JaxRuntimeError, ValueError) as error:  # the latter, after a first call
-                if not devices.is_out_of_memory(error):
-                    raise
-                if (sizes.workspace or 0) < 2**20:
-                    raise InputError(f"the device has too little free memory: {first_line(error)}") from None
-                _log.warning("Fallback to kernels of half the size: %s", first_line(error))
-            with self._building:
-                if self._fitting_sizes is sizes:  # or another thread has seen to it
-                    self._fitting_sizes = sizes.halved()
-                    self._dispatcher = None
+            with self.halving():
+                return work(self.verified_dispatcher(points))
 
     def count(
         self,
@@ -144,7 +147,7 @@ class Counter:
         Yields:
             After each dispatch, the places of its points among `points`, and their totals so far.
         """
-        batches = batches_of(points, self._skips)
+        batches = batches_of(points, self._skips, self.sizes.points)
         self.within_memory(points, lambda dispatcher: list(map(dispatcher.find_offsets, batches)))
 
         first = start - start % self.sizes.block  # so that a block is the same, whoever plays it
@@ -199,7 +202,11 @@ class Counter:
             costs = [float(scorer.tuning.operations) for scorer in scorers]
         cost_a_block = sizes.block * max(np.dot(costs, batch.playing.sum(axis=1)) for batch in batches)
         skips = any(batch.highest_keys is not None for batch in batches)
-        room = sizes.candidates(self.workload.sampler) if skips else sizes.frames
+        if skips:
+            room = sizes.candidates(self.workload.sampler)
+        else:  # on a CPU, a few points take several calls, so that the host's own work stays a small share
+            calls = 1 if sizes.is_wide else sizes.points // max(len(batch.places) for batch in batches)
+            room = sizes.frames * min(calls, _MOST_CALLS)
         return max(1, min(room // sizes.block, int(budget / cost_a_block))) * len(self.devices)
 
     def _dispatch_length(self, batches: Sequence[Batch], frames: int) -> int:
@@ -221,15 +228,15 @@ class Counter:
         new = kind(counts, first_part)
         if extrema is not None:
             greatest = extrema[:, :points].max(axis=0).astype(float)
-            new = kind(counts, first_part, greatest, batch.offsets[:points].astype(float))
+            new = kind(counts, first_part, greatest, batch.offsets.astype(float))
         self.workload.check(flagged.sum(axis=0), new.extrema, batch.playing)
         total = new if total is None else total.measured_from(new.offsets) + new
         # Block by block in order, so that the rounding does not depend on the workers.
         return kind(total.counts, reduce(add, later_parts, total.products), total.extrema, total.offsets)
 
 
-def counter_of(workload: Workload, expected_frames: float | None = None) -> Counter:
+def counter_of(workload: Workload, job: Job | None = None) -> Counter:
     """Return the counter that suits a workload."""
     from .chains.counter import ChainCounter  # which builds on this module
 
-    return (ChainCounter if workload.chains else Counter)(workload, expected_frames)
+    return (ChainCounter if workload.chains else Counter)(workload, job)

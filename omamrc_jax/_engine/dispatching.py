@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax.stages import Compiled
-from jaxtyping import PyTree, UInt16, UInt32
+from jaxtyping import Int, PyTree, UInt16, UInt32
 
 from .._errors import warn
 from .._statistics.tally import weighted_median
@@ -23,7 +23,7 @@ from .interface import Points, Scorer, Workload
 from .kernels import Counted, DrawRequest, ScorerInputs, Signature, draw_kernel, play_spec, sort_key_kernel
 from .packing import Packing
 from .programs import PLAIN, Method
-from .sizes import POINTS, Sizes
+from .sizes import Sizes
 from .tallying import Sums, Tallying, TallyInputs
 
 _log = logging.getLogger(__name__)
@@ -107,26 +107,32 @@ class Dispatcher:
         self.devices = sharing
         self.packing = Packing(workload.maxima)
         self._skips = skips
-        self.likely_points = min(points.playing.shape[1], POINTS)
+        self.likely_points = min(points.playing.shape[1], sizes.points)
 
         scorers = workload.scorers
         inputs = with_axes(workload.inputs(0, 0, 0, sizes.frames))
-        settings = jax.tree.map(lambda leaf: array(leaf.dtype, POINTS, *leaf.shape[1:]), points.settings[0])
+        settings = jax.tree.map(
+            lambda leaf: array(leaf.dtype, sizes.points, *leaf.shape[1:]), points.settings[0]
+        )
         self.signature = Signature(workload.sampler.canonical, sizes, inputs, settings, self.packing)
         # The costliest to compile come first, so that they start first.
         by_cost = sorted(range(len(scorers)), key=lambda at: -scorers[at].tuning.operations)
-        checked = [at for at in by_cost if not scorers[at].is_builtin and methods[at] != PLAIN]
+        checked = [at for at in by_cost if not scorers[at].is_builtin and methods[at].is_tuned]
         specs: dict[str, PyTree] = {
             "play": {at: self.play_spec(scorers[at], methods[at]) for at in by_cost},
             "plain": {at: self.play_spec(scorers[at], PLAIN) for at in checked},
             **self.other_specs(points),
         }
-        self.kernels = Kernels(**compiled(specs, sharing, on_disk=workload.is_lasting))
+        self.kernels = Kernels(**compiled(specs, sharing, on_disk=workload.is_pure))
         names = {at: key_of((self.signature, scorers[at], methods[at])) for at in checked}
         self._unchecked = {at: name for at, name in names.items() if name not in _agreed}
 
     def play_spec(self, scorer: Scorer, method: Method) -> KernelSpec:
-        return play_spec(self.signature, scorer, method)
+        return play_spec(self.signature_for(scorer), scorer, method)
+
+    def signature_for(self, work: Scorer | Workload) -> Signature:
+        """Return the signature of a kernel that does this `work`."""
+        return self.signature._replace(sizes=self.sizes if work.is_pure else self.sizes.block_by_block())
 
     def other_specs(self, points: Points) -> dict[str, PyTree]:
         """Return the specs of all kernels but those that play, by their names in `Kernels`."""
@@ -141,7 +147,7 @@ class Dispatcher:
             float_sums=workload.float_sums,
             signature=signature if workload.float_sums else None,
         )
-        drawing = (workload.sampler, self.sizes, signature.inputs, self._skips)
+        drawing = (workload.sampler, self.signature_for(workload).sizes, signature.inputs, self._skips)
         specs = {
             "draw": KernelSpec(draw_kernel, drawing, workload.draws_by_user_code),
             "tally": KernelSpec(Tallying.kernel, (tallying,)),
@@ -165,7 +171,8 @@ class Dispatcher:
         for at in [at for at in self._unchecked if points.playing[at].any()]:
             name = self._unchecked.pop(at)
             played = np.flatnonzero(points.playing[at])
-            evenly = ((np.arange(_CHECKED_POINTS) + 0.5) * len(played) / _CHECKED_POINTS).astype(int)
+            count = min(_CHECKED_POINTS, self.sizes.points)
+            evenly = ((np.arange(count) + 0.5) * len(played) / count).astype(int)
             batch = Batch(points, np.unique(played[evenly]), skips=False)
             tuned = self.trial_scores(self.kernels.play[at], at, batch, self.sizes.block)
             plain = self.trial_scores(self.kernels.plain[at], at, batch, self.sizes.block)
@@ -191,17 +198,15 @@ class Dispatcher:
                 medians = weighted_median(floats[:, : scorer.float_features], weights)
                 offsets.append(np.where(scorer.centred, medians, np.float32(0)))
         if offsets:
-            found = np.concatenate(offsets, axis=1)
-            batch.offsets = devices.gather(np.resize(found, (POINTS, found.shape[1])))[0]
+            batch.offsets = devices.gather(np.concatenate(offsets, axis=1))[0]
 
     def trial_scores(
         self, kernel: Compiled, scorer: int, batch: Batch, frames: int
     ) -> UInt32[np.ndarray, "points steps words frames"]:
         """Play a few frames that no run counts. Only the frames of chains have more than one step."""
         [request] = self._all_frames(batch, FrameRange(TRIAL_STREAM, 0, 0, frames))
-        scores = kernel(
-            (self.kernels.draw(request, None), request.counted), self.scorer_inputs(batch)[scorer]
-        )
+        silent = request.counted._replace(shown=0 * request.counted.shown)
+        scores = kernel((self.kernels.draw(request, None), silent), self.scorer_inputs(batch)[scorer])
         return devices.first_block(scores)[: len(batch.places), None, :, :frames]
 
     def scorer_inputs(self, batch: Batch) -> list[ScorerInputs]:
@@ -211,12 +216,19 @@ class Dispatcher:
             for scorer, settings, playing in zip(
                 self.workload.scorers, batch.settings, batch.playing, strict=True
             ):
-                points = np.full(POINTS, -1, np.int32)
+                points = np.full(self.sizes.points, -1, np.int32)
                 points[: playing.sum()] = np.flatnonzero(playing)
-                inputs.append(ScorerInputs(scorer.parameters, settings, points))
+                inputs.append(ScorerInputs(scorer.parameters, self._padded(settings), points))
             _, on_every_device = shardings(self.devices)
             batch.placed[self] = jax.device_put(inputs, on_every_device) if self.sizes.is_wide else inputs
         return batch.placed[self]
+
+    def _padded(self, of_points: PyTree) -> PyTree:
+        """Repeat the entries of a batch's points, until they fill the kernels' arrays."""
+        return jax.tree.map(lambda leaf: leaf[np.arange(self.sizes.points) % len(leaf)], of_points)
+
+    def _whole_blocks(self) -> Int[np.ndarray, " devices*2"]:
+        return np.array([0, self.sizes.block] * len(self.devices), np.int32)
 
     def _all_frames(self, batch: Batch, frames: FrameRange) -> Iterator[DrawRequest]:
         """Ask for every frame, in equal shares for the devices."""
@@ -234,8 +246,8 @@ class Dispatcher:
                 for offset, stop in zip(firsts.tolist(), stops.tolist(), strict=True)
             ]
             joined = for_all_devices(inputs)
-            stops_at_points = np.where(np.arange(POINTS) < len(batch.places), stops[:, None], 0)
-            yield DrawRequest(joined, Counted(starts, stops_at_points.ravel()), indices)
+            stops_at_points = np.where(np.arange(sizes.points) < len(batch.places), stops[:, None], 0)
+            yield DrawRequest(joined, Counted(starts, stops_at_points.ravel(), self._whole_blocks()), indices)
 
     def _needed_frames(
         self, batch: Batch, highest_keys: UInt16[np.ndarray, " points"], frames: FrameRange
@@ -247,7 +259,7 @@ class Dispatcher:
             frames.start : frames.stop
         ]
         needed = np.flatnonzero(keys <= highest_keys[0])
-        stops = np.zeros(POINTS, np.int32)
+        stops = np.zeros(self.sizes.points, np.int32)
         stops[: len(highest_keys)] = len(needed)
         if highest_keys[-1] < highest_keys[0]:
             needed = needed[np.argsort(keys[needed], kind="stable")]
@@ -257,9 +269,8 @@ class Dispatcher:
             some = needed[first : first + room]
             indices = np.zeros((self.sizes.blocks, self.sizes.block), np.int32)
             indices.ravel()[: len(some)] = some + frames.start
-            yield DrawRequest(
-                inputs[0], Counted(np.zeros(1, np.int32), np.clip(stops - first, 0, room)), indices
-            )
+            counted = Counted(np.zeros(1, np.int32), np.clip(stops - first, 0, room), self._whole_blocks())
+            yield DrawRequest(inputs[0], counted, indices)
 
     def _sums(self, batch: Batch, request: DrawRequest) -> Sums:
         """Call each kernel once."""
@@ -268,7 +279,8 @@ class Dispatcher:
         inputs = self.scorer_inputs(batch)
         scores = [self.kernels.play[at]((draws, request.counted), each) for at, each in enumerate(inputs)]
         settings, drawn = (inputs[0].settings, draws) if self.workload.float_sums else (None, None)
-        sums = self.kernels.tally((scores, drawn, request.counted), TallyInputs(settings, batch.offsets))
+        common = TallyInputs(settings, self._padded(batch.offsets))
+        sums = self.kernels.tally((scores, drawn, request.counted), common)
         return self._on_host(sums, request.counted, len(batch.places))
 
     def _on_host(self, sums: Sums, counted: Counted, points: int) -> Sums:
@@ -278,7 +290,7 @@ class Dispatcher:
             lambda leaf: np.reshape(leaf, (count, -1, *leaf.shape[1:])), jax.device_get(sums)
         )
         if products is not None:
-            played = -(-counted.stops[::POINTS] // self.sizes.block)
+            played = -(-counted.stops[:: self.sizes.points] // self.sizes.block)
             products = np.concatenate(
                 [each[:blocks, :points] for each, blocks in zip(products, played, strict=True)]
             )

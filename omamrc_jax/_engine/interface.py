@@ -240,7 +240,7 @@ class Workload(NamedTuple):
         maxima: The greatest value of each whole number in a score.
         check: Raises an error if a dispatch went wrong. It gets the count of frames that each scorer
             flagged, the dispatch's `Tally.extrema`, and which scorers played at which points.
-        is_lasting: Whether the kernels may be kept on disk.
+        is_pure: Whether nothing in it calls the host, so that its kernels may be kept on disk.
         draws_by_user_code: Whether the sampler calls a user's function.
         float_sums: Gives other sums over a block's frames in place of the products of its features,
             from those features, a setting and the draws.
@@ -255,10 +255,25 @@ class Workload(NamedTuple):
     check: Callable[
         [Int[np.ndarray, " scorers"], np.ndarray | None, Bool[np.ndarray, "scorers points"]], None
     ]
-    is_lasting: bool = True
+    is_pure: bool = True
     draws_by_user_code: bool = False
     float_sums: Callable[[Float[Array, "features frames"], PyTree, PyTree], Array] | None = None
     chains: Chains | None = None
+
+
+class Job(NamedTuple):
+    """The size of the work, for which the kernels are shaped. It changes no count.
+
+    Attributes:
+        points: The points that will play together.
+        frames: The frames that count at each.
+        total: The frames that the whole run plays, summed over all its points. They decide which kernels are
+            worth compiling.
+    """
+
+    points: int
+    frames: int
+    total: float
 
 
 class Points(NamedTuple):

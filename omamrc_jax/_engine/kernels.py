@@ -1,7 +1,7 @@
 """The kernels that order, draw and play the frames of a dispatch.
 
-A kernel's arrays have room for `Sizes.blocks` blocks at `POINTS` points, and its loops stop early. So no
-run needs a new compilation for its sweep or its number of frames. Each scorer has its own kernel, so its
+A kernel's arrays have room for `Sizes.blocks` blocks at `Sizes.points` points, and its loops stop early. So
+no run needs a new compilation for its sweep or its number of frames. Each scorer has its own kernel, so its
 numbers cannot depend on the others.
 """
 
@@ -27,7 +27,7 @@ from .._xla.selection import take
 from .interface import FrameSampler, Preparation, Scorer, Shortcut
 from .packing import Packing
 from .programs import BlockPlay, Frames, Method
-from .sizes import POINTS, Sizes
+from .sizes import Sizes
 from .traffic import stage_bytes
 
 _log = logging.getLogger(__name__)
@@ -40,7 +40,7 @@ class Signature(NamedTuple):
         sampler: The outline of the workload's sampler.
         sizes: The sizes of the arrays.
         inputs: The shapes of the sampler's inputs.
-        settings: The shapes of the settings of `POINTS` points.
+        settings: The shapes of the settings of `Sizes.points` points.
         packing: Where a score lies in its words.
     """
 
@@ -58,11 +58,13 @@ class Signature(NamedTuple):
     def scores(self, scorer: Scorer) -> jax.ShapeDtypeStruct:
         """Return the shape of the words that a scorer's kernel returns."""
         dtype, packed = self.packing.storage(scorer)
-        return array(dtype, self.sizes.blocks, POINTS, packed, self.sizes.block)
+        return array(dtype, self.sizes.blocks, self.sizes.points, packed, self.sizes.block)
 
     def inputs_of(self, scorer: Scorer) -> ScorerInputs:
         """Return the shapes of the arguments that a scorer's kernel gets in every dispatch."""
-        return ScorerInputs._make((with_axes(scorer.parameters), self.settings, array(np.int32, POINTS)))
+        return ScorerInputs._make(
+            (with_axes(scorer.parameters), self.settings, array(np.int32, self.sizes.points))
+        )
 
     def needs_of(self, stage: Shortcut, fuses: bool = False) -> tuple[int, float]:
         """Return the entries that one frame holds in a stage, and the bytes that it moves."""
@@ -83,18 +85,25 @@ class Counted(NamedTuple):
     Attributes:
         start: The index of the first.
         stops: For each point, the index after the last. They never rise from one point to the next.
+        shown: The first place in each block at which a user's code may print, and the one after the last.
     """
 
     start: Int[Array | np.ndarray, ""]
-    stops: Int[Array | np.ndarray, " POINTS"]
+    stops: Int[Array | np.ndarray, " points"]
+    shown: Int[Array | np.ndarray, " 2"]
+
+    @classmethod
+    def shapes(cls, sizes: Sizes) -> Counted:
+        return cls._make((array(np.int32), array(np.int32, sizes.points), array(np.int32, 2)))
+
+    def is_shown(self, sizes: Sizes) -> Bool[Array, " frames"]:
+        places = jnp.arange(sizes.block, dtype=jnp.int32)
+        return (places >= self.shown[0]) & (places < self.shown[1])
 
     def flags(self, sizes: Sizes, block: Int[Array, ""], point: Int[Array, ""]) -> Bool[Array, " frames"]:
         """Say which frames of one block count at one point."""
         indices = block * sizes.block + jnp.arange(sizes.block, dtype=jnp.int32)
         return (indices >= self.start) & (indices < entry(self.stops, point))
-
-
-COUNTED_SHAPES = Counted._make((array(np.int32), array(np.int32, POINTS)))
 
 
 def points_per_block(sizes: Sizes, stops: Int[Array | np.ndarray, " points"]) -> Int[Array, " blocks"]:
@@ -161,7 +170,7 @@ def draw_kernel(sampler: FrameSampler, sizes: Sizes, inputs: PyTree, skips: bool
         )
 
     indices = array(np.int32, sizes.blocks, sizes.block) if skips else None
-    return Kernel(omamrc_draw, DrawRequest._make((inputs, COUNTED_SHAPES, indices)), None)
+    return Kernel(omamrc_draw, DrawRequest._make((inputs, Counted.shapes(sizes), indices)), None)
 
 
 class ScorerInputs(NamedTuple):
@@ -175,7 +184,7 @@ class ScorerInputs(NamedTuple):
 
     parameters: PyTree
     settings: PyTree
-    points: Int[Array | np.ndarray, " POINTS"]
+    points: Int[Array | np.ndarray, " points"]
 
 
 def play_spec(signature: Signature, scorer: Scorer, method: Method, together: int = 1) -> KernelSpec:
@@ -262,11 +271,12 @@ def play_kernel(given: Signature, scorer: Scorer, method: Method, together: int 
             point = entry(points, column)
             limit = jnp.minimum(entry(counted.stops, point) - block * sizes.block, sizes.block)
             setting = materialize(entry(inputs.settings, point))
-            return play.packed(inputs.parameters, setting, frames, counted.flags(sizes, block, point), limit)
+            needed = counted.flags(sizes, block, point)
+            return play.packed(inputs.parameters, setting, frames, needed, limit, counted.is_shown(sizes))
 
         return over_table(
             play_block,
-            start=lambda shapes: zeros(shapes, sizes.blocks, POINTS),
+            start=lambda shapes: zeros(shapes, sizes.blocks, sizes.points),
             merge=lambda scores, block, column, packed: put(scores, packed, block, points[column]),
             columns=points_per_block(sizes, jnp.where(points >= 0, counted.stops[points], 0)),
             width=sizes.blocks_at_once(*signature.needs_of(play.stage, method.fuses)),
@@ -287,14 +297,11 @@ def play_kernel(given: Signature, scorer: Scorer, method: Method, together: int 
             scores = _played_again(signature, play, stage, scores, *drawn, inputs)
         return scores
 
-    drawn = (given.draws, COUNTED_SHAPES)
+    drawn = (given.draws, Counted.shapes(sizes))
     inputs = signature.inputs_of(scorer)
 
     def instead(executable: jax.stages.Compiled) -> KernelSpec | None:
-        if method.is_for_cpu and play.has_fused and _is_slow(executable, drawn, inputs, sizes.block):
-            _log.warning(
-                "Fallback to an unfused kernel: the fused one takes over %g s a frame.", SLOWEST_FRAME
-            )
+        if method.is_for_cpu and play.has_fused and is_slow(executable, drawn, inputs, sizes.block):
             return play_spec(given, scorer, method._replace(fuses=False), together)
         return None
 
@@ -303,7 +310,7 @@ def play_kernel(given: Signature, scorer: Scorer, method: Method, together: int 
 
 def _all_unsure(shape: jax.ShapeDtypeStruct, inputs: ScorerInputs) -> Array:
     """Return scores that are flagged at each point where the scorer plays."""
-    plays = (inputs.points[:, None] == np.arange(POINTS, dtype=np.int32)[None]).any(axis=0)
+    plays = (inputs.points[:, None] == np.arange(len(inputs.points), dtype=np.int32)[None]).any(axis=0)
     return jnp.broadcast_to(plays.astype(shape.dtype)[None, :, None, None], shape.shape)
 
 
@@ -321,15 +328,15 @@ def _played_again(
     rows = scores.reshape(-1, *scores.shape[2:])  # one for each block and point
 
     def is_needed(row: Int[Array, ""], packed: Array) -> Bool[Array, " frames"]:
-        return counted.flags(sizes, row // POINTS, row % POINTS) & play.is_unsure(stage, packed)
+        return counted.flags(sizes, row // sizes.points, row % sizes.points) & play.is_unsure(stage, packed)
 
     def play_frame(point: Int[Array, ""], frame: Frames) -> Array:
         return play.packed_frame(stage, inputs.parameters, entry(inputs.settings, point), frame)
 
     def play_chunk(indices: Int[Array, " chunk"], flat_scores: Array) -> Array:
         row, frame = jnp.divmod(indices, sizes.block)
-        chosen = materialize(jax.tree.map(lambda leaf: take_frames(leaf, row // POINTS, frame), frames))
-        packed = jax.vmap(play_frame, -1, -1)(row % POINTS, chosen).astype(scores.dtype)
+        chosen = materialize(jax.tree.map(lambda leaf: take_frames(leaf, row // sizes.points, frame), frames))
+        packed = jax.vmap(play_frame, -1, -1)(row % sizes.points, chosen).astype(scores.dtype)
         return flat_scores.at[flat_places(rows.shape, row, frame)].set(packed, mode="promise_in_bounds")
 
     needed = jax.vmap(is_needed)(jnp.arange(len(rows), dtype=jnp.int32), rows)
@@ -337,17 +344,17 @@ def _played_again(
     return over_flagged(needed.ravel(), chunk, play_chunk, scores.ravel()).reshape(scores.shape)
 
 
-def _is_slow(executable: jax.stages.Compiled, drawn: PyTree, inputs: ScorerInputs, frames: int) -> bool:
+def is_slow(executable: jax.stages.Compiled, drawn: PyTree, inputs: ScorerInputs, frames: int) -> bool:
     """Say whether XLA has made a mess of a fused loop, which takes the same time whatever its values."""
     shapes = (side_by_side(drawn, 1), inputs)
-    (draws, counted), blanks = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    counted.stops[0] = frames  # one block
+    (draws, counted, *memory), blanks = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
     draws = jax.device_put(draws)
 
     def seconds_at(points: int) -> float:
-        blanks.points[:] = np.where(np.arange(POINTS) < points, 0, -1)
+        blanks.points[:] = np.where(np.arange(len(blanks.points)) < points, 0, -1)
+        counted.stops[0] = frames if points or not memory else 0  # one block
         began = time.perf_counter()
-        executable((draws, counted), blanks).block_until_ready()
+        jax.block_until_ready(executable((draws, counted, *memory), blanks))
         return time.perf_counter() - began
 
     preparing = min(seconds_at(0), seconds_at(0))
@@ -355,4 +362,5 @@ def _is_slow(executable: jax.stages.Compiled, drawn: PyTree, inputs: ScorerInput
     while time.perf_counter() < deadline:
         if seconds_at(1) - preparing < SLOWEST_FRAME * frames:
             return False
+    _log.warning("Fallback to an unfused kernel: the fused one takes over %g s a frame.", SLOWEST_FRAME)
     return True

@@ -23,12 +23,14 @@ from .._xla.barrier import materialize
 from .._xla.frames_last import over_frames, shared
 from .._xla.fusion import fused
 from .._xla.graphs import jaxprs
+from .._xla.printing import print_each, silently
 from .._xla.selection import Packed, chunk_of, fill_by_chunks, map_chunks, redo
-from .interface import FrameFunction, Preparation, Scorer, Shortcut
+from .interface import FrameFunction, Job, Preparation, Scorer, Shortcut
 from .packing import Packing
-from .sizes import LARGEST_CPU_CHUNK, Sizes, cpu_chunk, frames_within
+from .sizes import LARGEST_CPU_CHUNK, SMALLEST_BLOCK, Sizes, cpu_chunk, frames_within
 
 SMALL_RUN = 3e9  # operations, which the plain program plays in less time than a tuned kernel compiles
+_BRIEF_RUN = 2**14  # frames a point
 _OPERATIONS_OF_ANY_FRAME = 500
 _OPERATIONS_AN_ENTRY = 10  # of the largest array, which alone shows what a user's own work costs
 
@@ -44,12 +46,14 @@ class Method(NamedTuple):
         is_for_cpu: Whether it puts the frames last, and takes the shortcuts block by block.
         fuses: Whether it turns a small frame into one loop.
         gathers: Whether it takes the shortcuts over a whole dispatch, as an accelerator must.
+        is_brief: Whether it plays a block in small chunks, so that a short run sends the host few frames.
     """
 
     is_tuned: bool = False
     is_for_cpu: bool = False
     fuses: bool = False
     gathers: bool = False
+    is_brief: bool = False
 
 
 PLAIN = Method()
@@ -66,7 +70,14 @@ def chosen_program() -> str:
     return program
 
 
-def repays_tuning(scorer: Scorer, frames: float) -> bool:
+def plain_method(scorer: Scorer, job: Job | None) -> Method | None:
+    """Return the plain method for a scorer that no program can tune, or whose `job` does not repay that."""
+    if not scorer.is_pure:
+        return Method(is_brief=job is not None and job.frames <= _BRIEF_RUN)
+    return None if job is None or _repays_tuning(scorer, job.total) else PLAIN
+
+
+def _repays_tuning(scorer: Scorer, frames: float) -> bool:
     """Say whether so many `frames`, summed over the points, repay a tuned kernel.
 
     A user's code needs the plain kernel anyway, to verify the tuned one, and each edit compiles both again.
@@ -123,6 +134,7 @@ class BlockPlay:
         frames: Frames,
         needed: Bool[Array, " frames"],
         limit: Int[Array, ""] | int,
+        shown: Bool[Array, " frames"],
     ) -> Packed:
         """Compute each frame's packed score, with any log weight last.
 
@@ -132,6 +144,7 @@ class BlockPlay:
             frames: One block.
             needed: The frames whose scores count. The others may get any score.
             limit: The index from which no frame is needed.
+            shown: The frames in which a user's code may print, if they are needed.
         """
         scorer = self._scorer
         weights = []
@@ -142,6 +155,9 @@ class BlockPlay:
         common = (parameters, setting)
         if self._method.is_for_cpu:
             packed = self._by_shortcuts(common, frames, needed, limit)
+        elif not scorer.is_pure:
+            print_each(partial(self._packed(scorer.define), *common), frames, needed & shown)
+            packed = self._up_to(limit, common, frames)
         elif (loop := self._fused(self.stage.play, common, frames)) is not None:
             packed = loop
         else:
@@ -178,9 +194,21 @@ class BlockPlay:
         results = jax.lax.map(lambda frame: function(*common, *frame), frames_first, batch_size=chunk)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), results)
 
+    def _no_scores(self) -> Packed:
+        words = self._packing.word_count + self._scorer.further_words
+        return jnp.zeros((words, self._sizes.block), jnp.uint32)
+
+    def _up_to(self, limit: Int[Array, ""] | int, common: tuple[PyTree, ...], frames: Frames) -> Packed:
+        """Play the definition with no prints, and stop at the chunk that holds the `limit`."""
+        size = SMALLEST_BLOCK if self._method.is_brief else self._sizes.block
+        play = partial(self._for_each_frame, silently(self._packed(self._scorer.define)), common)
+        return fill_by_chunks(
+            lambda index: play(chunk_of(frames, index, size)), limit, self._no_scores(), size
+        )
+
     def _fused(self, function: FrameFunction, common: tuple[PyTree, ...], frames: Frames) -> Packed | None:
         """Return the words of `function` from one loop, or None if it cannot or may not be fused."""
-        if not self._method.fuses or self._scorer.further_words:
+        if not self._method.fuses or (self._scorer.further_words and not self._method.is_for_cpu):
             return None
         arguments = (self._packed(function), *shared(common), *frames)
         packed = None
@@ -229,8 +257,9 @@ class BlockPlay:
             first = self._fused_chunks(first_stage.play, common, frames)
         play, size = first or self._unfused_chunks(first_stage, common)
 
-        packed = jnp.zeros((self._packing.word_count + scorer.further_words, len(needed)), jnp.uint32)
-        packed = fill_by_chunks(lambda index: play(chunk_of(frames, index, size)), limit, packed, size)
+        packed = fill_by_chunks(
+            lambda index: play(chunk_of(frames, index, size)), limit, self._no_scores(), size
+        )
         for stage in later_stages:
             packed = materialize(packed)
             is_unsure = needed & self.is_unsure(stage, packed)

@@ -10,7 +10,7 @@ from .interface import FrameSampler, Workload
 from .packing import Packing
 from .traffic import stage_bytes
 
-POINTS = 32  # that one dispatch can play
+POINTS = 32  # that one dispatch can play, at most
 SMALLEST_BLOCK = 256  # frames; every sampler's group must divide it
 LARGEST_CPU_CHUNK = SMALLEST_BLOCK  # so that a block in which few frames count costs little
 
@@ -22,6 +22,10 @@ _MOST_CHUNK_FRAMES = 2**22
 _MOST_KEPT_BYTES = 2**31  # of a dispatch's draws and scores, so that 32 bits can index them
 _MOST_HOST_BYTES = 2**27  # that a dispatch sends to a device, or gets back
 _BYTES_AN_ENTRY = 32  # of a frame's largest array, as a kernel holds several arrays of that size
+
+
+def divided_up(total: int, parts: int) -> int:
+    return -(-total // parts)
 
 
 def power_of_two(at_most: float, low: int, high: int) -> int:
@@ -47,11 +51,13 @@ class Sizes:
         block: The frames in a block. Real sums are rounded block by block.
         blocks: The most blocks that one call of a kernel takes.
         workspace: The bytes in which an accelerator may work on a chunk of many blocks. A CPU has None.
+        points: The most points that one call takes.
     """
 
     block: int
     blocks: int
     workspace: int | None = None
+    points: int = POINTS
 
     @classmethod
     def narrow(cls, sampler: FrameSampler) -> Sizes:
@@ -64,6 +70,10 @@ class Sizes:
         return replace(
             self, blocks=max(1, self.blocks // 2), workspace=self.workspace and self.workspace // 2
         )
+
+    def block_by_block(self) -> Sizes:
+        """Return the same shapes with loops that play no padding, which a user's callback would see."""
+        return replace(self, workspace=None)
 
     @property
     def is_wide(self) -> bool:
@@ -85,23 +95,26 @@ class Sizes:
         They are enough to fill a card, but no more, since a short run pays for a whole chunk.
         """
         enough = max(_CHUNK_BYTES / moved_bytes, _FEWEST_CHUNK_ENTRIES / largest_array)
-        room = min(frames_within(self.workspace or 0, largest_array), self.frames * POINTS)
+        room = min(frames_within(self.workspace or 0, largest_array), self.frames * self.points)
         return power_of_two(enough, 1, min(room, _MOST_CHUNK_FRAMES))
 
-    def blocks_at_once(self, largest_array: int, moved_bytes: float = 1, points: int = POINTS) -> int | None:
+    def blocks_at_once(
+        self, largest_array: int, moved_bytes: float = 1, points: int | None = None
+    ) -> int | None:
         """Return the blocks of an accelerator's chunk, with a block counted once for each of its points.
 
         Args:
             largest_array: The entries that one frame holds.
             moved_bytes: The bytes that one frame reads and writes.
-            points: The most points at which a block is played.
+            points: The most points at which a block is played; by default all.
 
         Returns:
             None on a CPU, which takes one block at a time.
         """
         if not self.is_wide:
             return None
-        return power_of_two(self.wide_chunk(largest_array, moved_bytes) / self.block, 1, self.blocks * points)
+        most = self.blocks * (points or self.points)
+        return power_of_two(self.wide_chunk(largest_array, moved_bytes) / self.block, 1, most)
 
 
 def _host_bytes(workload: Workload, block: int) -> int:
@@ -114,17 +127,20 @@ def _host_bytes(workload: Workload, block: int) -> int:
     return inputs + 8 * POINTS * (16 * workload.sampler.size if workload.float_sums else products)
 
 
+def frames_between_waits(workload: Workload) -> float:
+    """Estimate the frames that an accelerator should play by all scorers before it waits for the host."""
+    return _CHUNK_BYTES / sum(stage_bytes(scorer.tuning.operations) for scorer in workload.scorers)
+
+
 def wide_sizes(workload: Workload, free_memory: int) -> Sizes:
     """Return the sizes for an accelerator, on which two dispatches run at once.
 
     Each has a quarter of the memory to work in, and at most a quarter for the draws and scores that it keeps.
     """
     workspace = power_of_two(free_memory / 4, 2**20, 2**34)
+    narrow = Sizes.narrow(workload.sampler)
     # A dispatch is at least one block, which must then be soon over. No device has a say in its size.
-    moved_bytes = POINTS * sum(stage_bytes(scorer.tuning.operations) for scorer in workload.scorers)
-    block = power_of_two(
-        4 * _CHUNK_BYTES / moved_bytes, SMALLEST_BLOCK, 8 * Sizes.narrow(workload.sampler).block
-    )
+    block = power_of_two(4 * frames_between_waits(workload) / POINTS, SMALLEST_BLOCK, 8 * narrow.block)
 
     storage = map(Packing(workload.maxima).storage, workload.scorers)
     kept_bytes = 4 * workload.sampler.size + POINTS * sum(
@@ -136,4 +152,4 @@ def wide_sizes(workload: Workload, free_memory: int) -> Sizes:
         min(workspace, _MOST_KEPT_BYTES) / (block * kept_bytes),
         _MOST_HOST_BYTES / _host_bytes(workload, block),
     )
-    return Sizes(block, power_of_two(blocks, 1, 2**13), workspace)
+    return Sizes(block, power_of_two(blocks, 1, 2**13 if workload.is_pure else narrow.blocks), workspace)

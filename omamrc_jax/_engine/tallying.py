@@ -16,9 +16,9 @@ from .._xla.barrier import Tree, materialize
 from .._xla.compilation import Kernel, array
 from .._xla.loops import Index, accumulate, entry, over_table, put, zeros
 from .._xla.selection import Packed
-from .kernels import COUNTED_SHAPES, Counted, Signature, points_per_block
+from .kernels import Counted, Signature, points_per_block
 from .packing import Packing
-from .sizes import POINTS, Sizes
+from .sizes import Sizes
 
 LOWEST_RANK = ~np.float32(np.inf).view(np.int32)  # of −∞, in `reordered`
 
@@ -33,9 +33,9 @@ class Sums(NamedTuple):
         extrema: The greatest of −x and the greatest of x, for each real number x; None if there is none.
     """
 
-    bit_pairs: Int[PyTree, "POINTS bits bits"]
-    products: Float[PyTree, "blocks POINTS ..."] | None
-    extrema: Float[PyTree, "POINTS 2 reals"] | None
+    bit_pairs: Int[PyTree, "points bits bits"]
+    products: Float[PyTree, "blocks points ..."] | None
+    extrema: Float[PyTree, "points 2 reals"] | None
 
 
 class TallyInputs(NamedTuple):
@@ -47,7 +47,7 @@ class TallyInputs(NamedTuple):
     """
 
     settings: PyTree
-    offsets: Float[Array | np.ndarray, "POINTS reals"]
+    offsets: Float[Array | np.ndarray, "points reals"]
 
 
 def over_the_block(
@@ -114,7 +114,7 @@ class Tallying:
             def of_block(block: Int[Array, ""], point: Int[Array, ""], draws: PyTree) -> Sums:
                 flat = [each.reshape(-1, *each.shape[2:]) for each in scores]
                 flags = counted.flags(sizes, block, point)
-                own = entry(flat, block * POINTS + point)
+                own = entry(flat, block * sizes.points + point)
                 if self.has_float_sums:
                     own, flags = self._apart((own, flags))
                 return self._block_sums(own, flags, entry(inputs, point), draws)
@@ -124,8 +124,8 @@ class Tallying:
             return over_table(of_block, self._start, self._merge, columns, width, draws)
 
         settings, draws = (self.signature.settings, self.signature.draws) if self.signature else (None, None)
-        played = (list(self.scores), draws, COUNTED_SHAPES)
-        inputs = TallyInputs._make((settings, array(np.float32, POINTS, sum(self.float_features))))
+        played = (list(self.scores), draws, Counted.shapes(sizes))
+        inputs = TallyInputs._make((settings, array(np.float32, sizes.points, sum(self.float_features))))
         return Kernel(omamrc_tally, played, inputs, has_float64=self.has_float_sums)
 
     def _largest_array(self) -> int:
@@ -197,7 +197,7 @@ class Tallying:
         )
 
     def _start(self, shapes: Sums) -> Sums:
-        bit_pairs, products, extrema = zeros(shapes, POINTS)
+        bit_pairs, products, extrema = zeros(shapes, self.sizes.points)
         products = zeros(products, self.sizes.blocks)
         return Sums(bit_pairs, products, None if extrema is None else extrema - jnp.inf)
 

@@ -68,10 +68,17 @@ def _compiled(scheme: PapersProtocol, platform: str) -> Callable[..., Trace]:
     return tuned_jit(partial(_batched, scheme))
 
 
+def _prints(scheme: PapersProtocol) -> bool:
+    return any(function.trace.graph.prints for function in scheme.user_functions)
+
+
 def _in_chunks(scheme: PapersProtocol, setting: Setting, inputs: tuple[PyTree, ...]) -> Trace:
     """Play chunks of one size, which bounds the memory, and lets any number of frames share a compilation."""
     platform = devices.platform()
     size = min(GROUP if platform == "cpu" else 2**16, _most_frames(scheme))
+    workers = devices.threads()
+    if _prints(scheme):
+        size = workers = 1
     frames = len(inputs[0])
     if not frames:  # a chunk needs some frame to repeat
         inputs = jax.tree.map(lambda part: np.zeros((1, *part.shape[1:]), part.dtype), inputs)
@@ -80,7 +87,7 @@ def _in_chunks(scheme: PapersProtocol, setting: Setting, inputs: tuple[PyTree, .
         chunk = jax.tree.map(lambda part: part[indices], inputs)
         return jax.device_get(_compiled(scheme, platform)(setting, chunk))
 
-    return devices.in_chunks(play, frames, size, axis=0, workers=devices.threads())
+    return devices.in_chunks(play, frames, size, axis=0, workers=workers)
 
 
 def _is_traced(value: PyTree) -> bool:

@@ -13,8 +13,8 @@ from jaxtyping import Bool, Int
 
 from .._assembly.assembly import Assembly
 from .._engine.counter import Counter, counter_of
-from .._engine.interface import Workload
-from .._engine.programs import repays_tuning
+from .._engine.interface import Job, Workload
+from .._engine.programs import plain_method
 from .._model.sampling.draws import Stream
 from .._results.record import GridPoint, measures
 from .._scenario.chains import chain_shape, counted_frames
@@ -76,10 +76,11 @@ class Sweep:
     def _frames(self) -> int:
         return counted_frames(self.scenarios[0])
 
-    def _played(self, frames: int) -> float:
-        """Count the frames that the whole run plays for so many counted `frames` a point."""
+    def _job(self, frames: int, candidates: int = 1) -> Job:
+        """Describe the work of counting so many `frames` a point, for each of some `candidates`."""
         shape = chain_shape(self.scenarios[0])
-        return frames * self._run_points * (shape.span / shape.length if shape else 1)
+        played = frames * (shape.span / shape.length if shape else 1)
+        return Job(len(self.places) * candidates, frames, played * self._run_points * candidates)
 
     @cached_property
     def _workload(self) -> Workload:
@@ -87,23 +88,20 @@ class Sweep:
 
     @cached_property
     def _counter(self) -> Counter:
-        return counter_of(self._workload, self._played(self._frames))
+        return counter_of(self._workload, self._job(self._frames))
 
     @cached_property
     def planning_counter(self) -> Counter:
         """The counter of link adaptation, whose kernels do not depend on the frames that are reported."""
         plans = [each.plan for each in self._assemblies if each.plan]
-        return counter_of(
-            replace(self.assembly, keeps_history=False).workload(),
-            self._played(max(plan.frames * min(plan.combinations, 256) for plan in plans)),
-        )
+        jobs = [self._job(plan.frames, min(plan.combinations, 256)) for plan in plans]
+        workload = replace(self.assembly, keeps_history=False).workload()
+        return counter_of(workload, max(jobs, key=lambda job: job.total))
 
     def plays_as_with(self, frames: int) -> bool:
         """Say whether a run of so many `frames` a point would play by the same kernels."""
-        totals = (self._played(frames), self._played(self._frames))
-        return all(
-            len({repays_tuning(scorer, each) for each in totals}) == 1 for scorer in self._workload.scorers
-        )
+        jobs = (self._job(frames), self._job(self._frames))
+        return all(len({plain_method(scorer, job) for job in jobs}) == 1 for scorer in self._workload.scorers)
 
     def frames_left(self, points: Sequence[PointCounts]) -> int:
         """Count the most frames that its rows may yet need, given the `points` of the whole run."""

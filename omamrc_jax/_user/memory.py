@@ -16,6 +16,7 @@ from .._model.outcome import Outcome
 from .._xla.graphs.graph import is_key
 
 IN_64_BITS = "set JAX_ENABLE_X64=1 and start it as a 64-bit NumPy number"
+MOST_NUMBERS = 500_000  # which take 0.5 GB in the 256 chains that always play together
 
 
 def _check_fits(name: str, given: Shaped[np.ndarray, "*shape"]) -> None:
@@ -32,6 +33,12 @@ def _check_fits(name: str, given: Shaped[np.ndarray, "*shape"]) -> None:
 
 def as_arrays(memory: PyTree) -> PyTree:
     """Return a memory with an array for each number."""
+    numbers = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(memory))
+    if numbers > MOST_NUMBERS:
+        raise InputError(
+            f"memory: has {numbers:,} numbers, and the limit is {MOST_NUMBERS:,}; each chain has a copy, "
+            "so read a table that never changes from a global instead"
+        )
 
     def array(path: Any, leaf: object) -> Array:
         name = f"memory{jax.tree_util.keystr(path)}"

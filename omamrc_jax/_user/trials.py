@@ -16,6 +16,7 @@ from .._model.knowledge import Knowledge
 from .._model.network import Setting
 from .._model.protocol import Frame, protocol_frame
 from .._model.sampling.draws import DrawInputs, Sampler
+from .._xla.printing import silently
 from .tracing import Subject
 
 _FRAMES = 1024
@@ -52,7 +53,7 @@ def shapes(sampler: Sampler) -> tuple[Frame, Knowledge]:
 def answers(subject: Subject, sampler: Sampler, play: Callable[[Frame], PyTree]) -> PyTree:
     """Return what `play` makes of each of the fixed frames."""
     try:
-        return jax.device_get(jax.jit(lambda: jax.vmap(play)(_frames(sampler))).lower().compile()())
+        return jax.device_get(jax.jit(lambda: jax.vmap(silently(play))(_frames(sampler))).lower().compile()())
     except Exception as error:
         raise InputError(subject.says(f"cannot be run on many frames: {first_line(error)}")) from error
 

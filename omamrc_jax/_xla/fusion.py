@@ -26,11 +26,13 @@ from jaxtyping import Array, PyTree
 from .frames_last import ON_CONSTANTS, Layout, Params, Primitive, trace_frame
 from .graphs.graph import Equation, Graph, Scan
 from .graphs.rewriting import pruned
+from .numerics.lanes import in_one_loop
 from .values import Batched, constant
 
 _log = logging.getLogger(__name__)
 
 MOST_OPERATIONS = 3000
+_MOST_WORDS = 32  # that one loop writes
 _SHALLOW = 8  # steps, which are cheap to repeat in a loop of their own
 _HUGE = np.float32(2**64)
 SLOWEST_FRAME = 1e-6  # seconds; so many operations take a tenth of that in SIMD lanes
@@ -202,9 +204,9 @@ class _Unrolled(Layout):
             )
         return carry
 
-    def emit(self, result: Any) -> Any:
-        """Hand JAX the steps that `result` needs, if they are few enough."""
-        needed = {result}
+    def emit(self, results: Sequence[Any]) -> list[Any]:
+        """Hand JAX the steps that the `results` need, if they are few enough."""
+        needed = set(results)
         for step in reversed(self._steps.values()):
             if step in needed:
                 needed.update(each for each in step.operands if not _is_constant(each))
@@ -213,7 +215,7 @@ class _Unrolled(Layout):
             raise _Unfusable(f"has over {MOST_OPERATIONS} operations")
         for step in steps:
             step.value = step.make(*(each if _is_constant(each) else each.value for each in step.operands))
-        return result if _is_constant(result) else result.value
+        return [each if _is_constant(each) else each.value for each in results]
 
 
 def _staged(graph: Graph) -> Sequence[Equation]:
@@ -227,18 +229,21 @@ def fused(
 ) -> Array | None:
     """Do as `over_frames` in one loop, or give None if `function` cannot be fused.
 
-    It must give a single number for a frame, since XLA would compute the whole frame again for a second.
+    It must give one array for a frame, of a single number or of a few 32-bit words.
     Without `stores`, the loop also takes in what the function and its arguments would have stored.
     """
     graph, _ = trace_frame(function, arguments)
     try:
-        if [kind.size for kind in graph.outputs] != [1] or graph.has_effects:
-            raise _Unfusable("gives more than one number, or has side effects")
+        [kind] = graph.outputs
+        if kind.size > (_MOST_WORDS if kind.dtype == np.uint32 else 1) or graph.has_effects:
+            raise _Unfusable("gives too many numbers, or has side effects")
         layout = _Unrolled(assume_no_nan, _staged(graph) if stores else ())
         # An argument may be a slice at a traced place, with which the loop would not be vectorised.
         inputs = [Batched(leaf, cost=stores and leaf.shape[-1] > 1) for leaf in jax.tree.leaves(arguments)]
         [output] = layout.run(pruned(graph, graph.outputs), inputs)
-        return jnp.reshape(layout.emit(layout.unrolled(output).value.flat[0]), (*output.shape, -1))
+        first, *others = map(jnp.ravel, layout.emit(list(layout.unrolled(output).value.flat)))
+        words = in_one_loop(jnp.broadcast_arrays(first, *others)) if others else first
+        return words.reshape(*output.shape, -1)
     except _Unfusable as cause:
         _log.info("A frame is not fused, as it %s.", cause)
     except Exception as error:  # the function still runs unfused

@@ -21,6 +21,7 @@ import omamrc_jax as omamrc  # noqa: E402
 from omamrc_jax._assembly import assembler  # noqa: E402
 from omamrc_jax._design import moments  # noqa: E402
 from omamrc_jax._engine import programs  # noqa: E402
+from omamrc_jax._engine.interface import Job  # noqa: E402
 from omamrc_jax._runs import replaying  # noqa: E402
 from omamrc_jax._training import learning, rollouts  # noqa: E402
 from omamrc_jax._xla.compilation import lowered  # noqa: E402
@@ -57,6 +58,7 @@ RUNS = {
     "chains": {"strategies": ["strategy2", remembering], "chain_length": 100, "frame_correlation": 0.9},
     "fused": {"strategies": "strategy2"},
 }
+JOBS = {"fused": Job(1, 10**6, np.inf), "chains": Job(1, 2**18 * 100, 2**18 * 120)}
 
 
 def of_a_run(kind, network, card):
@@ -69,7 +71,7 @@ def of_a_run(kind, network, card):
     whole = assembler.assemble(omamrc.Scenario(**network, **RUNS[kind], snr_db=0))
     workload = whole.workload()._replace(float_sums=moments.moment_sums if kind == "slopes" else None)
     points = whole.points(np.arange(1), [[(1.0,) * whole.network.sources] * len(workload.scorers)])
-    _, specs = cards.kernels(workload, points, card, np.inf if kind == "fused" else None)
+    _, specs = cards.kernels(workload, points, card, JOBS.get(kind))
     for build, description, _ in specs:
         methods = [each for each in description if isinstance(each, programs.Method)]
         assert all(each.is_tuned and not each.is_for_cpu for each in methods)

@@ -19,14 +19,13 @@ from ..._statistics.segments import Segments
 from ..._statistics.tally import Tally
 from ..._xla import devices
 from ..batches import Batch, batches_of
-from ..counter import Counter, divided_up
-from ..interface import Faults, Points, Workload
-from ..sizes import POINTS, SMALLEST_BLOCK, Sizes, power_of_two
+from ..counter import Counter
+from ..interface import Faults, Job, Points, Workload
+from ..sizes import Sizes, divided_up
 from .dispatching import ChainDispatcher
+from .sizes import chain_sizes, dispatches_a_thread, halved, points_at_once, threads_for
+from .sums import ChainSums
 
-_SHORT_CHAIN = 32  # steps, which do not repay the calls for a narrow block
-_WIDEST_BLOCK = 2048
-_MOST_HOST_BYTES = 2**29  # in the sums of one dispatch
 _TURN_SECONDS = 0.5  # after which the workers report their progress, and can be stopped
 
 
@@ -51,21 +50,21 @@ class _Run:
 
     Attributes:
         batch: Its points.
-        steps: The steps that it has played.
-        played: Its result, once it has ended.
+        share: How much of it is done.
+        played: Its results, once it has ended.
     """
 
-    def __init__(self, batch: Batch, calls: Generator[int, None, _Played]) -> None:
+    def __init__(self, batch: Batch, calls: Generator[float, None, list[_Played]]) -> None:
         self.batch = batch
         self._calls = calls
-        self.steps = 0
-        self.played: _Played | None = None
+        self.share = 0.0
+        self.played: list[_Played] | None = None
 
     def go_on(self) -> None:
         deadline = time.perf_counter() + _TURN_SECONDS
         try:
             while time.perf_counter() < deadline:
-                self.steps += next(self._calls)
+                self.share = next(self._calls)
         except StopIteration as end:
             self.played = end.value
 
@@ -75,26 +74,18 @@ class ChainCounter(Counter):
 
     dispatcher = ChainDispatcher
 
-    def __init__(self, workload: Workload, expected_frames: float | None = None) -> None:
+    def __init__(self, workload: Workload, job: Job | None = None) -> None:
         assert workload.chains
         self._shape = workload.chains.shape
         self._chains = workload.chains
         self._told: set[str] = set()
-        super().__init__(workload, expected_frames)
+        super().__init__(workload, job)
 
     def fitted(self, sizes: Sizes) -> Sizes:
-        """Return sizes with as many frames or fewer, whose block is a step of some chains."""
-        is_wide = self._shape.span <= _SHORT_CHAIN
-        block = min(sizes.block, _WIDEST_BLOCK) if is_wide else SMALLEST_BLOCK
-        if sizes.is_wide:  # an accelerator needs as many chains at once as a sweep is likely to have
-            likely = (self.expected_frames or 0) / POINTS / self._shape.length
-            block = power_of_two(likely, block, sizes.block)
-        words = sum(1 + len(self.workload.maxima) + 4 * each.float_features for each in self.workload.scorers)
-        chain_bytes = 4 * words * POINTS * len(self._shape.segments)
-        block = power_of_two(_MOST_HOST_BYTES / chain_bytes, SMALLEST_BLOCK, block)
-        return replace(
-            sizes, block=block, blocks=min(sizes.frames // block, _SHORT_CHAIN if is_wide else 128)
-        )
+        return chain_sizes(self.workload, sizes, self.job, jax.process_count(), len(self.devices))
+
+    def halved(self, sizes: Sizes) -> Sizes:
+        return halved(sizes)
 
     def count(
         self,
@@ -110,15 +101,15 @@ class ChainCounter(Counter):
         width = self.sizes.block * len(self.devices)  # the chains of one dispatch
         begins = range(wanted.start - wanted.start % CHAIN_GROUP, wanted.stop, width)
         own_dispatches = max(1, divided_up(len(begins), jax.process_count()))
-        threads = 1 if self.sizes.is_wide else devices.threads()
-        # Where the chains are too few for all workers, those share the points.
-        batch_size = divided_up(points.playing.shape[1], divided_up(threads, own_dispatches))
-        batches = batches_of(points, False, min(POINTS, batch_size))
-        together = min(divided_up(threads, len(batches)), own_dispatches)
+        threads = threads_for(self.workload, self.sizes)
+        batch_size = points_at_once(points.playing.shape[1], own_dispatches, threads)
+        batches = batches_of(points, False, min(self.sizes.points, batch_size))
+        side_by_side = divided_up(threads, len(batches))
+        together = min(side_by_side * dispatches_a_thread(self.workload, self.sizes), own_dispatches)
         stride = together * width * jax.process_count()
 
-        dispatcher = cast(ChainDispatcher, self.within_memory(points, lambda verified: verified))
-        most_steps = min(self.most_blocks(batches) // len(self.devices), dispatcher.sizes.blocks)
+        self.within_memory(points, bool)  # it compiles in this thread, where JAX has the caller's settings
+        most_steps = self.most_blocks(batches) // len(self.devices)
         latest = {batch: totals and totals[batch.places] for batch in batches}
         for wave, first in product(range(begins.start, wanted.stop, stride), range(0, len(batches), threads)):
             own = wave + width * (together * jax.process_index() + np.arange(together))
@@ -126,8 +117,7 @@ class ChainCounter(Counter):
             some = batches[first : first + threads]
             runs = [
                 _Run(
-                    batch,
-                    self._play(dispatcher, batch, stream, range(begin, begin + width), wanted, most_steps),
+                    batch, self._play(points, batch, stream, range(begin, begin + width), wanted, most_steps)
                 )
                 for batch in some
                 for begin in own.tolist()
@@ -136,18 +126,35 @@ class ChainCounter(Counter):
             for share in self._turns(runs, threads):
                 tick(int(share * len(counted) * length / together))
             for batch in some:
-                played = [run.played for run in runs if run.batch is batch and run.played]
+                played = [each for run in runs if run.batch is batch for each in run.played or ()]
                 total = latest[batch] = self._with(latest[batch], batch, played)
                 yield batch.places, total
 
     def _play(
-        self, dispatcher: ChainDispatcher, batch: Batch, stream: int, chains: range, wanted: range, most: int
-    ) -> Generator[int, None, _Played]:
-        """Play some `chains`, and tally those that are `wanted`."""
-        start = max(wanted.start - chains.start, 0)
-        stop = min(wanted.stop - chains.start, len(chains))
-        counted = slice(start, stop)
-        sums, faults = yield from dispatcher.play(batch, stream, chains.start, counted, most)
+        self, points: Points, batch: Batch, stream: int, chains: range, wanted: range, most: int
+    ) -> Generator[float, None, list[_Played]]:
+        """Play the `chains` that are `wanted`, in parts if the memory runs out, and yield the share done."""
+        played = []
+        first = chains.start
+        while first < min(chains.stop, wanted.stop):
+            with self.halving():
+                dispatcher = cast(ChainDispatcher, self.verified_dispatcher(points))
+                counted = slice(max(wanted.start - first, 0), min(wanted.stop - first, dispatcher.width))
+                calls = dispatcher.play(batch, stream, first, counted, min(most, dispatcher.sizes.blocks))
+                try:
+                    while True:
+                        done = first - chains.start + dispatcher.width * next(calls) / self._shape.span
+                        yield done / len(chains)
+                except StopIteration as end:
+                    played.append(self._tallied(batch, counted, *end.value))
+                first += dispatcher.width
+        return played
+
+    def _tallied(
+        self, batch: Batch, counted: slice, sums: list[ChainSums], faults: dict[int, Faults]
+    ) -> _Played:
+        """Tally the `counted` chains of a dispatch."""
+        start, stop = counted.start, counted.stop
 
         def extrema(chains: slice) -> Float[np.ndarray, "segments points 2 reals"]:
             return np.concatenate([each.extrema(chains) for each in sums], axis=-1)
@@ -183,7 +190,7 @@ class ChainCounter(Counter):
         """Take all runs to their ends. After each turn, yield the share done, summed over their rows."""
         while waiting := [run for run in runs if run.played is None]:
             list(devices.in_order(_Run.go_on, waiting, threads))
-            yield sum(run.steps / self._shape.span * run.batch.playing.sum() for run in runs)
+            yield sum(run.share * run.batch.playing.sum() for run in runs)
 
     def _with(self, total: Tally | None, batch: Batch, own: list[_Played]) -> Tally:
         """Add to `total` what every process has played of a batch, once it is checked."""

@@ -67,6 +67,11 @@ class Equation:
     primitive: Any = None
     context: Callable[[], AbstractContextManager[Any]] = nullcontext
 
+    @property
+    def is_print(self) -> bool:
+        """Whether it only shows values to the host, as `jax.debug.print` and `jax.debug.callback` do."""
+        return self.name in ("debug_print", "debug_callback", "io_callback") and not self.outputs
+
     def apply(self, inputs: Sequence[Array], constants: Mapping[Variable, Array]) -> Sequence[Array]:
         """Compute the outputs. `constants` replaces the values of some constants in the bodies."""
         with self.context():
@@ -180,6 +185,10 @@ class Graph:
     def has_effects(self) -> bool:
         """Whether the order of its equations matters, as it prints or writes to a `Ref`."""
         return any(equation.has_effects for equation in self.all_equations())
+
+    @property
+    def prints(self) -> bool:
+        return any(equation.is_print for equation in self.all_equations())
 
     @property
     def largest_array(self) -> int:
