@@ -5,6 +5,7 @@ import socket
 import sys
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from importlib.util import find_spec
 from typing import NamedTuple
 
@@ -29,11 +30,16 @@ class Place(NamedTuple):
     processes: int
     process_id: int
     detection: str = "deactivate"  # named, since JAX's own search goes on to ask cloud metadata servers
-    local_id: int | None = None
+    local_id: int | None = None  # its number among the processes of this host, if that is known
 
     def __str__(self) -> str:
         address = self.coordinator or f"the address from {self.detection}"
         return f"process {self.process_id} of {self.processes}, at {address}"
+
+
+def _is_loopback(coordinator: str | None) -> bool:
+    host = (coordinator or "").rpartition(":")[0]
+    return host in ("localhost", "[::1]") or host.startswith("127.")
 
 
 def _launcher() -> tuple[str, ...]:
@@ -92,7 +98,8 @@ def find_place(coordinator: str | None, processes: int | None, process_id: int |
             "--coordinator, --num-processes and --process-id: give all three, or only --distributed"
         )
     else:
-        place = Place(coordinator, processes, process_id)
+        local_id = process_id if processes > 1 and _is_loopback(coordinator) else None
+        place = Place(coordinator, processes, process_id, local_id=local_id)
     host, _, port = (place.coordinator or "found:1").rpartition(":")
     if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
         raise InputError(f"--coordinator: expected HOST:PORT, got {place.coordinator!r}")
@@ -101,27 +108,67 @@ def find_place(coordinator: str | None, processes: int | None, process_id: int |
     return place
 
 
+def _has_its_cards() -> bool:
+    """Say whether the user or the launcher has chosen this process's GPUs, or has left it only one."""
+    return "JAX_LOCAL_DEVICE_IDS" in os.environ or "," not in os.environ.get("CUDA_VISIBLE_DEVICES", ",")
+
+
+def _name_of(place: Place, process_id: int) -> str:
+    """Name a socket in Linux's abstract namespace. Only this host sees it, and it ends with its process."""
+    return f"\0omamrc-{zlib.crc32(repr(place[:2]).encode())}-{process_id}"
+
+
+_announcements: list[socket.socket] = []
+
+
+def _announce(place: Place) -> None:
+    if sys.platform == "linux":
+        with suppress(OSError):  # JAX reports two processes with one id
+            _announcements.append(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
+            _announcements[-1].bind(_name_of(place, place.process_id))
+
+
+def _on_this_host(place: Place) -> list[int]:
+    """List the run's processes that have announced themselves here, and this one."""
+
+    def is_here(process_id: int) -> bool:
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as caller:
+            return caller.connect_ex(_name_of(place, process_id)) == 0
+
+    return [
+        each
+        for each in range(place.processes)
+        if each == place.process_id or (_announcements and is_here(each))
+    ]
+
+
 def join(place: Place) -> None:
-    """Join the other processes.
+    """Join the other processes. Those that share a host take one GPU each.
 
     JAX aborts when its time runs out, so the caller gives up at `JOIN_SECONDS`.
     """
     host, _, port = (place.coordinator or "").rpartition(":")
     # JAX would listen on every interface, even for a run that stays on this machine.
-    is_local = host in ("localhost", "[::1]") or host.startswith("127.")
+    is_local = _is_loopback(place.coordinator)
+    is_confined = _has_its_cards()
     try:
         if port and place.process_id == 0:  # JAX would abort at a port that is taken
             family = socket.AF_INET6 if host == "[::1]" else socket.AF_INET
             socket.create_server((host.strip("[]") if is_local else "", int(port)), family=family).close()
+        _announce(place)
         jax.distributed.initialize(
             *place[:3],
-            local_device_ids=None if "JAX_LOCAL_DEVICE_IDS" in os.environ else place.local_id,
+            local_device_ids=None if is_confined else place.local_id,
             cluster_detection_method=place.detection,
             coordinator_bind_address=place.coordinator if is_local else None,
             initialization_timeout=2 * JOIN_SECONDS,
         )
     except (ValueError, RuntimeError, KeyError, OSError) as error:
         raise InputError(f"--distributed: {place} could not join: {first_line(error)}") from None
+    # All have announced themselves by now, and JAX has not yet looked for cards.
+    if place.local_id is None and not is_confined and len(neighbours := _on_this_host(place)) > 1:
+        for maker in ("cuda", "rocm"):
+            jax.config.update(f"jax_{maker}_visible_devices", str(neighbours.index(place.process_id)))
 
 
 def check_agreement(run: str) -> None:

@@ -2,6 +2,7 @@
 
 import ipaddress
 import json
+import os
 import re
 import shutil
 import signal
@@ -118,6 +119,36 @@ def test_mpirun_inside_slurm_is_not_taken_for_srun(monkeypatch, own, expected):
     ).items():
         monkeypatch.setenv(name, value)
     assert cluster.find_place("127.0.0.1:1234", None, None)[1:3] == expected
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="JAX has GPUs only there")
+@pytest.mark.parametrize(
+    ("host", "others_here", "variables", "cards"),
+    [
+        ("localhost", [], {}, "3"),
+        ("node0", [], {}, "all"),
+        ("node0", [2], {}, "1"),
+        ("node0", [4, 5], {"CUDA_VISIBLE_DEVICES": "4,5,6"}, "0"),
+        ("node0", [2], {"JAX_LOCAL_DEVICE_IDS": "2,3"}, "all"),
+        ("localhost", [], {"CUDA_VISIBLE_DEVICES": "3"}, "all"),
+    ],
+)
+def test_processes_that_share_a_host_take_a_card_each(monkeypatch, host, others_here, variables, cards):
+    def initialize(*_, local_device_ids, **__):
+        chosen["jax_cuda_visible_devices"] = "all" if local_device_ids is None else str(local_device_ids)
+
+    chosen, address = {}, f"{host}:{os.getpid() % 60_000 + 1}"
+    for name in ("CUDA_VISIBLE_DEVICES", "JAX_LOCAL_DEVICE_IDS"):
+        monkeypatch.setenv(name, variables[name]) if name in variables else monkeypatch.delenv(name, False)
+    monkeypatch.setattr(jax.distributed, "initialize", initialize)
+    monkeypatch.setattr(jax.config, "update", chosen.__setitem__)
+    monkeypatch.setattr(cluster, "_announcements", [])
+    for other in others_here:
+        cluster._announce(cluster.find_place(address, 6, other))
+    cluster.join(cluster.find_place(address, 6, 3))
+    for announcement in cluster._announcements:
+        announcement.close()
+    assert chosen["jax_cuda_visible_devices"] == cards and set(chosen) <= set(jax.config.values)
 
 
 @pytest.mark.slow
