@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._errors import InputError, first_line
+from .._xla.devices import full_precision
 from .._xla.graphs import jaxprs
 from .._xla.graphs.dataflow import digest, numbers_of, structure_digest
 from .._xla.graphs.graph import Graph
@@ -104,7 +105,7 @@ def _advice(error: Exception) -> str:
 def single_trace(subject: Subject, function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
     """Trace `function`, which calls the subject, and word any fault for the user."""
     try:
-        with jax.disable_jit(False):
+        with jax.disable_jit(False), full_precision():
             graph, shapes = jaxprs.trace(function, *arguments)
     except jaxprs.UnknownJax as error:
         raise InputError(subject.says(f"cannot be checked, as {error}")) from error

@@ -43,6 +43,9 @@ _CPU_OPTIONS: dict[str, str | int] = {
     "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner",
 }
 
+# XLA would time several kernels for an operation, and they round differently.
+_GPU_OPTIONS: dict[str, str | int] = {"xla_gpu_autotune_level": 0}
+
 _building = threading.RLock()
 _at_hand: ContextVar[dict[object, dict[str, jax.stages.Compiled]]] = ContextVar("kernels at hand")
 
@@ -93,27 +96,25 @@ def side_by_side(tree: PyTree, devices: int) -> PyTree:
 
 @cache
 def _options(platform: str) -> dict[str, str | int]:
-    """Return the tuning options. They only buy speed, so a JAX that refuses them runs on."""
-    if platform != "cpu":
-        return {}
-    probe = jax.jit(jax.lax.optimization_barrier, compiler_options=_CPU_OPTIONS)
+    """Return the compiler's options. No count needs them, so a JAX that refuses them runs on."""
+    options = _CPU_OPTIONS if platform == "cpu" else _GPU_OPTIONS
+    probe = jax.jit(jax.lax.optimization_barrier, compiler_options=options)
     try:
         with jax.disable_jit(False):
             probe.lower(np.float32(0)).compile()
     except jax.errors.JaxRuntimeError as error:
-        _log.warning("Fallback to XLA's default options, which are slower: %s", first_line(error))
+        _log.warning("Fallback to XLA's default options: %s", first_line(error))
         return {}
-    return _CPU_OPTIONS
+    return options
 
 
 def tuned_jit(function: Callable[..., PyTree], *, on_one_core: bool = True) -> Callable[..., PyTree]:
     """Apply `jax.jit` with the tuning options, even under JAX_DISABLE_JIT. It must be the outermost.
 
-    Without `on_one_core`, XLA keeps its own options, and may share a loop between the cores.
+    Without `on_one_core`, XLA keeps its own options for a CPU, and may share a loop between the cores.
     """
-    return jax.disable_jit(False)(
-        jax.jit(function, compiler_options=_options(platform()) if on_one_core else None)
-    )
+    options = _options(platform()) if on_one_core or platform() != "cpu" else None
+    return jax.disable_jit(False)(jax.jit(function, compiler_options=options))
 
 
 def shardings(devices: Sequence[Device]) -> tuple[PyTree, PyTree]:

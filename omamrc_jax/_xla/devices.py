@@ -134,6 +134,13 @@ def usual_draws() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Keep all digits in matrix products, unless the caller has chosen. A recent GPU keeps only three."""
+    with jax.default_matmul_precision(jax.config.values["jax_default_matmul_precision"] or "highest"):
+        yield
+
+
 def in_order(work: Callable[[Item], Value], items: Iterable[Item], threads: int) -> Iterator[Value]:
     """Do as `map` on several threads, never far ahead of the reader, and in the reader's JAX context."""
     settings = jax.config.values

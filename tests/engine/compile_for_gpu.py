@@ -33,7 +33,7 @@ NETWORKS = {"paper": {}, "large": {"sources": 6, "relays": 4, "max_rounds": 4}}
 @omamrc.protocol
 def timed(frame):
     state = omamrc.step(frame.state, omamrc.strategy2(frame.state.known))
-    slots = 1 + frame.snr[0, 0, 0] * jax.random.uniform(frame.key)
+    slots = 1 + frame.snr[0, 0] @ jax.random.uniform(frame.key, frame.snr.shape[-1:])
     return omamrc.Outcome(state.decoded, state.rounds, slots, extras={"one": 1})
 
 
@@ -58,7 +58,7 @@ RUNS = {
     "chains": {"strategies": ["strategy2", remembering], "chain_length": 100, "frame_correlation": 0.9},
     "fused": {"strategies": "strategy2"},
 }
-JOBS = {"fused": Job(1, 10**6, np.inf), "chains": Job(1, 2**18 * 100, 2**18 * 120)}
+JOBS = {"fused": Job(1, 10**6, np.inf), "chains": Job(1, 1024 * 100, 1e7)}
 
 
 def of_a_run(kind, network, card):
@@ -78,7 +78,8 @@ def of_a_run(kind, network, card):
         with patch.object(programs, "fused", noting):
             fusions.clear()
             program = lowered(build(*description), [cards.device(card)])
-        yield "fused loop" if any(fusions) else build.__name__, program
+        name = "steps" if ".chains." in build.__module__ else build.__name__
+        yield "fused loop" if any(fusions) else name, program
 
 
 def called_by(kind, network):

@@ -272,15 +272,41 @@ def test_a_strategy_is_traced_in_the_callers_context():
         return omamrc.strategy2(known)
 
     seen = set()
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("tensorfloat32"):
         run(**SMALL | {"strategies": [noting]})
-    assert seen == {"highest"}
+    assert seen == {"tensorfloat32"}
+
+
+def test_a_users_matrix_product_keeps_all_digits_on_any_card():
+    product = jax.jit(lambda known: known.holds.astype(float) @ known.rates)
+    scenario = omamrc.Scenario(**SMALL | {"strategies": [lambda known: known.best(product(known))]})
+    [scheme] = assemble(scenario).schemes.values()
+    [dot] = [each for each in scheme.function.trace.graph.all_equations() if each.name == "dot_general"]
+    assert dot.params["precision"] == (jax.lax.Precision.HIGHEST,) * 2
+
+
+@pytest.mark.parametrize("on_one_core", [True, False])
+def test_a_card_picks_no_kernel_by_timing_it(monkeypatch, on_one_core):
+    assert compilation._options("gpu") == {"xla_gpu_autotune_level": 0}  # so this JAX knows the option
+    monkeypatch.setattr(compilation, "platform", lambda: "gpu")
+    monkeypatch.setattr(jax, "jit", jit := Mock(wraps=jax.jit))
+    compilation.tuned_jit(abs, on_one_core=on_one_core)
+    assert jit.call_args.kwargs["compiler_options"] == {"xla_gpu_autotune_level": 0}
 
 
 SEVERAL_DEVICES = """
-import jax, omamrc_jax as omamrc
+import re, jax, omamrc_jax as omamrc
 from omamrc_jax._engine.dispatching import Dispatcher
+from omamrc_jax._xla import compilation
 from playing import playing
+
+def with_no_empty_operand(kernel, devices, lowered=compilation.lowered):  # at which JAX 0.11.2 crashes
+    program = lowered(kernel, devices)
+    operands = re.findall("manual_computation.*", program.as_text())
+    assert bool(operands) == (len(devices) > 1) and not re.search("[<x]0x", "".join(operands))
+    return program
+
+compilation.lowered = with_no_empty_operand
 
 def noting(dispatcher, *arguments, dispatch=Dispatcher.dispatch):
     used.update(device.id for device in dispatcher.devices)

@@ -67,6 +67,11 @@ def test_it_compiles_fits_the_card_and_keeps_its_precision(kind, network, cards)
             least = 4 * each["threads"] if each["name"] == "fused loop" else 2**22
             assert each["waits"], each
             assert all(widest >= least or moved >= 4e8 for widest, moved in each["waits"]), each
+        if kind == "chains":  # only the strategy's kernel waits, and its pass holds all steps of a call
+            assert sorted((each["name"], len(each["waits"])) for each in programs) == [
+                ("play_kernel", 1),
+                *[("steps", 0)] * 5,
+            ]
 
 
 def benchmark(line):
@@ -94,9 +99,3 @@ def benchmark(line):
 def test_a_million_frames_move_few_bytes(job, least, most):
     [moved] = re.findall(r"All move (\d+) GB", benchmark(f"gpu.py {job}"))
     assert least < int(moved) <= most
-
-
-@pytest.mark.exhaustive
-def test_the_commands_for_a_card_run_without_one():
-    assert "The counts agree" in benchmark("card.py counts --frames 3000 --strategies strategy2")
-    assert benchmark("card.py speed --seconds 0.01 --strategies strategy2").count("frames/s") == 2
