@@ -168,7 +168,7 @@ def test_all_schemes_meet_the_same_fading_in_every_program(program):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("snr_db", then_exhaustive(["-5:1:5", 0]))
-def test_steps_that_play_as_one_block_and_pages_of_any_size_keep_the_history(snr_db):
+def test_steps_that_play_as_one_block_keep_the_history(snr_db):
     keys = {"sources": 2, "relays": 2, "strategies": "strategy2,upper-bound", "snr_db": snr_db}
     keys |= {"chain_length": 131, "warm_up": 10, "frames": 131 * 20, "frame_correlation": 0.5}
     histories = {}
