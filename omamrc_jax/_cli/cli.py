@@ -237,21 +237,36 @@ def optimize(
     in_background(partial(_commands().design, scenario, flags, out, options))
 
 
+@omamrc.command(cls=Command)
+@click.argument("kinds", metavar="[KIND]...", nargs=-1)
+@_cache_flag
+def check(kinds: tuple[str, ...]) -> int:
+    """Test that this device computes the right numbers, and time it.
+
+    Each kind of work is compared with the plain program on the CPU. That takes up to five minutes, and the
+    output is what a bug report needs. Name some kinds, as they are printed, to try only those.
+    """
+    from .._checking.report import check_device  # which starts no JAX, so the cards stay free
+
+    return 0 if in_background(partial(check_device, kinds, output.say)) else 1
+
+
 def run_command() -> int:
     """Run the command that the arguments name, and give its exit status."""
     warnings.showwarning = lambda message, *_, **__: output.one_line("warning", message)
     try:
-        omamrc.main(standalone_mode=False)
+        status = omamrc.main(standalone_mode=False) or 0
         if output.failures:
             raise InputError(f"the output could not be printed: {output.failures[0].strerror}")
     except click.exceptions.NoArgsIsHelpError as error:
         output.say(error.format_message())
+        return 0
     except (click.ClickException, InputError) as error:
         output.one_line("error", error.format_message() if isinstance(error, click.ClickException) else error)
         return 2
     except Stopped as stop:
         return stop.status
-    return 0
+    return status
 
 
 def main() -> None:

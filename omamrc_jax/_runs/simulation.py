@@ -45,7 +45,7 @@ from .sweep import Sweep
 _CHECKPOINT_SECONDS = 2.0
 
 
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
     return {
         "omamrc_jax": __version__,
         "jax": jax.__version__,
@@ -65,14 +65,19 @@ class _Point(NamedTuple):
 
 
 class Simulation:
-    """A run whose `record` is whole at every moment, so that another thread can save it."""
+    """A run whose `record` is whole at every moment, so that another thread can save it.
+
+    With `as_long_as`, it gets the kernels of a run that plays so many frames, summed over its points.
+    """
 
     @devices.own_settings()
-    def __init__(self, scenario: Scenario, checkpoint: PathLike | None = None) -> None:
+    def __init__(
+        self, scenario: Scenario, checkpoint: PathLike | None = None, as_long_as: float | None = None
+    ) -> None:
         check_is_single(scenario)
         check_not_forked()
         scenario = without_idle_inheritance(scenario)
-        check_agreement(repr((as_data(scenario), _versions(), checkpoint is None)))
+        check_agreement(repr((as_data(scenario), versions(), checkpoint is None)))
         saved = None if checkpoint is None else read_checkpoint(checkpoint)
         singles = [variant.scenario for variant in variants(scenario)]
         assemblies = Assembler(saved).grid(singles)
@@ -91,7 +96,7 @@ class Simulation:
                 counted_frames(single),
                 single.precision,
             )
-            sweep = sweeps.setdefault(shared, Sweep(len(singles) * len(scenario.snr_db)))
+            sweep = sweeps.setdefault(shared, Sweep(len(singles) * len(scenario.snr_db), as_long_as))
             first = len(sweep.places)
             sweep.add(single, assembly, len(self._points))
             self._points += [_Point(single, assembly, sweep, at) for at in range(first, len(sweep.places))]
@@ -105,7 +110,7 @@ class Simulation:
         self.device = devices.description()
         self.is_leader = devices.is_leader()
         self._checkpoint = checkpoint
-        self.record = Record(scenario, (), fingerprints, _versions() | {"device": self.device})
+        self.record = Record(scenario, (), fingerprints, versions() | {"device": self.device})
         if checkpoint is not None and saved:
             blanks = [point.assembly.blank(()) for point in self._points]
             self.record = resume(checkpoint, saved, self.record, blanks)

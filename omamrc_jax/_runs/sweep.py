@@ -46,13 +46,15 @@ class Sweep:
 
     Args:
         run_points: The number of points in the whole run, since other sweeps may use the same kernels.
+        as_long_as: As for `Simulation`.
 
     Attributes:
         places: The index of each point among those of the whole run.
         scenarios: The single run of each point.
     """
 
-    def __init__(self, run_points: int) -> None:
+    def __init__(self, run_points: int, as_long_as: float | None = None) -> None:
+        self._as_long_as = as_long_as
         self._run_points = run_points
         self.places: list[int] = []
         self.scenarios: list[Scenario] = []
@@ -80,7 +82,8 @@ class Sweep:
         """Describe the work of counting so many `frames` a point, for each of some `candidates`."""
         shape = chain_shape(self.scenarios[0])
         played = frames * (shape.span / shape.length if shape else 1)
-        return Job(len(self.places) * candidates, frames, played * self._run_points * candidates)
+        total = self._as_long_as or played * self._run_points * candidates
+        return Job(len(self.places) * candidates, frames, total)
 
     @cached_property
     def _workload(self) -> Workload:

@@ -48,7 +48,7 @@ def iterations_for(effort: float) -> int:
     return max(2, round(_ITERATIONS * effort**0.5))
 
 
-def _loss(weights: Weights, batch: Examples, sharpness: Float[Array, ""]) -> Float[Array, ""]:
+def loss(weights: Weights, batch: Examples, sharpness: Float[Array, ""]) -> Float[Array, ""]:
     """Blend a convex loss, which ranks the nodes by mean score, into the expected regret by `sharpness`."""
     candidates = batch.inputs.candidates
     frames_last = materialize(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), batch.inputs))
@@ -61,10 +61,12 @@ def _loss(weights: Weights, batch: Examples, sharpness: Float[Array, ""]) -> Flo
 
 
 @jax.numpy_dtype_promotion("standard")  # optax needs it, whatever the user has set
-def _fit(optimiser: PyTree, carry: PyTree, batches: Examples, sharpness: Float[Array, ""]) -> PyTree:
+def fitted(optimiser: PyTree, carry: PyTree, batches: Examples, sharpness: Float[Array, ""]) -> PyTree:
+    """Take a step for each of the `batches`. The `carry` holds the weights and the optimiser's state."""
+
     def step(carry: PyTree, batch: Examples) -> tuple[PyTree, None]:
         weights, state = carry
-        updates, state = optimiser.update(jax.grad(_loss)(weights, batch, sharpness), state, weights)
+        updates, state = optimiser.update(jax.grad(loss)(weights, batch, sharpness), state, weights)
         return (optax.apply_updates(weights, updates), state), None
 
     return jax.lax.scan(step, carry, batches)[0]
@@ -97,7 +99,7 @@ def learn(networks: Sequence[TrainingNetwork], policy: Policy, effort: float, se
     steps = iterations * visits * _STEPS_AT_ONCE
     rate = optax.warmup_cosine_decay_schedule(0, _LEARNING_RATE, min(20, steps // 2), steps)
     optimiser = optax.chain(optax.clip_by_global_norm(1), optax.adam(rate))
-    fit = tuned_jit(partial(_fit, optimiser), on_one_core=False)
+    fit = tuned_jit(partial(fitted, optimiser), on_one_core=False)
     carry = (policy.weights, optimiser.init(policy.weights))
     memory: dict[int, Examples] = {}
     for iteration in range(iterations):

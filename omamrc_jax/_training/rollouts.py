@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._assembly.randomness import Randomness
+from .._engine.programs import chosen_program
 from .._engine.sizes import Sizes, cpu_chunk
 from .._model.channel import Draws
 from .._model.frame import State, phase_one
@@ -24,12 +25,16 @@ from .._schedulers.policy import Foresight, Policy, Weights, scores
 from .._schemes.rounds import play_round
 from .._xla import devices
 from .._xla.compilation import tuned_jit
-from .._xla.frames_last import over_frames, shared
+from .._xla.frames_last import by_vmap, over_frames, shared
 
 
 class Examples(NamedTuple):
     inputs: PolicyInputs
     regrets: Float[Array | np.ndarray, "*examples M+L"]  # how far each node scored below the best candidate
+
+
+def _over_frames(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    return (by_vmap if chosen_program() == "plain" else over_frames)(function, *arguments)
 
 
 def _without_setting(states: State) -> State:
@@ -43,8 +48,10 @@ def _per_frame(change: Callable[..., PyTree], states: State, *others: State) -> 
     return replace(changed, setting=states.setting)
 
 
-def _broadcast(states: State, frames: int) -> State:
-    return _per_frame(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], frames)), states)
+def _broadcast(states: State, setting: Setting, frames: int) -> State:
+    """Give every array an entry for each frame, but for the `setting`, which they share."""
+    whole = _per_frame(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], frames)), states)
+    return replace(whole, setting=setting)
 
 
 def _take(states: State, frames: Int[np.ndarray, " chosen"]) -> State:
@@ -76,9 +83,8 @@ class Rollouts:
         def start(setting: Setting, draws: Draws) -> State:
             return phase_one(sampler.network, setting, sampler.links.channel(sampler.network, setting, draws))
 
-        return _broadcast(
-            over_frames(start, shared(setting), sampler.draw(inputs, 0, self.frames)), self.frames
-        )
+        states = _over_frames(start, shared(setting), sampler.draw(inputs, 0, self.frames))
+        return _broadcast(states, shared(setting), self.frames)
 
     @staticmethod
     def _played(foresight: Foresight, weights: Weights, first: Array, stop: Array, states: State) -> State:
@@ -86,7 +92,7 @@ class Rollouts:
             def play(state: State, round_: Int[Array, ""]) -> State:
                 return play_round(state, lambda state: foresight.decide(weights, state.known), round_)
 
-            return _broadcast(over_frames(play, states, round_[None]), len(states.rounds))
+            return _broadcast(_over_frames(play, states, round_[None]), states.setting, len(states.rounds))
 
         return jax.lax.fori_loop(first, stop, one_round, states)
 
@@ -95,7 +101,7 @@ class Rollouts:
         foresight: Foresight, weights: Weights, round_: Array, states: State
     ) -> tuple[PolicyInputs, Array]:
         """Return the policy's inputs, and its choice."""
-        inputs = over_frames(
+        inputs = _over_frames(
             lambda state: foresight.inputs(state.known), replace(states, rounds=round_[None])
         )
         inputs = jax.tree.map(
@@ -105,7 +111,7 @@ class Rollouts:
 
     @staticmethod
     def _tried(round_: Array, states: State, nodes: Int[Array, " frames"]) -> State:
-        return over_frames(
+        return _over_frames(
             lambda state, at, node: play_round(state, lambda _: node, at), states, round_[None], nodes
         )
 

@@ -1,0 +1,1 @@
+"""The command `omamrc check`, which compares a device with the plain program on the CPU."""
