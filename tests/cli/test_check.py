@@ -23,8 +23,8 @@ if os.environ.get("OMAMRC_PROGRAM") != "plain" and "time" in sys.orig_argv:
         from omamrc_jax._engine.programs import BlockPlay
         BlockPlay.packed = lambda *given, right=BlockPlay.packed: right(*given).at[:, ::128].set(0)
     if kind == "training":
-        from omamrc_jax._training import rollouts
-        rollouts.play_round = lambda state, _, at, right=rollouts.play_round: right(state, lambda _: at, at)
+        import optax
+        optax.apply_updates = lambda weights, updates: weights
 """
 
 

@@ -37,6 +37,7 @@ def _over_steps(
 
     def visit(step: Int[Array, ""], loop: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         results, carry = loop
+        step = jnp.int32(step)  # a loop of constant length counts in 64 bits, if JAX has them
         result, following = advance(step, carry)
         if sizes.is_wide:
             following = jnp.where(step < steps, following, carry)
