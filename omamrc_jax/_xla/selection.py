@@ -24,7 +24,7 @@ def take(leaf: Shaped[Array, "*rows frames"], chosen: Int[Array, " chosen"]) -> 
     return taken.reshape(*leaf.shape[:-1], len(chosen))
 
 
-def _running_count(flags: Bool[Array, " frames"]) -> Int[Array, " frames"]:
+def running_count(flags: Bool[Array, " frames"]) -> Int[Array, " frames"]:
     """Count the flags up to each frame, down a table's columns, as XLA's running sum is not vectorised."""
     rows = jnp.unstack(materialize(flags.astype(jnp.int32)).reshape(16, -1))
     within_column = materialize(jnp.stack([*accumulate(rows)]))
@@ -87,7 +87,7 @@ def redo(
     """
     frames = len(needed)
     indices = jnp.arange(frames, dtype=jnp.int32)
-    counts = _running_count(needed)
+    counts = running_count(needed)
     padding = jnp.full(frames, jnp.where(needed, indices, 0).max())  # a needed frame, which is safe to play
     needed_first = padding.at[jnp.where(needed, counts - 1, frames)].set(indices, mode="drop")
     is_dense = counts[-1] > int(_DENSE * frames)

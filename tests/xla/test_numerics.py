@@ -8,6 +8,7 @@ import pytest
 from omamrc_jax._model.sampling import fading
 from omamrc_jax._model.sampling.draws import GENERATOR
 from omamrc_jax._xla.compilation import tuned_jit
+from omamrc_jax._xla.numerics import rejection
 from omamrc_jax._xla.numerics.series import sine
 
 KEY = jax.random.key(3, impl=GENERATOR)
@@ -42,3 +43,15 @@ def test_a_seed_keeps_its_rician_gains_in_every_round():
         abs(3**0.5 + each) ** 2 / 4 for each in (scattered, 0.6 * scattered + 0.8 * (real + 1j * imaginary))
     ]
     np.testing.assert_allclose(tuned_jit(gains)(KEY), expected, rtol=2e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("m", "share"), [(0.5, 24), (2, 1000)])  # with too little room for the rejected
+def test_trying_only_the_rejected_entries_again_draws_the_same_gains(monkeypatch, m, share):
+    def gains():
+        return tuned_jit(jax.vmap(lambda key: fading.Nakagami(m)(key, (3, 2, 256))))(jax.random.split(KEY, 4))
+
+    monkeypatch.setattr(rejection, "_SHARE", share)
+    quick = gains()
+    monkeypatch.setattr(fading, "first_accepted", rejection.all_each_time)
+    np.testing.assert_allclose(quick, gains(), rtol=1e-6)

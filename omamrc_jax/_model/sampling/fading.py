@@ -13,12 +13,15 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from ..._xla.barrier import materialize
 from ..._xla.numerics.lanes import two_at_a_time
+from ..._xla.numerics.rejection import Pick, first_accepted
 from ..._xla.numerics.series import sine
 from ..information import gaussian_information
 from ..sets import Scalar
 
 FadingLaw: TypeAlias = Callable[[PRNGKeyArray, tuple[int, ...]], Float[Array, "*shape"]]
 Phasor: TypeAlias = tuple[Float[Array, "*shape"], Float[Array, "*shape"]]  # real and imaginary parts
+
+_ABOVE_MINUS_ONE = np.nextafter(np.float32(-1), np.float32(0))
 
 
 def split(key: PRNGKeyArray, count: int) -> list[PRNGKeyArray]:
@@ -228,17 +231,17 @@ class Nakagami:
 
 
 def _gamma(key: PRNGKeyArray, order: float, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
-    """Draw by Marsaglia and Tsang's method on whole arrays, as `jax.random.gamma` is serial on a CPU."""
+    """Draw by Marsaglia and Tsang's method."""
     offset = order - 1 / 3
 
-    def attempt(carry: tuple[PRNGKeyArray, Array]) -> tuple[PRNGKeyArray, Array]:
-        key, normal_key, uniform_key = split(carry[0], 3)
-        normal = jax.random.normal(normal_key, shape, jnp.float32)
+    def attempt(key: PRNGKeyArray, pick: Pick) -> tuple[PRNGKeyArray, Array]:
+        key, normal_key, uniform_key = split(key, 3)
+        centred = pick(jax.random.uniform(normal_key, shape, jnp.float32, _ABOVE_MINUS_ONE))
+        normal = np.float32(2**0.5) * jax.lax.erf_inv(centred)
         step = normal / (9 * offset) ** 0.5
         log_ratio = normal**2 / 2 + offset * (3 * jnp.log1p(step) - step * (3 + step * (3 + step)))
-        uniform = jax.random.uniform(uniform_key, shape, jnp.float32)
-        accepted = (carry[1] < 0) & (step > -1) & (uniform < jnp.exp(log_ratio))
-        return key, jnp.where(accepted, offset * (1 + step) ** 3, carry[1])
+        uniform = pick(jax.random.uniform(uniform_key, shape, jnp.float32))
+        accepted = (step > -1) & (uniform < jnp.exp(log_ratio))
+        return key, jnp.where(accepted, offset * (1 + step) ** 3, -1)
 
-    undrawn = jnp.full(shape, -1, jnp.float32)
-    return jax.lax.while_loop(lambda carry: jnp.any(carry[1] < 0), attempt, (key, undrawn))[1]
+    return first_accepted(attempt, shape, key)
