@@ -35,6 +35,7 @@ class ChainDispatcher(Dispatcher):
 
     def play_spec(self, scorer: Scorer, method: Method) -> KernelSpec:
         signature = self.signature_for(scorer)
+        method = method._replace(is_brief=False)  # as a block of chains already fits the job
         if scorer.memory:
             return kernels.play_spec(signature, scorer, method)
         sampler = self.workload.sampler
