@@ -1,6 +1,6 @@
-"""The working tree against an earlier commit: Strategy 1, some chains, and `omamrc figures`.
+"""The working tree against an earlier commit: Strategy 1, one SNR, some chains, and `omamrc figures`.
 
-python benchmarks/against_release.py COMMIT
+python benchmarks/against_release.py COMMIT [--only TEXT]
 """
 
 import subprocess
@@ -28,6 +28,10 @@ print(len(scenario.snr_db) * scenario.frames / min(seconds))
 """
 WORK = {
     "strategy1": "strategies='strategy1', frames=3e6",
+    "strategy1 at 0 dB": "strategies='strategy1', frames=1e7, snr_db=0",
+    "Rician at 0 dB": "strategies='strategy1', frames=5e6, snr_db=0, fading='rician', rician_k=3",
+    "Nakagami at 0 dB": "strategies='strategy1', frames=2e6, snr_db=0, fading='nakagami', nakagami_m=2",
+    "learned at 0 dB": "strategies='learned', frames=2e6, snr_db=0",
     "a memory, in chains of 1,000": "strategies=[with_memory], chain_length=1000, frames=1024e3",
     "the same at 0 dB": "strategies=[with_memory], chain_length=1000, frames=8192e3, snr_db=0",
     "a memory, in chains of 150": "strategies=[with_memory], chain_length=150, frames=6e5",
@@ -39,7 +43,8 @@ WORK = {
 
 @click.command()
 @click.argument("commit")
-def main(commit: str) -> None:
+@click.option("--only", default="", help="Only the rows that contain this text, such as 0 dB or figures.")
+def main(commit: str, only: str) -> None:
     timing.hold_to_avx2()
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
@@ -50,9 +55,11 @@ def main(commit: str) -> None:
             command = [sys.executable, "-c", SPEED.format(folder=str(ROOT / "benchmarks"), keys=keys)]
             return [float(subprocess.check_output(command, cwd=tree)) for tree in trees.values()]
 
-        for name, keys in WORK.items():
+        for name, keys in (row for row in WORK.items() if only in row[0]):
             theirs, ours = map(max, zip(*(speeds(keys) for _ in range(3)), strict=True))
             print(f"{name}: {ours:.3g} frames/s, {ours / theirs:.2f} times {commit}", flush=True)
+        if only not in "omamrc figures":
+            return
         for cache in ("an empty", "a full"):
             theirs, ours = (
                 timing.command_seconds(f"figures --out {folder}/made{at}", f"{folder}/cache{at}", tree)

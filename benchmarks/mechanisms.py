@@ -24,14 +24,17 @@ from omamrc_jax._assembly.randomness import Randomness
 from omamrc_jax._engine import programs
 from omamrc_jax._engine.interface import Scorer
 from omamrc_jax._engine.packing import Packing
+from omamrc_jax._model.sampling import draws, fading
 from omamrc_jax._schemes import rounds
 from omamrc_jax._schemes.scheme import Scheme
 from omamrc_jax._user import parts
 from omamrc_jax._xla import compilation, frames_last, fusion
-from omamrc_jax._xla.numerics import threefry
+from omamrc_jax._xla.numerics import rejection, threefry
 
 WORKS: dict[str, dict[str, Any]] = {
     "S1": {"strategies": "strategy1"},
+    "S1 0 dB": {"strategies": "strategy1", "snr_db": 0},
+    "Nakagami": {"strategies": "strategy1", "snr_db": 0, "fading": "nakagami", "nakagami_m": 2},
     "S1 15 dB": {"strategies": "strategy1", "snr_db": 15},
     "S1 16QAM": {"strategies": "strategy1", "sources": 5, "relays": 5, "modulation": "16qam"},
     "16QAM 15 dB": {
@@ -50,6 +53,7 @@ WORKS: dict[str, dict[str, Any]] = {
     "gains": {"strategies": [PROTOCOLS["complex_gains"]]},
     "gains 0 dB": {"strategies": [PROTOCOLS["complex_gains"]], "snr_db": 0},
     "key split": {"strategies": [PROTOCOLS["split_in_each_round"]]},
+    "extras": {"strategies": [PROTOCOLS["five_extras"]]},
     "together": {"strategies": [PROTOCOLS["sending_together"]]},
 }
 
@@ -83,7 +87,7 @@ MECHANISMS: dict[str, tuple[Callable[[], AbstractContextManager[Any]], list[str]
     "all of them (plain)": (partial(patch.dict, os.environ, OMAMRC_PROGRAM="plain"), list(WORKS)),
     "frames last": (
         partial(patch.object, programs, "over_frames", by_vmap),
-        [work for work in BUILT_IN if work not in ("S1", "S1 15 dB", "S1 to S3")],
+        [work for work in BUILT_IN if work not in ("S1", "S1 0 dB", "Nakagami", "S1 15 dB", "S1 to S3")],
     ),
     "fusion": (
         partial(patch.object, programs, "fused", lambda *_, **__: None),
@@ -91,7 +95,7 @@ MECHANISMS: dict[str, tuple[Callable[[], AbstractContextManager[Any]], list[str]
     ),
     "sorting and skipping frames": (
         partial(patch.object, Randomness, "has_thresholds", False),
-        [work for work in BUILT_IN if "16QAM" not in work and work != "S1 to S3"],
+        [work for work in BUILT_IN if "16QAM" not in work and work not in ("S1 to S3", "Nakagami")],
     ),
     "shortcut: phase 1 alone": (partial(without_shortcut, "after_phase_one"), ["S1 16QAM", "16QAM 15 dB"]),
     "shortcut: Strategy 1 and bounds": (partial(without_shortcut, "after_greedy"), ["bound", "bound large"]),
@@ -123,6 +127,15 @@ MECHANISMS: dict[str, tuple[Callable[[], AbstractContextManager[Any]], list[str]
         ["gains", "gains 0 dB"],
     ),
     "fusing a division": (partial(patch.object, fusion, "_SHALLOW", 0), ["key split"]),
+    "several words in a loop": (partial(patch.object, fusion, "_MOST_WORDS", 1), ["extras"]),
+    "two ciphers side by side": (
+        partial(patch.object, draws, "quick_rayleigh", fading.rayleigh),
+        ["S1 0 dB", "S1"],
+    ),
+    "only the rejected again": (
+        partial(patch.object, fading, "first_accepted", rejection.all_each_time),
+        ["Nakagami"],
+    ),
     "moves to fixed places": (partial(patch.object, frames_last, "_MOVES", {}), ["together"]),
 }
 
