@@ -209,3 +209,11 @@ def test_extras_and_a_memory_are_fused_and_give_the_plain_numbers(
     )
     assert by_program("cpu", **keys) == nearly(by_program("plain", **keys), 1e-5)
     assert fusions == [True]
+
+
+def test_a_protocol_that_rests_at_every_point_leaves_zeros():
+    keys = CHAINS | {"frames": 30_000}
+    assembly = assemble(omamrc.Scenario(**keys))
+    points = assembly.points(np.arange(1), [[(1.0,), None]])
+    tally = counter_of(assembly.workload(), Job(1, 30_000, 30_000)).total(points, 0, 0, 30_000)
+    assert not tally.extrema.any() and not tally.history.extrema.any() and tally.counts[0, 0, 2] > 0

@@ -73,6 +73,8 @@ class Adder:
     def on_host(self) -> ChainSums:
         """Return the sums so far, with the devices' chains side by side."""
         integers, floats, ranks = map(np.asarray, self.sums)
+        if not self._playing[: self._points].all():
+            ranks = np.where(self._playing[:, None, None, None], ranks, 0)
 
         def joined(sums: np.ndarray) -> np.ndarray:
             devices = np.split(sums, len(sums) // room_for_segments(self._shape))
