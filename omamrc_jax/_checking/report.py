@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from .._errors import parsed
+from .._errors import InputError, parsed
 from .._names import resolve
 from .kinds import KINDS
 
@@ -22,6 +22,8 @@ _PLAIN_ON_THE_CPU = {"JAX_PLATFORMS": "cpu", "JAX_PLATFORM_NAME": "", "OMAMRC_PR
 _SHOWN_LINES = 12  # of a process's own messages
 
 Reply = dict[str, Any]
+
+_workers: list[subprocess.Popen[bytes]] = []
 
 
 class _Failure(Exception):
@@ -60,10 +62,17 @@ def _started(
                 raise _Failure("stopped with an error")
             return json.loads(printed.splitlines()[-1])
 
+        _workers.append(process)
         try:
             yield reply
         finally:
             process.kill()
+
+
+def stop_workers() -> None:
+    """End any worker that still runs, or it would keep its card after Ctrl-C."""
+    for process in _workers:
+        process.kill()
 
 
 def _differences(found: Mapping[str, list[float]], expected: Mapping[str, list[float]]) -> list[str]:
@@ -103,6 +112,8 @@ def _described(say: Callable[[str], object]) -> Reply:
     except _Failure as failure:
         say(f"device: FAILED: JAX {failure}")
         found = {}
+    if "refusal" in found:
+        raise InputError(found["refusal"])
     settings = [f"{name}={value}" for name, value in sorted(os.environ.items()) if name.startswith(_SETTINGS)]
     for name, value in (found | {"settings": " ".join(settings) or "none"}).items():
         say(f"{name}: {value}")

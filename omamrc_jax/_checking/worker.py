@@ -10,7 +10,7 @@ import warnings
 from importlib import metadata
 from typing import Any
 
-from .._errors import SimulationWarning
+from .._errors import InputError, SimulationWarning
 from .._runs.simulation import versions
 from .._xla import devices
 from .cases import case_of
@@ -39,6 +39,14 @@ def _played(kind: str, is_timed: bool) -> dict[str, Any]:
     return reply
 
 
+def _reply(task: str, kind: str = "") -> dict[str, Any]:
+    if task != "describe":
+        return _played(kind, is_timed=task == "time")
+    try:
+        return _description()
+    except InputError as error:  # a setting of the user's
+        return {"refusal": str(error)}
+
+
 if __name__ == "__main__":
-    task, *kinds = sys.argv[1:]
-    print("\n" + json.dumps(_description() if task == "describe" else _played(kinds[0], task == "time")))
+    print("\n" + json.dumps(_reply(*sys.argv[1:])))

@@ -246,9 +246,12 @@ def check(kinds: tuple[str, ...]) -> int:
     Each kind of work is compared with the plain program on the CPU. That takes up to five minutes, and the
     output is what a bug report needs. Name some kinds, as they are printed, to try only those.
     """
-    from .._checking.report import check_device  # which starts no JAX, so the cards stay free
+    from .._checking.report import check_device, stop_workers  # with no JAX, so the cards stay free
 
-    return 0 if in_background(partial(check_device, kinds, output.say)) else 1
+    try:
+        return 0 if in_background(partial(check_device, kinds, output.say)) else 1
+    finally:
+        stop_workers()
 
 
 def run_command() -> int:

@@ -104,7 +104,7 @@ def _fading_subject(law: object) -> Subject:
 
 def _trial_gains(function: UserFunction, seed: int = 0) -> Float[np.ndarray, "..."]:
     with jax.ensure_compile_time_eval():  # the caller may be under `jit`
-        return np.asarray(function.trace(function.parameters, jax.random.key(seed, impl=GENERATOR)))
+        return np.asarray(function.trace.silent(function.parameters, jax.random.key(seed, impl=GENERATOR)))
 
 
 def user_fading(law: Callable[..., PyTree], links: tuple[int, ...], values: Values) -> UserFading:
@@ -162,7 +162,9 @@ def _information_subject(law: object) -> Subject:
 
 def _trial_bits(function: UserFunction) -> Float[np.ndarray, "..."]:
     with jax.ensure_compile_time_eval():
-        return np.asarray(jax.vmap(lambda snr: function.trace(function.parameters, snr))(jnp.asarray(_SNRS)))
+        return np.asarray(
+            jax.vmap(lambda snr: function.trace.silent(function.parameters, snr))(jnp.asarray(_SNRS))
+        )
 
 
 def user_information(law: Callable[..., PyTree], values: Values, bakes: bool) -> UserInformation:

@@ -79,7 +79,7 @@ def survey(law: UserFunction, used: Bool[np.ndarray, "M+L L+1"], frames: int) ->
     words = np.random.default_rng(0).integers(2**32, size=(groups, 4), dtype=np.uint32)
 
     def draw(parameters: Parameters, words: Array) -> Float[Array, "M+L L+1 frames"]:
-        return law.trace(parameters, jax.random.wrap_key_data(words, impl=GENERATOR))
+        return law.trace.silent(parameters, jax.random.wrap_key_data(words, impl=GENERATOR))
 
     with jax.disable_jit(False):
         parts = np.split(words, batches)

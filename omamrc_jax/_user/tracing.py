@@ -17,6 +17,7 @@ from .._xla.devices import full_precision
 from .._xla.graphs import jaxprs
 from .._xla.graphs.dataflow import digest, numbers_of, structure_digest
 from .._xla.graphs.graph import Graph
+from .._xla.printing import without_prints
 from .blame import place_of
 from .generators import Generators
 
@@ -65,6 +66,11 @@ class Traced:
         leaves = jax.tree.leaves(arguments)
         assert list(map(jnp.shape, leaves)) == [given.shape for given in self.graph.inputs]
         return jax.tree.unflatten(self.structure, self.graph.evaluate(leaves))
+
+    @cached_property
+    def silent(self) -> "Traced":
+        """The same with no prints, for trials that the user has not asked to see."""
+        return Traced(without_prints(self.graph), self.structure)
 
     @property
     def constants(self) -> list[np.ndarray]:

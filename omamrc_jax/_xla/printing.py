@@ -15,10 +15,12 @@ from .graphs import jaxprs
 from .graphs.graph import Graph
 
 
-def _silent(graph: Graph) -> Graph:
+def without_prints(graph: Graph) -> Graph:
+    if not graph.prints:
+        return graph
     kept = [each for each in graph.equations if not each.is_print]
     return replace(
-        graph, equations=tuple(replace(each, bodies=tuple(map(_silent, each.bodies))) for each in kept)
+        graph, equations=tuple(replace(each, bodies=tuple(map(without_prints, each.bodies))) for each in kept)
     )
 
 
@@ -28,7 +30,7 @@ def silently(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     def silent(*arguments: PyTree) -> PyTree:
         graph, shapes = jaxprs.trace(function, *arguments)
         return jax.tree.unflatten(
-            jax.tree.structure(shapes), _silent(graph).evaluate(jax.tree.leaves(arguments))
+            jax.tree.structure(shapes), without_prints(graph).evaluate(jax.tree.leaves(arguments))
         )
 
     return silent

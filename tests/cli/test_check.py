@@ -2,9 +2,13 @@
 
 import os
 import re
+import subprocess
+import sys
+import time
+from pathlib import Path
 
 import pytest
-from support import command, in_process, posix_only
+from support import COMMAND, command, environment, in_process, posix_only
 
 from omamrc_jax._checking import cases, report
 from omamrc_jax._checking.kinds import KINDS
@@ -94,3 +98,26 @@ def test_each_kind_is_a_short_scenario(kind):
 def test_an_unknown_kind_is_refused(tmp_path):
     done = in_process("check chain-of-frames", tmp_path)
     assert done.returncode == 2 and "kind" in done.stderr and "chains" in done.stderr
+
+
+@pytest.mark.slow
+def test_a_bad_setting_is_refused_and_not_blamed_on_the_device(tmp_path):
+    done = command("check", tmp_path, OMAMRC_PROGRAM="fast")
+    assert (done.returncode, done.stdout) == (2, "") and "OMAMRC_PROGRAM: expected" in done.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_stop_leaves_no_worker_behind(tmp_path):
+    hanging = "import os, sys, time\nif 'describe' in sys.orig_argv:\n"
+    hanging += "    open('new', 'w').write(str(os.getpid())); os.rename('new', 'worker'); time.sleep(60)"
+    (tmp_path / "sitecustomize.py").write_text(hanging)
+    with subprocess.Popen(
+        [*COMMAND, "check"], cwd=tmp_path, env=environment(PYTHONPATH=str(tmp_path))
+    ) as check:
+        while not (tmp_path / "worker").exists() and check.poll() is None:
+            time.sleep(0.05)
+        check.terminate()
+    assert check.returncode == 143
+    time.sleep(0.5)
+    status = Path("/proc", (tmp_path / "worker").read_text(), "status")
+    assert not status.exists() or "zombie" in status.read_text()

@@ -164,6 +164,22 @@ def test_only_the_chains_that_count_print(capsys, program):
     assert row["count"] == 1.5
 
 
+@pytest.mark.slow
+def test_the_checks_of_a_law_print_nothing(capsys):
+    def fading(key, shape):
+        gains = omamrc.rayleigh(key, shape)
+        jax.debug.print("{}", gains[0, 0, 0])
+        return gains
+
+    def information(snr):
+        jax.debug.print("{}", snr)
+        return jnp.log2(1 + snr)
+
+    assemble(omamrc.Scenario(**ONE_LINK, fading=fading, modulation=information))
+    jax.effects_barrier()
+    assert capsys.readouterr().out == ""
+
+
 def test_a_replay_prints_only_its_own_frames(capsys):
     def showing(known):
         jax.debug.print("{}", known.direct[0])
