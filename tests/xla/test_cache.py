@@ -125,7 +125,7 @@ def own_folder(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_a_busy_second_does_not_keep_the_fused_kernel_out(own_folder, monkeypatch, cpu_program):
     verdicts = [False, True]
-    monkeypatch.setattr(kernels, "_is_slow", lambda *_: verdicts.pop())
+    monkeypatch.setattr(kernels, "is_slow", lambda *_: verdicts.pop())
     rows = [run(**KEYS).rows for _ in range(3)]
     assert not verdicts and rows == rows[:1] * 3
 
