@@ -187,7 +187,7 @@ def measure_slopes(path: Path | None, flags: Flags, out: Sequence[Path], metric:
 
 
 def design(path: Path | None, flags: Flags, out: Sequence[Path], options: Flags) -> None:
-    from .._design.optimization import optimize
+    from .._design.ascent import optimize
 
     scenario = _scenario(path, flags)
     _check_outputs(out, (".toml", *(FIGURE_SUFFIXES if scenario.source_positions else ())))
