@@ -16,7 +16,7 @@ from .._scenario.chains import chain_shape
 from .._scenario.keys import per_source, round_length
 from .._scenario.links import powers_db
 from .._scenario.rules import baseline
-from .._scenario.scenario import Scenario, to_json, variants
+from .._scenario.scenario import Scenario, Variant, to_json, variants
 from .._statistics.counts import PointCounts, is_milestone
 from .._statistics.estimates import Estimate
 from .._statistics.settling import Settling
@@ -47,7 +47,7 @@ def uncollected() -> Iterator[None]:
 
 
 def places(
-    scenario: Scenario, is_history: bool = False, frame: int | None = None
+    runs: Iterable[Variant], is_history: bool = False, frame: int | None = None
 ) -> list[tuple[Scenario, Row]]:
     """Return each point of the grid, the SNR changing fastest, as its single run and its naming columns.
 
@@ -62,7 +62,7 @@ def places(
 
     return [
         (single, {"snr_db": snr_db} | columns | part)
-        for columns, single in variants(scenario)
+        for columns, single in runs
         for snr_db, part in product(single.snr_db, parts(single))
     ]
 
@@ -166,6 +166,7 @@ class Record:
         selected: The strategies that `select` kept, if it left any out.
         is_history: Whether the points are the parts of the chains.
         frame: The last frame of the one part that `select` kept, if it left the others out.
+        candidates: The single runs of a search, which take the place of a grid. No file holds such a record.
     """
 
     scenario: Scenario
@@ -176,15 +177,21 @@ class Record:
     selected: tuple[str, ...] = ()
     is_history: bool = False
     frame: int | None = None
+    candidates: tuple[Variant, ...] = ()
+
+    @property
+    def variants(self) -> Sequence[Variant]:
+        return self.candidates or variants(self.scenario)
 
     @property
     def keys(self) -> list[str]:
         """The columns that name a point, besides the SNR."""
-        return [*(self.scenario.vary or ()), *[FRAME] * self.is_history]
+        varied = self.candidates[0].columns if self.candidates else self.scenario.vary or ()
+        return [*(name for name in varied if name != "snr_db"), *[FRAME] * self.is_history]
 
     @property
     def places(self) -> list[tuple[Scenario, Row]]:
-        return places(self.scenario, self.is_history, self.frame)
+        return places(self.variants, self.is_history, self.frame)
 
     @cached_property
     def schema(self) -> Schema:

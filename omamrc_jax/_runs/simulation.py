@@ -4,9 +4,7 @@ import platform
 import threading
 import time
 from contextlib import nullcontext
-from dataclasses import replace
-from itertools import chain, takewhile
-from typing import Any, NamedTuple
+from itertools import chain
 
 import jax
 import jaxlib
@@ -14,7 +12,6 @@ import numpy as np
 
 from .. import __version__
 from .._assembly.assembler import Assembler
-from .._assembly.assembly import Assembly
 from .._engine.programs import chosen_program
 from .._errors import InputError, warn
 from .._files import PathLike
@@ -23,24 +20,18 @@ from .._results.formats.result_json import write_json
 from .._results.identity import listed
 from .._results.record import Record
 from .._results.result import Result, result_of
-from .._scenario.chains import counted_frames
-from .._scenario.keys import per_source, round_length
 from .._scenario.scenario import (
     Scenario,
     as_data,
     check_is_single,
-    variants,
     without_idle_inheritance,
 )
-from .._statistics.counts import PointCounts
 from .._xla import devices
 from .._xla.compilation import kernels_at_hand
 from .advice import warn_of_statuses
 from .checkpoint import read_checkpoint, resume, saved_on_sigterm
 from .cluster import check_agreement
-from .planning import Planner, points_at_once
-from .progress import progress_bar
-from .sweep import Sweep
+from .counting import Counting
 
 _CHECKPOINT_SECONDS = 2.0
 
@@ -55,13 +46,6 @@ def versions() -> dict[str, str]:
         "platform": f"{devices.platform()} {platform.machine()}",
         "program": chosen_program(),
     }
-
-
-class _Point(NamedTuple):
-    scenario: Scenario  # its single run
-    assembly: Assembly
-    sweep: Sweep
-    place: int  # in its sweep
 
 
 class Simulation:
@@ -79,30 +63,13 @@ class Simulation:
         scenario = without_idle_inheritance(scenario)
         check_agreement(repr((as_data(scenario), versions(), checkpoint is None)))
         saved = None if checkpoint is None else read_checkpoint(checkpoint)
-        singles = [variant.scenario for variant in variants(scenario)]
-        assemblies = Assembler(saved).grid(singles)
+        self._counting = counting = Counting(
+            Record(scenario, (), {}, {}), Assembler(saved), as_long_as, watch=lambda _: self._save_if_due()
+        )
 
-        extras = {name for each in assemblies for names in each.features.float_features for name in names}
-        if both := extras.intersection(scenario.vary or ()):
-            raise InputError(f"extras: {min(both)} is also the column of a varied key; choose another name")
-
-        sweeps: dict[Any, Sweep] = {}
-        self._points: list[_Point] = []
-        for single, assembly in zip(singles, assemblies, strict=True):
-            shared = (
-                assembly.randomness,
-                assembly.features,
-                *assembly.schemes.values(),
-                counted_frames(single),
-                single.precision,
-            )
-            sweep = sweeps.setdefault(shared, Sweep(len(singles) * len(scenario.snr_db), as_long_as))
-            first = len(sweep.places)
-            sweep.add(single, assembly, len(self._points))
-            self._points += [_Point(single, assembly, sweep, at) for at in range(first, len(sweep.places))]
-        self._sweeps = list(sweeps.values())
-
-        contents = [{name: part.fingerprint for name, part in each.contents.items()} for each in assemblies]
+        contents = [
+            {name: part.fingerprint for name, part in each.contents.items()} for each in counting.assemblies
+        ]
         fingerprints = {
             name: listed([each.get(name) for each in contents]) for name in dict.fromkeys(chain(*contents))
         }
@@ -110,32 +77,24 @@ class Simulation:
         self.device = devices.description()
         self.is_leader = devices.is_leader()
         self._checkpoint = checkpoint
-        self.record = Record(scenario, (), fingerprints, versions() | {"device": self.device})
+        counting.record = Record(scenario, (), fingerprints, versions() | {"device": self.device})
         if checkpoint is not None and saved:
-            blanks = [point.assembly.blank(()) for point in self._points]
-            self.record = resume(checkpoint, saved, self.record, blanks)
-            self._replay_small_start(saved)
+            counting.record = resume(checkpoint, saved, counting.record, counting.blanks())
+            counting.replay_small_start(saved)
         self._saved = self.record
         self._next_save = time.monotonic()
         self._saving = threading.RLock()  # a signal's handler may save in the middle of a save
         self.checkpoint_error: InputError | None = None
 
-    def _replay_small_start(self, saved: Record) -> None:
-        """Forget the few frames of a small run that has grown, since other kernels may round otherwise."""
-        points = list(self.record.points)
-        for sweep in self._sweeps:
-            places = [at for at in sweep.places if at < len(points)]
-            if places and not sweep.plays_as_with(counted_frames(saved.grid[places[0]].scenario)):
-                for at in places:
-                    points[at] = sweep.assembly.blank(points[at].rates)
-        self.record = replace(self.record, points=tuple(points))
+    @property
+    def record(self) -> Record:
+        return self._counting.record
 
     @devices.own_settings()
     @kernels_at_hand()
     def run(self, progress: bool) -> Result:
         try:
-            self._choose_rates(progress)
-            self._count(progress)
+            self._counting.run(progress)
         finally:
             self.save_checkpoint()
         warn_of_statuses(self.record)
@@ -160,66 +119,9 @@ class Simulation:
             now = time.monotonic()
             self._next_save = now + max(_CHECKPOINT_SECONDS, 50 * (now - started))
 
-    def _advance(self, points: tuple[PointCounts, ...]) -> None:
-        self.record = replace(self.record, points=points)
+    def _save_if_due(self) -> None:
         if time.monotonic() >= self._next_save:
             self.save_checkpoint()
-
-    def _choose_rates(self, progress: bool) -> None:
-        is_slow = any(point.assembly.plan for point in self._points)
-        with progress_bar(
-            progress and is_slow,
-            "choosing rates",
-            len(self._points),
-            initial=len(self.record.points),
-            unit=" points",
-        ) as bar:
-            while waiting := self._points[len(self.record.points) :]:
-                if (plan := waiting[0].assembly.plan) is None:
-                    some = list(takewhile(lambda point: point.assembly.plan is None, waiting))
-                    chosen: Any = [
-                        (per_source(each, each.rates),) * len(each.strategies) for each, *_ in some
-                    ]
-                else:
-                    single, _, sweep, _ = waiting[0]
-                    some = [point for point in waiting[: points_at_once(plan)] if point.scenario is single]
-                    places = [point.place for point in some]
-                    chosen = Planner(
-                        sweep.planning_counter,
-                        sweep.assembly,
-                        plan,
-                        places,
-                        round_length(single),
-                        bar.refresh,
-                    ).choose()
-                blanks = [point.assembly.blank(rates) for point, rates in zip(some, chosen, strict=True)]
-                self._advance((*self.record.points, *blanks))
-                bar.update(len(some))
-
-    def _count(self, progress: bool) -> None:
-        total = sum(counted_frames(single) * len(single.strategies) for single, *_ in self._points)
-        shares = [sweep.frames_left(self.record.points) for sweep in self._sweeps]
-        done = total - sum(shares)
-        with progress_bar(
-            progress,
-            f"simulating on {devices.platform()}",
-            total,
-            initial=done,
-            unit=" frames",
-            unit_scale=True,
-        ) as bar:
-
-            def show(under_way: int = 0) -> None:
-                bar.update(max(done + under_way - bar.n, 0))
-
-            for sweep, share in zip(self._sweeps, shares, strict=True):
-                end = done + share
-                for points, left in sweep.run(self.record.points, show) if share else ():
-                    self._advance(points)
-                    done = end - left
-                    show()
-                done = end
-                show()
 
 
 def simulate(scenario: Scenario, *, checkpoint: PathLike | None = None, progress: bool = True) -> Result:

@@ -46,14 +46,20 @@ class Sweep:
 
     Args:
         run_points: The number of points in the whole run, since other sweeps may use the same kernels.
-        as_long_as: As for `Simulation`.
+        as_long_as: As for `Counting`.
+        stream: Likewise.
+        pauses: Likewise.
 
     Attributes:
         places: The index of each point among those of the whole run.
         scenarios: The single run of each point.
     """
 
-    def __init__(self, run_points: int, as_long_as: float | None = None) -> None:
+    def __init__(
+        self, run_points: int, as_long_as: float | None, stream: Stream, pauses: Sequence[int]
+    ) -> None:
+        self._stream = stream
+        self._pauses = pauses
         self._as_long_as = as_long_as
         self._run_points = run_points
         self.places: list[int] = []
@@ -143,7 +149,8 @@ class Sweep:
         playing = unfinished & (frames == start)
         places = np.flatnonzero(playing.any(axis=1))
         frames_left = int((self._frames - frames[unfinished]).sum(dtype=float))
-        return _Stage(start, min(*further, self._frames, next_check), places, playing[places], frames_left)
+        stop = min(*further, self._frames, next_check, *(pause for pause in self._pauses if pause > start))
+        return _Stage(start, stop, places, playing[places], frames_left)
 
     def _count(
         self, stage: _Stage, counts: Sequence[PointCounts], tick: Callable[[int], object]
@@ -160,7 +167,7 @@ class Sweep:
                 so_far.append(tally)
         totals = joined(np.array, so_far) if stage.start else None
         points = self.assembly.points(stage.places, rates)
-        return self._counter.count(points, Stream.REPORT, stage.start, stage.stop, totals, tick)
+        return self._counter.count(points, self._stream, stage.start, stage.stop, totals, tick)
 
     def run(
         self, points: Sequence[PointCounts], tick: Callable[[int], object] = bool

@@ -19,6 +19,7 @@ from support import COMMAND, command, environment, own_numbers, posix_only, run,
 
 import omamrc_jax as omamrc
 from omamrc_jax._runs import cluster, simulation
+from omamrc_jax._runs.counting import Counting
 from omamrc_jax._scenario.keys import HELP
 from omamrc_jax._xla import devices
 
@@ -285,8 +286,8 @@ def test_simulate_saves_on_sigterm_before_the_programs_own_handler_runs(tmp_path
         saved.append(omamrc.load_result(tmp_path / "kept.json").rows)
         raise SystemExit
 
-    saved, advance, before = [], simulation.Simulation._advance, signal.signal(signal.SIGTERM, own_handler)
-    monkeypatch.setattr(simulation.Simulation, "_advance", advance_and_be_stopped)
+    saved, advance, before = [], Counting._advance, signal.signal(signal.SIGTERM, own_handler)
+    monkeypatch.setattr(Counting, "_advance", advance_and_be_stopped)
     monkeypatch.setattr(
         simulation, "time", SimpleNamespace(monotonic=iter([0, *[-1] * 99]).__next__)
     )  # no save falls due

@@ -13,7 +13,15 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, ValidationErr
 from ..._errors import InputError, first_line
 from ..._files import PathLike, check_names, check_version, replacing
 from ..._scenario.keys import CASE, Links
-from ..._scenario.scenario import HELD_ARRAY, PYTHON_ONLY, Scenario, as_data, to_json, with_texts_changed
+from ..._scenario.scenario import (
+    HELD_ARRAY,
+    PYTHON_ONLY,
+    Scenario,
+    as_data,
+    to_json,
+    variants,
+    with_texts_changed,
+)
 from ..._statistics.counts import Derived, PointCounts, Traits
 from ..columns import Row
 from ..inference import with_inferred_decays
@@ -216,7 +224,9 @@ def parse_record(content: dict[str, Any], path: PathLike) -> Record:
     try:
         scenario = Scenario(**with_texts_changed(document.given_keys, _as_function))
         size = cache(lambda features: features.size(len(scenario.strategies)))
-        pairs = zip(document.points, places(scenario, document.is_history, document.frame), strict=False)
+        pairs = zip(
+            document.points, places(variants(scenario), document.is_history, document.frame), strict=False
+        )
         points = tuple(
             _point_counts(point, single, size(Features.of(single)), document.is_history)
             for point, (single, _) in pairs
