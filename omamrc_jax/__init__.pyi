@@ -2,7 +2,7 @@
 from ._assembly.drawing import draw_frames as draw_frames
 from ._assembly.drawing import draw_information as draw_information
 from ._assembly.policy_files import save_policy as save_policy
-from ._design.ascent import optimize as optimize
+from ._design.optimization import optimize as optimize
 from ._design.sensitivity import sensitivity as sensitivity
 from ._errors import InputError as InputError
 from ._errors import SimulationWarning as SimulationWarning

@@ -1,13 +1,15 @@
 """The checks and the steps that turn a scenario's names and decibels into functions and ratios."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from .._errors import InputError, warn
+from .._errors import InputError, SimulationWarning, warn
 from .._forks import check_not_forked
 from .._model.channel import Csi, LinkModel
 from .._model.information import InformationLaw, Modulation, gaussian_information
@@ -59,6 +61,7 @@ class Assembler:
         self._shipped = cache(lambda: shipped_policy(saved.fingerprints.values() if saved else ()))
         self._load = cache(load_policy)
         self._made: dict[Hashable, Any] = {}
+        self._warned: set[str] = set()
         self._functions = UserFunctions()
 
     def _once(self, identity: Hashable, make: Callable[[], Made]) -> Made:
@@ -67,7 +70,19 @@ class Assembler:
         return self._made[identity]
 
     def _warn_once(self, message: str) -> None:
-        self._once(message, lambda: warn(message))
+        if message not in self._warned:
+            self._warned.add(message)
+            warn(message)
+
+    @contextmanager
+    def silenced(self) -> Iterator[None]:
+        """Give no warning within the block. One that is held back still comes if it is needed later."""
+        warned = set(self._warned)
+        try:
+            with warnings.catch_warnings(action="ignore", category=SimulationWarning):
+                yield
+        finally:
+            self._warned = warned
 
     def _information(self, scenario: Scenario) -> InformationLaw:
         modulation = scenario.modulation

@@ -61,6 +61,14 @@ class Assembly:
             name: part for name, part in parts.items() if isinstance(part, UserFunction | Policy | Samples)
         }
 
+    @property
+    def compiled_for(self) -> tuple[object, ...]:
+        """The laws and functions that are built into its kernels. Other numbers reach them as arguments."""
+        sampler = self.randomness.sampler
+        functions = [function for scheme in self.schemes.values() for function in scheme.user_functions]
+        parts = (sampler.links, sampler.fading, self.network.information, *functions)
+        return tuple(part.program if isinstance(part, UserFunction) else part for part in parts)
+
     @cached_property
     def _skips_frames(self) -> bool:
         """Whether the frames that end in phase 1 are left out."""

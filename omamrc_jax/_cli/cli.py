@@ -193,16 +193,32 @@ def sensitivity(scenario: Path | None, out: tuple[Path, ...], metric: str, **fla
 @click.option(
     "--over",
     multiple=True,
-    metavar="KEYS",
-    help="What to optimise: relay_positions, power_db or both.  [relay_positions]",
+    metavar="KEY=VALUES",
+    help="What to change: a range such as alpha=0.1..1, or choices such as rates=1,2; may be repeated. "
+    "Or relay_positions, power_db or both, for a gradient ascent of the throughput.  [relay_positions]",
 )
 @click.option(
-    "--out", multiple=True, type=Path, help="The .toml scenario to write, or a .png, .pdf, .svg or .eps map."
+    "--maximize", metavar="COLUMN", help="A column, or a function of a row as mine.py:name.  [throughput]"
+)
+@click.option("--minimize", metavar="COLUMN", help="The same, to be made small.")
+@click.option(
+    "--limit",
+    "limits",
+    multiple=True,
+    metavar="COLUMN=VALUE",
+    help="The greatest allowed value, as in outage_s1=0.01; or least..greatest, where one may be left out. "
+    "May be repeated.",
+)
+@click.option(
+    "--out",
+    multiple=True,
+    type=Path,
+    help="The .toml scenario to write, or a .png, .pdf, .svg or .eps figure.",
 )
 @click.option(
     "--min-distance",
     metavar="D",
-    help="The least distance from a relay to any other node.  "
+    help="In an ascent: the least distance from a relay to any other node.  "
     "[the smaller of the present one and a tenth of the sources' mean distance to the destination]",
 )
 @click.option(
@@ -210,7 +226,7 @@ def sensitivity(scenario: Path | None, out: tuple[Path, ...], metric: str, **fla
     default=8,
     show_default=True,
     metavar="N",
-    help="How many designs to start from: the given one, then random ones.",
+    help="How widely to look: the number of ascents, or a search's population for each number.",
 )
 @_effort_flag
 @scenario_flags
@@ -218,18 +234,24 @@ def sensitivity(scenario: Path | None, out: tuple[Path, ...], metric: str, **fla
 def optimize(
     scenario: Path | None,
     over: tuple[str, ...],
+    maximize: str | None,
+    minimize: str | None,
+    limits: tuple[str, ...],
     out: tuple[Path, ...],
     min_distance: str | None,
     starts: int,
     effort: str,
     **flags: object,
 ) -> None:
-    """Place the relays and share the power for the most throughput.
+    """Find the numbers that give the best value of a column, within some limits.
 
-    The scenario must have one SNR. --frames sets how many new frames compare the old and new designs.
+    The scenario must have one SNR. --frames sets the fewest new frames that compare the old and new designs.
     """
     options = {
-        "over": ",".join(over) or "relay_positions",
+        "over": over if any("=" in each for each in over) else ",".join(over) or "relay_positions",
+        "maximize": maximize,
+        "minimize": minimize,
+        "limits": limits,
         "min_distance": min_distance,
         "starts": starts,
         "effort": effort,

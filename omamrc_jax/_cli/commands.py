@@ -10,7 +10,7 @@ from .._errors import InputError, parsed
 from .._files import FIGURE_SUFFIXES, check_writable, expanded, written_as
 from .._names import resolve
 from .._results.design import Design
-from .._results.formats.scenario_files import load_scenario, save_scenario
+from .._results.formats.scenario_files import load_scenario, write_scenario
 from .._results.merging import merge
 from .._results.result import RESULT_SUFFIXES, Result, load_result
 from .._results.slopes import METRICS, SLOPE_SUFFIXES
@@ -20,7 +20,7 @@ from .._scenario.scenario import Scenario, check_is_single, under_strategy1
 from .interruption import Stopped, in_background, watch_signals
 from .output import is_watched, say
 from .reading import readings_table
-from .user_code import names_code, with_functions
+from .user_code import function_or_name, names_code, with_functions
 
 Flags = Mapping[str, Any]
 
@@ -187,14 +187,20 @@ def measure_slopes(path: Path | None, flags: Flags, out: Sequence[Path], metric:
 
 
 def design(path: Path | None, flags: Flags, out: Sequence[Path], options: Flags) -> None:
-    from .._design.ascent import optimize
+    from .._design.optimization import optimize
+    from .._design.search.goals import limit_of_text
+    from .._design.search.space import is_table
 
+    goals: dict[str, Any] = {key: function_or_name(key, options[key]) for key in ("maximize", "minimize")}
+    limits = map(limit_of_text, options["limits"])
+    goals["limits"] = [(function_or_name("limits", subject), bounds) for subject, bounds in limits]
     scenario = _scenario(path, flags)
-    _check_outputs(out, (".toml", *(FIGURE_SUFFIXES if scenario.source_positions else ())))
+    has_figure = is_table(options["over"]) or scenario.source_positions
+    _check_outputs(out, (".toml", *(FIGURE_SUFFIXES if has_figure else ())))
     reports: list[Design] = []
-    best = optimize(scenario, **options, report=reports.append)
+    best = optimize(scenario, **{**options, **goals}, report=reports.append)
 
     def save(file: Path) -> None:
-        return save_scenario(best, file) if file.suffix.lower() == ".toml" else _plot(reports[0], file)
+        return write_scenario(best, file) if file.suffix.lower() == ".toml" else _plot(reports[0], file)
 
     _deliver(reports[0], out, save, always=True)

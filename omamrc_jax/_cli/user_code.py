@@ -1,4 +1,4 @@
-"""The loader of `--strategies mine.py:name`, the one place where a user's file is run as code."""
+"""The loader of `mine.py:name` in a flag, the one place where a user's file is run as code."""
 
 import re
 import sys
@@ -121,6 +121,17 @@ def _function(module: ModuleType, file: str, name: str, typed: str) -> Callable[
 def names_code(strategies: str | None) -> bool:
     """Say whether the flag `--strategies` names a Python file."""
     return any(re.fullmatch(names.PYTHON_FILE, item.strip()) for item in (strategies or "").split(","))
+
+
+def function_or_name(argument: str, item: str | None) -> Callable[..., Any] | str | None:
+    """Return the function that `file.py:name` stands for, and any other item as it is."""
+    if not names_code(item):
+        return item
+    try:
+        [(_, function)] = with_functions(item or "")
+    except ValueError as error:
+        raise InputError(f"{argument}: {str(error).removeprefix('strategies: ')}") from None
+    return function
 
 
 def with_functions(strategies: str) -> list[Any]:

@@ -1,6 +1,5 @@
 """Gradient ascent of the throughput, over the relays' positions and the nodes' powers."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import jax
@@ -19,7 +18,6 @@ from .._scenario import parsing
 from .._scenario.keys import per_source, round_length
 from .._scenario.scenario import Scenario, check_is_single
 from .._statistics.estimates import Estimate
-from .._xla import devices
 from .placement import Placement, Space, extent
 from .sensitivity import SlopeMeter
 
@@ -35,11 +33,17 @@ _AS_GOOD = 5e-4  # within this share of the best, the climb from the design give
 _FEWEST_FRAMES = 2**16  # of the final comparison
 
 
-def _space(scenario: Scenario, over: object, min_distance: object) -> Space:
-    parts = {
-        parsed("over", names.resolve, part, (_POSITIONS, _POWERS, "both"))
-        for part in parsed("over", parsing.items, over)
-    }
+def parts_of(over: object) -> set[str]:
+    """Read what an ascent is to change."""
+    typed = parsed("over", parsing.items, over)
+    try:
+        return {names.resolve(part, (_POSITIONS, _POWERS, "both")) for part in typed}
+    except ValueError as error:
+        advice = "any other key needs a range or choices, as in alpha=0.1..1 or rates=1,2"
+        raise InputError(f"over: {error}{'' if str(error).endswith('?') else ';'} {advice}") from None
+
+
+def _space(scenario: Scenario, parts: set[str], min_distance: object) -> Space:
     if len(scenario.snr_db) != 1:
         raise InputError(f"snr_db: a design is for one SNR, and this scenario has {len(scenario.snr_db)}")
     if max(scenario.power_db) == -np.inf or scenario.snr_db[0] == -np.inf:
@@ -116,47 +120,19 @@ def _compare(meter: SlopeMeter, given: Scenario, found: Scenario, frames: int) -
     ]
 
 
-@devices.own_settings()
-def optimize(
+def ascended(
     scenario: Scenario,
-    over: str | Sequence[str] = _POSITIONS,
-    *,
-    strategy: str | None = None,
-    min_distance: float | str | None = None,
-    starts: int = 8,
-    effort: float | str = 1.0,
-    progress: bool = True,
-    report: Callable[[Design], object] | None = print,
-) -> Scenario:
-    """Find the relay positions, the powers, or both, that give the most throughput.
-
-    Args:
-        scenario: The design to start from, at one SNR.
-        over: `relay_positions`, `power_db`, or `both`. The sum of the linear powers stays fixed.
-        strategy: The strategy to design for; by default the scenario's first.
-        min_distance: The least distance from a relay to any other node. By default it is a tenth of the
-            sources' mean distance to the destination, or the present least distance if that is smaller.
-        starts: The number of climbs. The first begins at the design given, and the others at random.
-        effort: Scales the frames of each step.
-        progress: Whether to show a progress bar.
-        report: Is called with the design, which prints as a comparison and which `plot` draws as a map.
-
-    Returns:
-        The best scenario found, or the one given if none is better.
-
-    Raises:
-        InputError: If an argument is wrong, or the scenario's slopes would be biased.
-
-    Examples:
-        >>> scenario = omamrc.Scenario(M=1, L=1, snr_db=0, strategies="strategy2", frames=1e4)
-        >>> len(omamrc.optimize(scenario, "power_db", effort=0.01, report=None).power_db)
-        2
-    """
+    parts: set[str],
+    strategy: str | None,
+    min_distance: float | str | None,
+    starts: int,
+    effort: float,
+    progress: bool,
+) -> Design:
+    """Climb from several starts, and compare the best end with the design given."""
     check_is_single(scenario, "optimize")
-    space = _space(scenario, over, min_distance)
-    frames = max(1024, round(_STEP_FRAMES * parsed("effort", parsing.effort, effort)))
-    if not isinstance(starts, int | np.integer) or not 1 <= starts <= 256:
-        raise InputError(f"starts: expected a whole number from 1 to 256, got {names.brief(starts)}")
+    space = _space(scenario, parts, min_distance)
+    frames = max(1024, round(_STEP_FRAMES * effort))
     meter = SlopeMeter(scenario, strategy, "optimize")
     history = _ascend(meter, space, starts, frames, progress)
 
@@ -182,6 +158,4 @@ def optimize(
         if space.min_distance and found is not scenario
         else None
     )
-    if report:
-        report(Design(scenario, found, meter.strategy, fresh, before, after, gain, space.min_distance, path))
-    return found
+    return Design(scenario, found, meter.strategy, fresh, before, after, gain, space.min_distance, path)

@@ -10,12 +10,12 @@ from .. import _names as names
 from .._assembly.assembler import assemble
 from .._engine.counter import Counter
 from .._engine.interface import Points
-from .._errors import InputError, parsed, warn
+from .._errors import InputError
 from .._model.sampling.draws import Stream
 from .._results.slopes import METRICS, Slopes
 from .._runs.progress import progress_bar
 from .._scenario.keys import per_source, round_length
-from .._scenario.scenario import Scenario, check_is_single
+from .._scenario.scenario import Scenario, check_is_single, chosen_strategy
 from .._xla import devices
 from .moments import Moments, moment_sums
 
@@ -47,10 +47,7 @@ class SlopeMeter:
     def __init__(self, scenario: Scenario, strategy: str | None, purpose: str) -> None:
         check_is_single(scenario, purpose)
         _check_unbiased(scenario)
-        first = next(iter(scenario.strategies))
-        name = first if strategy is None else parsed("strategy", names.resolve, strategy, scenario.strategies)
-        if strategy is None and len(scenario.strategies) > 1 and "strategies" in scenario.model_fields_set:
-            warn(f"strategies: {purpose} takes one strategy, and uses the first, {name}")
+        name = chosen_strategy(scenario, strategy, purpose)
         if names.is_protocol(scenario.strategies[name]):
             raise InputError(
                 f"strategies: {name} is a protocol, which may read the average SNRs and so bias the slopes; "

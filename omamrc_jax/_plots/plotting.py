@@ -13,7 +13,9 @@ from .._files import FIGURE_SUFFIXES, PathLike, check_writable
 from .._results.design import Design
 from .._results.formats.result_csv import write_csv
 from .._results.result import Result, schema_of
+from .._results.search_report import SearchReport
 from .._results.slopes import Slopes, slopes_schema
+from .candidates import draw_candidates
 from .curves import Chart
 from .distributions import draw_cdf
 from .maps import map_design, map_slopes
@@ -39,7 +41,7 @@ def plot(
     cdf: str | None = None,
     labels: Mapping[Any, str] | None = None,
 ) -> Figure:
-    """Draw one column with its 95% band. Slopes give a heat map, and a design gives a map of the nodes.
+    """Draw one column with its 95% band. Slopes give a heat map, and a design its candidates or its nodes.
 
     Args:
         results: A result or its path, a list of them, a mapping from labels to them, the slopes from
@@ -85,7 +87,9 @@ def plot(
     table = Result([])
     faint = gathered(dotted or {}, x)
     with matplotlib.rc_context(STYLE):
-        if isinstance(results, Design):
+        if isinstance(results, SearchReport):
+            figure = draw_candidates(results, ax)
+        elif isinstance(results, Design):
             figure = map_design(results, ax)
         elif isinstance(results, Slopes):
             figure = map_slopes(results, metric, ax)

@@ -49,7 +49,7 @@ def _unweighted_draws(record: Record, scheme: int, point: int) -> str:
     )
 
 
-def _messages(record: Record, scheme: int) -> Iterator[tuple[int, str]]:
+def messages(record: Record, scheme: int) -> Iterator[tuple[int, str]]:
     """Yield each point at which one scheme's row needs a warning, with that warning."""
     statuses = [row.get("status", "ok") for row in record.table[scheme]]
     for point, status in enumerate(statuses):
@@ -69,7 +69,7 @@ def warn_of_statuses(record: Record) -> None:
     """Give each warning once, with the first row that needs it."""
     needed: dict[str, list[tuple[int, int]]] = {}
     for scheme in range(len(record.scenario.strategies)):
-        for point, message in sorted(_messages(record, scheme)):
+        for point, message in sorted(messages(record, scheme)):
             needed.setdefault(message, []).append((scheme, point))
     for message, [(scheme, point), *others] in needed.items():
         row = record.table[scheme][point]

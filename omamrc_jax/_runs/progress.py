@@ -13,7 +13,7 @@ def _in_notebook() -> bool:
     return hasattr(ipython and ipython.get_ipython(), "kernel")
 
 
-def progress_bar(shown: bool, description: str, total: int, **options: object) -> Any:
+def progress_bar(shown: bool, description: str, total: int | None, **options: object) -> Any:
     """Return a bar that shows on stderr if that is a terminal, or in a notebook, where it stays."""
     if not (shown and devices.is_leader()):
         options |= {"disable": True}

@@ -4,6 +4,7 @@ Naming a part keeps the other parts. A whole is set before its parts, wherever i
 same place are refused.
 """
 
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
@@ -121,6 +122,29 @@ def _with_part(keys: Keys, name: str, value: object) -> dict[str, Any]:
     if part != key and len(PARTS[key]) == 2 and indices:  # a row may still be one number for all
         changed = tuple(row if isinstance(row, tuple) else (row,) * keys.relays for row in changed)
     return {"links": links | {part: changed}} if part != key else {key: changed}
+
+
+def collapsed(value: object) -> Any:
+    """Return a list of equal entries as one of them."""
+    if not isinstance(value, tuple) or len({collapsed(entry) for entry in value}) != 1:
+        return value
+    return collapsed(value[0])
+
+
+def value_at(keys: Keys, name: str) -> Any:
+    """Return the value that a standard name has, collapsed; None if it has none."""
+    key, indices = split(name)
+    table, _, part = key.partition(".")
+    if table == "parameters":
+        return (keys.parameters or {}).get(part)
+    if key == K_IN_DB:
+        return 10 * math.log10(keys.rician_k) if keys.rician_k else None
+    value = getattr(keys.links or Links(), part) if part else getattr(keys, key, None)
+    for index in indices:
+        if isinstance(value, tuple):
+            at = int(_AXES.get(index, index)) - 1 if len(value) > 1 else 0
+            value = value[at] if at < len(value) else None
+    return collapsed(value)
 
 
 def changed(keys: Mapping[str, object], settings: Mapping[str, object]) -> Keys:

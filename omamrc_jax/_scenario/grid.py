@@ -194,11 +194,12 @@ def _values(name: str, typed: object) -> tuple[Any, ...]:
     return tuple(values)
 
 
-def _entries(table: object, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def entries(table: object, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each key of a table or of texts such as "alpha=0.25,0.5", with its values as they were typed."""
     if isinstance(table, Mapping):
         for key, value in table.items():  # TOML reads a dotted name as nested tables
             yield from (
-                _entries(value, f"{prefix}{key}.")
+                entries(value, f"{prefix}{key}.")
                 if isinstance(value, Mapping) and not _is_table_of_names(f"{prefix}{key}", value)
                 else [(f"{prefix}{key}", value)]
             )
@@ -212,7 +213,7 @@ def _entries(table: object, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 def read_grid(typed: object) -> dict[str, tuple[Any, ...]]:
     """Read `vary` from a table of key = values, or from texts such as "alpha=0.25,0.5"."""
-    table = last_of_each((standard_name(key), key, values) for key, values in _entries(typed))
+    table = last_of_each((standard_name(key), key, values) for key, values in entries(typed))
     grid = {name: _values(name, values) for name, values in table.items()}
     parsed("vary", check_are_apart, grid)
     places = set(map(place_of, grid))

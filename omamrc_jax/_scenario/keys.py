@@ -5,7 +5,7 @@ Nothing in this file loads JAX or NumPy, so that `omamrc --help` is quick.
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, get_type_hints
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -178,6 +178,7 @@ class Keys(BaseModel):
 
 
 HELP = {key: field.description or "" for key, field in Keys.model_fields.items()}
+WHOLE_KEYS = [key for key, hint in get_type_hints(Keys).items() if hint in (int, int | None)]
 
 
 def fill(model: Keys, keys: Mapping[str, object]) -> Keys:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from .. import _names as names
 from .._errors import InputError
+from . import parsing
 from .keys import Keys
 
 Values: TypeAlias = dict[str, float]
@@ -24,12 +25,14 @@ class Arguments(NamedTuple):
         filled: The names of those that it gets by position.
         is_open: Whether it takes `**keywords` too.
         bound: The values that a `partial` has given some of them.
+        defaults: Their default values.
     """
 
     named: tuple[str, ...] = ()
     filled: tuple[str, ...] = ()
     is_open: bool = False
     bound: dict[str, Any] = {}
+    defaults: dict[str, Any] = {}
 
     def takes(self, name: str) -> bool:
         return name in self.named or (self.is_open and name not in self.filled)
@@ -56,6 +59,7 @@ def _arguments(function: Any, given: int) -> Arguments:
         tuple(name for name in by_name if name not in filled),
         tuple(filled),
         any(each.kind == each.VAR_KEYWORD for each in found),
+        defaults={each.name: each.default for each in found if each.default is not each.empty},
     )
 
 
@@ -74,6 +78,12 @@ def arguments_of(function: object, keys: Keys) -> Arguments:
     """Return the arguments of one of a scenario's functions."""
     takers = _takers(keys) if keys.parameters else ()
     return next((arguments for each, arguments in takers if each is function), Arguments())
+
+
+def default_of(name: str, keys: Keys) -> float | None:
+    """Return the number that a function has for a parameter which is not given, if any has one."""
+    found = ((each.defaults | each.bound).get(name) for _, each in _takers(keys) if each.takes(name))
+    return next((value for value in map(parsing.single, found) if isinstance(value, int | float)), None)
 
 
 def idle_parameters(runs: Sequence[Keys], read: Collection[str] | None = None) -> list[str]:

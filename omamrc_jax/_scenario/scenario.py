@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pydantic import BaseModel
 
-from .._errors import InputError, warn
-from .._names import brief, is_protocol
+from .._errors import InputError, parsed, warn
+from .._names import brief, is_protocol, resolve
 from . import chains, rules
 from .changes import changed, dotted
 from .channels.samples import count_samples
@@ -185,8 +185,23 @@ def under_strategy1(scenario: Scenario, purpose: str) -> Scenario:
             f"strategies: {purpose} plays the paper's protocol, and not {', '.join(protocols)}; "
             "to learn inside a protocol, build your own loop on draw_frames"
         )
-    network = scenario.replace(strategies="strategy1", compare_to=None)
+    return with_strategies(scenario, "strategy1")
+
+
+def with_strategies(scenario: Scenario, strategies: object, compare_to: str | None = None) -> Scenario:
+    """Return the scenario with other strategies, and with no parameter that only the old ones took."""
+    network = scenario.replace(strategies=strategies, compare_to=compare_to)
     return _without_parameters(network, idle_parameters([network]))
+
+
+def chosen_strategy(scenario: Scenario, strategy: str | None, purpose: str) -> str:
+    """Return the name of the one strategy that a `purpose` takes, which is by default the first."""
+    if strategy is not None:
+        return parsed("strategy", resolve, strategy, scenario.strategies)
+    first = next(iter(scenario.strategies))
+    if len(scenario.strategies) > 1 and "strategies" in scenario.model_fields_set:
+        warn(f"strategies: {purpose} takes one strategy, and uses the first, {first}")
+    return first
 
 
 def check_is_single(scenario: Scenario, purpose: str | None = None) -> None:
@@ -208,7 +223,8 @@ class Variant(NamedTuple):
     scenario: Scenario
 
 
-def _variant(scenario: Scenario, values: dict[str, Any]) -> Variant:
+def variant_of(scenario: Scenario, values: dict[str, Any]) -> Variant:
+    """Return the single run in which some of the names that `vary` takes have these `values`."""
     settings = {name: unnamed(value) for name, value in values.items()}
     settings |= settings.pop(CASE, {})
     keys = changed(given_keys(scenario) | {"vary": None}, settings)
@@ -240,7 +256,7 @@ def variants(scenario: Scenario) -> list[Variant]:
     for combination in product(*scenario.vary.values()):
         values = dict(zip(scenario.vary, combination, strict=True))
         try:
-            variant = _variant(scenario, values)
+            variant = variant_of(scenario, values)
         except InputError as error:
             raise InputError(f"vary: at {describe(values)}: {error}") from None
         if found.setdefault(tuple(variant.columns.values()), variant) is not variant:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -71,7 +71,7 @@ def _evaluated(function: RowFunction, row: Mapping[str, Any]) -> np.ndarray:
     return np.array(math.nan) if value.dtype.kind == "c" else value
 
 
-def _number_or_nan(function: RowFunction, made_up: Row) -> float:
+def number_or_nan(function: RowFunction, made_up: Row) -> float:
     try:
         return float(_evaluated(function, made_up))
     except Exception:  # it may look up a real SNR in a table, for one
@@ -179,7 +179,7 @@ class _Column:
             curves.setdefault(id(self._record.grid[at].scenario), []).append(at)
         for points in curves.values():
             calls = [self._calls[at] for at in points]
-            function = partial(_number_or_nan, calls[0].function)
+            function = partial(number_or_nan, calls[0].function)
             single = self._record.grid[points[0]].scenario
             if decays(function, [call.row for call in calls], self._record.schema, single):
                 self.derived |= {at: self.derived[at]._replace(decays=True) for at in points}
@@ -235,21 +235,48 @@ def _warn_of_doubts(record: Record, name: str, columns: Mapping[int, _Column]) -
         warn(f"derive: {name} {reason}, so its interval may be too narrow, for {place}{more}")
 
 
+def _column(record: Record, scheme: int, function: RowFunction, missing: set[str], subject: str) -> _Column:
+    """Derive one scheme's column, and add to `missing` the columns that it needs and some row lacks."""
+    try:
+        calls = {
+            at: _on_a_row(function, row, record.schema, missing)
+            for at, row in enumerate(record.table[scheme])
+            if row.get("frames")
+        }
+        return _Column(record, scheme, {at: call for at, call in calls.items() if call})
+    except Exception as error:
+        raise InputError(f"{subject}: {type(error).__name__}: {first_line(error)}") from error
+
+
+class Derivation(NamedTuple):
+    """A function of the rows of a record's first scheme.
+
+    Attributes:
+        estimates: Its estimate at each point where it has one.
+        doubts: For each point whose interval may be too narrow, the reason.
+        missing: The columns that it needs, and that some row lacks.
+    """
+
+    estimates: dict[int, Estimate]
+    doubts: dict[int, str]
+    missing: set[str]
+
+
+def derivation(record: Record, function: RowFunction, subject: str) -> Derivation:
+    """Estimate `function` as `with_derived` does, and make no column. An error begins with the `subject`."""
+    missing: set[str] = set()
+    column = _column(record, 0, function, missing, subject)
+    return Derivation(
+        {at: Estimate(*each.estimate) for at, each in column.derived.items()}, column.doubts, missing
+    )
+
+
 def with_derived(record: Record, name: str, function: RowFunction) -> Record:
     """Return `record` with a column that is `function` of each row, in place of any of that name."""
     known = set(record.schema.by_name)
     missing: set[str] = set()
-    columns = []
-    try:
-        for scheme, rows in enumerate(record.table):
-            calls = {
-                at: _on_a_row(function, row, record.schema, missing)
-                for at, row in enumerate(rows)
-                if row.get("frames")
-            }
-            columns.append(_Column(record, scheme, {at: call for at, call in calls.items() if call}))
-    except Exception as error:
-        raise InputError(f"derive: {name}: {type(error).__name__}: {first_line(error)}") from error
+    schemes = range(len(record.table))
+    columns = [_column(record, scheme, function, missing, f"derive: {name}") for scheme in schemes]
 
     if not any(column.derived for column in columns):
         if unknown := sorted(missing - known):

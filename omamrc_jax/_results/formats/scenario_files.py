@@ -65,6 +65,11 @@ def _with_nones_spelt(value: object) -> Any:
     return "none" if value is None else value
 
 
+def _check_given_again(path: PathLike, keys: Mapping[str, Any], overrides: Mapping[str, object]) -> None:
+    for key in (key for key in python_only(keys) if key not in overrides):
+        raise InputError(f"{key}: {path} was made with a Python function or array, so give this key again")
+
+
 def load_scenario(path: PathLike, /, **overrides: object) -> Scenario:
     """Read a scenario.
 
@@ -89,16 +94,14 @@ def load_scenario(path: PathLike, /, **overrides: object) -> Scenario:
     if Path(path).suffix.lower() == ".json":
         document = parse_document(parse_json(text, path), path)
         keys = document.given_keys
-        for key in (key for key in python_only(keys) if key not in overrides):
-            raise InputError(
-                f"{key}: {path} was made with a Python function or array, so give this key again"
-            )
+        _check_given_again(path, keys, overrides)
         if document.merged_seeds:
             warn(f"{path} pools {len(document.merged_seeds)} seeds; a single run draws other channels")
     else:
         keys = _parse_toml(text, path)
         check_version(path, keys.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
         check_names(text, path, keys)
+        _check_given_again(path, keys, overrides)
         if all(value == {} for value in keys.values()):
             warn(f"{path}: sets no key, so the defaults are used")
 
@@ -125,9 +128,14 @@ def save_scenario(scenario: Scenario, path: PathLike) -> None:
     """
     check_is_single(scenario)
     check_writable(path, (".toml",))
-    keys = {key: value for key, value in to_json(given_keys(scenario)).items() if value is not None}
-    for key in python_only(keys):
+    for key in python_only(to_json(given_keys(scenario))):
         raise InputError(f"{key}: a scenario file cannot hold a Python function or array")
+    write_scenario(scenario, path)
+
+
+def write_scenario(scenario: Scenario, path: PathLike) -> None:
+    """Write a scenario. A function leaves only its name, so its key must be given again with the file."""
+    keys = {key: value for key, value in to_json(given_keys(scenario)).items() if value is not None}
     if all(name == strategy for name, strategy in keys.get("strategies", {"": None}).items()):
         keys["strategies"] = list(keys["strategies"])
     keys = _with_nones_spelt(keys)

@@ -71,6 +71,11 @@ class Samples:
                     f"{count // FEWEST_CHAINS:,} together"
                 )
 
+    def halves(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the first half of the samples as they were given, and the second."""
+        array = self._open()
+        return array[: self.total // 2], array[self.total // 2 :]
+
     def read(self, first: int, count: int) -> Float[np.ndarray, "frames times M+L L+1"]:
         return self._gains(slice(first, first + count))
 

@@ -1,0 +1,1 @@
+"""The search for the best design over any numbers, which judges candidates by simulating them."""

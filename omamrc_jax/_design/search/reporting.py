@@ -1,0 +1,151 @@
+"""The report of a search, with all that a reader should know before using its design."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from ..._errors import warn
+from ..._results.columns import Row
+from ..._results.search_report import Limited, SearchReport, worded
+from ..._scenario.grid import column_value, unnamed
+from ..._scenario.scenario import Scenario
+from ..._statistics.estimates import Estimate
+from .goals import reaches
+from .judge import Judge, Trial
+from .space import Range
+from .stages import FAIR_PRICE, price_of_margins, uncertainty
+from .surface import HOPEFUL, SAFE
+from .verdict import Verdict
+
+_AT_AN_END = 2e-3  # of a range
+_COARSE = 0.05  # of the objective
+
+
+def _ends(judge: Judge, best: Trial) -> Iterator[str]:
+    """Say of each number whether the best lies at an end of what was offered."""
+    for (name, axis), entry in zip(judge.space.axes.items(), best.place, strict=True):
+        if isinstance(axis, Range):
+            offered = "range"
+            coordinate = axis.coordinate(entry)
+            # A range may be far wider than the values that matter, as 0..1000 is for a best value of 1.
+            is_low = coordinate <= _AT_AN_END and (
+                not entry or abs(entry - axis.low) <= abs(entry) / 2 or coordinate < 1e-4
+            )
+            is_high = coordinate >= 1 - _AT_AN_END
+        else:
+            offered = "choices"
+            values = list(map(unnamed, axis.values))
+            if len(values) < 3 or not all(isinstance(each, int | float) for each in values):
+                continue
+            is_low, is_high = (values[int(entry)] == end(values) for end in (min, max))
+        if is_low or is_high:
+            side = "lower" if is_low else "upper"
+            yield f"{name} lies at the {side} end of its {offered}, so a better design may lie beyond."
+
+
+def _doubts(judge: Judge, trials: Sequence[Trial], verdict: Verdict) -> Iterator[str]:
+    """Yield the reasons why the design, or its numbers, may not be what was asked for."""
+    goals = judge.goals
+    after = verdict.after.trial
+    if after.fault:
+        yield f"On the fresh frames, {after.fault}."
+    for doubt in verdict.after.doubts:
+        yield f"{doubt}, so its interval may be too narrow."
+    to_beat = goals.cost(after.estimates) - reaches(after.estimates)[0]
+    tempting = [
+        each
+        for each in judge.latest.values()
+        if each.fault and goals.allows(each.estimates, 0) and goals.cost(each.estimates) < to_beat
+    ]
+    if tempting:
+        best = judge.best(tempting)
+        yield (
+            f"Candidates that seemed better were left out, such as {judge.space.describe(best.place)} with "
+            f"{worded(Estimate(*best.estimates[0]))}. There, {best.fault}."
+        )
+    safe = judge.best(trials, SAFE)
+    more = f"{judge.advice}."
+    if uncertainty(safe) > _COARSE:
+        yield (
+            f"The search knew {goals.subjects[0].name} only as {worded(Estimate(*safe.estimates[0]))}, so it "
+            f"may have missed the best design. {more}"
+        )
+    if (price := price_of_margins(judge, trials, safe)) > FAIR_PRICE * 2:
+        hope = judge.space.describe(judge.best(trials, HOPEFUL).place)
+        gain = f"{price:.0%} better" if price < 10 else "far better"
+        yield f"With {hope}, the objective is {gain}, but a limit is too near to be shown to hold. {more}"
+
+
+def _remarks(judge: Judge, verdict: Verdict) -> Iterator[str]:
+    goals = judge.goals
+    before = verdict.before.trial
+    if verdict.after is verdict.before:
+        yield "No better design was found, so the one given stands."
+    elif before.fault:
+        yield f"Of the design given, {before.fault}."
+    elif not goals.allows(before.estimates, 0):
+        yield "The design given breaks a limit."
+    elif not judge.space.given_place and goals.cost(before.estimates) < goals.cost(
+        verdict.after.trial.estimates
+    ):
+        yield "The design given is better, but it is not among those that over allows."
+    if verdict.rejected:
+        yield f"This is choice {verdict.rejected + 1} of the search, as fresh frames left a limit in doubt."
+    causes = Counter(_status(each) for each in judge.latest.values() if each.fault)
+    if causes:
+        counts = ", ".join(f"{count:,} {cause}" for cause, count in causes.items())
+        failure = next(
+            (f" One failed so: {each.fault}" for each in judge.latest.values() if not each.row), ""
+        )
+        yield f"Of {len(judge.latest):,} candidates, these were left out: {counts}.{failure}"
+
+
+def _status(trial: Trial) -> str:
+    return "not finite" if trial.is_ok and trial.fault else trial.row.get("status", "failed")
+
+
+def _candidate(judge: Judge, trial: Trial) -> Row:
+    return {name: column_value(value) for name, value in judge.space.values(trial.place).items()} | {
+        "objective": float(trial.estimates[0, 0]),
+        "frames": trial.row.get("frames", 0),
+        "status": _status(trial),
+        "allowed": judge.allows(trial, 0),
+    }
+
+
+def report_on(judge: Judge, trials: Sequence[Trial], verdict: Verdict, scenario: Scenario) -> SearchReport:
+    """Make the report of a search from the user's `scenario`, and warn of each doubt."""
+    space = judge.space
+    goals = judge.goals
+    frames, before, after, _ = verdict
+    doubts = list(_doubts(judge, trials, verdict))
+    for doubt in doubts:
+        warn(f"optimize: {doubt}")
+    limits = [
+        Limited(
+            goals.subjects[at].name, *bounds, before.estimate(at), after.estimate(at), after.minus(before, at)
+        )
+        for at, bounds in enumerate(goals.bounds, start=1)
+    ]
+    logarithmic = [
+        name for name, axis in space.axes.items() if isinstance(axis, Range) and axis.is_logarithmic
+    ]
+    is_given = after is before and space.given is scenario
+    return SearchReport(
+        given=space.given,
+        scenario=scenario if is_given else space.variant(scenario, after.trial.place).scenario,
+        strategy=next(iter(judge.supply.scenario.strategies)),
+        frames=frames,
+        before=before.estimate(0),
+        after=after.estimate(0),
+        gain=before.minus(after, 0) if goals.sign > 0 else after.minus(before, 0),
+        min_distance=None,
+        path=None,
+        objective=goals.subjects[0].name,
+        is_minimum=goals.sign > 0,
+        limits=tuple(limits),
+        values=space.values(after.trial.place),
+        given_values=space.given_values,
+        candidates=[_candidate(judge, trial) for trial in judge.latest.values()],
+        logarithmic=frozenset(logarithmic + ["objective"] * judge.objective_kind.is_logarithmic),
+        notes=(*_ends(judge, after.trial), *_remarks(judge, verdict), *doubts),
+    )

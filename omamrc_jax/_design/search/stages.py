@@ -1,0 +1,196 @@
+"""The stages of a search: all over the space on few frames, and then near the best on ever more."""
+
+from collections.abc import Callable, Sequence
+from itertools import product
+
+import numpy as np
+
+from .evolution import Population, evolve, spread_out
+from .goals import reaches
+from .judge import Judge, Trial
+from .space import Choices, Place
+from .surface import HOPEFUL, SAFE, Climb, points_to_fit
+
+# These four are numbers of frames, at an effort of 1.
+_FIRST_FRAMES = 2**15
+_MOST_FIRST_FRAMES = 2**17  # for rare events
+_STAGE_FRAMES = 2**26  # summed over a stage's candidates
+_FEWEST_FRAMES = 256
+_GROWTH = 4
+
+_TRIED_IN_FULL = 1024  # combinations of choices
+_MOST_CLIMBS = 3
+_MOST_FITS = 5  # of one climb in one stage
+
+# These are shares of the objective.
+_ROUGH = 0.2  # the reach of an interval that is too long even for the first stage
+_FINE = 0.0035  # the reach that is short enough for the last
+_UNREFINED = 0.02  # what a candidate of the first stage may still gain
+FAIR_PRICE = 0.012  # what the margins to the limits may cost
+
+
+def share(part: float, whole: float) -> float:
+    """Return `part` as a share of the size of `whole`, which may be 0."""
+    return part / abs(whole) if whole else np.inf if part else 0.0
+
+
+def uncertainty(trial: Trial) -> float:
+    """Return the reach of the objective's interval, as a share of the objective."""
+    return share(reaches(trial.estimates)[0], trial.estimates[0, 0])
+
+
+def price_of_margins(judge: Judge, trials: Sequence[Trial], safe: Trial) -> float:
+    """Return the share of the objective by which `safe` falls short of the best that may be allowed."""
+    hope = judge.best(trials, HOPEFUL)
+    return share(
+        float(judge.goals.cost(safe.estimates) - judge.goals.cost(hope.estimates)), hope.estimates[0, 0]
+    )
+
+
+class Search:
+    """A search, whose course follows from the seed and never from the clock.
+
+    Attributes:
+        frames: The frames of each candidate in the stage that it has reached.
+    """
+
+    def __init__(self, judge: Judge, starts: int, effort: float, announce: Callable[[str], object]) -> None:
+        self._judge = judge
+        self._starts = starts
+        self._effort = effort
+        self._announce = announce
+        self._generator = np.random.default_rng(judge.space.given.seed)
+        self._ranges = int(judge.space.is_range.sum())
+        self.frames = self._scaled(_FIRST_FRAMES)
+
+    def _scaled(self, frames: float) -> int:
+        return self._judge.supply.fitted(max(frames * self._effort, _FEWEST_FRAMES))
+
+    def _grow(self, most: int) -> bool:
+        """Raise the frames, unless they have reached the `most`."""
+        before = self.frames
+        self.frames = max(before, min(self._judge.supply.fitted(_GROWTH * before), most))
+        return self.frames > before
+
+    def _room(self, each: int) -> int:
+        """Count how often a stage can afford so many candidates."""
+        return max(self._scaled(_STAGE_FRAMES), round(_STAGE_FRAMES * self._effort)) // (self.frames * each)
+
+    def run(self) -> list[Trial]:
+        """Return the trials of the last stage."""
+        judge = self._judge
+        trials = self._explore()
+        if judge.best(trials).fault:
+            return trials
+        climbs = [Climb(judge, trial, self._generator) for trial in self._rivals(trials, trials, _UNREFINED)]
+        most = self._scaled(_STAGE_FRAMES)
+        self._grow(most)
+        while True:
+            self._announce(f"refining on {self.frames:,} frames")
+            reserve = judge.best(trials, SAFE)
+            trials = self._advance(climbs) + judge.trials([reserve.place], self.frames)
+            if self._is_done(trials, len(climbs)) or not self._grow(most):
+                return trials
+            rivals = self._rivals([climb.centre for climb in climbs], trials, 0)
+            by_centre = {climb.centre.place: climb for climb in climbs}
+            climbs = [by_centre[trial.place] for trial in rivals]
+
+    def _first_places(self) -> list[Place]:
+        space = self._judge.space
+        if space.combinations <= _TRIED_IN_FULL:
+            return list(
+                product(
+                    *(range(len(axis.values)) for axis in space.axes.values() if isinstance(axis, Choices))
+                )
+            )
+        members = max(self._starts * (len(space.axes) + 2), 5)
+        places = list(map(space.place, spread_out(members, len(space.axes), self._generator)))
+        return [space.given_place, *places[1:]] if space.given_place else places
+
+    def _is_rough(self, trial: Trial) -> bool:
+        """Say whether the frames are too few to steer by, even near this trial."""
+        sizes = np.maximum(np.abs(trial.estimates[:, 0]), np.append(0, self._judge.goals.sizes))
+        return bool(trial.fault) or bool((reaches(trial.estimates) > _ROUGH * sizes).any())
+
+    def _explore(self) -> list[Trial]:
+        """Try all combinations of a few choices, or else let a population evolve."""
+        judge = self._judge
+        space = judge.space
+        self._announce("exploring")
+        first = self._first_places()
+        while self._is_rough(judge.best(trials := judge.trials(first, self.frames))):
+            if not self._grow(self._scaled(_MOST_FIRST_FRAMES)):
+                break
+        if space.combinations <= _TRIED_IN_FULL:
+            return trials
+
+        def rank(members: Population) -> np.ndarray:
+            found = judge.trials(map(space.place, members), self.frames)
+            trials.extend(found)
+            return judge.ranks(found)
+
+        def has_gathered(members: Population) -> bool:
+            """Say whether these frames can no longer tell the better half of the population apart."""
+            ranked = judge.sorted(judge.trials(map(space.place, members), self.frames))
+            best, middle = ranked[0], ranked[len(ranked) // 2]
+            gap = judge.goals.cost(middle.estimates) - judge.goals.cost(best.estimates)
+            return judge.allows(middle, 0) and gap < reaches(best.estimates)[0] / 2
+
+        generations = 4 + 5 * len(space.axes)
+        evolve(
+            rank, np.array(list(map(space.coordinates, first))), generations, self._generator, has_gathered
+        )
+        return trials
+
+    def _rivals(self, trials: Sequence[Trial], others: Sequence[Trial], slack: float) -> list[Trial]:
+        """Return the `trials` that may still beat all `others`, if they gain so much `slack`."""
+        judge = self._judge
+        goals = judge.goals
+        best, *rest = judge.sorted(trials, HOPEFUL)
+        safe = judge.best(others, SAFE)
+        worst = np.inf
+        if judge.allows(safe, SAFE):
+            worst = (
+                goals.cost(safe.estimates) + reaches(safe.estimates)[0] + slack * abs(safe.estimates[0, 0])
+            )
+        rivals = [best]
+        most = min(_MOST_CLIMBS, self._room(points_to_fit(self._ranges))) if self._ranges else self._room(1)
+        for trial in rest:
+            may_win = (
+                judge.allows(trial, -SAFE)
+                and goals.cost(trial.estimates) - reaches(trial.estimates)[0] <= worst
+            )
+            if may_win and len(rivals) < max(most, 2 * (not self._ranges)) and self._is_apart(trial, rivals):
+                rivals.append(trial)
+        return rivals
+
+    def _is_apart(self, trial: Trial, others: Sequence[Trial]) -> bool:
+        """Say whether a climb from a trial would not just repeat one from the `others`."""
+        return not self._ranges or not any(
+            Climb(self._judge, each, self._generator).covers(trial) for each in others
+        )
+
+    def _fits(self, climbs: int) -> int:
+        return min(self._room(climbs * points_to_fit(self._ranges)), _MOST_FITS)
+
+    def _advance(self, climbs: Sequence[Climb]) -> list[Trial]:
+        if self._ranges:
+            return [
+                trial for climb in climbs for trial in climb.advance(self.frames, self._fits(len(climbs)))
+            ]
+        trials = self._judge.trials([climb.centre.place for climb in climbs], self.frames)
+        for climb, trial in zip(climbs, trials, strict=True):
+            climb.centre = trial
+        return trials
+
+    def _is_done(self, trials: Sequence[Trial], climbs: int) -> bool:
+        """Say whether more frames would gain little, either in the objective or in the margins."""
+        judge = self._judge
+        safe = judge.best(trials, SAFE)
+        if not judge.allows(safe, SAFE):
+            return not judge.allows(judge.best(trials, -SAFE), -SAFE)
+        can_improve = self._room(_GROWTH * points_to_fit(self._ranges)) if self._ranges else climbs > 1
+        is_fine = uncertainty(safe) <= _FINE or not can_improve
+        is_as_long_as_the_report = self.frames >= judge.space.given.frames
+        price = price_of_margins(judge, trials, safe)
+        return is_fine and price <= (FAIR_PRICE if is_as_long_as_the_report else _FINE)
