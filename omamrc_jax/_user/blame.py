@@ -10,12 +10,14 @@ from types import CodeType
 from typing import Any
 
 import jax
+import numpy as np
 
 _PACKAGES = (str(Path(__file__).parents[1]), *jax.__path__)
 _OURS = (*_PACKAGES, "<frozen")
 _STANDARD = sysconfig.get_path("stdlib")
 _INSTALLED = sysconfig.get_path("purelib")
 _LIBRARIES = (*_OURS, _STANDARD, _INSTALLED)
+_OF_SHAPES = [getattr(inspect.unwrap(each), "__code__", None) for each in (np.ndim, np.shape)]
 
 
 def is_machinery(filename: str) -> bool:
@@ -26,9 +28,12 @@ def is_machinery(filename: str) -> bool:
 
 
 def is_asked_by_jax() -> bool:
-    """Say whether the caller's caller is of JAX or of this package, behind any of Python's own modules."""
-    callers = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    for filename in islice(callers, 2, None):
+    """Say whether the caller's caller is of JAX or of this package, behind any of Python's own modules.
+
+    JAX also asks through NumPy for a shape, as `jnp.full` does.
+    """
+    callers = (frame.f_code for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    for filename in (code.co_filename for code in islice(callers, 2, None) if code not in _OF_SHAPES):
         if filename.startswith(_PACKAGES) or not is_machinery(filename):
             return filename.startswith(_PACKAGES)
     return False
