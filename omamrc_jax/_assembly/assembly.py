@@ -62,12 +62,12 @@ class Assembly:
         }
 
     @property
-    def compiled_for(self) -> tuple[object, ...]:
-        """The laws and functions that are built into its kernels. Other numbers reach them as arguments."""
+    def built_in(self) -> tuple[object, ...]:
+        """The laws and the traces that its kernels are built from. Other numbers reach them as arguments."""
         sampler = self.randomness.sampler
         functions = [function for scheme in self.schemes.values() for function in scheme.user_functions]
         parts = (sampler.links, sampler.fading, self.network.information, *functions)
-        return tuple(part.program if isinstance(part, UserFunction) else part for part in parts)
+        return tuple(id(part.trace) if isinstance(part, UserFunction) else part for part in parts)
 
     @cached_property
     def _skips_frames(self) -> bool:

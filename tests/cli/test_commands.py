@@ -190,6 +190,7 @@ def test_a_policy_gradient_learns_to_beat_strategy_1(tmp_path, monkeypatch):
                 "strategies": "by_size",
                 "chains": "with_age",
                 "links": "200,000",
+                "design": "worst_outage, minimised",
             }.items()
         ),
     ],

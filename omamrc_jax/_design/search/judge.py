@@ -126,6 +126,7 @@ class Judge:
         assembler: Keeps the traces of all functions from batch to batch.
         supply: The frames of the search.
         fresh: The frames that the search never sees.
+        baked: The names of the ranges whose every value needs a trace or kernels of its own.
         latest: The last trial of each candidate.
         tick: Gets the frames that have just been played.
     """
@@ -143,7 +144,13 @@ class Judge:
         self.goals = replace(goals, subjects=tuple(self._checked(each, record) for each in goals.subjects))
         column = None if goals.subjects[0].given else record.schema.columns.get(self.goals.subjects[0].name)
         self.objective_kind = column.kind if column else Kind.FORMULA
-        self._warn_of_compiling()
+        self.baked = self._baked_ranges()
+        for name in self.baked:
+            cure = "Use it only with Python's operators and jax.numpy, and not with math, float or np.array"
+            warn(
+                f"over: each value of {name} is compiled anew, so the search is slow, and tries fewer "
+                f"candidates. {cure if name.startswith('parameters.') else 'A few choices are faster'}"
+            )
 
     @property
     def advice(self) -> str:
@@ -154,8 +161,7 @@ class Judge:
         may_weigh = scenario.sampling == "plain" and not scenario.chain_length
         return "Raise effort" + ", or for a rare outage use sampling = importance" * may_weigh
 
-    def _warn_of_compiling(self) -> None:
-        """Warn of each range whose every value needs kernels of its own."""
+    def _baked_ranges(self) -> list[str]:
         space = self.space
         scenario = self.supply.scenario.replace(frames=self.supply.fitted(_PROBED_FRAMES))
         inside = np.full(len(space.axes), INSIDE)
@@ -163,10 +169,9 @@ class Judge:
         for name, step, is_range in zip(space.axes, np.eye(len(inside)) / 1000, space.is_range, strict=True):
             pair = (space.variant(scenario, space.place(at)).scenario for at in (inside, inside + step))
             with suppress(InputError), self.assembler.silenced():
-                if is_range and len({self.assembler.single(each).compiled_for for each in pair}) > 1:
+                if is_range and len({self.assembler.single(each).built_in for each in pair}) > 1:
                     slow.append(name)
-        for name in slow:
-            warn(f"over: each value of {name} is compiled anew, so a range takes minutes; choices are faster")
+        return slow
 
     def _probe(self, strategies: Sequence[str]) -> Record:
         """Take up these strategies, of which any second is the baseline, and play a few candidates."""

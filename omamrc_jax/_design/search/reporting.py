@@ -16,7 +16,7 @@ from .stages import FAIR_PRICE, price_of_margins, uncertainty
 from .surface import HOPEFUL, SAFE
 from .verdict import Verdict
 
-_AT_AN_END = 2e-3  # of a range
+_AT_AN_END = 1e-3  # of a range
 _COARSE = 0.05  # of the objective
 
 
@@ -26,11 +26,7 @@ def _ends(judge: Judge, best: Trial) -> Iterator[str]:
         if isinstance(axis, Range):
             offered = "range"
             coordinate = axis.coordinate(entry)
-            # A range may be far wider than the values that matter, as 0..1000 is for a best value of 1.
-            is_low = coordinate <= _AT_AN_END and (
-                not entry or abs(entry - axis.low) <= abs(entry) / 2 or coordinate < 1e-4
-            )
-            is_high = coordinate >= 1 - _AT_AN_END
+            is_low, is_high = coordinate <= _AT_AN_END, coordinate >= 1 - _AT_AN_END
         else:
             offered = "choices"
             values = list(map(unnamed, axis.values))
@@ -64,7 +60,9 @@ def _doubts(judge: Judge, trials: Sequence[Trial], verdict: Verdict) -> Iterator
         )
     safe = judge.best(trials, SAFE)
     more = f"{judge.advice}."
-    if uncertainty(safe) > _COARSE:
+    worst = goals.cost(safe.estimates) + reaches(safe.estimates)[0]
+    rivals = {each.place for each in trials if judge.allows(each, 0) and goals.cost(each.estimates) <= worst}
+    if uncertainty(safe) > _COARSE and (len(rivals) > 1 or judge.space.is_range.any()):
         yield (
             f"The search knew {goals.subjects[0].name} only as {worded(Estimate(*safe.estimates[0]))}, so it "
             f"may have missed the best design. {more}"

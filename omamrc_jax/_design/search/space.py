@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -11,8 +12,8 @@ from jaxtyping import Float
 from ... import _names as names
 from ..._errors import InputError, parsed
 from ..._scenario import parsing
-from ..._scenario.changes import collapsed, split, standard_name, value_at
-from ..._scenario.grid import column_value, entries, read_grid, unnamed, varied_names
+from ..._scenario.changes import split, standard_name, value_at
+from ..._scenario.grid import column_value, entries, read_grid, varied_names
 from ..._scenario.keys import WHOLE_KEYS
 from ..._scenario.parameters import default_of
 from ..._scenario.scenario import Scenario, Variant, describe, variant_of
@@ -61,9 +62,6 @@ class Range:
     def value(self, entry: float) -> Any:
         return entry
 
-    def entry_of(self, value: object) -> float | None:
-        return float(value) if isinstance(value, int | float) and self.low <= value <= self.high else None
-
 
 @dataclass(frozen=True)
 class Choices:
@@ -79,9 +77,6 @@ class Choices:
 
     def value(self, entry: float) -> Any:
         return self.values[int(entry)]
-
-    def entry_of(self, value: object) -> float | None:
-        return next((at for at, each in enumerate(self.values) if collapsed(unnamed(each)) == value), None)
 
 
 def _is_number(typed: object) -> bool:
@@ -169,8 +164,21 @@ class Space:
                 lacking[name] = middle[name] if default is None else default
         self.given = variant_of(scenario, lacking).scenario if lacking else scenario
         self.given_values = {name: value_at(self.given, name) for name in self.axes}
-        found: Any = tuple(axis.entry_of(self.given_values[name]) for name, axis in self.axes.items())
+        found: Any = tuple(map(self._given_entry, self.axes))
         self.given_place: Place | None = None if None in found else found
+
+    def _given_entry(self, name: str) -> float | None:
+        """Find the given design's value within a range, or among some choices."""
+        axis = self.axes[name]
+        value = self.given_values[name]
+        if isinstance(axis, Range):
+            return float(value) if isinstance(value, int | float) and axis.low <= value <= axis.high else None
+        for at, choice in enumerate(axis.values):
+            with suppress(InputError):
+                other = variant_of(self.given, {name: choice}).scenario
+                if dict(other) == dict(self.given) or (value is not None and value_at(other, name) == value):
+                    return at
+        return None
 
     def _check_ends(self, scenario: Scenario) -> None:
         """Refuse an end of a range, or a choice, that makes no scenario with any of the others."""
@@ -211,11 +219,9 @@ class Space:
         return Variant({name: column_value(value) for name, value in self.given_values.items()}, scenario)
 
     @property
-    def combinations(self) -> float:
-        """The number of candidates, which is infinite with a range."""
-        return math.prod(
-            math.inf if isinstance(each, Range) else len(each.values) for each in self.axes.values()
-        )
+    def counts(self) -> list[Any]:
+        """The number of values of each name, which is infinite for a range."""
+        return [math.inf if isinstance(each, Range) else len(each.values) for each in self.axes.values()]
 
 
 def is_table(over: object) -> bool:

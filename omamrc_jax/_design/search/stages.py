@@ -1,5 +1,6 @@
 """The stages of a search: all over the space on few frames, and then near the best on ever more."""
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import product
 
@@ -8,13 +9,14 @@ import numpy as np
 from .evolution import Population, evolve, spread_out
 from .goals import reaches
 from .judge import Judge, Trial
-from .space import Choices, Place
-from .surface import HOPEFUL, SAFE, Climb, points_to_fit
+from .space import Place
+from .surface import HOPEFUL, SAFE, Climb, are_near, points_to_fit
 
-# These four are numbers of frames, at an effort of 1.
+# These three are numbers of frames, at an effort of 1.
 _FIRST_FRAMES = 2**15
 _MOST_FIRST_FRAMES = 2**17  # for rare events
 _STAGE_FRAMES = 2**26  # summed over a stage's candidates
+
 _FEWEST_FRAMES = 256
 _GROWTH = 4
 
@@ -97,13 +99,9 @@ class Search:
 
     def _first_places(self) -> list[Place]:
         space = self._judge.space
-        if space.combinations <= _TRIED_IN_FULL:
-            return list(
-                product(
-                    *(range(len(axis.values)) for axis in space.axes.values() if isinstance(axis, Choices))
-                )
-            )
-        members = max(self._starts * (len(space.axes) + 2), 5)
+        if math.prod(space.counts) <= _TRIED_IN_FULL:
+            return list(product(*map(range, space.counts)))
+        members = max(self._starts * (len(space.axes) + 2 * (not self._judge.baked)), 5)
         places = list(map(space.place, spread_out(members, len(space.axes), self._generator)))
         return [space.given_place, *places[1:]] if space.given_place else places
 
@@ -121,7 +119,7 @@ class Search:
         while self._is_rough(judge.best(trials := judge.trials(first, self.frames))):
             if not self._grow(self._scaled(_MOST_FIRST_FRAMES)):
                 break
-        if space.combinations <= _TRIED_IN_FULL:
+        if math.prod(space.counts) <= _TRIED_IN_FULL:
             return trials
 
         def rank(members: Population) -> np.ndarray:
@@ -136,7 +134,7 @@ class Search:
             gap = judge.goals.cost(middle.estimates) - judge.goals.cost(best.estimates)
             return judge.allows(middle, 0) and gap < reaches(best.estimates)[0] / 2
 
-        generations = 4 + 5 * len(space.axes)
+        generations = 2 * (len(space.axes) - 1) if judge.baked else 4 + 5 * len(space.axes)
         evolve(
             rank, np.array(list(map(space.coordinates, first))), generations, self._generator, has_gathered
         )
@@ -148,27 +146,22 @@ class Search:
         goals = judge.goals
         best, *rest = judge.sorted(trials, HOPEFUL)
         safe = judge.best(others, SAFE)
-        worst = np.inf
+        to_beat = np.inf
         if judge.allows(safe, SAFE):
-            worst = (
-                goals.cost(safe.estimates) + reaches(safe.estimates)[0] + slack * abs(safe.estimates[0, 0])
-            )
+            to_beat = goals.cost(safe.estimates) + reaches(safe.estimates)[0]
+            to_beat += slack * abs(safe.estimates[0, 0])
+        most = max(self._room(1), 2)
+        if self._ranges:
+            most = min(self._room(points_to_fit(self._ranges)), 1 if judge.baked else _MOST_CLIMBS)
         rivals = [best]
-        most = min(_MOST_CLIMBS, self._room(points_to_fit(self._ranges))) if self._ranges else self._room(1)
         for trial in rest:
-            may_win = (
-                judge.allows(trial, -SAFE)
-                and goals.cost(trial.estimates) - reaches(trial.estimates)[0] <= worst
-            )
-            if may_win and len(rivals) < max(most, 2 * (not self._ranges)) and self._is_apart(trial, rivals):
+            if len(rivals) >= most:
+                break
+            may_win = goals.cost(trial.estimates) - reaches(trial.estimates)[0] <= to_beat
+            repeats = self._ranges and any(are_near(judge.space, trial.place, each.place) for each in rivals)
+            if may_win and judge.allows(trial, -SAFE) and not repeats:
                 rivals.append(trial)
         return rivals
-
-    def _is_apart(self, trial: Trial, others: Sequence[Trial]) -> bool:
-        """Say whether a climb from a trial would not just repeat one from the `others`."""
-        return not self._ranges or not any(
-            Climb(self._judge, each, self._generator).covers(trial) for each in others
-        )
 
     def _fits(self, climbs: int) -> int:
         return min(self._room(climbs * points_to_fit(self._ranges)), _MOST_FITS)

@@ -13,7 +13,7 @@ from ..._results.analysis.derived import number_or_nan
 from .evolution import Population, evolve, spread_out
 from .goals import Estimates, reaches
 from .judge import Judge, Trial
-from .space import Place
+from .space import Place, Space
 
 HOPEFUL = -0.5  # the margin at which a candidate on a limit still counts as allowed
 SAFE = 1.5  # the margin at which it will most likely show a limit to hold on as many other frames
@@ -30,6 +30,12 @@ _LEAST_ROOM = 1e-3  # as a share of a subject's spread in the box, so that round
 def points_to_fit(ranges: int) -> int:
     """Count the candidates of one fit, which are nearly twice its coefficients."""
     return max(8, (ranges + 1) * (ranges + 2) - ranges)
+
+
+def are_near(space: Space, one: Place, other: Place) -> bool:
+    """Say whether two candidates have the same choices, and each lies within the other's first box."""
+    distances = np.abs(space.coordinates(one) - space.coordinates(other))
+    return bool((distances <= _FIRST_RADIUS * space.is_range).all())
 
 
 def _terms(points: Population) -> Float[np.ndarray, "members terms"]:
@@ -159,14 +165,6 @@ class Climb:
         self._generator = generator
         self._radius = np.full(judge.space.is_range.sum(), _FIRST_RADIUS)
         self._surface: _Surface | None = None
-
-    def covers(self, trial: Trial) -> bool:
-        """Say whether a candidate has the centre's choices, and lies within its box."""
-        space = self._judge.space
-        distances = np.abs(space.coordinates(trial.place) - space.coordinates(self.centre.place))
-        return not distances[~space.is_range].any() and bool(
-            (distances[space.is_range] <= self._radius).all()
-        )
 
     def advance(self, frames: int, fits: int) -> list[Trial]:
         """Move the centre by up to so many `fits`, and return all trials, of which some keep a margin.

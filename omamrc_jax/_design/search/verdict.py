@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from .surface import SAFE
 FEWEST_FRAMES = 2**16
 _BATCHES = 32
 _MOST_ATTEMPTS = 4
+_WIDEST_MARGIN = 8
 
 
 class Course(NamedTuple):
@@ -109,15 +111,23 @@ class _FreshFrames:
 
 def _contenders(judge: Judge, trials: Sequence[Trial]) -> Iterator[Trial]:
     """Yield the best trial with a safe margin, and then ones that lie ever further from the limits."""
-    left = [trial for trial in trials if judge.allows(trial, 0)]
+    earlier = list(judge.latest.values())
+    tried: set[Place] = set()
     margin = SAFE
-    while left:
+    while True:
+        pools = ((trials, margin), (earlier, margin), (trials, 0))
+        allowed = (
+            [each for each in pool if each.place not in tried and judge.allows(each, least)]
+            for pool, least in pools
+        )
+        if not (left := next(filter(None, allowed), None)):
+            return
         best = judge.best(left, margin)
         yield best
-        left = [trial for trial in left if trial.place != best.place]
-        margin += 1
-        while judge.allows(best, margin) and margin < 2 * _MOST_ATTEMPTS:
-            margin += 1
+        tried.add(best.place)
+        margin += 0.5
+        while judge.allows(best, margin) and margin < _WIDEST_MARGIN:
+            margin += 0.5
 
 
 def _refusal(judge: Judge, trial: Trial, frames: int, is_fresh: bool) -> InputError:
@@ -153,16 +163,15 @@ def verdict_on(judge: Judge, trials: Sequence[Trial], searched: int) -> Verdict:
     goals = judge.goals
     fresh = _FreshFrames(judge, searched)
     failed: list[Trial] = []
-    for trial in _contenders(judge, trials):
+    for trial in islice(_contenders(judge, trials), _MOST_ATTEMPTS):
         after = fresh.course(trial.place)
         if goals.allows(after.trial.estimates, 1):
             break
         failed.append(after.trial)
-        if len(failed) == _MOST_ATTEMPTS:
-            raise _refusal(judge, judge.best(failed, 1), fresh.frames, is_fresh=True)
     else:
-        nearest = judge.best(failed or trials, 1 if failed else 0)
-        raise _refusal(judge, nearest, fresh.frames if failed else searched, bool(failed))
+        if failed:
+            raise _refusal(judge, judge.best(failed, 1), fresh.frames, is_fresh=True)
+        raise _refusal(judge, judge.best(trials), searched, is_fresh=False)
 
     given_place = judge.space.given_place
     before = after if trial.place == given_place else fresh.course(None)
