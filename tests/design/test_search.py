@@ -366,7 +366,8 @@ def test_a_limit_that_held_by_luck_sends_the_report_to_the_next_choice(monkeypat
     over, limits, course = {"rates": [0.25, 0.5, 1.5, 3]}, {"outage_s1": 0.2}, verdict._FreshFrames.course
     assert designed(LINK, over, limits=limits, effort=0.05).values == {"rates": 1.5}
     monkeypatch.setattr(verdict._FreshFrames, "course", unlucky)
-    report = designed(LINK, over, limits=limits, effort=0.05)
+    with pytest.warns(omamrc.SimulationWarning, match="With rates = 1.5, the objective is 6.% better"):
+        report = designed(LINK, over, limits=limits, effort=0.05)
     assert report.values == {"rates": 0.5} and "choice 2 of the search" in str(report)
 
 

@@ -36,6 +36,10 @@ class Subject(NamedTuple):
     given: RowFunction | None = None
 
     @property
+    def title(self) -> str:
+        return f"{self.argument}: {self.name}"
+
+    @property
     def function(self) -> RowFunction:
         return self.given or itemgetter(self.name)
 

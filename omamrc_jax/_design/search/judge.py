@@ -7,27 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import _names as names
 from ..._assembly.assembler import Assembler
-from ..._errors import InputError, parsed, warn
-from ..._model.sampling.draws import Stream
-from ..._results.analysis.derived import derivation
-from ..._results.columns import Kind, Role, Row, column_named, our_column
-from ..._results.record import SHORTFALLS, Record
+from ..._errors import InputError, warn
+from ..._results.columns import Kind, Row
+from ..._results.record import Record
 from ..._runs.advice import messages
-from ..._runs.counting import Counting
-from ..._scenario.channels.samples import Samples
 from ..._scenario.rules import baseline
-from ..._scenario.scenario import Scenario, Variant, with_strategies
-from ..._statistics.chains import CHAIN_GROUP
-from ..._statistics.estimates import Estimate
-from ..._xla.compilation import kernels_at_hand
-from .goals import Estimates, Goals, Subject
+from ..._scenario.scenario import Variant, with_strategies
+from .goals import Estimates, Goals
 from .space import INSIDE, Place, Space
+from .subjects import checked, estimates_in, reads_a_shortfall
+from .supply import supplies
 
-_AS_LONG_AS = 1e8  # frames; all batches get the kernels of one such run, and so compile nothing more
 _PROBED_FRAMES = 1024
-_OF_DETAILS = ("energy_per_bit", "rounds_", "sends_")
 
 
 class Trial(NamedTuple):
@@ -48,73 +40,6 @@ class Trial(NamedTuple):
     @property
     def is_ok(self) -> bool:
         return self.row.get("status") == "ok"
-
-
-def _estimates(record: Record, subject: Subject) -> dict[int, Estimate]:
-    column = record.schema.columns.get(subject.name)
-    if subject.given or not column or column.role == Role.EXACT:  # a rate may be a protocol's own mean
-        return derivation(record, subject.function, f"{subject.argument}: {subject.name}").estimates
-    ends = column.names if column.role == Role.ESTIMATE else column.names * 3
-    return {
-        at: Estimate(*map(row.get, ends))
-        for at, row in enumerate(record.table[0])
-        if isinstance(row.get(subject.name), int | float)
-    }
-
-
-def estimates_in(record: Record, goals: Goals) -> Estimates:
-    """Estimate the goals' subjects at each point of a record."""
-    found = np.full((len(record.points), len(goals.subjects), 3), np.nan)
-    for index, subject in enumerate(goals.subjects):
-        for at, estimate in _estimates(record, subject).items():
-            found[at, index] = estimate
-    return found
-
-
-class Supply(NamedTuple):
-    """The frames of a search, or those of its report.
-
-    Attributes:
-        scenario: The given design, with the strategy that is judged first.
-        stream: Where its frames come from.
-        most: The frames that there are.
-    """
-
-    scenario: Scenario
-    stream: Stream
-    most: float
-
-    def fitted(self, frames: float) -> int:
-        """Return the nearest count that can be played. A group of chains costs no more than a few do."""
-        length = self.scenario.chain_length
-        wanted = -(-max(round(frames), CHAIN_GROUP * length) // length) * length if length else round(frames)
-        return int(min(wanted, self.most))
-
-    def counted(
-        self,
-        variants: Sequence[Variant],
-        assembler: Assembler,
-        pauses: tuple[int, ...] = (),
-        watch: Callable[[Record], object] = bool,
-    ) -> Record:
-        record = Record(self.scenario, (), {}, {}, candidates=tuple(variants))
-        with kernels_at_hand():
-            return Counting(record, assembler, _AS_LONG_AS, self.stream, pauses, watch).run()
-
-
-def _supplies(scenario: Scenario) -> tuple[Supply, Supply]:
-    """Return the frames of the search, and the others of the report. Each gets half of any `channels`."""
-    streams = (Stream.DESIGN, Stream.REPORT)
-    if scenario.channels is None:
-        return Supply(scenario, streams[0], np.inf), Supply(scenario, streams[1], np.inf)
-    found = []
-    for stream, half in zip(streams, Samples(scenario).halves()[::-1], strict=True):
-        try:
-            part = scenario.replace(channels=half)
-            found.append(Supply(part, stream, Samples(part).frames))
-        except InputError as error:
-            raise InputError(f"channels: half are for the search, and half for its report: {error}") from None
-    return found[0], found[1]
 
 
 class Judge:
@@ -138,10 +63,10 @@ class Judge:
         self.tick: Callable[[int], object] = bool
         self.assembler = Assembler()
         self._known: dict[tuple[Place, int], Trial] = {}
-        record = self._probe([strategy])
-        if len(space.given.strategies) > 1 and self._missing(record) & SHORTFALLS.keys():
-            record = self._probe([strategy, baseline(space.given), *space.given.strategies][:3])
-        self.goals = replace(goals, subjects=tuple(self._checked(each, record) for each in goals.subjects))
+        record = self._probe(strategy)
+        if (other := baseline(space.given)) != strategy and reads_a_shortfall(record, goals):
+            record = self._probe(strategy, other)
+        self.goals = replace(goals, subjects=tuple(checked(each, record) for each in goals.subjects))
         column = None if goals.subjects[0].given else record.schema.columns.get(self.goals.subjects[0].name)
         self.objective_kind = column.kind if column else Kind.FORMULA
         self.baked = self._baked_ranges()
@@ -173,16 +98,15 @@ class Judge:
                     slow.append(name)
         return slow
 
-    def _probe(self, strategies: Sequence[str]) -> Record:
-        """Take up these strategies, of which any second is the baseline, and play a few candidates."""
+    def _probe(self, strategy: str, compare_to: str | None = None) -> Record:
+        """Take up a strategy, with any that it is compared to, and play a few candidates briefly."""
         given = self.space.given
-        chosen = {name: given.strategies[name] for name in strategies}
-        scenario = with_strategies(given.replace(precision=None), chosen, (*strategies, None)[1])
-        self.supply, self.fresh = _supplies(scenario)
-        coordinates = np.random.default_rng(0).random((6, len(self.space.axes)))
-        places = dict.fromkeys(
-            map(self.space.place, [0 * coordinates[0], 1 + 0 * coordinates[0], *coordinates])
-        )
+        chosen = {name: given.strategies[name] for name in (strategy, compare_to) if name is not None}
+        scenario = with_strategies(given.replace(precision=None), chosen, compare_to)
+        self.supply, self.fresh = supplies(scenario)
+        count = len(self.space.axes)
+        spread = [np.zeros(count), np.ones(count), *np.random.default_rng(0).random((6, count))]
+        places = dict.fromkeys(map(self.space.place, spread))
         played, faults = self._play(places, self.supply.fitted(_PROBED_FRAMES))
         if not played:
             raise InputError(next(iter(faults.values())))
@@ -192,39 +116,6 @@ class Judge:
             points=tuple(point for record in records for point in record.points),
             candidates=tuple(variant for record in records for variant in record.candidates),
         )
-
-    def _missing(self, record: Record) -> set[str]:
-        """Name the columns that the goals ask for, and that no row of `record` has."""
-        asked = set()
-        for subject in self.goals.subjects:
-            if subject.given:
-                asked |= derivation(record, subject.given, f"{subject.argument}: {subject.name}").missing
-            else:
-                asked.add(names.match(subject.name, SHORTFALLS) or subject.name)
-        return asked - record.schema.by_name.keys()
-
-    def _checked(self, subject: Subject, record: Record) -> Subject:
-        """Refuse a subject that fails, or that needs a column which the rows lack."""
-        if not any(row.get("frames") for row in record.table[0]):  # no rates were allowed
-            return subject
-        columns = record.schema.columns
-        known = [name for name, column in columns.items() if column.kind != Kind.TEXT and name != "frames"]
-        known += ["energy_per_bit"] * self.supply.scenario.details  # which a row with no success lacks
-        place = f"{subject.argument}: {subject.name}" if subject.given else subject.argument
-        asked = {subject.name}
-        if subject.given:
-            found = derivation(record, subject.given, place)
-            asked = set() if found.estimates else found.missing - {*known}
-        for name in sorted(asked):
-            if name.startswith(_OF_DETAILS) and our_column(name) and not self.supply.scenario.details:
-                raise InputError(f"{place}: {name} needs details = true")
-            if name in SHORTFALLS and name not in known:
-                raise InputError(f"{place}: {name} needs a second strategy in the scenario")
-            if subject.given:
-                raise InputError(f"{place}: no row has {name}; {names.nearest(name, known)}")
-        if subject.given:
-            return subject
-        return subject._replace(name=parsed(place, column_named, subject.name, list(dict.fromkeys(known))))
 
     def _play(
         self, places: Iterable[Place], frames: int

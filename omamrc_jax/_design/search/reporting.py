@@ -13,7 +13,7 @@ from .goals import reaches
 from .judge import Judge, Trial
 from .space import Range
 from .stages import FAIR_PRICE, price_of_margins, uncertainty
-from .surface import HOPEFUL, SAFE
+from .surface import HOPEFUL
 from .verdict import Verdict
 
 _AT_AN_END = 1e-3  # of a range
@@ -58,16 +58,14 @@ def _doubts(judge: Judge, trials: Sequence[Trial], verdict: Verdict) -> Iterator
             f"Candidates that seemed better were left out, such as {judge.space.describe(best.place)} with "
             f"{worded(Estimate(*best.estimates[0]))}. There, {best.fault}."
         )
-    safe = judge.best(trials, SAFE)
+    chosen = verdict.chosen
     more = f"{judge.advice}."
-    worst = goals.cost(safe.estimates) + reaches(safe.estimates)[0]
+    worst = goals.cost(chosen.estimates) + reaches(chosen.estimates)[0]
     rivals = {each.place for each in trials if judge.allows(each, 0) and goals.cost(each.estimates) <= worst}
-    if uncertainty(safe) > _COARSE and (len(rivals) > 1 or judge.space.is_range.any()):
-        yield (
-            f"The search knew {goals.subjects[0].name} only as {worded(Estimate(*safe.estimates[0]))}, so it "
-            f"may have missed the best design. {more}"
-        )
-    if (price := price_of_margins(judge, trials, safe)) > FAIR_PRICE * 2:
+    if uncertainty(chosen) > _COARSE and (len(rivals) > 1 or judge.space.is_range.any()):
+        known = f"{goals.subjects[0].name} only as {worded(Estimate(*chosen.estimates[0]))}"
+        yield f"The search knew {known}, so it may have missed the best design. {more}"
+    if (price := price_of_margins(judge, trials, chosen)) > FAIR_PRICE * 2:
         hope = judge.space.describe(judge.best(trials, HOPEFUL).place)
         gain = f"{price:.0%} better" if price < 10 else "far better"
         yield f"With {hope}, the objective is {gain}, but a limit is too near to be shown to hold. {more}"
@@ -75,16 +73,14 @@ def _doubts(judge: Judge, trials: Sequence[Trial], verdict: Verdict) -> Iterator
 
 def _remarks(judge: Judge, verdict: Verdict) -> Iterator[str]:
     goals = judge.goals
-    before = verdict.before.trial
+    before, after = verdict.before.trial, verdict.after.trial
     if verdict.after is verdict.before:
         yield "No better design was found, so the one given stands."
     elif before.fault:
         yield f"Of the design given, {before.fault}."
     elif not goals.allows(before.estimates, 0):
         yield "The design given breaks a limit."
-    elif not judge.space.given_place and goals.cost(before.estimates) < goals.cost(
-        verdict.after.trial.estimates
-    ):
+    elif goals.cost(before.estimates) < goals.cost(after.estimates) and not judge.space.given_place:
         yield "The design given is better, but it is not among those that over allows."
     if verdict.rejected:
         yield f"This is choice {verdict.rejected + 1} of the search, as fresh frames left a limit in doubt."
@@ -114,7 +110,7 @@ def report_on(judge: Judge, trials: Sequence[Trial], verdict: Verdict, scenario:
     """Make the report of a search from the user's `scenario`, and warn of each doubt."""
     space = judge.space
     goals = judge.goals
-    frames, before, after, _ = verdict
+    frames, before, after, *_ = verdict
     doubts = list(_doubts(judge, trials, verdict))
     for doubt in doubts:
         warn(f"optimize: {doubt}")

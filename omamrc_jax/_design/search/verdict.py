@@ -16,8 +16,9 @@ from ..._statistics.counts import PointCounts
 from ..._statistics.estimates import Estimate
 from ..._statistics.pairing import paired_difference
 from .goals import Estimates
-from .judge import Judge, Trial, estimates_in, trials_in
+from .judge import Judge, Trial, trials_in
 from .space import Place
+from .subjects import estimates_in
 from .surface import SAFE
 
 FEWEST_FRAMES = 2**16
@@ -56,12 +57,14 @@ class Verdict(NamedTuple):
         frames: The fresh frames.
         before: The design given.
         after: The design found, which is `before` itself if that stands.
+        chosen: The search's own trial of the candidate that passed.
         rejected: How many better candidates could not show their limits to hold there.
     """
 
     frames: int
     before: Course
     after: Course
+    chosen: Trial
     rejected: int
 
 
@@ -178,4 +181,4 @@ def verdict_on(judge: Judge, trials: Sequence[Trial], searched: int) -> Verdict:
     is_no_worse = goals.cost(before.trial.estimates) <= goals.cost(after.trial.estimates)
     if given_place and judge.allows(before.trial, 1) and is_no_worse:
         after = before = before._replace(trial=before.trial._replace(place=given_place))
-    return Verdict(fresh.frames, before, after, len(failed))
+    return Verdict(fresh.frames, before, after, trial, len(failed))
