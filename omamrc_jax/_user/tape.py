@@ -156,7 +156,8 @@ class StandIn:
     # JAX takes it as an argument of `jax.numpy`, and as a pytree in `jit`, `scan` and `cond`.
 
     def __jax_array__(self) -> Array:
-        return jnp.asarray(self.tape.enter(self.at))
+        # A plain value stays plain, or JAX would trace other constants than it does for the number itself.
+        return self.tape.enter(self.at)
 
     def tree_flatten(self) -> tuple[list[Any], None]:
         return [self.tape.enter(self.at)], None

@@ -47,6 +47,7 @@ CASES = {
     "numpy": (lambda g, x: g * np.sqrt(x) + np.array([1.0, 2.0]) * x, [1.0, 2.0], 1),
     "a list": (lambda g, x: g * jnp.array([x, 1 - x]), [0.25, 0.5], 1),
     "a filled array": (lambda g, x: jnp.full(2, x) * jnp.full_like(g, 1 - x), [0.25, 0.5], 1),
+    "a list and a comparison": (lambda g, x: jnp.array([x]) * (g > x), [0.25, 1.0], 1),
     "a chance": (lambda g, x: g * jax.random.bernoulli(KEY, x, (2,)), [0.0, 1.0], 1),
     "a loop": (lambda g, x: jax.lax.scan(lambda c, _: (c * (1 - x), None), g, length=3)[0], [0.5, 2.0], 1),
     "a branch": (lambda g, x: g * x if x > 0.3 else g, [0.1, 0.2, 0.5, 0.8], 2),
