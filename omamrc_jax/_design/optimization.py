@@ -35,7 +35,8 @@ def _searched(
     if scenario.vary:
         raise InputError("vary: optimize takes one network, not a grid; call it once for each value")
     scenario = without_idle_inheritance(scenario)
-    judge = Judge(Space(scenario, over), chosen_strategy(scenario, strategy, "optimize"), goals)
+    strategy = chosen_strategy(scenario, strategy, "optimize")
+    judge = Judge(Space(scenario, over, strategy), strategy, goals)
     with progress_bar(progress, "optimizing", None, unit=" frames", unit_scale=True) as bar:
         judge.tick = bar.update
 
@@ -46,7 +47,7 @@ def _searched(
         trials = search.run()
         announce("checking on fresh frames")
         verdict = verdict_on(judge, trials, search.frames)
-    return report_on(judge, trials, verdict, scenario)
+    return report_on(judge, trials, verdict, search.is_settled, scenario)
 
 
 @devices.own_settings()

@@ -28,6 +28,7 @@ PARTS = {
     "links.relay_relay": ("relays", "relays"),
     "links.relay_destination": ("relays",),
 }
+IN_DECIBELS = ("snr_db", "power_db", "snr_gap_db", "shadowing_db", K_IN_DB, "links")
 
 
 def split(name: str) -> tuple[str, list[str]]:

@@ -80,10 +80,10 @@ def arguments_of(function: object, keys: Keys) -> Arguments:
     return next((arguments for each, arguments in takers if each is function), Arguments())
 
 
-def default_of(name: str, keys: Keys) -> float | None:
-    """Return the number that a function has for a parameter which is not given, if any has one."""
+def defaults_of(name: str, keys: Keys) -> set[float | None]:
+    """Return the default of each function that takes a parameter. None stands for any that is no number."""
     found = ((each.defaults | each.bound).get(name) for _, each in _takers(keys) if each.takes(name))
-    return next((value for value in map(parsing.single, found) if isinstance(value, int | float)), None)
+    return {value if isinstance(value, int | float) else None for value in map(parsing.single, found)}
 
 
 def idle_parameters(runs: Sequence[Keys], read: Collection[str] | None = None) -> list[str]:

@@ -89,6 +89,16 @@ def test_the_best_rate_under_an_outage_limit(limit, seed):
     assert throughput(rate) >= 0.97 * throughput(best_rate(limit=limit))
 
 
+@slow
+@pytest.mark.parametrize("seed", then_exhaustive(list(range(6)), 2))
+def test_a_limit_too_rare_for_the_frames_costs_only_its_margin_and_is_warned_of(seed):
+    scenario = LINK.replace(snr_db=40, rates=0.1, seed=seed)
+    with pytest.warns(omamrc.SimulationWarning, match="Raise effort, or for a rare outage use sampling"):
+        report = designed(scenario, RATES, limits={"outage_s1": 1e-4}, effort=0.1)
+    error = (1e-4 * report.frames) ** -0.5  # of the outage, as a share of it
+    assert (1 - 2 * SIGMAS * error) * 1e-4 <= outage(report.scenario.rates[0], 1e4) <= 1e-4
+
+
 @omamrc.protocol
 def sharing(frame, share):
     state = frame.restart(snr=frame.snr * jnp.array([share, 1 - share])[:, None])
@@ -174,15 +184,12 @@ def test_a_range_and_choices_together():
     )
 
 
-def test_the_least_snr_that_keeps_a_limit():
-    best = omamrc.optimize(
-        LINK.replace(snr_db="0,5"),
-        {"snr_db": (-10, 40)},
-        minimize="snr_db",
-        limits="outage_s1=0.1",
-        report=None,
-    )
-    assert 0 <= best.snr_db[0] + 10 * np.log10(-np.log(0.9)) <= 0.1
+@pytest.mark.parametrize("limit", [0.1, 0.632])  # the second needs 0 dB, of which no share can be taken
+def test_the_least_snr_that_keeps_a_limit(limit):
+    over = {"snr_db": (-10, 40)}
+    report = designed(LINK.replace(snr_db="0,5"), over, minimize="snr_db", limits=f"outage_s1={limit}")
+    assert 1 <= 10 ** (report.scenario.snr_db[0] / 10) * -np.log1p(-limit) <= 1.03
+    assert report.before.value == 15 and "no one value of snr_db" in str(report)
 
 
 @omamrc.protocol
@@ -305,6 +312,20 @@ def test_a_shortfall_keeps_its_baseline_and_other_strategies_keep_their_paramete
     assert list(report.after) == estimate_in(max(rows, key=lambda row: row["shortfall"]), "shortfall")
     best = omamrc.optimize(scenario, over, strategy="strategy2", report=None)
     assert best == scenario.replace(rates=3)
+
+
+@slow
+def test_before_has_the_default_of_the_strategy_that_is_designed_for():
+    def other(frame, share=0.9):
+        return sharing(frame, share)
+
+    def ours(frame, share=0.3):
+        return sharing(frame, share)
+
+    scenario = SHARING.replace(strategies=list(map(omamrc.protocol, (other, ours))), frames=1e5)
+    report = designed(scenario, {"parameters.share": [0.1, 0.4]}, strategy="ours", effort=0.05)
+    assert report.given_values == {"parameters.share": 0.3}
+    assert list(report.before) == estimate_in(omamrc.simulate(scenario).rows[1], "throughput")
 
 
 @slow
@@ -472,6 +493,11 @@ def test_a_grid_or_several_snrs_are_refused():
     for keys, message in (({"vary": "alpha=1,2"}, "vary: "), ({"snr_db": "0,1"}, "a design is for one SNR")):
         with pytest.raises(omamrc.InputError, match=message):
             omamrc.optimize(LINK.replace(**keys), RATES)
+
+
+def test_a_number_that_the_scenario_would_not_use_is_refused():
+    with pytest.raises(omamrc.InputError, match="alpha would have no effect"):
+        omamrc.optimize(LINK.replace(harq="chase"), {"alpha": (0.1, 1)})
 
 
 # The figure and the command

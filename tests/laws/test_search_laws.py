@@ -22,7 +22,7 @@ def test_the_candidates_of_some_choices_are_the_runs_of_their_grid(key, data):
     grid = omamrc.Scenario(**keys | {"snr_db": 0})
     first, second = variants(grid)
     try:
-        space = Space(first.scenario, keys["vary"])
+        space = Space(first.scenario, keys["vary"], "a")
     except omamrc.InputError as error:  # the first run has dropped a key that only the second uses
         assert "is needed with" in str(error)
         return
@@ -38,7 +38,7 @@ def test_the_candidates_of_some_choices_are_the_runs_of_their_grid(key, data):
 def test_a_batch_of_candidates_has_the_rows_of_their_grid(keys):
     over = {"rates.2": [0.5, 2], "max_rounds": [0, 1], "snr_db": [0, 6]}
     scenario = omamrc.Scenario(**BASE | keys | {"strategies": "strategy2", "snr_db": 0})
-    judge = Judge(Space(scenario, over), "strategy2", Goals.read(None, None, None))
+    judge = Judge(Space(scenario, over, "strategy2"), "strategy2", Goals.read(None, None, None))
     judge.supply = judge.supply._replace(stream=Stream.REPORT)
     places = [(rate, rounds, snr) for rate in (0, 1) for rounds in (0, 1) for snr in (0, 1)]
     rows = [trial.row for trial in judge.trials(places[::-1], scenario.frames)]

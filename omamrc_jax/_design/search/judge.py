@@ -12,6 +12,7 @@ from ..._errors import InputError, warn
 from ..._results.columns import Kind, Row
 from ..._results.record import Record
 from ..._runs.advice import messages
+from ..._scenario.changes import IN_DECIBELS
 from ..._scenario.rules import baseline
 from ..._scenario.scenario import Variant, with_strategies
 from .goals import Estimates, Goals
@@ -85,6 +86,14 @@ class Judge:
             return "Raise effort, or give more samples"
         may_weigh = scenario.sampling == "plain" and not scenario.chain_length
         return "Raise effort" + ", or for a rare outage use sampling = importance" * may_weigh
+
+    def share(self, amount: float, trial: Trial) -> float:
+        """Return an `amount` of the objective as a share of a trial's, or for dB as a share of the power."""
+        objective = self.goals.subjects[0]
+        size = abs(trial.estimates[0, 0])
+        if not objective.given and objective.name.partition(".")[0] in IN_DECIBELS:
+            size = 10 / np.log(10)
+        return float(amount / size) if size else np.inf if amount else 0.0
 
     def _baked_ranges(self) -> list[str]:
         space = self.space

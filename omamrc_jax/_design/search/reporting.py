@@ -1,7 +1,7 @@
 """The report of a search, with all that a reader should know before using its design."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from ..._errors import warn
 from ..._results.columns import Row
@@ -12,7 +12,7 @@ from ..._statistics.estimates import Estimate
 from .goals import reaches
 from .judge import Judge, Trial
 from .space import Range
-from .stages import FAIR_PRICE, price_of_margins, uncertainty
+from .stages import FAIR_PRICE, shortfall, uncertainty
 from .surface import HOPEFUL
 from .verdict import Verdict
 
@@ -38,7 +38,7 @@ def _ends(judge: Judge, best: Trial) -> Iterator[str]:
             yield f"{name} lies at the {side} end of its {offered}, so a better design may lie beyond."
 
 
-def _doubts(judge: Judge, trials: Sequence[Trial], verdict: Verdict) -> Iterator[str]:
+def _doubts(judge: Judge, trials: Sequence[Trial], verdict: Verdict, is_settled: bool) -> Iterator[str]:
     """Yield the reasons why the design, or its numbers, may not be what was asked for."""
     goals = judge.goals
     after = verdict.after.trial
@@ -62,18 +62,24 @@ def _doubts(judge: Judge, trials: Sequence[Trial], verdict: Verdict) -> Iterator
     more = f"{judge.advice}."
     worst = goals.cost(chosen.estimates) + reaches(chosen.estimates)[0]
     rivals = {each.place for each in trials if judge.allows(each, 0) and goals.cost(each.estimates) <= worst}
-    if uncertainty(chosen) > _COARSE and (len(rivals) > 1 or judge.space.is_range.any()):
+    if uncertainty(judge, chosen) > _COARSE and (len(rivals) > 1 or judge.space.is_range.any()):
         known = f"{goals.subjects[0].name} only as {worded(Estimate(*chosen.estimates[0]))}"
         yield f"The search knew {known}, so it may have missed the best design. {more}"
-    if (price := price_of_margins(judge, trials, chosen)) > FAIR_PRICE * 2:
-        hope = judge.space.describe(judge.best(trials, HOPEFUL).place)
-        gain = f"{price:.0%} better" if price < 10 else "far better"
-        yield f"With {hope}, the objective is {gain}, but a limit is too near to be shown to hold. {more}"
+    hope = judge.best(trials, HOPEFUL)
+    if not is_settled:
+        yield f"The search was still gaining when its frames ran out. {more}"
+    if shortfall(judge, chosen, hope) > FAIR_PRICE * 2:
+        yield (
+            f"With {judge.space.describe(hope.place)}, {goals.subjects[0].name} would be about "
+            f"{hope.estimates[0, 0]:.4g}, but a limit is too near to be shown to hold. {more}"
+        )
 
 
 def _remarks(judge: Judge, verdict: Verdict) -> Iterator[str]:
     goals = judge.goals
     before, after = verdict.before.trial, verdict.after.trial
+    if assumed := judge.space.assumed:
+        yield f"The scenario has no one value of {', '.join(assumed)}, so before is at the middle of over."
     if verdict.after is verdict.before:
         yield "No better design was found, so the one given stands."
     elif before.fault:
@@ -93,6 +99,15 @@ def _remarks(judge: Judge, verdict: Verdict) -> Iterator[str]:
         yield f"Of {len(judge.latest):,} candidates, these were left out: {counts}.{failure}"
 
 
+def _with_each_cure_once(notes: Sequence[str], faults: Iterable[str]) -> list[str]:
+    """Leave out of later notes the long advice that follows a status."""
+    found = list(notes)
+    for fault in faults:
+        for at in [at for at, note in enumerate(found) if fault in note][1:]:
+            found[at] = found[at].replace(fault, fault.partition(":")[0])
+    return found
+
+
 def _status(trial: Trial) -> str:
     return "not finite" if trial.is_ok and trial.fault else trial.row.get("status", "failed")
 
@@ -106,12 +121,20 @@ def _candidate(judge: Judge, trial: Trial) -> Row:
     }
 
 
-def report_on(judge: Judge, trials: Sequence[Trial], verdict: Verdict, scenario: Scenario) -> SearchReport:
+def report_on(
+    judge: Judge, trials: Sequence[Trial], verdict: Verdict, is_settled: bool, scenario: Scenario
+) -> SearchReport:
     """Make the report of a search from the user's `scenario`, and warn of each doubt."""
     space = judge.space
     goals = judge.goals
     frames, before, after, *_ = verdict
-    doubts = list(_doubts(judge, trials, verdict))
+    doubts = list(_doubts(judge, trials, verdict, is_settled))
+    remarks = [*_ends(judge, after.trial), *_remarks(judge, verdict)]
+    faults = {
+        each.fault for each in (before.trial, after.trial, *judge.latest.values()) if each.fault and each.row
+    }
+    shortened = _with_each_cure_once([*doubts, *remarks], faults)
+    doubts, remarks = shortened[: len(doubts)], shortened[len(doubts) :]
     for doubt in doubts:
         warn(f"optimize: {doubt}")
     limits = [
@@ -141,5 +164,5 @@ def report_on(judge: Judge, trials: Sequence[Trial], verdict: Verdict, scenario:
         given_values=space.given_values,
         candidates=[_candidate(judge, trial) for trial in judge.latest.values()],
         logarithmic=frozenset(logarithmic + ["objective"] * judge.objective_kind.is_logarithmic),
-        notes=(*_ends(judge, after.trial), *_remarks(judge, verdict), *doubts),
+        notes=(*doubts, *remarks),
     )

@@ -15,8 +15,8 @@ from ..._scenario import parsing
 from ..._scenario.changes import split, standard_name, value_at
 from ..._scenario.grid import column_value, entries, read_grid, varied_names
 from ..._scenario.keys import WHOLE_KEYS
-from ..._scenario.parameters import default_of
-from ..._scenario.scenario import Scenario, Variant, describe, variant_of
+from ..._scenario.parameters import defaults_of
+from ..._scenario.scenario import Scenario, Variant, describe, variant_of, with_strategies
 
 # One candidate: the value of each range, and the index of each choice.
 Place: TypeAlias = tuple[float, ...]
@@ -141,27 +141,32 @@ class Space:
     Attributes:
         axes: The range or the choices of each name.
         is_range: Which of them are ranges.
-        given: The scenario, with a value for each name. One that it lacks is the default of the function
-            that takes it, or else the middle of its range.
-        given_values: Those values.
+        given: The scenario, with what it lacks of these names filled in. A parameter gets the default that
+            the strategy's functions have for it. Where there is none, a name gets the middle of its range.
+        assumed: The names that got the middle.
+        given_values: The value of each name there.
         given_place: That design among the candidates; None if it lies outside them.
     """
 
-    def __init__(self, scenario: Scenario, over: object) -> None:
+    def __init__(self, scenario: Scenario, over: object, strategy: str) -> None:
         self.axes = _axes(over)
         self.is_range = np.array([isinstance(axis, Range) for axis in self.axes.values()])
         if len(scenario.snr_db) != 1 and "snr_db" not in self.axes:
             raise InputError(f"snr_db: a design is for one SNR, and this scenario has {len(scenario.snr_db)}")
-        if scenario.rate_choices and (rates := [name for name in self.axes if split(name)[0] == "rates"]):
-            raise InputError(f"over: {rates[0]} would have no effect, as rate_choices sets the rates")
+        self._check_effects(scenario)
         self._check_ends(scenario)
 
+        alone = with_strategies(scenario, {strategy: scenario.strategies[strategy]})
+        unset = [
+            name for name in self.axes if name.startswith("parameters.") and value_at(scenario, name) is None
+        ]
+        defaults = {name: defaults_of(name.removeprefix("parameters."), alone) for name in unset}
+        self.assumed = [name for name in unset if None in defaults[name]]
+        self.assumed += ["snr_db"] * (len(scenario.snr_db) != 1)
         middle = self.values(self.place(np.full(len(self.axes), 0.5)))
-        lacking = {"snr_db": middle["snr_db"]} if len(scenario.snr_db) != 1 else {}
-        for name in (name for name in self.axes if name.startswith("parameters.")):
-            if value_at(scenario, name) is None:
-                default = default_of(name.removeprefix("parameters."), scenario)
-                lacking[name] = middle[name] if default is None else default
+        # Functions whose defaults differ keep them, and the design given is then no candidate.
+        lacking = {name: found.pop() for name, found in defaults.items() if len(found) == 1}
+        lacking |= {name: middle[name] for name in self.assumed}
         self.given = variant_of(scenario, lacking).scenario if lacking else scenario
         self.given_values = {name: value_at(self.given, name) for name in self.axes}
         found: Any = tuple(map(self._given_entry, self.axes))
@@ -179,6 +184,14 @@ class Space:
                 if dict(other) == dict(self.given) or (value is not None and value_at(other, name) == value):
                     return at
         return None
+
+    def _check_effects(self, scenario: Scenario) -> None:
+        """Refuse a name whose value the scenario would not use."""
+        for name in self.axes:
+            if split(name)[0] == "rates" and scenario.rate_choices:
+                raise InputError(f"over: {name} would have no effect, as rate_choices sets the rates")
+            if name == "alpha" and scenario.harq == "chase" and "harq" not in self.axes:
+                raise InputError("over: alpha would have no effect, as a Chase round lasts a full slot")
 
     def _check_ends(self, scenario: Scenario) -> None:
         """Refuse an end of a range, or a choice, that makes no scenario with any of the others."""

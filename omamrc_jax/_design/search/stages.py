@@ -22,6 +22,7 @@ _GROWTH = 4
 
 _TRIED_IN_FULL = 1024  # combinations of choices
 _MOST_CLIMBS = 3
+_CHALLENGERS = 5
 _MOST_FITS = 5  # of one climb in one stage
 
 # These are shares of the objective.
@@ -31,22 +32,14 @@ _UNREFINED = 0.02  # what a candidate of the first stage may still gain
 FAIR_PRICE = 0.012  # what the margins to the limits may cost
 
 
-def share(part: float, whole: float) -> float:
-    """Return `part` as a share of the size of `whole`, which may be 0."""
-    return part / abs(whole) if whole else np.inf if part else 0.0
-
-
-def uncertainty(trial: Trial) -> float:
+def uncertainty(judge: Judge, trial: Trial) -> float:
     """Return the reach of the objective's interval, as a share of the objective."""
-    return share(reaches(trial.estimates)[0], trial.estimates[0, 0])
+    return judge.share(reaches(trial.estimates)[0], trial)
 
 
-def price_of_margins(judge: Judge, trials: Sequence[Trial], safe: Trial) -> float:
-    """Return the share of the objective by which `safe` falls short of the best that may be allowed."""
-    hope = judge.best(trials, HOPEFUL)
-    return share(
-        float(judge.goals.cost(safe.estimates) - judge.goals.cost(hope.estimates)), hope.estimates[0, 0]
-    )
+def shortfall(judge: Judge, trial: Trial, better: Trial) -> float:
+    """Return the share of the objective by which a trial falls short of a `better` one."""
+    return judge.share(float(judge.goals.cost(trial.estimates) - judge.goals.cost(better.estimates)), better)
 
 
 class Search:
@@ -54,6 +47,7 @@ class Search:
 
     Attributes:
         frames: The frames of each candidate in the stage that it has reached.
+        is_settled: Whether its climbs had stopped gaining there.
     """
 
     def __init__(self, judge: Judge, starts: int, effort: float, announce: Callable[[str], object]) -> None:
@@ -64,6 +58,7 @@ class Search:
         self._generator = np.random.default_rng(judge.space.given.seed)
         self._ranges = int(judge.space.is_range.sum())
         self.frames = self._scaled(_FIRST_FRAMES)
+        self.is_settled = True
 
     def _scaled(self, frames: float) -> int:
         return self._judge.supply.fitted(max(frames * self._effort, _FEWEST_FRAMES))
@@ -87,10 +82,16 @@ class Search:
         climbs = [Climb(judge, trial, self._generator) for trial in self._rivals(trials, trials, _UNREFINED)]
         most = self._scaled(_STAGE_FRAMES)
         self._grow(most)
+        while self._ranges and self._fits(_GROWTH * _MOST_CLIMBS):  # a fit to a few events would lead nowhere
+            [best] = judge.trials([climbs[0].centre.place], self.frames)
+            if not self._is_rough(best) or not self._grow(most):
+                break
         while True:
             self._announce(f"refining on {self.frames:,} frames")
             reserve = judge.best(trials, SAFE)
             trials = self._advance(climbs) + judge.trials([reserve.place], self.frames)
+            trials += self._challenge(trials, climbs)
+            self.is_settled = all(climb.is_settled for climb in climbs)
             if self._is_done(trials, len(climbs)) or not self._grow(most):
                 return trials
             rivals = self._rivals([climb.centre for climb in climbs], trials, 0)
@@ -105,10 +106,10 @@ class Search:
         places = list(map(space.place, spread_out(members, len(space.axes), self._generator)))
         return [space.given_place, *places[1:]] if space.given_place else places
 
-    def _is_rough(self, trial: Trial) -> bool:
+    def _is_rough(self, trial: Trial, share: float = _ROUGH) -> bool:
         """Say whether the frames are too few to steer by, even near this trial."""
         sizes = np.maximum(np.abs(trial.estimates[:, 0]), np.append(0, self._judge.goals.sizes))
-        return bool(trial.fault) or bool((reaches(trial.estimates) > _ROUGH * sizes).any())
+        return bool(trial.fault) or bool((reaches(trial.estimates) > share * sizes).any())
 
     def _explore(self) -> list[Trial]:
         """Try all combinations of a few choices, or else let a population evolve."""
@@ -143,13 +144,8 @@ class Search:
     def _rivals(self, trials: Sequence[Trial], others: Sequence[Trial], slack: float) -> list[Trial]:
         """Return the `trials` that may still beat all `others`, if they gain so much `slack`."""
         judge = self._judge
-        goals = judge.goals
         best, *rest = judge.sorted(trials, HOPEFUL)
         safe = judge.best(others, SAFE)
-        to_beat = np.inf
-        if judge.allows(safe, SAFE):
-            to_beat = goals.cost(safe.estimates) + reaches(safe.estimates)[0]
-            to_beat += slack * abs(safe.estimates[0, 0])
         most = max(self._room(1), 2)
         if self._ranges:
             most = min(self._room(points_to_fit(self._ranges)), 1 if judge.baked else _MOST_CLIMBS)
@@ -157,7 +153,10 @@ class Search:
         for trial in rest:
             if len(rivals) >= most:
                 break
-            may_win = goals.cost(trial.estimates) - reaches(trial.estimates)[0] <= to_beat
+            noise = reaches(trial.estimates)[0] + reaches(safe.estimates)[0]
+            may_win = not judge.allows(safe, SAFE) or shortfall(judge, trial, safe) <= slack + judge.share(
+                noise, safe
+            )
             repeats = self._ranges and any(are_near(judge.space, trial.place, each.place) for each in rivals)
             if may_win and judge.allows(trial, -SAFE) and not repeats:
                 rivals.append(trial)
@@ -176,6 +175,37 @@ class Search:
             climb.centre = trial
         return trials
 
+    def _challenge(self, trials: Sequence[Trial], climbs: list[Climb]) -> list[Trial]:
+        """Play again some earlier candidates whose few frames left the limits open.
+
+        Where events are rare, a climb may be led by noise. So the challengers are spread over the objectives
+        that would improve on the safest trial, and one that beats all trials starts a climb of its own.
+        """
+        judge = self._judge
+        hope, safe = (judge.best(trials, margin) for margin in (HOPEFUL, SAFE))
+        is_safe = judge.allows(safe, SAFE)
+        is_clear = (
+            is_safe and not self._is_rough(hope, _ROUGH / 2) and all(each.is_settled for each in climbs)
+        )
+        if is_clear or not judge.goals.bounds:
+            return []
+        earlier = (each for each in judge.latest.values() if each.row.get("frames", 0) < self.frames)
+        costs = {
+            each.place: float(judge.goals.cost(each.estimates))
+            for each in earlier
+            if judge.allows(each, HOPEFUL) and not (is_safe and shortfall(judge, safe, each) <= _UNREFINED)
+        }
+        if not costs:
+            return []
+        targets = np.linspace(min(costs.values()), max(costs.values()), _CHALLENGERS + is_safe)[:_CHALLENGERS]
+        found = judge.trials(
+            {min(costs, key=lambda at: abs(costs[at] - each)): 0 for each in targets}, self.frames
+        )
+        if (best := judge.best([hope, *found], HOPEFUL)) is not hope:
+            climbs.append(Climb(judge, best, self._generator))
+            climbs[-1].is_settled = not self._ranges
+        return found
+
     def _is_done(self, trials: Sequence[Trial], climbs: int) -> bool:
         """Say whether more frames would gain little, either in the objective or in the margins."""
         judge = self._judge
@@ -183,7 +213,7 @@ class Search:
         if not judge.allows(safe, SAFE):
             return not judge.allows(judge.best(trials, -SAFE), -SAFE)
         can_improve = self._room(_GROWTH * points_to_fit(self._ranges)) if self._ranges else climbs > 1
-        is_fine = uncertainty(safe) <= _FINE or not can_improve
+        is_fine = (uncertainty(judge, safe) <= _FINE and self.is_settled) or not can_improve
         is_as_long_as_the_report = self.frames >= judge.space.given.frames
-        price = price_of_margins(judge, trials, safe)
+        price = shortfall(judge, safe, judge.best(trials, HOPEFUL))
         return is_fine and price <= (FAIR_PRICE if is_as_long_as_the_report else _FINE)

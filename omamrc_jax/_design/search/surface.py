@@ -22,6 +22,8 @@ _AIMED_MARGINS = (2.2, 3, 4.5)
 _FIRST_RADIUS = 0.1
 _SIGNAL = 5  # the reaches of an interval by which each number should move the goals, out to the box's side
 _NARROWING = 0.6  # of the radius, when the frames grow
+_STRIDES = (2, 5, 15)  # in steps
+_NEGLIGIBLE = 1e-3  # as a share of the objective
 _EDGE = 0.9
 _NEAR_AN_END = 0.02  # of the box's width
 _LEAST_ROOM = 1e-3  # as a share of a subject's spread in the box, so that rounding breaks no exact limit
@@ -138,11 +140,8 @@ class _Surface:
         is_allowed = self._judge.goals.allows(self._estimates(snapped[None]), margin - 0.2)[0]
         return self._box.places((snapped if is_allowed else found)[None])[0]
 
-    def misses(self, trial: Trial) -> bool:
-        """Say whether the surface is further from a trial than the frames can explain."""
-        errors = np.abs(self.values(self._box.points([trial.place]))[0] - trial.estimates[:, 0])
-        reach = reaches(trial.estimates)
-        return not ((errors <= reach) | (reach == 0)).all()
+    def errors(self, trial: Trial) -> Float[np.ndarray, " subjects"]:
+        return np.abs(self.values(self._box.points([trial.place]))[0] - trial.estimates[:, 0])
 
     def effects(self, place: Place) -> Float[np.ndarray, "ranges subjects"]:
         """Return the most that each number alone moves each subject, from a place to a side of the box."""
@@ -157,10 +156,12 @@ class Climb:
 
     Attributes:
         centre: Its best trial so far, which lies on any limit that binds.
+        is_settled: Whether its last step gained too little to go on, or ended within its box.
     """
 
     def __init__(self, judge: Judge, start: Trial, generator: np.random.Generator) -> None:
         self.centre = start
+        self.is_settled = True
         self._judge = judge
         self._generator = generator
         self._radius = np.full(judge.space.is_range.sum(), _FIRST_RADIUS)
@@ -174,9 +175,9 @@ class Climb:
         judge = self._judge
         [self.centre] = trials = judge.trials([self.centre.place], frames)
         for _ in range(fits):
-            found, is_settled = self._fit(frames)
+            found, is_enough = self._fit(frames)
             trials = [*found, *trials]
-            if is_settled:
+            if is_enough:
                 break
         self._radius *= _NARROWING
         if not self._surface:
@@ -212,28 +213,64 @@ class Climb:
         [proposed] = judge.trials([surface.best(0, self._generator)], frames)
         self.centre = judge.best([proposed, *trials], HOPEFUL)
         is_stopped = box.stops(self.centre.place) & self._has_gained(start)
-        is_misfit = surface.misses(proposed)
-        factors = self._resizing(surface, usable)
+        matters, noise = self._noise(surface, usable)
+        factors = self._resizing(surface, matters, noise)
+        tolerance = np.maximum(reaches(proposed.estimates), min(noise, 1) * surface.spreads)
+        is_misfit = noise > 0 and not (surface.errors(proposed) <= tolerance)[matters].all()
         factors = np.minimum(factors, 0.5) if is_misfit else factors
-        self._radius = np.clip(
-            self._radius * np.where(is_stopped, np.maximum(factors, 2), factors), 1e-5, 0.5
-        )
+        self._radius *= np.where(is_stopped, np.maximum(factors, 2), factors)
+        self.is_settled = not is_stopped.any()
+        if is_stopped.any():
+            trials += self._stride(start, is_stopped, frames)
+        self._radius = np.clip(self._radius, 1e-5, 0.5)
         is_resized = not 0.4 < np.exp(np.log(factors).mean()) < 2.5
-        return [proposed, *trials], not (is_stopped.any() or is_misfit or is_resized)
+        return [proposed, *trials], self.is_settled and not (is_misfit or is_resized)
+
+    def _stride(self, start: Trial, is_stopped: Bool[np.ndarray, " ranges"], frames: int) -> list[Trial]:
+        """Go on in the direction of the last step, by ever longer ones, and widen the box to match."""
+        space = self._judge.space
+        origin = space.coordinates(start.place)
+        step = space.coordinates(self.centre.place) - origin
+        trials = self._judge.trials((space.place(origin + times * step) for times in _STRIDES), frames)
+        self.centre = self._judge.best([self.centre, *trials], HOPEFUL)
+        gone = np.abs(space.coordinates(self.centre.place) - origin)[space.is_range]
+        self._radius = np.maximum(self._radius, gone * is_stopped)
+        return trials
 
     def _has_gained(self, start: Trial) -> bool:
         """Say whether the centre is better than `start` by an amount that matters."""
         if not self._judge.allows(start, -1):
             return True
         old, new = (self._judge.goals.cost(each.estimates) for each in (start, self.centre))
-        return bool(old - new > max(reaches(start.estimates)[0], 1e-3 * abs(old)))
+        return (
+            bool(old - new > reaches(start.estimates)[0])
+            and self._judge.share(old - new, start) > _NEGLIGIBLE
+        )
 
-    def _resizing(self, surface: _Surface, trials: Sequence[Trial]) -> Float[np.ndarray, " ranges"]:
+    def _noise(
+        self, surface: _Surface, trials: Sequence[Trial]
+    ) -> tuple[Bool[np.ndarray, " subjects"], float]:
+        """Say which goals matter in the box, and give their greatest ratio of a reach to a spread."""
+        judge = self._judge
+        excess = judge.goals.excess(np.array([trial.estimates for trial in trials]), _AIMED_MARGINS[0])
+        matters = np.append(surface.spreads[0] > 0, excess.any(axis=0))
+        reach = reaches(self.centre.estimates)
+        if reach[0] > 0:  # however well the objective is known, finer steps than this are not worth a fit
+            reach[0] *= max(_NEGLIGIBLE / judge.share(reach[0], self.centre), 1)
+        # A limit may matter and have no spread, if none of its rare events lies in the box.
+        ratios = np.divide(
+            reach, surface.spreads, out=np.where(reach > 0, np.inf, 0), where=surface.spreads > 0
+        )
+        return matters, float(ratios[matters].max(initial=0))
+
+    def _resizing(
+        self, surface: _Surface, matters: Bool[np.ndarray, " subjects"], noise: float
+    ) -> Float[np.ndarray, " ranges"]:
         """Return the factor for each radius that lets the noisiest goal just stand out from its noise."""
-        excess = self._judge.goals.excess(np.array([trial.estimates for trial in trials]), _AIMED_MARGINS[0])
-        matters = np.append(True, excess.any(axis=0)) & (surface.spreads > 0)
-        noise = (reaches(self.centre.estimates)[matters] / surface.spreads[matters]).max(initial=0)
-        if not matters.any() or not noise > 0:  # the goals are flat here, or exact
-            return np.full(len(self._radius), 0.5 if matters.any() else 1.0)
-        shares = (surface.effects(self.centre.place)[:, matters] / surface.spreads[matters]).max(axis=1)
+        varies = matters & (surface.spreads > 0)
+        if not noise:  # the goals are exact, or flat
+            return np.full(len(self._radius), 0.5 if varies.any() else 1.0)
+        shares = (surface.effects(self.centre.place)[:, varies] / surface.spreads[varies]).max(
+            axis=1, initial=0
+        )
         return np.clip((_SIGNAL * noise / np.maximum(shares, 1e-9)) ** 0.7, 0.25, 3)

@@ -179,6 +179,7 @@ def verdict_on(judge: Judge, trials: Sequence[Trial], searched: int) -> Verdict:
     given_place = judge.space.given_place
     before = after if trial.place == given_place else fresh.course(None)
     is_no_worse = goals.cost(before.trial.estimates) <= goals.cost(after.trial.estimates)
-    if given_place and judge.allows(before.trial, 1) and is_no_worse:
+    is_as_trusted = not before.trial.fault or after.trial.fault
+    if given_place and goals.allows(before.trial.estimates, 1) and is_no_worse and is_as_trusted:
         after = before = before._replace(trial=before.trial._replace(place=given_place))
     return Verdict(fresh.frames, before, after, trial, len(failed))
