@@ -363,7 +363,10 @@ def test_the_same_seed_gives_the_same_design():
 
 @slow
 @pytest.mark.parametrize(
-    "keys", [{}, {"chain_length": 64, "frame_correlation": 0.95}, {"sampling": "importance", "snr_db": 40}]
+    "keys",
+    then_exhaustive(
+        [{"chain_length": 64, "frame_correlation": 0.95}, {}, {"sampling": "importance", "snr_db": 40}]
+    ),
 )
 def test_the_paired_gain_is_honest_and_narrow(keys):
     scenario = LINK.replace(frames=1e4, **keys)
@@ -387,7 +390,7 @@ def test_a_limit_that_held_by_luck_sends_the_report_to_the_next_choice(monkeypat
     over, limits, course = {"rates": [0.25, 0.5, 1.5, 3]}, {"outage_s1": 0.2}, verdict._FreshFrames.course
     assert designed(LINK, over, limits=limits, effort=0.05).values == {"rates": 1.5}
     monkeypatch.setattr(verdict._FreshFrames, "course", unlucky)
-    with pytest.warns(omamrc.SimulationWarning, match="With rates = 1.5, the objective is 6.% better"):
+    with pytest.warns(omamrc.SimulationWarning, match="With rates = 1.5, throughput would be about 1.2"):
         report = designed(LINK, over, limits=limits, effort=0.05)
     assert report.values == {"rates": 0.5} and "choice 2 of the search" in str(report)
 
