@@ -174,6 +174,15 @@ def test_choices_under_limits(sources):
     assert best.rates == pytest.approx((offered * (outage(offered, snr) <= 0.02)).max(axis=0))
 
 
+@pytest.mark.parametrize("seed", then_exhaustive(list(range(8))))
+def test_a_narrow_peak_beats_a_broad_one(seed):
+    def peaks(row):
+        return math.exp(-((row["alpha"] - 2) ** 2) / 8) + 1.05 * math.exp(-((row["alpha"] - 8) ** 2) / 0.18)
+
+    report = designed(LINK.replace(seed=seed), {"alpha": (0.1, 10)}, maximize=peaks, effort=0.01)
+    assert report.after.value >= 0.995 * peaks({"alpha": 8})
+
+
 def test_a_range_and_choices_together():
     report = designed(LINK, {"rates": "0.1..8", "snr_gap_db": (3, 0.3, 1)}, effort=0.25)
     snr = 10**0.97

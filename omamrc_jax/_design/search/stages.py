@@ -21,6 +21,8 @@ _FEWEST_FRAMES = 256
 _GROWTH = 4
 
 _TRIED_IN_FULL = 1024  # combinations of choices
+_MOST_SCANNED = 2  # numbers, whose space some hundred candidates can cover closely
+_SCAN = 16  # such candidates, for each of the `starts`
 _MOST_CLIMBS = 3
 _CHALLENGERS = 5
 _MOST_FITS = 5  # of one climb in one stage
@@ -29,6 +31,7 @@ _MOST_FITS = 5  # of one climb in one stage
 _ROUGH = 0.2  # the reach of an interval that is too long even for the first stage
 _FINE = 0.0035  # the reach that is short enough for the last
 _UNREFINED = 0.02  # what a candidate of the first stage may still gain
+_UNREFINED_PEAK = 0.25  # the same for a peak of a scan, which may be narrow
 FAIR_PRICE = 0.012  # what the margins to the limits may cost
 
 
@@ -57,6 +60,7 @@ class Search:
         self._announce = announce
         self._generator = np.random.default_rng(judge.space.given.seed)
         self._ranges = int(judge.space.is_range.sum())
+        self._scans = self._ranges > 0 and len(judge.space.axes) <= _MOST_SCANNED and not judge.baked
         self.frames = self._scaled(_FIRST_FRAMES)
         self.is_settled = True
 
@@ -79,7 +83,10 @@ class Search:
         trials = self._explore()
         if judge.best(trials).fault:
             return trials
-        climbs = [Climb(judge, trial, self._generator) for trial in self._rivals(trials, trials, _UNREFINED)]
+        starts = self._rivals(trials, trials, _UNREFINED)
+        if self._scans:
+            starts = self._rivals(self._peaks(trials), trials, _UNREFINED_PEAK)
+        climbs = [Climb(judge, trial, self._generator) for trial in starts]
         most = self._scaled(_STAGE_FRAMES)
         self._grow(most)
         while self._ranges and self._fits(_GROWTH * _MOST_CLIMBS):  # a fit to a few events would lead nowhere
@@ -123,6 +130,10 @@ class Search:
         if math.prod(space.counts) <= _TRIED_IN_FULL:
             return trials
 
+        if self._scans:
+            scan = spread_out(_SCAN * self._starts, len(space.axes), self._generator)
+            trials += judge.trials(map(space.place, scan), self.frames)
+
         def rank(members: Population) -> np.ndarray:
             found = judge.trials(map(space.place, members), self.frames)
             trials.extend(found)
@@ -141,9 +152,20 @@ class Search:
         )
         return trials
 
+    def _peaks(self, trials: Sequence[Trial]) -> list[Trial]:
+        """Return the trials that no better one is near."""
+        ranked = self._judge.sorted(trials, HOPEFUL)
+        places = np.array([self._judge.space.coordinates(trial.place) for trial in ranked])
+        return [
+            trial
+            for at, trial in enumerate(ranked)
+            if not are_near(self._judge.space, places[at], places[:at]).any()
+        ]
+
     def _rivals(self, trials: Sequence[Trial], others: Sequence[Trial], slack: float) -> list[Trial]:
         """Return the `trials` that may still beat all `others`, if they gain so much `slack`."""
         judge = self._judge
+        space = judge.space
         best, *rest = judge.sorted(trials, HOPEFUL)
         safe = judge.best(others, SAFE)
         most = max(self._room(1), 2)
@@ -157,7 +179,8 @@ class Search:
             may_win = not judge.allows(safe, SAFE) or shortfall(judge, trial, safe) <= slack + judge.share(
                 noise, safe
             )
-            repeats = self._ranges and any(are_near(judge.space, trial.place, each.place) for each in rivals)
+            taken = np.array([space.coordinates(each.place) for each in rivals]) if self._ranges else None
+            repeats = taken is not None and are_near(space, space.coordinates(trial.place), taken).any()
             if may_win and judge.allows(trial, -SAFE) and not repeats:
                 rivals.append(trial)
         return rivals

@@ -13,7 +13,7 @@ from ..._results.analysis.derived import number_or_nan
 from .evolution import Population, evolve, spread_out
 from .goals import Estimates, reaches
 from .judge import Judge, Trial
-from .space import Place, Space
+from .space import Coordinates, Place, Space
 
 HOPEFUL = -0.5  # the margin at which a candidate on a limit still counts as allowed
 SAFE = 1.5  # the margin at which it will most likely show a limit to hold on as many other frames
@@ -34,10 +34,9 @@ def points_to_fit(ranges: int) -> int:
     return max(8, (ranges + 1) * (ranges + 2) - ranges)
 
 
-def are_near(space: Space, one: Place, other: Place) -> bool:
-    """Say whether two candidates have the same choices, and each lies within the other's first box."""
-    distances = np.abs(space.coordinates(one) - space.coordinates(other))
-    return bool((distances <= _FIRST_RADIUS * space.is_range).all())
+def are_near(space: Space, one: Coordinates, others: Population) -> Bool[np.ndarray, " members"]:
+    """Say which `others` have the choices of a candidate, and lie within its first box."""
+    return (np.abs(others - one) <= _FIRST_RADIUS * space.is_range).all(axis=1)
 
 
 def _terms(points: Population) -> Float[np.ndarray, "members terms"]:
