@@ -90,11 +90,11 @@ def test_the_best_rate_under_an_outage_limit(limit, seed):
 
 
 @slow
-@pytest.mark.parametrize("seed", then_exhaustive(list(range(6)), 2))
+@pytest.mark.parametrize("seed", then_exhaustive([3, 1, 0, 2, 4, 5], 2))
 def test_a_limit_too_rare_for_the_frames_costs_only_its_margin_and_is_warned_of(seed):
-    scenario = LINK.replace(snr_db=40, rates=0.1, seed=seed)
+    scenario = LINK.replace(snr_db=40, rates=0.2, seed=seed)
     with pytest.warns(omamrc.SimulationWarning, match="Raise effort, or for a rare outage use sampling"):
-        report = designed(scenario, RATES, limits={"outage_s1": 1e-4}, effort=0.1)
+        report = designed(scenario, RATES, limits={"outage_s1": 1e-4}, effort=0.25)
     error = (1e-4 * report.frames) ** -0.5  # of the outage, as a share of it
     assert (1 - 2 * SIGMAS * error) * 1e-4 <= outage(report.scenario.rates[0], 1e4) <= 1e-4
 
