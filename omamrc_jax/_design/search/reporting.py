@@ -12,7 +12,7 @@ from ..._statistics.estimates import Estimate
 from .goals import reaches
 from .judge import Judge, Trial
 from .space import Range
-from .stages import FAIR_PRICE, shortfall, uncertainty
+from .stages import passed_over, uncertainty
 from .verdict import Verdict
 
 _AT_AN_END = 1e-3  # of a range
@@ -64,10 +64,9 @@ def _doubts(judge: Judge, trials: Sequence[Trial], verdict: Verdict, is_settled:
     if uncertainty(judge, chosen) > _COARSE and (len(rivals) > 1 or judge.space.is_range.any()):
         known = f"{goals.subjects[0].name} only as {worded(Estimate(*chosen.estimates[0]))}"
         yield f"The search knew {known}, so it may have missed the best design. {more}"
-    hope = judge.best(trials, -1)  # the best that is not shown to break a limit
     if not is_settled:
         yield f"The search was still gaining when its frames ran out. {more}"
-    if shortfall(judge, chosen, hope) > FAIR_PRICE * 2:
+    if hope := passed_over(judge, trials, chosen):
         yield (
             f"With {judge.space.describe(hope.place)}, {goals.subjects[0].name} would be about "
             f"{hope.estimates[0, 0]:.4g}, but a limit is too near to be shown to hold. {more}"

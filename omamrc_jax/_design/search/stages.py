@@ -32,7 +32,7 @@ _ROUGH = 0.2  # the reach of an interval that is too long even for the first sta
 _FINE = 0.0035  # the reach that is short enough for the last
 _UNREFINED = 0.02  # what a candidate of the first stage may still gain
 _UNREFINED_PEAK = 0.25  # the same for a peak of a scan, which may be narrow
-FAIR_PRICE = 0.012  # what the margins to the limits may cost
+_FAIR_PRICE = 0.012  # what the margins to the limits may cost
 
 
 def uncertainty(judge: Judge, trial: Trial) -> float:
@@ -43,6 +43,12 @@ def uncertainty(judge: Judge, trial: Trial) -> float:
 def shortfall(judge: Judge, trial: Trial, better: Trial) -> float:
     """Return the share of the objective by which a trial falls short of a `better` one."""
     return judge.share(float(judge.goals.cost(trial.estimates) - judge.goals.cost(better.estimates)), better)
+
+
+def passed_over(judge: Judge, trials: Sequence[Trial], chosen: Trial) -> Trial | None:
+    """Return a trial that is much better than the `chosen` one, and that is not shown to break a limit."""
+    best = judge.best(trials, -1)
+    return best if shortfall(judge, chosen, best) > 2 * _FAIR_PRICE else None
 
 
 class Search:
@@ -235,8 +241,10 @@ class Search:
         safe = judge.best(trials, SAFE)
         if not judge.allows(safe, SAFE):
             return not judge.allows(judge.best(trials, -SAFE), -SAFE)
+        if passed_over(judge, trials, safe):
+            return False
         can_improve = self._room(_GROWTH * points_to_fit(self._ranges)) if self._ranges else climbs > 1
         is_fine = (uncertainty(judge, safe) <= _FINE and self.is_settled) or not can_improve
         is_as_long_as_the_report = self.frames >= judge.space.given.frames
         price = shortfall(judge, safe, judge.best(trials, HOPEFUL))
-        return is_fine and price <= (FAIR_PRICE if is_as_long_as_the_report else _FINE)
+        return is_fine and price <= (_FAIR_PRICE if is_as_long_as_the_report else _FINE)
