@@ -62,7 +62,7 @@ class Assembly:
         }
 
     @property
-    def built_in(self) -> tuple[object, ...]:
+    def baked_parts(self) -> tuple[object, ...]:
         """The laws and the traces that its kernels are built from. Other numbers reach them as arguments."""
         sampler = self.randomness.sampler
         functions = [function for scheme in self.schemes.values() for function in scheme.user_functions]

@@ -248,7 +248,7 @@ def optimize(
     The scenario must have one SNR. --frames sets the fewest new frames that compare the old and new designs.
     """
     options = {
-        "over": over if any("=" in each for each in over) else ",".join(over) or "relay_positions",
+        "over": over,
         "maximize": maximize,
         "minimize": minimize,
         "limits": limits,

@@ -195,10 +195,12 @@ def design(path: Path | None, flags: Flags, out: Sequence[Path], options: Flags)
     limits = map(limit_of_text, options["limits"])
     goals["limits"] = [(function_or_name("limits", subject), bounds) for subject, bounds in limits]
     scenario = _scenario(path, flags)
-    has_figure = is_table(options["over"]) or scenario.source_positions
+    is_search = is_table(options["over"])
+    over = options["over"] if is_search else ",".join(options["over"]) or "relay_positions"
+    has_figure = is_search or scenario.source_positions
     _check_outputs(out, (".toml", *(FIGURE_SUFFIXES if has_figure else ())))
     reports: list[Design] = []
-    best = optimize(scenario, **{**options, **goals}, report=reports.append)
+    best = optimize(scenario, **{**options, **goals, "over": over}, report=reports.append)
 
     def save(file: Path) -> None:
         return write_scenario(best, file) if file.suffix.lower() == ".toml" else _plot(reports[0], file)

@@ -11,7 +11,7 @@ from .._engine.counter import Counter
 from .._engine.interface import Points
 from .._errors import InputError, parsed
 from .._model.sampling.draws import Stream
-from .._results.design import Design
+from .._results.design import FEWEST_FRESH_FRAMES, Design
 from .._results.measures import Measures
 from .._runs.progress import progress_bar
 from .._scenario import parsing
@@ -30,7 +30,6 @@ _STRIDE = 0.04  # of the network's extent, at first
 _STRIDE_DB = 0.6
 _NEAREST = 0.1  # of the network's extent, unless stated
 _AS_GOOD = 5e-4  # within this share of the best, the climb from the design given is preferred
-_FEWEST_FRAMES = 2**16  # of the final comparison
 
 
 def parts_of(over: object) -> set[str]:
@@ -141,7 +140,7 @@ def ascended(
     reached = np.divide(*meter.measure(ends, Stream.DESIGN, used, used + _CHOOSING_FRAMES).totals())
     winner = int(np.argmax(reached >= (1 - _AS_GOOD) * reached.max()))
     found = ends[winner]
-    fresh = max(scenario.frames, _FEWEST_FRAMES)
+    fresh = max(scenario.frames, FEWEST_FRESH_FRAMES)
     before, after, gain = _compare(meter, scenario, found, fresh)
     is_allowed = not space.min_distance or space.closest(space.given.relays) >= space.min_distance
     if gain.high < 0 and not is_allowed:

@@ -7,7 +7,6 @@ import numpy as np
 
 from .. import _names as names
 from .._errors import InputError, parsed
-from .._forks import check_not_forked
 from .._results.analysis.derived import RowFunction
 from .._results.design import Design
 from .._runs.progress import progress_bar
@@ -31,7 +30,6 @@ def _searched(
     effort: float,
     progress: bool,
 ) -> Design:
-    check_not_forked()
     if scenario.vary:
         raise InputError("vary: optimize takes one network, not a grid; call it once for each value")
     scenario = without_idle_inheritance(scenario)

@@ -10,6 +10,8 @@ from .._scenario.scenario import Scenario
 from .._statistics.estimates import Estimate
 from .table import in_words
 
+FEWEST_FRESH_FRAMES = 2**16  # on which the design given and the design found are compared
+
 
 @dataclass(frozen=True)
 class Design:

@@ -47,8 +47,8 @@ class Sweep:
     Args:
         run_points: The number of points in the whole run, since other sweeps may use the same kernels.
         as_long_as: As for `Counting`.
-        stream: Likewise.
-        pauses: Likewise.
+        stream: The supply of frames.
+        pauses: Numbers of frames at which a stage must end.
 
     Attributes:
         places: The index of each point among those of the whole run.

@@ -125,15 +125,15 @@ def _with_part(keys: Keys, name: str, value: object) -> dict[str, Any]:
     return {"links": links | {part: changed}} if part != key else {key: changed}
 
 
-def collapsed(value: object) -> Any:
+def _collapsed(value: object) -> Any:
     """Return a list of equal entries as one of them."""
-    if not isinstance(value, tuple) or len({collapsed(entry) for entry in value}) != 1:
+    if not isinstance(value, tuple) or len({_collapsed(entry) for entry in value}) != 1:
         return value
-    return collapsed(value[0])
+    return _collapsed(value[0])
 
 
 def value_at(keys: Keys, name: str) -> Any:
-    """Return the value that a standard name has, collapsed; None if it has none."""
+    """Return the value that a standard name has, or None. A list of equal entries gives one of them."""
     key, indices = split(name)
     table, _, part = key.partition(".")
     if table == "parameters":
@@ -145,7 +145,7 @@ def value_at(keys: Keys, name: str) -> Any:
         if isinstance(value, tuple):
             at = int(_AXES.get(index, index)) - 1 if len(value) > 1 else 0
             value = value[at] if at < len(value) else None
-    return collapsed(value)
+    return _collapsed(value)
 
 
 def changed(keys: Mapping[str, object], settings: Mapping[str, object]) -> Keys:

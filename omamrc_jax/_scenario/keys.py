@@ -178,7 +178,10 @@ class Keys(BaseModel):
 
 
 HELP = {key: field.description or "" for key, field in Keys.model_fields.items()}
-WHOLE_KEYS = [key for key, hint in get_type_hints(Keys).items() if hint in (int, int | None)]
+
+
+def takes_whole_numbers(name: str) -> bool:
+    return get_type_hints(Keys).get(name) in (int, int | None)
 
 
 def fill(model: Keys, keys: Mapping[str, object]) -> Keys:

@@ -25,7 +25,7 @@ class Arguments(NamedTuple):
         filled: The names of those that it gets by position.
         is_open: Whether it takes `**keywords` too.
         bound: The values that a `partial` has given some of them.
-        defaults: Their default values.
+        defaults: The default value of each argument that has one.
     """
 
     named: tuple[str, ...] = ()

@@ -28,12 +28,12 @@ class Subject(NamedTuple):
     Attributes:
         argument: The argument that gave it, for messages.
         name: What the report calls it.
-        given: The function, if it is not a column.
+        user_function: The function, if it is not a column.
     """
 
     argument: str
     name: str
-    given: RowFunction | None = None
+    user_function: RowFunction | None = None
 
     @property
     def title(self) -> str:
@@ -41,7 +41,7 @@ class Subject(NamedTuple):
 
     @property
     def function(self) -> RowFunction:
-        return self.given or itemgetter(self.name)
+        return self.user_function or itemgetter(self.name)
 
 
 def _subject(argument: str, typed: object, anonymous: str) -> Subject:
@@ -91,8 +91,9 @@ def _limits(typed: object) -> list[tuple[Any, Any]]:
 class Goals:
     """An objective and its limits.
 
-    A *margin* is measured in reaches of an interval. At a margin of 0 a value must keep within its limit, at
-    1 its whole interval must, and at −1 any part of its interval.
+    The *reach* of an interval is the distance from its value to an end. A *margin* is measured in reaches.
+    At a margin of 0 a value must keep within its limit, at 1 its whole interval must, and at −1 any part of
+    its interval.
 
     Attributes:
         subjects: The objective, and then the subject of each limit.

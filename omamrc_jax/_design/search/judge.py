@@ -68,7 +68,11 @@ class Judge:
         if (other := baseline(space.given)) != strategy and reads_a_shortfall(record, goals):
             record = self._probe(strategy, other)
         self.goals = replace(goals, subjects=tuple(checked(each, record) for each in goals.subjects))
-        column = None if goals.subjects[0].given else record.schema.columns.get(self.goals.subjects[0].name)
+        column = (
+            None
+            if goals.subjects[0].user_function
+            else record.schema.columns.get(self.goals.subjects[0].name)
+        )
         self.objective_kind = column.kind if column else Kind.FORMULA
         self.baked = self._baked_ranges()
         for name in self.baked:
@@ -91,7 +95,7 @@ class Judge:
         """Return an `amount` of the objective as a share of a trial's, or for dB as a share of the power."""
         objective = self.goals.subjects[0]
         size = abs(trial.estimates[0, 0])
-        if not objective.given and objective.name.partition(".")[0] in IN_DECIBELS:
+        if not objective.user_function and objective.name.partition(".")[0] in IN_DECIBELS:
             size = 10 / np.log(10)
         return float(amount / size) if size else np.inf if amount else 0.0
 
@@ -103,7 +107,7 @@ class Judge:
         for name, step, is_range in zip(space.axes, np.eye(len(inside)) / 1000, space.is_range, strict=True):
             pair = (space.variant(scenario, space.place(at)).scenario for at in (inside, inside + step))
             with suppress(InputError), self.assembler.silenced():
-                if is_range and len({self.assembler.single(each).built_in for each in pair}) > 1:
+                if is_range and len({self.assembler.single(each).baked_parts for each in pair}) > 1:
                     slow.append(name)
         return slow
 

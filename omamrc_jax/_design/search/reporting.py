@@ -77,7 +77,10 @@ def _remarks(judge: Judge, verdict: Verdict) -> Iterator[str]:
     goals = judge.goals
     before, after = verdict.before.trial, verdict.after.trial
     if assumed := judge.space.assumed:
-        yield f"The scenario has no one value of {', '.join(assumed)}, so before is at the middle of over."
+        yield (
+            f"The scenario has no one value of {', '.join(assumed)}, "
+            "so the design given takes the middle of the values on offer."
+        )
     if verdict.after is verdict.before:
         yield "No better design was found, so the one given stands."
     elif before.fault:
@@ -92,7 +95,7 @@ def _remarks(judge: Judge, verdict: Verdict) -> Iterator[str]:
     if causes:
         counts = ", ".join(f"{count:,} {cause}" for cause, count in causes.items())
         failure = next(
-            (f" One failed so: {each.fault}" for each in judge.latest.values() if not each.row), ""
+            (f" One of the errors: {each.fault}" for each in judge.latest.values() if not each.row), ""
         )
         yield f"Of {len(judge.latest):,} candidates, these were left out: {counts}.{failure}"
 

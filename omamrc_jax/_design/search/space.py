@@ -14,7 +14,7 @@ from ..._errors import InputError, parsed
 from ..._scenario import parsing
 from ..._scenario.changes import split, standard_name, value_at
 from ..._scenario.grid import column_value, entries, read_grid, varied_names
-from ..._scenario.keys import WHOLE_KEYS
+from ..._scenario.keys import takes_whole_numbers
 from ..._scenario.parameters import defaults_of
 from ..._scenario.scenario import Scenario, Variant, describe, variant_of, with_strategies
 
@@ -22,7 +22,7 @@ from ..._scenario.scenario import Scenario, Variant, describe, variant_of, with_
 Place: TypeAlias = tuple[float, ...]
 Coordinates: TypeAlias = Float[np.ndarray, " numbers"]  # each from 0 to 1
 
-MOST_NUMBERS = 12
+_MOST_NUMBERS = 12
 _DIGITS = 5  # of a value in a range
 _WIDE = 100  # the ratio of its ends, from which a range is searched in the logarithm
 INSIDE = 0.382  # a coordinate at which no range has a round value
@@ -48,9 +48,10 @@ class Range:
         if not 0 < coordinate < 1:
             return self.low if coordinate <= 0 else self.high
         width = self.high - self.low
-        value = self.low + coordinate * width
         if self.is_logarithmic:
             value = self.low * (self.high / self.low) ** coordinate
+        else:
+            value = self.low + coordinate * width
         decimals = _DIGITS - 1 - math.floor(math.log10(min(width, abs(value) or width)))
         return min(max(round(value, decimals), self.low), self.high)
 
@@ -122,14 +123,14 @@ def _axes(over: object) -> dict[str, Range | Choices]:
         grid = read_grid({key: ends.get(standard_name(key), each) for key, each in typed})
     except InputError as error:
         raise _as_ours(error) from None
-    if not 0 < len(grid) <= MOST_NUMBERS:
-        raise InputError(f"over: needs from 1 number up to the limit of {MOST_NUMBERS}, got {len(grid)}")
+    if not 0 < len(grid) <= _MOST_NUMBERS:
+        raise InputError(f"over: needs from 1 number up to the limit of {_MOST_NUMBERS}, got {len(grid)}")
     for name in sorted(varied_names(grid)):
         if name == "strategies":
             raise InputError("over: strategies: a design is for one strategy; optimize each by itself")
         if name in _OF_MEASURING:
             raise InputError(f"over: {name} says how a design is measured, and is no part of the design")
-        if ranges.get(name) and name in WHOLE_KEYS:
+        if ranges.get(name) and takes_whole_numbers(name):
             choices = f"{math.ceil(ends[name][0])}:{math.floor(ends[name][1])}"
             raise InputError(f"over: {name} takes whole numbers, so give choices, such as {choices}")
     return {name: ranges[name] or Choices(values) for name, values in grid.items()}
@@ -144,8 +145,8 @@ class Space:
         given: The scenario, with what it lacks of these names filled in. A parameter gets the default that
             the strategy's functions have for it. Where there is none, a name gets the middle of its range.
         assumed: The names that got the middle.
-        given_values: The value of each name there.
-        given_place: That design among the candidates; None if it lies outside them.
+        given_values: The value of each name in `given`.
+        given_place: The design `given` among the candidates; None if it lies outside them.
     """
 
     def __init__(self, scenario: Scenario, over: object, strategy: str) -> None:

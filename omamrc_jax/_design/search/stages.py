@@ -40,7 +40,7 @@ def uncertainty(judge: Judge, trial: Trial) -> float:
     return judge.share(reaches(trial.estimates)[0], trial)
 
 
-def shortfall(judge: Judge, trial: Trial, better: Trial) -> float:
+def share_lost(judge: Judge, trial: Trial, better: Trial) -> float:
     """Return the share of the objective by which a trial falls short of a `better` one."""
     return judge.share(float(judge.goals.cost(trial.estimates) - judge.goals.cost(better.estimates)), better)
 
@@ -48,7 +48,7 @@ def shortfall(judge: Judge, trial: Trial, better: Trial) -> float:
 def passed_over(judge: Judge, trials: Sequence[Trial], chosen: Trial) -> Trial | None:
     """Return a trial that is much better than the `chosen` one, and that is not shown to break a limit."""
     best = judge.best(trials, -1)
-    return best if shortfall(judge, chosen, best) > 2 * _FAIR_PRICE else None
+    return best if share_lost(judge, chosen, best) > 2 * _FAIR_PRICE else None
 
 
 class Search:
@@ -71,6 +71,7 @@ class Search:
         self.is_settled = True
 
     def _scaled(self, frames: float) -> int:
+        """Return the frames that take the place of so many at the effort that was asked for."""
         return self._judge.supply.fitted(max(frames * self._effort, _FEWEST_FRAMES))
 
     def _grow(self, most: int) -> bool:
@@ -89,9 +90,10 @@ class Search:
         trials = self._explore()
         if judge.best(trials).fault:
             return trials
-        starts = self._rivals(trials, trials, _UNREFINED)
         if self._scans:
             starts = self._rivals(self._peaks(trials), trials, _UNREFINED_PEAK)
+        else:
+            starts = self._rivals(trials, trials, _UNREFINED)
         climbs = [Climb(judge, trial, self._generator) for trial in starts]
         most = self._scaled(_STAGE_FRAMES)
         self._grow(most)
@@ -177,21 +179,27 @@ class Search:
         most = max(self._room(1), 2)
         if self._ranges:
             most = min(self._room(points_to_fit(self._ranges)), 1 if judge.baked else _MOST_CLIMBS)
+        is_safe = judge.allows(safe, SAFE)
+
+        def may_win(trial: Trial) -> bool:
+            noise = judge.share(reaches(trial.estimates)[0] + reaches(safe.estimates)[0], safe)
+            is_close = not is_safe or share_lost(judge, trial, safe) <= slack + noise
+            return is_close and judge.allows(trial, -SAFE)
+
+        def is_near_a_rival(trial: Trial) -> bool:
+            taken = np.array([space.coordinates(each.place) for each in rivals])
+            return bool(are_near(space, space.coordinates(trial.place), taken).any())
+
         rivals = [best]
-        for trial in rest:
+        for trial in filter(may_win, rest):
             if len(rivals) >= most:
                 break
-            noise = reaches(trial.estimates)[0] + reaches(safe.estimates)[0]
-            may_win = not judge.allows(safe, SAFE) or shortfall(judge, trial, safe) <= slack + judge.share(
-                noise, safe
-            )
-            taken = np.array([space.coordinates(each.place) for each in rivals]) if self._ranges else None
-            repeats = taken is not None and are_near(space, space.coordinates(trial.place), taken).any()
-            if may_win and judge.allows(trial, -SAFE) and not repeats:
+            if not (self._ranges and is_near_a_rival(trial)):
                 rivals.append(trial)
         return rivals
 
     def _fits(self, climbs: int) -> int:
+        """Count the surfaces that each of so many climbs may fit in this stage."""
         return min(self._room(climbs * points_to_fit(self._ranges)), _MOST_FITS)
 
     def _advance(self, climbs: Sequence[Climb]) -> list[Trial]:
@@ -222,14 +230,13 @@ class Search:
         costs = {
             each.place: float(judge.goals.cost(each.estimates))
             for each in earlier
-            if judge.allows(each, HOPEFUL) and not (is_safe and shortfall(judge, safe, each) <= _UNREFINED)
+            if judge.allows(each, HOPEFUL) and not (is_safe and share_lost(judge, safe, each) <= _UNREFINED)
         }
         if not costs:
             return []
         targets = np.linspace(min(costs.values()), max(costs.values()), _CHALLENGERS + is_safe)[:_CHALLENGERS]
-        found = judge.trials(
-            {min(costs, key=lambda at: abs(costs[at] - each)): 0 for each in targets}, self.frames
-        )
+        nearest = [min(costs, key=lambda place: abs(costs[place] - target)) for target in targets]
+        found = judge.trials(dict.fromkeys(nearest), self.frames)
         if (best := judge.best([hope, *found], HOPEFUL)) is not hope:
             climbs.append(Climb(judge, best, self._generator))
             climbs[-1].is_settled = not self._ranges
@@ -246,5 +253,5 @@ class Search:
         can_improve = self._room(_GROWTH * points_to_fit(self._ranges)) if self._ranges else climbs > 1
         is_fine = (uncertainty(judge, safe) <= _FINE and self.is_settled) or not can_improve
         is_as_long_as_the_report = self.frames >= judge.space.given.frames
-        price = shortfall(judge, safe, judge.best(trials, HOPEFUL))
+        price = share_lost(judge, safe, judge.best(trials, HOPEFUL))
         return is_fine and price <= (_FAIR_PRICE if is_as_long_as_the_report else _FINE)

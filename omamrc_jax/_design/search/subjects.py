@@ -15,7 +15,9 @@ _OF_DETAILS = ("energy_per_bit", "rounds_", "sends_")
 
 def _estimates(record: Record, subject: Subject) -> dict[int, Estimate]:
     column = record.schema.columns.get(subject.name)
-    if subject.given or not column or column.role == Role.EXACT:  # a rate may be a protocol's own mean
+    if (
+        subject.user_function or not column or column.role == Role.EXACT
+    ):  # a rate may be a protocol's own mean
         return derivation(record, subject.function, subject.title).estimates
     ends = column.names if column.role == Role.ESTIMATE else column.names * 3
     return {
@@ -37,8 +39,8 @@ def estimates_in(record: Record, goals: Goals) -> Estimates:
 def reads_a_shortfall(record: Record, goals: Goals) -> bool:
     """Say whether the goals ask for a shortfall, which a `record` of one strategy lacks."""
     return any(
-        derivation(record, each.given, each.title).missing & SHORTFALLS.keys()
-        if each.given
+        derivation(record, each.user_function, each.title).missing & SHORTFALLS.keys()
+        if each.user_function
         else names.match(each.name, SHORTFALLS)
         for each in goals.subjects
     )
@@ -61,11 +63,12 @@ def checked(subject: Subject, record: Record) -> Subject:
         if name in SHORTFALLS and name not in known:
             raise InputError(f"{place}: {name} needs a second strategy in the scenario, named by compare_to")
 
-    if not subject.given:
+    if not subject.user_function:
         check_is_measured(subject.argument, subject.name)
         return subject._replace(name=parsed(subject.argument, column_named, subject.name, known))
-    found = derivation(record, subject.given, subject.title)
-    for name in () if found.estimates else sorted(found.missing.difference(known)):
+    found = derivation(record, subject.user_function, subject.title)
+    if not found.estimates and (unknown := found.missing.difference(known)):
+        name = min(unknown)
         check_is_measured(subject.title, name)
         raise InputError(f"{subject.title}: no row has {name}; {names.nearest(name, known)}")
     return subject

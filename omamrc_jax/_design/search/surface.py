@@ -24,7 +24,7 @@ _SIGNAL = 5  # the reaches of an interval by which each number should move the g
 _NARROWING = 0.6  # of the radius, when the frames grow
 _STRIDES = (2, 5, 15)  # in steps
 _NEGLIGIBLE = 1e-3  # as a share of the objective
-_EDGE = 0.9
+_EDGE = 0.9  # of the way from a box's middle to its side, past which a point lies at that side
 _NEAR_AN_END = 0.02  # of the box's width
 _LEAST_ROOM = 1e-3  # as a share of a subject's spread in the box, so that rounding breaks no exact limit
 
@@ -49,8 +49,8 @@ def _terms(points: Population) -> Float[np.ndarray, "members terms"]:
 class _Box:
     """The candidates near a centre that have its choices. Its points lie in a unit cube of its own."""
 
-    def __init__(self, judge: Judge, centre: Place, radius: Float[np.ndarray, " ranges"]) -> None:
-        self._space = judge.space
+    def __init__(self, space: Space, centre: Place, radius: Float[np.ndarray, " ranges"]) -> None:
+        self._space = space
         self._centre = self._space.coordinates(centre)
         middle = self._centre[self._space.is_range]
         self.low = np.maximum(middle - radius, 0)
@@ -195,7 +195,7 @@ class Climb:
         """Fit a surface and go to its best point. Return the trials, and whether another fit is needless."""
         judge = self._judge
         start = self.centre
-        box = _Box(judge, start.place, self._radius)
+        box = _Box(judge.space, start.place, self._radius)
         count = points_to_fit(len(self._radius))
         trials = [
             start,

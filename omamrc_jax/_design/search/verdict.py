@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._errors import InputError
 from ..._results.analysis.derived import derivation
+from ..._results.design import FEWEST_FRESH_FRAMES
 from ..._results.record import Record
 from ..._results.search_report import in_bounds, worded
 from ..._scenario.chains import counted_frames
@@ -21,13 +22,12 @@ from .space import Place
 from .subjects import estimates_in
 from .surface import SAFE
 
-FEWEST_FRAMES = 2**16
 _BATCHES = 32
 _MOST_ATTEMPTS = 4
 _WIDEST_MARGIN = 8
 
 
-class Course(NamedTuple):
+class FreshTrial(NamedTuple):
     """One design on the fresh frames.
 
     Attributes:
@@ -43,7 +43,7 @@ class Course(NamedTuple):
     def estimate(self, subject: int) -> Estimate:
         return Estimate(*self.trial.estimates[subject].tolist())
 
-    def minus(self, other: "Course", subject: int) -> Estimate:
+    def minus(self, other: "FreshTrial", subject: int) -> Estimate:
         if other is self:
             return Estimate(0.0, 0.0, 0.0)
         running = np.column_stack([each.running[:, subject, 0] for each in (self, other)])
@@ -62,8 +62,8 @@ class Verdict(NamedTuple):
     """
 
     frames: int
-    before: Course
-    after: Course
+    before: FreshTrial
+    after: FreshTrial
     chosen: Trial
     rejected: int
 
@@ -75,7 +75,7 @@ class _FreshFrames:
         self._judge = judge
         supply = judge.fresh
         # A limit is shown on as many frames as its margin was made for.
-        wanted = max(judge.space.given.frames, FEWEST_FRAMES, searched * bool(judge.goals.bounds))
+        wanted = max(judge.space.given.frames, FEWEST_FRESH_FRAMES, searched * bool(judge.goals.bounds))
         self._scenario = supply.scenario.replace(frames=min(wanted, supply.most))
         self.frames = counted_frames(self._scenario)
         unit = self._scenario.chain_length or 1
@@ -83,7 +83,7 @@ class _FreshFrames:
         batches = max(min(_BATCHES, samples // 2), 1)
         self._stops = tuple(samples * count // batches * unit for count in range(1, batches + 1))
 
-    def course(self, place: Place | None) -> Course:
+    def course(self, place: Place | None) -> FreshTrial:
         """Play a candidate, or for None the design given."""
         judge = self._judge
         space = judge.space
@@ -103,13 +103,13 @@ class _FreshFrames:
             doubts = [
                 f"{subject.name} {doubt}"
                 for subject in judge.goals.subjects
-                if subject.given
-                for doubt in derivation(record, subject.given, subject.name).doubts.values()
+                if subject.user_function
+                for doubt in derivation(record, subject.user_function, subject.name).doubts.values()
             ]
-            return Course(trial, estimates_in(batches, judge.goals), tuple(doubts))
+            return FreshTrial(trial, estimates_in(batches, judge.goals), tuple(doubts))
         except InputError as error:
             nothing = np.full((len(self._stops), len(judge.goals.subjects), 3), np.nan)
-            return Course(Trial(place or (), {}, nothing[0], str(error)), nothing)
+            return FreshTrial(Trial(place or (), {}, nothing[0], str(error)), nothing)
 
 
 def _contenders(judge: Judge, trials: Sequence[Trial]) -> Iterator[Trial]:
@@ -138,7 +138,7 @@ def _refusal(judge: Judge, trial: Trial, frames: int, is_fresh: bool) -> InputEr
     goals = judge.goals
     if not np.isfinite(trial.estimates[:, 0]).all() or (trial.fault and not is_fresh):
         return InputError(f"optimize: no candidate can be trusted. Of the best one, {trial.fault}")
-    margin = next(each for each in (-1, 0, 1, SAFE) if goals.excess(trial.estimates, each).any())
+    margin = next(each for each in (-1, 0, 1) if goals.excess(trial.estimates, each).any())
     broken = [
         f"{subject.name} must be {in_bounds(*bounds)}, and is {worded(Estimate(*estimate))}"
         for subject, bounds, estimate, excess in zip(
