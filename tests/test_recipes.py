@@ -203,7 +203,24 @@ def test_a_bler_table_keeps_its_floor_in_any_order(program, monkeypatch, order):
     faded = 10**2.5 * stats.expon.ppf((np.arange(10**6) + 0.5) / 10**6)
     assert_proportion(row["common_outage"], np.exp(np.interp(faded, snr, np.log(bler))).mean(), row["frames"])
     monkeypatch.setitem(names, "TABLE_BLER", bler[::-order])
-    with pytest.raises(omamrc.InputError, match="never rise"):
+    with pytest.raises(omamrc.InputError, match="fall with them"):
+        run(**LINK, strategies=[real_code])
+
+
+@pytest.mark.parametrize("zeros", [1, 3])
+def test_a_measured_bler_table_may_rise_by_chance_and_end_in_zeros(program, monkeypatch, zeros):
+    real_code = example("recipes/bler_table").real_code
+    names = real_code.__wrapped__.__globals__
+    # This is min(1, e^(2 − SNR)), as a short measurement might give it.
+    bler = [0.9967, 1, 1, np.exp(-1), np.exp(-2)] + [0] * zeros
+    monkeypatch.setitem(names, "TABLE_SNR", np.arange(len(bler)))
+    monkeypatch.setitem(names, "TABLE_BLER", np.array(bler))
+    [row] = run(
+        **LINK, max_rounds=0, fading="rician", rician_k=1e9, power_db=10 * np.log10(6), strategies=[real_code]
+    ).rows
+    assert_proportion(row["common_outage"], np.exp(-4), row["frames"])
+    monkeypatch.setitem(names, "TABLE_BLER", np.array([1] * 5 + [0] * zeros))
+    with pytest.raises(omamrc.InputError, match="for its slope"):
         run(**LINK, strategies=[real_code])
 
 

@@ -7,6 +7,7 @@ import sys
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import optimize
 
 import omamrc_jax as omamrc
 
@@ -15,18 +16,32 @@ TABLE_SNR = 10 ** (np.array([1.094, 2, 3, 4, 5, 6, 7, 8, 9]) / 10)
 TABLE_BLER = np.array([1, 0.352, 8.37e-2, 1.372e-2, 1.409e-3, 8.02e-5, 2.18e-6, 2.32e-8, 7.62e-11])
 
 
+def falling_curve(table_snr: np.ndarray, table_bler: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the SNRs and −ln(BLER) of a curve that never rises, from a measured table."""
+    snr, measured = np.array(sorted(zip(table_snr, table_bler, strict=True)), float).T
+    # Where the table rises by chance, the entries are replaced by their mean.
+    bler = optimize.isotonic_regression(measured, increasing=False).x
+    if snr[0] < 0 or measured.max() > 1 or measured.min() < 0 or abs(bler - measured).max() > 0.05:
+        raise omamrc.InputError("the table needs linear SNRs, and BLERs from 1 to 0 that fall with them")
+    snr, depths = snr[bler > 0], -np.log(bler[bler > 0])
+    if bler[-1] > 0:
+        return snr, depths
+
+    # A 0 says only that no error was seen. So the curve goes on with the slope of its last fall.
+    slopes = np.diff(depths) / np.diff(snr)
+    if not slopes.any():
+        raise omamrc.InputError("a table that ends in 0 needs two different BLERs above 0, for its slope")
+    further = 100  # in −ln(BLER), which no frame reaches
+    return np.append(snr, snr[-1] + further / slopes[slopes > 0][-1]), np.append(depths, depths[-1] + further)
+
+
 @omamrc.protocol
 def real_code(frame: omamrc.Frame) -> omamrc.Outcome:
     """Let each receiver need a random SNR θ of each source, where P(θ > SNR) is the BLER at that SNR.
 
-    The BLER is 1 below the table's SNRs. Above them it keeps its last value, as an error floor.
+    The BLER is 1 below the table's SNRs. Above them, a last value other than 0 stays as an error floor.
     """
-    snr, bler = np.array(sorted(zip(TABLE_SNR, TABLE_BLER, strict=True)), float).T
-    if snr[0] < 0 or bler[0] > 1 or bler[-1] < 0 or (np.diff(bler) > 0).any():
-        raise omamrc.InputError(
-            "the table needs linear SNRs, and BLERs from 1 to 0 that never rise with them"
-        )
-    depths = -np.log(np.maximum(bler, 1e-30))
+    snr, depths = falling_curve(TABLE_SNR, TABLE_BLER)
     depth = omamrc.rayleigh(frame.key, (len(frame.rates), frame.snr.shape[-1]))  # −ln of a uniform number
     needs = frame.bits(jnp.interp(depth, depths, snr))
     state = frame.restart(needs=jnp.where(depth > depths[-1], jnp.inf, needs))
