@@ -2,7 +2,6 @@
 
 import re
 import tempfile
-import typing
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -14,7 +13,8 @@ from hypothesis import strategies as st
 import omamrc_jax as omamrc
 from omamrc_jax._scenario import fields
 from omamrc_jax._scenario.changes import PARTS
-from omamrc_jax._scenario.keys import HELP, Keys, Links
+from omamrc_jax._scenario.keys import HELP, PER_LINK, Keys, declarations
+from omamrc_jax._scenario.per_link import ENTRIES
 from omamrc_jax._scenario.rules import COMPANIONS
 
 BASE = {
@@ -89,37 +89,38 @@ def channel_file(seed):
     return str(path)
 
 
-def _declarations(annotation):
-    """The type and all that is nested in it, with the function of each validator."""
-    yield getattr(annotation, "func", annotation)
-    for part in typing.get_args(annotation):
-        yield from _declarations(part)
-
-
 def shaped(numbers, units):
     for unit in reversed(units):
         numbers = st.lists(numbers, min_size=COUNTS[unit], max_size=COUNTS[unit])
     return numbers
 
 
-def links():
-    numbers = st.sampled_from(_NUMBERS)
-    parts = {part: numbers | shaped(numbers, PARTS[f"links.{part}"]) for part in Links.model_fields}
+def links(key="links"):
+    """Tables of this key, which leave out any entries that they may."""
+    numbers = _within(PER_LINK[key].bounds)
+    parts = {part: numbers | shaped(numbers, PARTS[f"{key}.{part}"]) for part in ENTRIES}
+    if PER_LINK[key].left_out is None:
+        return st.fixed_dictionaries(parts)
     return st.fixed_dictionaries({}, optional=parts).filter(bool)
+
+
+def _within(bounds):
+    return st.sampled_from([number for number in _NUMBERS if bounds.low <= number <= bounds.high])
 
 
 def values(key):
     """Values that are valid for this key on the network of `BASE`, and that are cheap to run."""
-    declared = list(_declarations(Keys.__annotations__[key]))
-    bounds = next((each for each in declared if isinstance(each, fields.Bounds)), None)
-    low, high = (bounds.low, bounds.high) if bounds else (-np.inf, np.inf)
-    numbers = st.sampled_from([number for number in _NUMBERS if low <= number <= high])
+    if reader := PER_LINK.get(key):
+        return links(key) | _within(reader.bounds) if reader.takes_one_number else links(key)
+    declared = list(declarations(Keys.__annotations__[key]))
+    bounds = next(
+        (each for each in declared if isinstance(each, fields.Bounds)), fields.Bounds(-np.inf, np.inf)
+    )
+    low, high, numbers = bounds.low, bounds.high, _within(bounds)
     if choices := [each for each in declared if isinstance(each, fields.Choices)]:
         return st.sampled_from(choices[0].known)
     if fields.Channels in declared:
         return st.integers(0, 2).map(channel_file)
-    if Links in declared:
-        return links()
     if bool in declared:
         return st.booleans()
     if int in declared:

@@ -22,7 +22,7 @@ from .._results.record import Record
 from .._scenario.chains import chain_shape, counted_frames
 from .._scenario.channels.samples import Samples
 from .._scenario.keys import has_short_packets
-from .._scenario.links import self_links
+from .._scenario.links import fading_changes, self_links
 from .._scenario.parameters import check_are_taken
 from .._scenario.scenario import Scenario
 from .._schedulers.catalogue import BOUND, BUILT_IN, LEARNED, POLICY, USERS_OWN
@@ -39,7 +39,7 @@ from .._user.schemes import user_strategy
 from .._user.soundness import SURVEYED_FRAMES
 from .assembly import Assembly
 from .policy_files import check_fit
-from .randomness import Randomness
+from .randomness import Randomness, held_values
 from .rate_plans import rate_plan
 from .user_functions import UserFunctions
 
@@ -100,7 +100,7 @@ class Assembler:
         )
         return gaussian_information if law == Modulation() else law
 
-    def _fading(self, scenario: Scenario) -> FadingLaw:
+    def _fading(self, scenario: Scenario) -> FadingLaw | type[Rician | Nakagami]:
         law = scenario.fading
         unused = self_links(scenario.sources + scenario.relays, scenario.sources)
         if callable(law):
@@ -114,9 +114,7 @@ class Assembler:
             is_first = self._once(("first", function.program), lambda: function) == function
             frames = SURVEYED_FRAMES if is_first else min(scenario.frames, SURVEYED_FRAMES)
             return self._once(function, lambda: checked_fading(law, unused, function, frames))
-        if scenario.rician_k is not None:
-            return Rician(scenario.rician_k)
-        return rayleigh if scenario.nakagami_m is None else Nakagami(scenario.nakagami_m)
+        return Rician if law == "rician" else Nakagami if law == "nakagami" else rayleigh
 
     def _samples(self, scenario: Scenario) -> Samples | None:
         if scenario.channels is None:
@@ -202,26 +200,30 @@ class Assembler:
         network = Network(
             scenario.sources, scenario.relays, scenario.max_rounds, harq, self._information(scenario)
         )
-        changes = samples.times > 1 if samples else scenario.time_correlation < 1 and scenario.max_rounds > 0
+        changes = samples.times > 1 if samples else fading_changes(scenario) and scenario.max_rounds > 0
         csi = "perfect" if scenario.csi == "outdated" and not changes else cast(Csi, scenario.csi)
+        shadowing_db = held_values(scenario, "shadowing_db")
         links = LinkModel(
             csi,
             scenario.blocklength if has_short_packets(scenario) else None,
-            scenario.shadowing_db,
+            has_shadowing=shadowing_db != 0,
             is_outdated=scenario.csi == "outdated",
         )
         sampler = Sampler(
             network, links, self._fading(scenario), changes, scenario.sampling == "importance", bool(samples)
         )
         accuracy = 1.0 if scenario.csi_correlation is None else scenario.csi_correlation
+        of_law = [key for key in ("rician_k", "nakagami_m") if getattr(scenario, key) is not None]
         return Randomness(
             sampler,
             scenario.seed,
-            scenario.time_correlation,
+            held_values(scenario, "time_correlation"),
             accuracy,
             samples,
             chain_shape(scenario),
-            scenario.frame_correlation,
+            held_values(scenario, "frame_correlation"),
+            held_values(scenario, *of_law) if of_law else None,
+            shadowing_db,
         )
 
     def check_power(self, sampler: Sampler, schemes: Iterable[Scheme]) -> None:

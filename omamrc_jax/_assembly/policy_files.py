@@ -51,7 +51,8 @@ def save_policy(policy: Policy, path: PathLike) -> None:
         raise InputError(f"policy: expected what train returns, got {type(policy).__name__}")
     check_writable(path, (".npz",))
     header = {
-        "format_version": FORMAT_VERSION,
+        # Older releases can read it, unless each node has a trust of its own.
+        "format_version": FORMAT_VERSION if isinstance(policy.foresight.trust, tuple) else 2,
         "horizon": policy.horizon,
         "trust": np.nan if policy.foresight.trust is None else policy.foresight.trust,
         "trained_on": json.dumps(policy.trained_on),

@@ -1,9 +1,10 @@
 """The source of a run's frames."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
 from .._engine.interface import Chains
 from .._model.channel import LinkModel
@@ -11,11 +12,26 @@ from .._model.network import Network, Setting
 from .._model.sampling.chains import ChainInputs, ChainSampler, first_chain_key
 from .._model.sampling.draws import DrawInputs, Sampler, Stream, first_key
 from .._scenario.channels.samples import Samples
+from .._scenario.fields import Table
 from .._scenario.keys import per_source, round_length
-from .._scenario.links import mean_snr
+from .._scenario.links import link_values, mean_snr
 from .._scenario.scenario import Scenario
 from .._statistics.windows import ChainShape
 from .._user.functions import UserFunction
+
+# One number for all links, or a row for each sender. Unlike an array, it can be compared and hashed.
+LinkValues: TypeAlias = float | Table
+
+
+def held_values(scenario: Scenario, key: str) -> LinkValues:
+    values = link_values(scenario, key)
+    return tuple(map(tuple, values.tolist())) if values.ndim else values.item()
+
+
+def _for_frames(values: LinkValues | Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """Return the values as a sampler takes them: one number, or a table with a last axis for the frames."""
+    array = np.asarray(values, np.float32)
+    return array[..., None] if array.ndim else array
 
 
 @dataclass(frozen=True)
@@ -30,15 +46,24 @@ class Randomness:
         samples: A user's own gains, which take the place of the fading.
         chain_shape: The shape of the chains, if the frames come in chains.
         frame_correlation: The correlation of a gain from one frame of a chain to the next.
+        law_parameter: The K of Rician fading, or the m of Nakagami fading.
+        shadowing_db: The standard deviation of the shadowing.
     """
 
     sampler: Sampler
     seed: int
-    time_correlation: float = 1.0
+    time_correlation: LinkValues = 1.0
     csi_correlation: float = 1.0
     samples: Samples | None = None
     chain_shape: ChainShape | None = None
-    frame_correlation: float = 0.0
+    frame_correlation: LinkValues = 0.0
+    law_parameter: LinkValues | None = None
+    shadowing_db: LinkValues = 0.0
+
+    @property
+    def _shadowing_deviation(self) -> Float[np.ndarray, "..."] | None:
+        """The standard deviation of the natural logarithm of the shadowing, if there is any."""
+        return np.array(self.shadowing_db) * np.log(10) / 10 if self.shadowing_db else None
 
     @property
     def has_thresholds(self) -> bool:
@@ -59,11 +84,14 @@ class Randomness:
     def inputs(self, stream: int, first: int = 0, count: int = 0, room: int = 0) -> DrawInputs:
         """Give the sampler's inputs for `count` frames from index `first`, in arrays with `room` for more."""
         law = self.sampler.fading
+        parameters = () if self.law_parameter is None else (_for_frames(self.law_parameter),)
+        deviation = self._shadowing_deviation
         inputs = DrawInputs(
             first_key(self.seed, stream, first),
-            np.float32(self.time_correlation),
+            _for_frames(self.time_correlation),
             np.float32(self.csi_correlation),
-            law_parameters=law.parameters if isinstance(law, UserFunction) else (),
+            None if deviation is None else _for_frames(deviation),
+            law_parameters=law.parameters if isinstance(law, UserFunction) else parameters,
         )
         if not (samples := self.samples):
             return inputs
@@ -76,7 +104,7 @@ class Randomness:
         """Describe the chains to the engine, with this form of the `sampler` for their frames."""
         if not self.chain_shape:
             return None
-        steps = ChainSampler(sampler, is_correlated=self.frame_correlation > 0)
+        steps = ChainSampler(sampler, is_correlated=self.frame_correlation != 0)
         return Chains(self.chain_shape, steps, self.chain_inputs, keeps_history, is_endless=not self.samples)
 
     def chain_inputs(self, stream: int, chains: range, steps: range, room: int) -> ChainInputs:
@@ -89,7 +117,7 @@ class Randomness:
             places = np.array(chains) * self.chain_shape.span + np.maximum(np.array(steps) - 1, 0)[:, None]
             inputs.samples[..., : places.size] = np.moveaxis(self.samples.take(first + places.ravel()), 0, -1)
         key = first_chain_key(self.seed, stream, chains.start, steps.start)
-        return ChainInputs(inputs._replace(first_key=key), np.float32(self.frame_correlation))
+        return ChainInputs(inputs._replace(first_key=key), _for_frames(self.frame_correlation))
 
     def settings(self, scenario: Scenario) -> Setting:
         """Return the setting at each of the scenario's SNRs. A user's samples bring their own path loss."""
@@ -98,4 +126,10 @@ class Randomness:
         parts = [np.tile(rates, (len(table), 1)), np.full(len(table), round_length(scenario))]
         parts += [np.minimum(table * self.samples.power, 1e38), table] if self.samples else [table]
         arrays: Any = [part.astype(np.float32) for part in parts]
-        return Setting(*arrays)
+        if not self.sampler.importance:
+            return Setting(*arrays)
+        of_laws: Any = [
+            None if each is None else np.broadcast_to(np.asarray(each, np.float32), table.shape)
+            for each in (self.law_parameter, self._shadowing_deviation)
+        ]
+        return Setting(*arrays)._replace(law_parameter=of_laws[0], shadowing_deviation=of_laws[1])

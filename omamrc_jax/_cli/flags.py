@@ -11,9 +11,9 @@ from .. import _names as names
 from .._errors import InputError, warn
 from .._scenario.corrections import as_flag
 from .._scenario.keys import HELP
-from .._scenario.spelling import K_IN_DB, UnclearKey, key_name
+from .._scenario.spelling import K_IN_DB, TAKE_TABLES, UnclearKey, key_name
 
-_FILE_ONLY = ("links",)
+_REPEATED = ("vary", "parameters", *TAKE_TABLES)
 _SWITCH = re.compile("true|false|yes|no|on|off|[01]", re.IGNORECASE)
 
 
@@ -22,13 +22,12 @@ def _flag(key: str) -> str:
 
 
 def scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
-    command = click.option(_flag(K_IN_DB), K_IN_DB, hidden=True)(command)
+    command = click.option(_flag(K_IN_DB), K_IN_DB, hidden=True, multiple=True)(command)
     for key, meaning in reversed(HELP.items()):
-        metavar = {"vary": "KEY=VALUES", "details": "", "channels": "FILE"}.get(key, "VALUE")
-        if key not in _FILE_ONLY:
-            command = click.option(
-                _flag(key), key, metavar=metavar, help=meaning, multiple=key in ("vary", "parameters")
-            )(command)
+        metavar = {"vary": "KEY=VALUES", "links": "ENTRY=VALUES", "details": "", "channels": "FILE"}
+        command = click.option(
+            _flag(key), key, metavar=metavar.get(key, "VALUE"), help=meaning, multiple=key in _REPEATED
+        )(command)
     return click.argument("scenario", required=False, type=Path)(command)
 
 
@@ -62,7 +61,10 @@ class Command(click.Command):
                 tidied.append(token)
                 continue
             typed, has_value, value = token.partition("=")
+            typed, _, entry = typed.partition(".")  # --links.source_relay 3 is --links source_relay=3
             flag = self._option(typed, options)
+            if entry and options[flag].name not in (*TAKE_TABLES, "parameters"):
+                raise InputError(f"{typed}.{entry}: unknown flag; to set one part, use --vary")
             if flag in tidied and not options[flag].multiple and not options[flag].is_flag:
                 warn(f"{flag} is given twice; the last one counts")
             if flag == "--details" and not has_value and not (rest and _SWITCH.fullmatch(rest[0])):
@@ -70,7 +72,7 @@ class Command(click.Command):
             if options[flag].is_flag or not (has_value or rest):
                 tidied.append(f"{flag}{has_value}{value}")
                 continue
-            tidied += [flag, value if has_value else rest.pop(0)]
+            tidied += [flag, f"{entry}=" * bool(entry) + (value if has_value else rest.pop(0))]
             _check_commas(flag, tidied[-1], rest)
         return super().parse_args(ctx, [*tidied, *rest])
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import InputError
-from .._scenario.links import powers_db
+from .._scenario.links import link_values, powers_db
 from .._scenario.scenario import Scenario
 
 _DB = 10 / np.log(10)
@@ -119,12 +119,11 @@ class Space:
         sources = self.scenario.sources
         by_relay = np.zeros_like(layout.relays)
         if self.min_distance:
-            square = np.pad(slopes, [(0, 1), (sources, 0)])  # between any two nodes, the destination last
+            steepness = slopes * link_values(self.scenario, "path_loss_exponent")
+            square = np.pad(steepness, [(0, 1), (sources, 0)])  # between any two nodes, the destination last
             offsets, distances = self._offsets(layout.relays)
             pull = (square + square.T)[sources:-1] / distances**2
-            by_relay = (
-                -_DB * (self.scenario.path_loss_exponent or 0) * (pull[..., None] * offsets).sum(axis=1)
-            )
+            by_relay = -_DB * (pull[..., None] * offsets).sum(axis=1)
         linear = np.exp(layout.powers_db / _DB)
         by_node = slopes.sum(axis=1)
         return Placement(by_relay, (by_node - linear / linear.sum() * by_node.sum()) * self.moves_powers)

@@ -15,6 +15,7 @@ from .._model.sampling.draws import Stream
 from .._results.slopes import METRICS, Slopes
 from .._runs.progress import progress_bar
 from .._scenario.keys import per_source, round_length
+from .._scenario.links import fading_changes, link_values
 from .._scenario.scenario import Scenario, check_is_single, chosen_strategy
 from .._xla import devices
 from .moments import Moments, moment_sums
@@ -26,7 +27,7 @@ def _check_unbiased(scenario: Scenario) -> None:
         raise InputError("fading: slopes need rayleigh or nakagami fading, whose score is known")
     if scenario.channels is not None:
         raise InputError("channels: slopes need a known fading law")
-    if scenario.time_correlation < 1:
+    if fading_changes(scenario):
         raise InputError("time_correlation: slopes need fading that is frozen for the frame")
     if scenario.csi in ("noisy", "average"):
         raise InputError(
@@ -116,7 +117,7 @@ def sensitivity(scenario: Scenario, strategy: str | None = None, *, progress: bo
             [scenario], Stream.REPORT, 0, scenario.frames, lambda done: bar.update(done - bar.n)
         )
     is_live = meter.assembly.settings.mean_snr > 0
-    scale = scenario.nakagami_m or 1  # its score is m·(g − 1)
+    scale = link_values(scenario, "nakagami_m")  # its score is m·(g − 1)
     arrays = {"snr_db": np.array(scenario.snr_db)}
     for metric, found in zip(METRICS, (moments.throughput_slopes(), moments.outage_slopes()), strict=True):
         slope, reach = np.where(is_live, scale * found.reshape(2, *is_live.shape), 0)

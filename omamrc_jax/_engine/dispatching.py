@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -132,7 +133,7 @@ class Dispatcher:
 
     def signature_for(self, work: Scorer | Workload) -> Signature:
         """Return the signature of a kernel that does this `work`."""
-        return self.signature._replace(sizes=self.sizes if work.is_pure else self.sizes.block_by_block())
+        return replace(self.signature, sizes=self.sizes if work.is_pure else self.sizes.block_by_block())
 
     def other_specs(self, points: Points) -> dict[str, PyTree]:
         """Return the specs of all kernels but those that play, by their names in `Kernels`."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import logging
 import time
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial, reduce
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from .._xla.barrier import materialize
 from .._xla.compilation import Kernel, KernelSpec, array, side_by_side, with_axes
 from .._xla.fusion import SLOWEST_FRAME
 from .._xla.gathering import flat_places, over_flagged, take_frames
+from .._xla.keys import NOT_KEYED
 from .._xla.loops import entry, over_table, put, zeros
 from .._xla.selection import take
 from .interface import FrameSampler, Preparation, Scorer, Shortcut
@@ -33,20 +34,22 @@ from .traffic import stage_bytes
 _log = logging.getLogger(__name__)
 
 
-class Signature(NamedTuple):
+@dataclass(frozen=True)
+class Signature:
     """What the kernels of one workload must agree on.
 
     Attributes:
         sampler: The outline of the workload's sampler.
         sizes: The sizes of the arrays.
-        inputs: The shapes of the sampler's inputs.
+        inputs: The shapes of the sampler's inputs. Those of the draws do not depend on them, so a kernel
+            that takes the inputs must name them in its own key.
         settings: The shapes of the settings of `Sizes.points` points.
         packing: Where a score lies in its words.
     """
 
     sampler: FrameSampler
     sizes: Sizes
-    inputs: PyTree
+    inputs: PyTree = field(metadata=NOT_KEYED)
     settings: PyTree
     packing: Packing
 
@@ -260,7 +263,7 @@ def play_kernel(given: Signature, scorer: Scorer, method: Method, together: int 
     So many blocks play `together` as one, since a small block has too few unsure frames to fill a chunk.
     """
     sizes = replace(given.sizes, block=given.sizes.block * together, blocks=given.sizes.blocks // together)
-    signature = given._replace(sizes=sizes)
+    signature = replace(given, sizes=sizes)
     prepared = PreparedPlay(signature, scorer, method)
     play = prepared.block
 

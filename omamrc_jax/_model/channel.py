@@ -45,8 +45,9 @@ class Draws(NamedTuple):
     random_bits: UInt32[Array, "2 *frames"]
     estimates: Float[Array, "T_max M+L *frames"] | None = None  # noisy |h|² of the direct links
     packet_noise: Float[Array, "T_max+1 M+L L+1 *frames"] | None = None  # Z, for short packets
-    shadowing: Float[Array, "M+L L+1 *frames"] | None = None  # Z, which holds through the frame
+    shadowing: Float[Array, "M+L L+1 *frames"] | None = None  # ln of its gain, which holds through the frame
     mixture: Float[Array, "M+L+2 L+1 *frames"] | None = None  # picks how importance sampling fades it
+    scattering: Float[Array, "2 M+L L+1 *frames"] | None = None  # what that needs to fade a Rician gain
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class LinkModel:
 
     csi: Csi = "perfect"
     blocklength: int | None = None
-    shadowing_db: float = 0
+    has_shadowing: bool = False
     is_outdated: bool = False  # as asked for; `csi` is "perfect" instead while the fading is constant
 
     @property
@@ -63,17 +64,12 @@ class LinkModel:
         """Whether the scheduler knows what each node's round would bring the destination."""
         return self.csi == "perfect" and not self.blocklength
 
-    @property
-    def shadowing_deviation(self) -> np.float32:
-        """The standard deviation of the logarithm of a link's shadowing."""
-        return np.float32(self.shadowing_db * np.log(10) / 10)
-
     def unit_snr(self, setting: Setting, draws: Draws) -> Float[Array, "M+L L+1"]:
         """Return each link's SNR in this frame at a gain of 1."""
         snr = setting.mean_snr if setting.unit_snr is None else setting.unit_snr
         if draws.shadowing is None:
             return snr
-        return jnp.minimum(snr * jnp.exp(self.shadowing_deviation * draws.shadowing), _MOST_SNR)
+        return jnp.minimum(snr * jnp.exp(draws.shadowing), _MOST_SNR)
 
     def snr(self, setting: Setting, draws: Draws) -> Float[Array, "times M+L L+1"]:
         """Return each link's SNR in phase 1, and in each round if it changes."""

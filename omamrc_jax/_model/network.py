@@ -21,6 +21,13 @@ class Setting(NamedTuple):
     alpha: Scalar
     mean_snr: Float[Array, "M+L L+1"]
     unit_snr: Float[Array, "M+L L+1"] | None = None  # of a gain of 1, where the gains' mean is not 1
+    # Importance sampling alone needs these.
+    law_parameter: Float[Array, "M+L L+1"] | None = None  # K or m
+    shadowing_deviation: Float[Array, "M+L L+1"] | None = None  # of the logarithm of a link's shadowing
+
+    def for_users(self) -> Setting:
+        """Drop what only some runs have, and no user's function needs, so that one trace serves all."""
+        return Setting(self.rates, self.alpha, self.mean_snr)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from .style import MathText
 
 def _spellings(part: str) -> list[str]:
     """List the names of one part of a curve's label, such as "relays = 2" and "2"."""
-    return [part, part.rpartition(" = ")[2], part.replace(" = ", "=")]
+    return [part, part.partition(" = ")[2], part.rpartition(" = ")[2], part.replace(" = ", "=")]
 
 
 def _key_for(part: str, labels: Mapping[object, str]) -> object | None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from .._errors import warn
 from .._scenario.grid import column_value, varied_names
+from .._scenario.keys import PER_LINK
 from .._scenario.scenario import PYTHON_ONLY, Scenario, as_data, describe, variants
 from .._schedulers.catalogue import BUILT_IN
 from .record import PROTOCOL, STRATEGY, Record
@@ -50,6 +51,9 @@ def _identity(scenario: Scenario) -> dict[str, Any]:
         f"{name}={_brief(list(map(column_value, values)), 10**9)}" for name, values in scenario.vary.items()
     ]
     keys["rates"] *= scenario.sources if len(keys["rates"]) == 1 else 1
+    for key in PER_LINK:  # entry by entry, so that a message can name the one that differs
+        if isinstance(keys.get(key), dict):
+            keys |= {f"{key}.{entry}": value for entry, value in keys[key].items()} | {key: "a table"}
     return keys
 
 
@@ -66,7 +70,8 @@ def _other_keys(there: Scenario, here: Scenario, ignored: Collection[str]) -> li
     then = _identity(there)
     now = _identity(here)
     changed = [key for key in then | now if then.get(key) != now.get(key) and key not in ignored]
-    return [_difference(key, then.get(key), now.get(key)) for key in changed]
+    wholes = [key for key in changed if "." not in key or key.partition(".")[0] not in changed]
+    return [_difference(key, then.get(key), now.get(key)) for key in wholes]
 
 
 def _difference(subject: str, then: object, now: object) -> str:

@@ -17,11 +17,12 @@ from jaxtyping import Bool, Float, Int
 
 from .._scenario.chains import chain_shape, is_too_short
 from .._scenario.keys import Keys
+from .._scenario.links import link_values
 from .._statistics.chains import ChainTally
 from .._statistics.counts import Traits
 from .._statistics.estimates import ONE, Estimate, Linearised, Quantity, Values
 from .._statistics.settling import Settling, settling
-from .._statistics.tally import Tally
+from .._statistics.tally import Doubts, Tally
 from .._statistics.windows import ChainShape
 from .columns import our_column
 
@@ -52,9 +53,9 @@ def extras_among(float_features: Iterable[str]) -> list[str]:
 
 
 def correlation_time(keys: Keys) -> float:
-    """Return the integrated autocorrelation time of the fading, in frames. A trace may have any."""
+    """Return the integrated autocorrelation time of the slowest link, in frames. A trace may have any."""
     # The power of a Rayleigh gain has the correlation ρ². A line of sight brings that nearer to ρ.
-    kept = keys.frame_correlation ** (2 if keys.fading == "rayleigh" else 1)
+    kept = float(link_values(keys, "frame_correlation").max()) ** (2 if keys.fading == "rayleigh" else 1)
     return math.inf if keys.channels is not None or kept == 1 else (1 + kept) / (1 - kept)
 
 
@@ -72,6 +73,7 @@ class Features(NamedTuple):
         is_too_short: Whether those are too short to show that a memory has settled.
         correlation_time: That of the fading, in frames.
         is_measured: Whether the fading is a user's trace.
+        has_crowds: Whether several sources are weighted under Rician or Nakagami fading.
     """
 
     sources: int
@@ -84,6 +86,7 @@ class Features(NamedTuple):
     is_too_short: bool = False
     correlation_time: float = 1
     is_measured: bool = False
+    has_crowds: bool = False
 
     @classmethod
     def of(cls, keys: Keys) -> Features:
@@ -96,6 +99,7 @@ class Features(NamedTuple):
             is_too_short=is_too_short(keys),
             correlation_time=correlation_time(keys),
             is_measured=keys.channels is not None,
+            has_crowds=keys.sampling == "importance" and keys.fading != "rayleigh" and keys.sources > 1,
         )
 
     @property
@@ -170,6 +174,10 @@ class Measures:
         return self.features.traits[self.scheme] if self.features.traits else Traits()
 
     @property
+    def _doubts(self) -> Doubts:
+        return Doubts(self._traits.has_unweighted_draws, self.features.has_crowds)
+
+    @property
     def _probabilities(self) -> dict[str, int]:
         """The place in the tally of each outage, and of each boolean extra."""
         int_places = self.tally.counts.shape[-1]
@@ -228,8 +236,7 @@ class Measures:
         if column in METRICS:
             return self._ratio(*self._parts(column))
         if column in self._probabilities:
-            draws = self._traits.has_unweighted_draws
-            mean = self.tally.mean_of_flag(self._probabilities[column], self._maxima, draws)
+            mean = self.tally.mean_of_flag(self._probabilities[column], self._maxima, self._doubts)
             return mean._replace(burst=self.burst)
         if column in self.int_places:  # a source also sends in phase 1
             counted = self._ratio(Quantity({self.int_places[column]: 1.0}, 0, self.features.maxima[column]))
@@ -249,7 +256,7 @@ class Measures:
         return self.tally.chance(feature, self.burst)
 
     def _cautious_chance(self, feature: int) -> Estimate:
-        return self.tally.cautious_chance(feature, self.burst, self._traits.has_unweighted_draws)
+        return self.tally.cautious_chance(feature, self.burst, self._doubts)
 
     def _bounded(self, above: Quantity, below: Quantity = ONE) -> Estimate:
         # A range that was only seen is no true bound.
@@ -329,8 +336,9 @@ class Measures:
         return self.tally.spoiled[:, self.scheme]
 
     def has_reliable_weights(self) -> Bool[np.ndarray, " rows"]:
-        draws = self._traits.has_unweighted_draws
-        return np.all([self.tally.is_reliable(at, draws) for at in self._probabilities.values()], axis=0)
+        return np.all(
+            [self.tally.is_reliable(at, self._doubts) for at in self._probabilities.values()], axis=0
+        )
 
     def has_converged(self, precision: Values) -> Bool[np.ndarray, " rows"]:
         """Say whether the throughput is within `precision`, with both setbacks and successes seen."""

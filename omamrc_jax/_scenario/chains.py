@@ -4,6 +4,7 @@ from .. import _names as names
 from .._errors import InputError
 from .._statistics.windows import ChainShape
 from .keys import Keys
+from .links import link_values
 
 FEWEST_CHAINS = 16  # whose spread gives an interval that holds
 _SHORTEST_TESTED = 10  # frames, whose default warm-up has two halves
@@ -43,14 +44,15 @@ def with_memory(keys: Keys) -> list[str]:
 
 def check_keys(keys: Keys) -> None:
     """Refuse what needs chains and has none, and what chains cannot do."""
+    is_correlated = link_values(keys, "frame_correlation").any()
     if keys.chain_length is None:
         if remembering := with_memory(keys):
             raise InputError(
                 f"strategies: {remembering[0]} has a memory, so it needs chain_length, the frames in a row "
                 "that the memory passes through"
             )
-        for key in ("warm_up", "frame_correlation"):
-            if getattr(keys, key):
+        for key, is_set in (("warm_up", keys.warm_up), ("frame_correlation", is_correlated)):
+            if is_set:
                 raise InputError(f"{key}: needs chain_length, the counted frames of each chain")
         return
     if keys.sampling == "importance":
@@ -58,9 +60,9 @@ def check_keys(keys: Keys) -> None:
             "sampling: importance sampling weights each frame by itself, and in a chain a frame depends on "
             "all those before it; leave out one of sampling and chain_length"
         )
-    if keys.frame_correlation and keys.channels is not None:
+    if is_correlated and keys.channels is not None:
         raise InputError("frame_correlation: cannot be applied to channels, which bring their own")
-    if keys.frame_correlation and keys.fading not in ("rayleigh", "rician"):
+    if is_correlated and keys.fading not in ("rayleigh", "rician"):
         raise InputError("frame_correlation: needs a Gaussian gain, so rayleigh or rician fading")
 
 

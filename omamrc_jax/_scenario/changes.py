@@ -12,8 +12,10 @@ from typing import Any
 
 from .. import _names as names
 from .._errors import InputError
-from .keys import CASE, HELP, Keys, Links, given_keys, parsed_keys
-from .spelling import K_IN_DB, UnknownKey, key_name, link_name, standard_keys
+from . import parsing
+from .keys import CASE, HELP, PER_LINK, Keys, given_keys, parsed_keys
+from .per_link import ENTRIES, as_rows, axes, from_text, given_entries, is_link_table
+from .spelling import K_IN_DB, TAKE_TABLES, UnknownKey, entry_name, key_name, linear_k, standard_keys
 
 _AXES = {"x": "1", "y": "2", "z": "3"}
 # What each index of a dotted name counts.
@@ -23,22 +25,19 @@ PARTS = {
     "source_positions": ("sources", "coordinates"),
     "relay_positions": ("relays", "coordinates"),
     "destination_position": ("coordinates",),
-    "links.source_relay": ("sources", "relays"),
-    "links.source_destination": ("sources",),
-    "links.relay_relay": ("relays", "relays"),
-    "links.relay_destination": ("relays",),
+    **{f"{key}.{entry}": axes(entry) for key in TAKE_TABLES for entry in ENTRIES},
 }
 IN_DECIBELS = ("snr_db", "power_db", "snr_gap_db", "shadowing_db", K_IN_DB, "links")
 
 
 def split(name: str) -> tuple[str, list[str]]:
-    """Return a dotted name's key or table of links, and its indices."""
+    """Return a dotted name's key or entry of a table of links, and its indices."""
     key, *indices = (part.strip() for part in name.split("."))
     key = CASE if names.match(key, [CASE]) else key_name(key)
     if key == "parameters" and indices:  # the name of an argument, which keeps its case
         key = f"parameters.{indices.pop(0)}"
-    if key == "links" and indices:
-        key = f"links.{link_name(indices.pop(0))}"
+    if key in TAKE_TABLES and indices:
+        key = f"{key}.{entry_name(key, indices.pop(0))}"
     return key, [index.lower() for index in indices]
 
 
@@ -65,7 +64,8 @@ def place_of(name: str) -> tuple[str, ...]:
     """Return what a standard name sets, which is the same for all its spellings."""
     key, indices = split(name)
     numbers = (_AXES.get(index, index).lstrip("0") for index in indices)
-    return (*("rician_k" if key == K_IN_DB else key).split("."), *numbers)
+    key, *part = key.split(".")
+    return ("rician_k" if key == K_IN_DB else key, *part, *numbers)
 
 
 def check_are_apart(settings: Iterable[str]) -> None:
@@ -87,8 +87,10 @@ def dotted(table: Mapping[Any, Any]) -> Iterator[tuple[str, Any]]:
     for typed, value in table.items():
         if isinstance(value, str) and names.match(str(typed), ["parameters"]) and value.lower() != "none":
             value = parsed_keys({"parameters": value}).parameters
-        if isinstance(value, Mapping | Links):
-            yield from dotted({f"{typed}.{part}": each for part, each in dict(value).items()})
+        if names.match(str(typed), TAKE_TABLES):
+            value = from_text(value)
+        if is_link_table(value):
+            yield from dotted({f"{typed}.{part}": each for part, each in given_entries(value).items()})
         else:
             yield standard_name(str(typed)), value
 
@@ -107,22 +109,31 @@ def _with_entry(name: str, whole: object, places: list[tuple[str, str, int]], va
     return tuple(entries)
 
 
-def _with_part(keys: Keys, name: str, value: object) -> dict[str, Any]:
-    """Return the key that a dotted name lies in, with that part changed."""
+def _with_indexed(keys: Keys, name: str, whole: object, value: object) -> Any:
+    """Return `whole`, with `value` at the indices of a dotted name."""
     key, indices = split(name)
-    if key.startswith("parameters."):
-        return {"parameters": (keys.parameters or {}) | {key.removeprefix("parameters."): value}}
-    links = dict(keys.links or Links())
-    part = key.removeprefix("links.")
-    whole = links[part] if part != key else getattr(keys, key)
-    if whole is None:
+    if whole is None and indices:
         raise InputError(f"{name}: needs {key} itself, for the parts that do not vary")
     counts = {"sources": keys.sources, "relays": keys.relays, "nodes": keys.sources + keys.relays}
     places = [(index, unit, counts.get(unit, 0)) for index, unit in zip(indices, PARTS[key], strict=False)]
-    changed = _with_entry(name, whole, places, value)
-    if part != key and len(PARTS[key]) == 2 and indices:  # a row may still be one number for all
-        changed = tuple(row if isinstance(row, tuple) else (row,) * keys.relays for row in changed)
-    return {"links": links | {part: changed}} if part != key else {key: changed}
+    return _with_entry(name, whole, places, value)
+
+
+def _with_part(keys: Keys, name: str, value: object) -> dict[str, Any]:
+    """Return the key that a dotted name lies in, with that part changed."""
+    named, indices = split(name)
+    key, _, part = named.partition(".")
+    if key == "parameters":
+        return {key: (keys.parameters or {}) | {part: value}}
+    if not part:
+        return {key: _with_indexed(keys, name, getattr(keys, key), value)}
+    if key == K_IN_DB:
+        key, value = "rician_k", linear_k(part, value)
+    table = dict(PER_LINK[key].as_table(getattr(keys, key)))
+    changed = _with_indexed(keys, name, as_rows(part, table[part], keys.sources), value)
+    if len(axes(part)) == 2 and indices:  # a row may still be one number for all
+        changed = tuple(row if parsing.is_list(row) else (row,) * keys.relays for row in changed)
+    return {key: table | {part: changed}}
 
 
 def _collapsed(value: object) -> Any:
@@ -138,9 +149,12 @@ def value_at(keys: Keys, name: str) -> Any:
     table, _, part = key.partition(".")
     if table == "parameters":
         return (keys.parameters or {}).get(part)
-    if key == K_IN_DB:
-        return 10 * math.log10(keys.rician_k) if keys.rician_k else None
-    value = getattr(keys.links or Links(), part) if part else getattr(keys, key, None)
+    if table == K_IN_DB:
+        ratio = value_at(keys, name.replace(K_IN_DB, "rician_k", 1))
+        return 10 * math.log10(ratio) if isinstance(ratio, float) and ratio else None
+    value = getattr(keys, table, None)
+    if part:
+        value = as_rows(part, getattr(PER_LINK[table].as_table(value), part), keys.sources)
     for index in indices:
         if isinstance(value, tuple):
             at = int(_AXES.get(index, index)) - 1 if len(value) > 1 else 0

@@ -24,21 +24,30 @@ Table: TypeAlias = tuple[tuple[float, ...], ...]
 
 @dataclass(frozen=True)
 class Bounds:
-    """The check of a number, or of each number of a list."""
+    """The check of a number, or of each number of a list. `if_low` ends the message for one too low."""
 
     low: float
     high: float
+    if_low: str = ""
 
     def __call__(self, value: Any) -> Any:
         for item in value if isinstance(value, tuple) else (value,):
             if item <= 0 < self.low:
                 raise ValueError(f"must be positive, got {item:g}")
             if item < self.low:
-                raise ValueError(f"must be at least {self.low:g}, got {item:g}")
+                raise ValueError(f"must be at least {self.low:g}, got {item:g}{self.if_low}")
             if item > self.high:
                 most = self.high if isinstance(self.high, int) else f"{self.high:g}"
                 raise ValueError(f"must be at most {most}, got {item}")
         return value
+
+
+CORRELATION = Bounds(
+    0,
+    1,
+    if_low="; the sign does not matter under Rayleigh fading, so give the absolute value. "
+    "For Jakes' model over several rounds, give your own samples as channels",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +74,7 @@ def one_of(
     return PlainValidator(Choices(known, or_function, aliases))
 
 
-def _table(value: object) -> Table:
+def read_table(value: object) -> Table:
     """Read rows of numbers, from nested lists or from 'a,b; c,d'."""
     value = parsing.plain(value)
     if isinstance(value, str):
@@ -74,15 +83,6 @@ def _table(value: object) -> Table:
     if not isinstance(value, list | tuple):
         raise ValueError(f"expected a list of rows, got {names.brief(value)}")
     return tuple(() if parsing.plain(row) in ([], ()) else parsing.numbers(row) for row in value)
-
-
-def _link_snrs(value: object) -> float | tuple[float, ...] | Table:
-    value = parsing.single(value)
-    if not isinstance(value, list | tuple):
-        return parsing.number(value)
-    if any(map(parsing.is_list, value)):
-        return _table(value)
-    return tuple(map(parsing.number, value))
 
 
 def _strategy(item: object) -> tuple[str, str | Function]:
@@ -187,10 +187,9 @@ Number = Annotated[float, BeforeValidator(parsing.number)]
 Numbers = Annotated[tuple[float, ...], BeforeValidator(parsing.numbers)]
 RateList = Annotated[Numbers, between(1e-6, 1e3)]
 SnrList = Annotated[Numbers, between(-math.inf, MAX_DB), AfterValidator(_distinct)]
-Positions = Annotated[Table, BeforeValidator(_table)]
-LinkSnrs = Annotated[float | tuple[float, ...] | Table, PlainValidator(_link_snrs)]
+Positions = Annotated[Table, BeforeValidator(read_table)]
 Strategies = Annotated[dict[str, str | Function], PlainValidator(_strategies)]
 Channels = Annotated[Any, PlainValidator(lambda value: None if value is None else _channels(value))]
 Parameters = Annotated[dict[str, float], PlainValidator(_parameters)]
 Switch = Annotated[bool, PlainValidator(_switch)]
-Share = Annotated[Number, between(0, 1)]
+Correlation = Annotated[Number, AfterValidator(CORRELATION)]

@@ -12,8 +12,9 @@ from .. import _names as names
 from .._errors import InputError, parsed
 from . import parsing
 from .changes import PARTS, check_are_apart, dotted, place_of, split, standard_name
-from .keys import CASE, Links
-from .spelling import last_of_each
+from .keys import CASE
+from .per_link import ENTRIES, given_entries, is_link_table
+from .spelling import TAKE_TABLES, last_of_each
 
 _FUNCTION_KEYS = ("fading", "modulation")
 
@@ -63,9 +64,9 @@ def _is_table_of_names(key: str, table: Mapping[Any, Any]) -> bool:
         return True
     if names.match(key, ["parameters"]):
         return False
-    if names.match(key, ["links"]):
-        is_part = any(names.match(str(name), Links.model_fields) for name in table)
-        return not is_part and all(isinstance(value, Mapping | Links) for value in table.values())
+    if found := names.match(key, TAKE_TABLES):
+        is_part = any(names.match(str(name).partition(".")[0], ENTRIES) for name in table)
+        return not is_part and (found != "links" or all(map(is_link_table, table.values())))
     are_indices = all(re.fullmatch(r"([xyz]|\d+)(\..*)?", str(name).strip().lower()) for name in table)
     with suppress(InputError):  # an unknown key is refused later
         return not (are_indices and _axes_left(key))
@@ -248,8 +249,8 @@ def column_value(value: Any) -> float | str:
     """Return a varied value as its column shows it: a number, or text without commas."""
     if isinstance(value, Named):
         return value.name
-    if isinstance(value, Links):
-        return " ".join(f"{key}={column_value(getattr(value, key))}" for key in Links.model_fields)
+    if is_link_table(value):
+        return " ".join(f"{name}={column_value(entry)}" for name, entry in given_entries(value).items())
     if isinstance(value, tuple) and len(value) != 1:
         rows = [
             f"{entry:.15g}" if isinstance(entry, float) else str(entry) for entry in map(column_value, value)

@@ -4,8 +4,8 @@ Nothing in this file loads JAX or NumPy, so that `omamrc --help` is quick.
 """
 
 import math
-from collections.abc import Mapping
-from typing import Annotated, Any, get_type_hints
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, get_args, get_type_hints
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -13,17 +13,18 @@ from .._errors import InputError
 from .._names import MODULATION_ALIASES, MODULATIONS
 from .._schedulers.catalogue import BUILT_IN, PAPERS_FIVE
 from .fields import (
+    CORRELATION,
     MAX_DB,
+    Bounds,
     Channels,
+    Correlation,
     Function,
-    LinkSnrs,
     Name,
     Number,
     Numbers,
     Parameters,
     Positions,
     RateList,
-    Share,
     SnrList,
     Strategies,
     Switch,
@@ -31,6 +32,7 @@ from .fields import (
     between,
     one_of,
 )
+from .per_link import ENTRIES, EntryError, Links, PerLink, per_link
 
 Frames = Annotated[Whole, between(1, 10**15)]
 
@@ -39,23 +41,14 @@ LONGEST_CHAIN = 10**7
 NEWER_KEYS = ("chain_length", "warm_up", "frame_correlation", "parameters")
 CASE = "case"  # the name in `vary` that sets several keys together
 NEWER_NAMES = (*NEWER_KEYS, CASE)
+_ANY_DB = Bounds(-math.inf, math.inf)
+_OR_TABLE = "One number, or a table as for links."
 
 
 def _key(default: object, meaning: str, shown: str | None = None) -> Any:
     """Declare a key. `shown` words its default, where the value does not say it."""
     shown = shown or (None if default is None else str(default).lower())
     return Field(default, description=f"{meaning}  [{shown}]" if shown else meaning, validate_default=True)
-
-
-class Links(BaseModel):
-    """Average SNRs in dB at `snr_db` = 0. Each is one number, or a table with a row per sender."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
-
-    source_relay: LinkSnrs = 0.0
-    source_destination: LinkSnrs = 0.0
-    relay_relay: LinkSnrs = 0.0
-    relay_destination: LinkSnrs = 0.0
 
 
 class Keys(BaseModel):
@@ -71,7 +64,9 @@ class Keys(BaseModel):
     snr_db: SnrList = _key(
         "-15:1:15", "Average SNR in dB, added to every link: a number, a list or start:step:stop."
     )
-    links: Links | None = _key(None, f"Average SNRs in dB: a table of {', '.join(Links.model_fields)}.")
+    links: Annotated[Links, per_link(_ANY_DB, left_out=0, takes_one_number=False)] | None = _key(
+        None, f"Average SNRs in dB: a table of {', '.join(ENTRIES)}, as in 'relay_destination=7,2'."
+    )
     power_db: Annotated[Numbers, between(-math.inf, MAX_DB)] = _key(
         0, "Transmit power in dB: one for all nodes, or one for each."
     )
@@ -135,23 +130,25 @@ class Keys(BaseModel):
     fading: Annotated[str | Function, one_of("rayleigh", "rician", "nakagami", or_function=True)] = _key(
         "rayleigh", "The fading law: rayleigh, rician or nakagami."
     )
-    rician_k: Annotated[Number, between(0, 1e9)] | None = _key(
-        None, "Rician K factor, linear; rician_k_db gives it in dB."
+    rician_k: Annotated[float | Links, per_link(Bounds(0, 1e9), left_out=0)] | None = _key(
+        None, f"Rician K factor, linear; rician_k_db gives it in dB. {_OR_TABLE}"
     )
-    nakagami_m: Annotated[Number, between(0.5, 1e4)] | None = _key(
-        None, "Shape of Nakagami fading, at least 0.5."
+    nakagami_m: Annotated[float | Links, per_link(Bounds(0.5, 1e4), left_out=1)] | None = _key(
+        None, f"Shape of Nakagami fading, at least 0.5. {_OR_TABLE}"
     )
-    shadowing_db: Annotated[Number, between(0, 30)] = _key(
-        0, "Standard deviation of each link's log-normal shadowing, in dB."
+    shadowing_db: Annotated[float | Links, per_link(Bounds(0, 30), left_out=0)] = _key(
+        0, f"Standard deviation of each link's log-normal shadowing, in dB. {_OR_TABLE}"
     )
     channels: Channels = _key(
         None, "Your own channel gains, of shape (frames, M+L, L+1): an array, or a .npy, .npz or .mat file."
     )
-    time_correlation: Share = _key(1, "Correlation of a link's gain from one round to the next.")
+    time_correlation: Annotated[float | Links, per_link(CORRELATION, left_out=1)] = _key(
+        1, f"Correlation of a link's gain from one round to the next. {_OR_TABLE}"
+    )
     csi: Annotated[str, one_of("perfect", "outdated", "noisy", "average")] = _key(
         "perfect", "The scheduler's channel state information: perfect, outdated, noisy or average."
     )
-    csi_correlation: Share | None = _key(
+    csi_correlation: Correlation | None = _key(
         None, "With noisy csi: the correlation of an estimate with the true gain."
     )
 
@@ -163,8 +160,8 @@ class Keys(BaseModel):
         "With chain_length: the frames at the start of a chain that are not counted.",
         "a fifth of chain_length",
     )
-    frame_correlation: Share = _key(
-        0, "With chain_length: correlation of a link's gain from one frame to the next."
+    frame_correlation: Annotated[float | Links, per_link(CORRELATION, left_out=0)] = _key(
+        0, f"With chain_length: correlation of a link's gain from one frame to the next. {_OR_TABLE}"
     )
 
     source_positions: Positions | None = _key(
@@ -172,12 +169,25 @@ class Keys(BaseModel):
     )
     relay_positions: Positions | None = _key(None, "Where the relays stand, as 'x,y; x,y'.")
     destination_position: Numbers | None = _key(None, "Where the destination stands, as 'x,y'.")
-    path_loss_exponent: Annotated[Number, between(1e-9, 20)] | None = _key(
-        None, "A link of length d has the SNR snr_db - 10 * exponent * log10(d)."
+    path_loss_exponent: Annotated[float | Links, per_link(Bounds(1e-9, 20), left_out=None)] | None = _key(
+        None, f"A link of length d has the SNR snr_db - 10 * exponent * log10(d). {_OR_TABLE}"
     )
 
 
+def declarations(annotation: object) -> Iterator[object]:
+    """Yield a key's type and all that is nested in it, with each validator as its function."""
+    yield getattr(annotation, "func", annotation)
+    for part in get_args(annotation):
+        yield from declarations(part)
+
+
 HELP = {key: field.description or "" for key, field in Keys.model_fields.items()}
+PER_LINK = {
+    key: reader
+    for key, annotation in get_type_hints(Keys, include_extras=True).items()
+    for reader in declarations(annotation)
+    if isinstance(reader, PerLink)
+}
 
 
 def takes_whole_numbers(name: str) -> bool:
@@ -191,9 +201,9 @@ def fill(model: Keys, keys: Mapping[str, object]) -> Keys:
     except ValidationError as error:
         fault = error.errors()[0]
         message = fault["msg"].removeprefix("Value error, ")
-        if fault["type"] == "model_type":
-            message = f"expected a table with any of {', '.join(Links.model_fields)}"
-        raise InputError(f"{'.'.join(map(str, fault['loc']))}: {message}") from None
+        cause = fault.get("ctx", {}).get("error")
+        place = (*fault["loc"], cause.place) if isinstance(cause, EntryError) else fault["loc"]
+        raise InputError(f"{'.'.join(map(str, place))}: {message}") from None
     return model
 
 

@@ -1,4 +1,4 @@
-"""The table of average link SNRs, from its four parts or from the nodes' positions."""
+"""The values of the links as arrays, and their average SNRs, from `links` or from the nodes' positions."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._errors import InputError
-from .keys import Keys, Links
+from .keys import PER_LINK, Keys
+from .per_link import Links, as_rows
 
 GEOMETRY = ("source_positions", "relay_positions", "destination_position", "path_loss_exponent")
 
@@ -20,36 +21,57 @@ def _without_self_links(table: Float[np.ndarray, "M+L L+1"], sources: int) -> Fl
     return np.where(self_links(len(table), sources), -np.inf, table)
 
 
-def _table_from_parts(links: Links, sources: int, relays: int) -> Float[np.ndarray, "M+L L+1"]:
-    def part(key: str, *shape: int) -> Float[np.ndarray, "senders receivers"]:
-        value = getattr(links, key)
-        if isinstance(value, float) or (0 in shape and not any(value)):
-            return np.full(shape, value if isinstance(value, float) else 0.0)
-        rows = [len(row) for row in value if isinstance(row, tuple)]
-        is_vector = shape[1] == 1 and (rows or [len(value)]) == [shape[0]]
-        if rows == [shape[1]] * shape[0] or is_vector:
-            return np.reshape(value, shape)
-        sender, receiver = key.split("_")
-        needed = f"a list of {shape[0]} (one per {sender})"
-        if receiver == "relay":
-            needed = f"{shape[0]} rows (one per {sender}) of {shape[1]} (one per relay)"
-        found = f"rows of length {', '.join(map(str, rows))}" if rows else f"a list of {len(value)}"
-        raise InputError(f"links.{key}: expected one number or {needed}, got {found}")
+def _block(keys: Keys, key: str, entry: str) -> Float[np.ndarray, "senders receivers"]:
+    """Return one entry of a key's table, with a value for each of its links."""
+    sender, receiver = entry.split("_")
+    counts = {"source": keys.sources, "relay": keys.relays, "destination": 1}
+    shape = (counts[sender], counts[receiver])
+    value = getattr(getattr(keys, key), entry)
+    if value is None and shape[0] * (shape[1] - (sender == receiver)):
+        raise InputError(f"{key}.{entry}: is needed, as this key has no default")
+    if not isinstance(value, tuple) or (0 in shape and not any(value)):
+        return np.full(shape, value or 0.0)
+    rows = [len(row) for row in value if isinstance(row, tuple)]
+    is_vector = shape[1] == 1 and (rows or [len(value)]) == [shape[0]]
+    is_row = as_rows(entry, value, keys.sources) != value and len(value) == shape[1]
+    if rows == [shape[1]] * shape[0] or is_vector or is_row:
+        return np.reshape(value, shape)
+    needed = f"a list of {shape[0]} (one per {sender})"
+    if receiver == "relay":
+        needed = f"{shape[0]} rows (one per {sender}) of {shape[1]} (one per relay)"
+    found = f"rows of length {', '.join(map(str, rows))}" if rows else f"a list of {len(value)}"
+    raise InputError(f"{key}.{entry}: expected one number or {needed}, got {found}")
 
+
+def link_values(keys: Keys, key: str) -> Float[np.ndarray, "#M+L #L+1"]:
+    """Return a key's value on each link, or as one number if all links have the same.
+
+    A relay's link to itself gets the value of another link, so it never changes what any or all of them have.
+    """
+    value = getattr(keys, key)
+    if not isinstance(value, Links):
+        return np.array(PER_LINK[key].left_out if value is None else value, float)
     table = np.block(
         [
-            [part("source_relay", sources, relays), part("source_destination", sources, 1)],
-            [part("relay_relay", relays, relays), part("relay_destination", relays, 1)],
+            [_block(keys, key, f"{sender}_{receiver}") for receiver in ("relay", "destination")]
+            for sender in ("source", "relay")
         ]
     )
-    return _without_self_links(table, sources)
+    direct = table[0, -1]
+    table = np.where(self_links(len(table), keys.sources), direct, table)
+    return np.array(direct) if (table == direct).all() else table
+
+
+def fading_changes(keys: Keys) -> bool:
+    """Say whether any link's gain may differ from one round to the next."""
+    return bool((link_values(keys, "time_correlation") < 1).any())
 
 
 def _table_from_geometry(
     sources: Sequence[Sequence[float]],
     relays: Sequence[Sequence[float]],
     destination: Sequence[float],
-    exponent: float,
+    exponent: Float[np.ndarray, "#M+L #L+1"],
 ) -> Float[np.ndarray, "M+L L+1"]:
     """Return −10·exponent·log10(distance), so that `snr_db` is the SNR at a distance of 1."""
     for key, positions in (
@@ -77,7 +99,8 @@ def path_gains_db(keys: Keys) -> Float[np.ndarray, "M+L L+1"]:
     """Return each link's average SNR at `snr_db` = 0 and unit power."""
     given = {key: getattr(keys, key) for key in GEOMETRY}
     if all(value is None for value in given.values()):
-        return _table_from_parts(keys.links or Links(), keys.sources, keys.relays)
+        shape = (keys.sources + keys.relays, keys.relays + 1)
+        return _without_self_links(np.broadcast_to(link_values(keys, "links"), shape), keys.sources)
     if keys.links is not None:
         raise InputError("links: give either the table or the positions, not both")
     if keys.relays == 0 and keys.relay_positions is None:
@@ -88,6 +111,7 @@ def path_gains_db(keys: Keys) -> Float[np.ndarray, "M+L L+1"]:
     for key, count in (("source_positions", "sources"), ("relay_positions", "relays")):
         if len(given[key]) != getattr(keys, count):
             raise InputError(f"{key}: has {len(given[key])} positions, but {count} = {getattr(keys, count)}")
+    given["path_loss_exponent"] = link_values(keys, "path_loss_exponent")
     return _table_from_geometry(*given.values())
 
 

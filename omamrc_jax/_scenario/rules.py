@@ -8,8 +8,9 @@ from .._errors import InputError
 from .._schedulers.catalogue import BOUND
 from . import chains
 from .fields import MAX_DB
-from .keys import Keys, has_short_packets
-from .links import link_table_db
+from .keys import PER_LINK, Keys, has_short_packets
+from .links import fading_changes, link_table_db, link_values
+from .per_link import Links
 
 # A parameter, and the choice that it belongs to.
 COMPANIONS = {
@@ -17,6 +18,14 @@ COMPANIONS = {
     "nakagami_m": ("fading", "nakagami"),
     "csi_correlation": ("csi", "noisy"),
 }
+
+
+def implied_fading(keys: Keys) -> str | None:
+    """Return the law whose parameter has a table, which then needs no `fading` to name it."""
+    if "fading" in keys.model_fields_set:
+        return None
+    laws = (law for key, (_, law) in COMPANIONS.items() if isinstance(getattr(keys, key), Links))
+    return next(laws, None)
 
 
 def baseline(keys: Keys) -> str:
@@ -38,6 +47,8 @@ def _check_counts(keys: Keys) -> None:
         unit, count = ("node", keys.sources + keys.relays) if key == "power_db" else ("source", keys.sources)
         if values is not None and len(values) not in (1, count):
             raise InputError(f"{key}: expected one value or one per {unit} ({count}), got {len(values)}")
+    for key in PER_LINK:
+        link_values(keys, key)
 
 
 def _check_links(keys: Keys) -> None:
@@ -52,7 +63,8 @@ def _check_links(keys: Keys) -> None:
         )
     if keys.channels is not None:
         _check_channels(keys)
-    if 0 < keys.time_correlation < 1 and keys.fading not in ("rayleigh", "rician"):
+    correlation = link_values(keys, "time_correlation")
+    if ((correlation > 0) & (correlation < 1)).any() and keys.fading not in ("rayleigh", "rician"):
         raise InputError(
             "time_correlation: a value between 0 and 1 needs a Gaussian gain, so rayleigh or rician fading"
         )
@@ -61,7 +73,7 @@ def _check_links(keys: Keys) -> None:
 def _check_channels(keys: Keys) -> None:
     if keys.fading != "rayleigh":
         raise InputError("channels: take the place of fading, so leave that key out")
-    if keys.time_correlation < 1:
+    if fading_changes(keys):
         raise InputError(
             "time_correlation: cannot be applied to channels; give a sample for each round, "
             "of shape (frames, T_max+1, M+L, L+1)"
@@ -74,9 +86,12 @@ def _check_channels(keys: Keys) -> None:
 
 
 def _check_importance(keys: Keys) -> None:
-    if keys.fading != "rayleigh" or keys.channels is not None:
-        raise InputError("sampling: importance sampling needs fading = rayleigh, as its weights assume it")
-    if keys.time_correlation < 1 or keys.csi == "noisy":
+    if callable(keys.fading) or keys.channels is not None:
+        raise InputError(
+            "sampling: importance sampling needs rayleigh, rician or nakagami fading, as its weights need "
+            "the law's density"
+        )
+    if fading_changes(keys) or keys.csi == "noisy":
         raise InputError(
             "sampling: importance sampling weights one gain a link, so it needs time_correlation = 1 "
             "and a csi other than noisy"
@@ -85,6 +100,11 @@ def _check_importance(keys: Keys) -> None:
 
 def check(keys: Keys) -> None:
     _check_counts(keys)
+    if keys.rician_k is not None and keys.nakagami_m is not None:
+        raise InputError(
+            "rician_k, nakagami_m: all links share one kind of law, so give one of these; "
+            "K = 0 and m = 1 are Rayleigh fading, and your own function may mix any laws"
+        )
     for key, (owner, choice) in COMPANIONS.items():
         is_needed = getattr(keys, owner) == choice
         if is_needed != (getattr(keys, key) is not None):

@@ -18,9 +18,10 @@ from .changes import changed, dotted
 from .channels.samples import count_samples
 from .fields import HeldArray
 from .grid import Named, column_value, read_grid, unnamed, varied_names, without
-from .keys import CASE, HELP, NEWER_KEYS, NEWER_NAMES, Keys, Links, fill, given_keys, parsed_keys
+from .keys import CASE, HELP, NEWER_KEYS, NEWER_NAMES, PER_LINK, Keys, fill, given_keys, parsed_keys
 from .parameters import Inherited, check_are_taken, idle_parameters
 from .parsing import MAX_POINTS
+from .per_link import ENTRIES, Links, given_entries, is_link_table
 from .spelling import standard_keys
 
 PYTHON_ONLY = "python:"
@@ -63,6 +64,7 @@ class Scenario(Keys, metaclass=_Brief):
         if self.vary:
             variants(self)
             return
+        self.__dict__["fading"] = rules.implied_fading(self) or self.fading
         rules.check(self)
         if self.channels is not None and "frames" not in self.model_fields_set:
             self.__dict__["frames"] = count_samples(self)
@@ -142,18 +144,18 @@ def overridden(of_file: Mapping[str, object], flags: Mapping[str, object]) -> Sc
     of_file = standard_keys(of_file)
     flags = standard_keys(flags)
     keys = _replaced(of_file, flags)
-    for key in (key for key in ("links", "parameters") if flags.get(key) and of_file.get(key)):
+    tables = [key for key in PER_LINK if is_link_table(flags.get(key))]
+    for key in (key for key in (*tables, "parameters") if flags.get(key) and of_file.get(key) is not None):
         parsed_keys({key: flags[key]})  # for its errors
         parts = dict(dotted({key: flags[key]}))
         keys[key] = getattr(changed({key: of_file[key]}, parts), key)
         if key == "parameters":
             marked = {name: name if f"{key}.{name}" in parts else Inherited(name) for name in keys[key]}
             keys[key] = {marked[name]: value for name, value in keys[key].items()}
-    named = dict(dotted({"links": flags["links"]})) if isinstance(flags.get("links"), Mapping) else {}
-    if (
-        keys.get("vary") and "vary" not in flags and len(named) < len(Links.model_fields)
-    ):  # else it is a whole
-        keys["vary"] = without(read_grid(keys["vary"]), named)
+    if keys.get("vary") and "vary" not in flags:
+        # A table with all its entries is a whole.
+        in_part = {key: flags[key] for key in tables if len(flags[key]) < len(ENTRIES)}
+        keys["vary"] = without(read_grid(keys["vary"]), dict(dotted(in_part)))
     scenario = Scenario(**keys)
     if flags.get("vary") and of_file.get("vary") and not python_only({"vary": of_file["vary"]}):
         kept = {"snr_db", "strategies", *flags, *(scenario.vary or ())}
@@ -273,6 +275,12 @@ def has_newer_keys(scenario: Scenario) -> bool:
     return is_named or not used.isdisjoint(NEWER_NAMES)
 
 
+def has_law_tables(scenario: Scenario) -> bool:
+    """Say whether a key other than `links` has a table in any run, which releases before 0.8 cannot read."""
+    runs = [scenario, *(variant.scenario for variant in variants(scenario))]
+    return any(isinstance(getattr(run, key), Links) for run in runs for key in PER_LINK if key != "links")
+
+
 def describe(values: Mapping[str, object]) -> str:
     shown = {name: column_value(value) for name, value in values.items()}
     return ", ".join(
@@ -285,7 +293,7 @@ def to_json(value: object) -> Any:
     if isinstance(value, Named):
         return to_json(vars(value))
     if isinstance(value, dict | Links):
-        return {key: to_json(item) for key, item in dict(value).items()}
+        return {key: to_json(item) for key, item in given_entries(value).items()}
     if isinstance(value, tuple | list):
         return [to_json(item) for item in value]
     if isinstance(value, HeldArray):

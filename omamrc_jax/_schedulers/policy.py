@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 from dataclasses import dataclass, field, replace
+from statistics import fmean
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -62,15 +63,19 @@ class Foresight(NamedTuple):
     """How far a policy looks ahead, and how much it believes its CSI."""
 
     horizon: int  # the most rounds that it plans
-    # The weight of what it is told, against the link's average; None if it is told the truth.
-    trust: float | None = None
+    # The weight of what it is told, against the link's average: one for all nodes, or one for each.
+    # None if it is told the truth.
+    trust: float | tuple[float, ...] | None = None
 
     def inputs(self, known: Knowledge) -> PolicyInputs:
         horizon = min(self.horizon, horizon_for(known.network))
         if self.trust is None:
             return features(known, horizon)
         usual = known.network.bits(known.mean_snr[:, -1] * _TYPICAL_GAIN)
-        expected = replace(known, told=self.trust * known.told + (1 - self.trust) * usual)
+        trust: Any = self.trust
+        if isinstance(trust, tuple):  # in a network of another size, the nodes are others
+            trust = np.array(trust, np.float32) if len(trust) == len(usual) else fmean(trust)
+        expected = replace(known, told=trust * known.told + (1 - trust) * usual)
         return features(expected, horizon)._replace(candidates=known.useful)
 
     def open_rounds(self, max_rounds: int) -> int:

@@ -16,7 +16,7 @@ from .._model.knowledge import Knowledge, Node
 from .costs import LONGEST_HORIZON
 from .policy import WEIGHT_SHAPES, Foresight, Policy
 
-FORMAT_VERSION = 2  # version 1 has no `trust`
+FORMAT_VERSION = 3  # version 1 has no `trust`, and in version 2 it is one number
 
 _DATA = Path(__file__).parents[1] / "_data"
 
@@ -47,17 +47,20 @@ def load_policy(path: PathLike) -> Policy:
             weights = {name: archive[name].astype(np.float32) for name in WEIGHT_SHAPES}
             horizon = int(archive["horizon"].item())
             trained_on = json.loads(archive["trained_on"].item())
-            trust = float(archive["trust"].item()) if "trust" in archive else np.nan
+            trust = archive["trust"].astype(float).squeeze() if "trust" in archive else np.array(np.nan)
         for name, shape in WEIGHT_SHAPES.items():
             if weights[name].shape != shape or not np.all(np.isfinite(weights[name])):
                 raise ValueError(f"{name} is not a finite array of shape {shape}")
-        if not 1 <= horizon <= LONGEST_HORIZON or trust < 0 or trust > 1 or not isinstance(trained_on, dict):
+        is_share = trust.size and trust.ndim <= 1 and ((trust >= 0) & (trust <= 1)).all()
+        is_absent = not trust.ndim and np.isnan(trust)
+        if not (1 <= horizon <= LONGEST_HORIZON and (is_share or is_absent) and isinstance(trained_on, dict)):
             raise ValueError("its description is damaged")
     except InputError:
         raise
     except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path}: is not a policy made by omamrc train: {first_line(error)}") from None
-    return Policy(weights, Foresight(horizon, None if np.isnan(trust) else trust), trained_on)
+    stated = tuple(trust.tolist()) if trust.ndim else trust.item()
+    return Policy(weights, Foresight(horizon, None if is_absent else stated), trained_on)
 
 
 def shipped_policy(fingerprints: Collection[str] = ()) -> Policy:

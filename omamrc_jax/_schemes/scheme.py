@@ -110,7 +110,7 @@ class Scheme(ABC):
             centred=tuple(name not in self.traits.probabilities for name in self.float_features),
             parameters=tuple(each.parameters for each in self.user_functions),
             memory=self.memory,
-            reweigh=partial(tilt, self.network, self.sampler.links) if self.sampler.importance else None,
+            reweigh=partial(tilt, self.sampler) if self.sampler.importance else None,
             is_builtin=not user_code,
             is_pure=all(each.is_pure for each in user_code),
         )

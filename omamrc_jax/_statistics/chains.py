@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from .estimates import ONE, TAIL, Estimate, Linearised, Quantity, Values
 from .segments import Segments
-from .tally import Tally
+from .tally import Doubts, Tally
 from .windows import Contrasts
 
 CHAIN_GROUP = 256  # chains, whose sums are rounded together
@@ -135,13 +135,13 @@ class ChainTally(Tally):
         varies = real.most > real.least
         return near._replace(down=np.where(varies, near.down, far.down), up=np.where(varies, near.up, far.up))
 
-    def mean_of_flag(self, feature: int, maxima: Values, has_unweighted_draws: bool) -> Linearised:
+    def mean_of_flag(self, feature: int, maxima: Values, doubts: Doubts) -> Linearised:
         place = feature - self.counts.shape[-1]
         offset = 0.0 if place < 0 or self.offsets is None else self.offsets[:, place]
         return self.ratio(Quantity({feature: 1.0, 0: offset}, 0, 1), ONE, maxima)
 
     def chance(self, feature: int, burst: Values = 1) -> Estimate:
-        mean = self.mean_of_flag(feature, np.inf, has_unweighted_draws=False)
+        mean = self.mean_of_flag(feature, np.inf, Doubts())
         return self.interval(mean._replace(burst=burst)).clipped(0, 1)
 
     def variance(self, estimate: Linearised) -> Float[np.ndarray, " rows"]:

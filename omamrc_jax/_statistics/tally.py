@@ -9,12 +9,24 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .estimates import ONE, Estimate, Linearised, Quantity, Values, Z, proportion
+
+
+class Doubts(NamedTuple):
+    """The ways in which importance sampling may miss a cause of a rare event.
+
+    Attributes:
+        has_unweighted_draws: Whether the scheme draws numbers that no weight steers.
+        has_crowds: Whether several sources may fail together, in more ways than the mixture aims at.
+    """
+
+    has_unweighted_draws: bool = False
+    has_crowds: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +140,7 @@ class Tally:
         span = np.where(real.most > real.least, real.most - real.least, size)
         return self.ratio(real)._replace(down=span, up=span)
 
-    def mean_of_flag(self, feature: int, maxima: Values, has_unweighted_draws: bool) -> Linearised:
+    def mean_of_flag(self, feature: int, maxima: Values, doubts: Doubts) -> Linearised:
         """Estimate the mean of a feature that is 0 or 1, in the form that sums and differences need."""
         return self.ratio(Quantity({feature: 1.0}, 0, 1), ONE, maxima)
 
@@ -167,11 +179,11 @@ class Tally:
         """Estimate the mean of a feature that is 0 or 1. In chains, an event may last a `burst` of frames."""
         return proportion(self.events(feature), self.frames)
 
-    def cautious_chance(self, feature: int, burst: Values, has_unweighted_draws: bool) -> Estimate:
+    def cautious_chance(self, feature: int, burst: Values, doubts: Doubts) -> Estimate:
         """Return `chance`, with an upper end that also holds where it is not reliable."""
         return self.chance(feature, burst)
 
-    def is_reliable(self, feature: int, has_unweighted_draws: bool) -> Bool[np.ndarray, " rows"]:
+    def is_reliable(self, feature: int, doubts: Doubts) -> Bool[np.ndarray, " rows"]:
         """Say whether the interval of a chance can be trusted, as it always can without weights."""
         return np.ones(len(self.counts), bool)
 

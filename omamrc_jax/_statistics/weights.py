@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .estimates import Estimate, Linearised, Values, Z, unseen_chance
-from .tally import Tally
+from .tally import Doubts, Tally
 
 _ENOUGH_EFFECTIVE_EVENTS = 100
+_ENOUGH_WITH_CROWDS = 400  # their weights have a long tail, and with fewer events the intervals often miss
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,26 +54,29 @@ class WeightedTally(Tally):
         """Return the most that a cause may add to a chance, if no frame has shown that cause."""
         return self.largest_weight * np.array([unseen_chance(count) for count in self.frames.tolist()])
 
-    def is_reliable(self, feature: int, has_unweighted_draws: bool) -> Bool[np.ndarray, " rows"]:
+    def is_reliable(self, feature: int, doubts: Doubts) -> Bool[np.ndarray, " rows"]:
         """Say whether a chance rests on enough frames, by Kish's effective sample size.
 
         Draws that the weights do not steer may hold a rare cause, so they make any tiny chance unreliable.
         """
         sums = self.sums[:, 0, feature]
         squares = self.sums[:, feature, feature]
-        is_even = (squares > 0) & (sums**2 >= _ENOUGH_EFFECTIVE_EVENTS * squares)
-        return is_even & (sums / self.frames > self._unseen_cause()) if has_unweighted_draws else is_even
+        enough = _ENOUGH_WITH_CROWDS if doubts.has_crowds else _ENOUGH_EFFECTIVE_EVENTS
+        is_even = (squares > 0) & (sums**2 >= enough * squares)
+        return (
+            is_even & (sums / self.frames > self._unseen_cause()) if doubts.has_unweighted_draws else is_even
+        )
 
-    def cautious_chance(self, feature: int, burst: Values, has_unweighted_draws: bool) -> Estimate:
+    def cautious_chance(self, feature: int, burst: Values, doubts: Doubts) -> Estimate:
         value, low, high = self.chance(feature)
-        is_reliable = self.is_reliable(feature, has_unweighted_draws)
+        is_reliable = self.is_reliable(feature, doubts)
         if not is_reliable.all():
             high = np.where(is_reliable, high, np.maximum(high, value + self._unseen_cause()))
         return Estimate(value, low, np.minimum(high, 1))
 
-    def mean_of_flag(self, feature: int, maxima: Values, has_unweighted_draws: bool) -> Linearised:
+    def mean_of_flag(self, feature: int, maxima: Values, doubts: Doubts) -> Linearised:
         """Take an unseen event of a reliable chance to weigh as much as those seen, and not the most."""
-        found = super().mean_of_flag(feature, maxima, has_unweighted_draws)
-        is_reliable = self.is_reliable(feature, has_unweighted_draws)
+        found = super().mean_of_flag(feature, maxima, doubts)
+        is_reliable = self.is_reliable(feature, doubts)
         weight = self.sums[:, feature, feature] / np.where(is_reliable, self.sums[:, 0, feature], 1)
         return found._replace(up=np.where(is_reliable, weight / self.largest_weight, found.up))

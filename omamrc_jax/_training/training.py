@@ -58,11 +58,18 @@ def _fitted(policy: Policy, networks: Sequence[TrainingNetwork], progress: bool)
     return policy
 
 
-def _trust(randomness: Randomness) -> float | None:
-    """Give the correlation of the power gain that the scheduler is told with the one that the round meets."""
+def _trust(randomness: Randomness) -> float | tuple[float, ...] | None:
+    """Give the correlation of the power gain that the scheduler is told with the one that the round meets.
+
+    It is one number, or one for each node if their direct links differ.
+    """
     correlations = {"outdated": randomness.time_correlation, "noisy": randomness.csi_correlation}
     links = randomness.sampler.links
-    return None if links.tells_truth else correlations.get(links.csi, 1.0) ** 2
+    if links.tells_truth:
+        return None
+    correlation = correlations.get(links.csi, 1.0)
+    of_nodes = [row[-1] ** 2 for row in correlation] if isinstance(correlation, tuple) else [correlation**2]
+    return tuple(of_nodes) if len(set(of_nodes)) > 1 else of_nodes[0]
 
 
 @devices.own_settings()

@@ -94,7 +94,7 @@ class ProtocolFunction(SchemeFunction):
 
 
 def as_traced(frame: Frame) -> Frame:
-    return replace(frame, state=replace(frame.state, setting=frame.state.setting._replace(unit_snr=None)))
+    return replace(frame, state=replace(frame.state, setting=frame.state.setting.for_users()))
 
 
 def _shape_of(first_memory: UserFunction | None) -> jax.ShapeDtypeStruct | None:

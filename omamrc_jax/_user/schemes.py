@@ -43,8 +43,7 @@ class StrategyFunction(SchemeFunction):
 
     def __call__(self, *arguments: PyTree) -> Node:
         [known] = arguments
-        # Only some runs have `unit_snr`, and no user's function needs it.
-        return super().__call__(replace(known, setting=known.setting._replace(unit_snr=None)))
+        return super().__call__(replace(known, setting=known.setting.for_users()))
 
 
 def _checked_node(strategy: Callable[..., PyTree], known: Knowledge) -> Node:

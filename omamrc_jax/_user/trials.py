@@ -26,8 +26,10 @@ def _frames(sampler: Sampler) -> Frame:
     """Draw fixed frames with the very shapes of the run's, at SNRs from −10 to 10 dB."""
     network = sampler.network
     links = sampler.links
-    inputs = DrawInputs(np.zeros(4, np.uint32), np.float32(0.5), np.float32(0.5))
-    draws = replace(sampler, has_random_bits=True).draw(inputs, 0, _FRAMES)
+    half = np.float32(0.5)
+    inputs = DrawInputs(np.zeros(4, np.uint32), half, half, shadowing_deviation=half)
+    plain = replace(sampler, importance=False).canonical
+    draws = replace(plain, has_random_bits=True).draw(inputs, 0, _FRAMES)
 
     def frame(snr: Float[Array, ""], draws: Draws) -> Frame:
         mean_snr = jnp.full((network.nodes, network.relays + 1), snr)

@@ -54,9 +54,15 @@ OPTIONS = {
         "rayleigh": {},
         "rician": {"fading": "rician", "rician_k": 2},
         "nakagami": {"fading": "nakagami", "nakagami_m": 2},
+        "rician table": {"fading": "rician", "rician_k": {"source_relay": 3, "relay_destination": 8}},
+        "nakagami table": {
+            "fading": "nakagami",
+            "nakagami_m": {"source_destination": 0.6, "source_relay": 3},
+        },
         "own": {"fading": lambda key, shape: 2 * jax.random.uniform(key, shape)},
     },
-    "time_correlation": named("time_correlation", 1, 0.7, 0),
+    "time_correlation": named("time_correlation", 1, 0.7, 0)
+    | {"table": {"time_correlation": {"source_destination": 0}}},
     "csi": named("csi", "perfect", "outdated", "average")
     | {"noisy": {"csi": "noisy", "csi_correlation": 0.8}},
     "modulation": named("modulation", "gaussian", "16qam")
@@ -66,11 +72,12 @@ OPTIONS = {
         "short": {"blocklength": 20},
         "margin": {"blocklength": 200, "block_error": 0.1},
     },
-    "shadowing_db": named("shadowing_db", 0, 4),
+    "shadowing_db": named("shadowing_db", 0, 4) | {"table": {"shadowing_db": {"source_destination": 5}}},
     "sampling": named("sampling", "plain", "importance"),
     "channels": {"drawn": {}, "frozen": {}, "each round": {}},
     "chain_length": {"frames": {}, "chains": {"chain_length": 2, "warm_up": 1}},
-    "frame_correlation": named("frame_correlation", 0, 0.6),
+    "frame_correlation": named("frame_correlation", 0, 0.6)
+    | {"table": {"frame_correlation": {"source_destination": 0.6}}},
     "details": named("details", False, True),
     "rate_choices": {
         "fixed": {},
@@ -83,25 +90,27 @@ OPTIONS = {
     },
     "size": sizes((2, 0, 2), (2, 2, 0), (1, 2, 1), (2, 1, 4), (5, 1, 2)),
 }
+NOT_GAUSSIAN, CHANGING = ["nakagami", "nakagami table", "own"], [0.7, 0, "table"]
 # As the manual names them.
 EXCEPTIONS = [
     ({"harq": ["single-user", "chase"]}, {"strategies": ["lookahead", "learned"]}),
     ({"harq": ["chase"]}, {"blocklength": ["short"]}),
     ({"modulation": ["own"]}, {"blocklength": ["short", "margin"]}),
-    ({"fading": ["nakagami", "own"]}, {"time_correlation": [0.7]}),
+    ({"fading": NOT_GAUSSIAN}, {"time_correlation": [0.7]}),
     ({"details": [True]}, {"strategies": ["protocol"]}),
-    *(
-        (user, {"fading": ["rician", "nakagami", "own"], "time_correlation": [0.7, 0]})
-        for user in ({"sampling": ["importance"]}, {"channels": ["frozen", "each round"]})
+    (
+        {"channels": ["frozen", "each round"]},
+        {"fading": ["rician", "rician table", *NOT_GAUSSIAN], "time_correlation": CHANGING},
     ),
+    ({"sampling": ["importance"]}, {"fading": ["own"], "time_correlation": CHANGING}),
     ({"sampling": ["importance"]}, {"csi": ["noisy"], "channels": ["frozen", "each round"]}),
     ({"sampling": ["importance"]}, {"chain_length": ["chains"]}),
     (
-        {"frame_correlation": [0.6]},
+        {"frame_correlation": [0.6, "table"]},
         {
             "chain_length": ["frames"],
             "sampling": ["importance"],
-            "fading": ["nakagami", "own"],
+            "fading": NOT_GAUSSIAN,
             "channels": ["frozen", "each round"],
         },
     ),
@@ -216,7 +225,7 @@ def literal_frames(scenario, rates, draws):
         if scenario.channels is None
         else scenario.channels.array.reshape(-1, *draws.gains.shape[2:]).mean(0)
     )
-    shade = 1 if draws.shadowing is None else 10 ** (scenario.shadowing_db * draws.shadowing[:, None] / 10)
+    shade = 1 if draws.shadowing is None else np.exp(draws.shadowing[:, None])
     snr = np.broadcast_to(draws.gains * unit * shade, (FRAMES, rounds + 1, *draws.gains.shape[2:]))
     told = {
         "perfect": lambda: snr[:, 1:],
@@ -251,14 +260,14 @@ def assert_as_the_literal_reference(case, row):
     assembly, draws = assemble(scenario), draws_of(scenario)
     rates = [row[f"rate_s{source + 1}"] for source in range(scenario.sources)]
     setting = jax.tree.map(lambda part: part[0], assembly.settings)._replace(rates=np.float32(rates))
-    network, links, weights = assembly.network, assembly.randomness.sampler.links, np.ones(FRAMES)
+    network, sampler, weights = assembly.network, assembly.randomness.sampler, np.ones(FRAMES)
     if case["sampling"] == "importance":
-        draws, logs = jax.device_get(jax.jit(jax.vmap(lambda own: tilt(network, links, setting, own)))(draws))
+        draws, logs = jax.device_get(jax.jit(jax.vmap(lambda own: tilt(sampler, setting, own)))(draws))
         weights = np.exp(logs.astype(float))
     frames = literal_frames(scenario, rates, draws)
 
     def nodes(draws):
-        start = phase_one(network, setting, links.channel(network, setting, draws))
+        start = phase_one(network, setting, sampler.links.channel(network, setting, draws))
         [scheme] = assembly.schemes.values()
         return play_frame(start, scheme.choice(start)).nodes
 

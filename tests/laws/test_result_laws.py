@@ -16,8 +16,10 @@ from arbitrary import (
     NAMES,
     VARIABLE,
     channel_file,
+    completed,
     folder,
     grid_keys,
+    links,
     scenario_keys,
     single_run,
 )
@@ -26,6 +28,7 @@ from hypothesis import strategies as st
 from support import ONE_LINK, by_program, nearly, own_numbers, run
 
 import omamrc_jax as omamrc
+from omamrc_jax._scenario.keys import PER_LINK
 from omamrc_jax._xla import devices
 
 pytestmark = [
@@ -87,7 +90,19 @@ def assert_survives_its_files(result, keys, columns=("throughput", "common_outag
 @examples(2)
 @given(data=st.data())
 def test_a_varied_key_obeys_the_laws_of_grids_files_neighbours_and_stopping(key, data):
-    keys = data.draw(grid_keys(key))
+    assert_obeys_the_laws(data.draw(grid_keys(key)), key)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("key", [key for key in PER_LINK if key != "links"])
+@examples(1)
+@given(data=st.data())
+def test_a_varied_table_obeys_them_too(key, data):
+    tables = [data.draw(links(key)) | {"source_destination": each} for each in ([0.5, 1], [1, 0.75])]
+    assert_obeys_the_laws(completed(data.draw, BASE | {"vary": {key: tables}}), key)
+
+
+def assert_obeys_the_laws(keys, key):
     listed = keys["vary"][key]
     singles = [single_run(keys, {key: value}) for value in listed]
     try:

@@ -26,9 +26,10 @@ from hypothesis import strategies as st
 from support import scenario_of_command
 
 import omamrc_jax as omamrc
-from omamrc_jax._scenario.changes import PARTS
-from omamrc_jax._scenario.links import link_table_db
+from omamrc_jax._scenario.changes import PARTS, place_of
+from omamrc_jax._scenario.links import link_values
 from omamrc_jax._scenario.scenario import variants
+from omamrc_jax._scenario.spelling import K_IN_DB
 
 each_key = pytest.mark.parametrize("key", VARIABLE)
 few = settings(max_examples=5)
@@ -39,6 +40,8 @@ def runs(scenario):
 
 
 def as_flag(value):
+    if isinstance(value, dict):
+        return ",".join(f"{entry}={each}" for entry, each in value.items()).replace(" ", "")
     if not isinstance(value, list):
         return str(value)
     return (";" if isinstance(value[0], list) else ",").join(map(as_flag, value))
@@ -72,9 +75,16 @@ def test_python_toml_flags_and_arrays_spell_the_same_scenario(key, data):
     keys = data.draw(scenario_keys(key))
     scenario = omamrc.Scenario(**keys)
     assert from_toml(keys) == scenario
-    if key != "links":  # which has no flag
-        assert from_toml(keys | {key: data.draw(values(key))}, f"--{key} {as_flag(keys[key])}") == scenario
-        assert omamrc.Scenario(**keys | {key: np.array(keys[key])}) == scenario
+    value = keys[key]
+    if isinstance(value, dict):
+        # A flag keeps the entries that it does not name.
+        in_file = keys | {key: dict.fromkeys(value, 1)}
+        value = {entry: np.array(each) if np.size(each) > 1 else each for entry, each in value.items()}
+    else:
+        in_file = keys | {key: data.draw(values(key))}
+        value = np.array(value)
+    assert from_toml(in_file, f"--{key} {as_flag(keys[key])}") == scenario
+    assert omamrc.Scenario(**keys | {key: value}) == scenario
     if isinstance(keys[key], list):
         assert omamrc.Scenario(**keys | {key: pandas.DataFrame(keys[key])}) == scenario
 
@@ -89,7 +99,7 @@ def test_a_grid_is_the_same_in_a_file_and_as_an_array(key, data):
     with folder() as here:
         omamrc.save_scenario(scenario, here / "s.toml")
         assert omamrc.load_scenario(here / "s.toml") == from_toml(keys) == scenario
-    if len(set(map(np.shape, listed))) == 1:
+    if len(set(map(np.shape, listed))) == 1 and not any(isinstance(each, dict) for each in listed):
         assert runs(omamrc.Scenario(**keys | {"vary": {key: np.array(listed)}})) == runs(scenario)
         cases = pandas.DataFrame({key: listed})
         assert runs(omamrc.Scenario(**keys | {"vary": {"case": cases}})) == runs(scenario)
@@ -100,20 +110,24 @@ def test_a_grid_is_the_same_in_a_file_and_as_an_array(key, data):
 @given(data=st.data())
 def test_naming_a_part_keeps_the_other_parts(name, data):
     key, _, entry = name.partition(".")
-    whole = data.draw(shaped(st.sampled_from([0.25, 0.5]), PARTS[name]) if entry else values(key))
+    whole = data.draw(shaped(st.sampled_from([0.5, 1.0]), PARTS[name]) if entry else values(key))
     assume(isinstance(whole, list))
     indices = [data.draw(st.integers(1, COUNTS[unit])) for unit in PARTS[name]]
     changed = np.array(whole)
     changed[tuple(np.subtract(indices, 1))] = 0.75
-    others = data.draw(links())
+    others = data.draw(links("rician_k" if key == K_IN_DB else key)) if entry else None
     before, after = (others | {entry: each} if entry else each for each in (whole, changed.tolist()))
     keys = completed(data.draw, BASE | {key: before})
     expected = omamrc.Scenario(**keys | {key: after})
 
     def is_expected(scenario):
         [found] = runs(scenario)
-        return found.replace(links=None) == expected.replace(links=None) and np.array_equal(
-            link_table_db(found), link_table_db(expected)
+        if not entry:
+            return found == expected
+        # One number and a list of that number are the same entry.
+        own = place_of(key)[0]
+        return dict(found) | {own: None} == dict(expected) | {own: None} and np.array_equal(
+            link_values(found, own), link_values(expected, own)
         )
 
     dotted = ".".join(map(str, [name, *indices]))

@@ -143,8 +143,8 @@ class TestDraws(parameterized.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     @parameterized.named_parameters(
         ("normal", lambda key, shape: fading.complex_normal(key, shape)[1], stats.norm(0, 0.5**0.5)),
-        ("rician", fading.Rician(2), stats.ncx2(2, 4, scale=1 / 6)),
-        ("nakagami", fading.Nakagami(2), stats.gamma(2, scale=0.5)),
+        ("rician", fading.Rician(f4(2)), stats.ncx2(2, 4, scale=1 / 6)),
+        ("nakagami", fading.Nakagami(f4(2)), stats.gamma(2, scale=0.5)),
     )
     def test_a_law_has_its_distribution(self, law, distribution):
         gains = self.variant(lambda key: law(key, (4, 2500)))(KEY)
@@ -157,7 +157,7 @@ class TestDraws(parameterized.TestCase):
         assembly = assemble(omamrc.Scenario(M=2, L=1, snr_db=10, sampling="importance"))
         sampler, setting = assembly.randomness.sampler, jax.tree.map(lambda part: part[0], assembly.settings)
         draws = self.variant(lambda inputs: sampler.draw(inputs, 0, 4096))(assembly.randomness.inputs(0))
-        tilt = jax.vmap(lambda one: importance.tilt(sampler.network, sampler.links, setting, one)[1], -1)
+        tilt = jax.vmap(lambda one: importance.tilt(sampler, setting, one)[1], -1)
         weights = np.exp(self.variant(tilt)(draws))
         assert abs(weights.mean() - 1) < 4.5 * weights.std() / 64 and weights.max() < 10.001
 

@@ -62,7 +62,7 @@ def test_an_old_cases_links_keep_their_meaning(tmp_path):
     old = omamrc.load_result(path)
     assert omamrc.simulate(old.scenario).rows == nearly(old.rows, 1e-9, abs=4 / 640)
     omamrc.simulate(old.scenario, checkpoint=path)
-    with pytest.raises(omamrc.InputError, match="at case = 1, links is"):
+    with pytest.raises(omamrc.InputError, match="at case = 1, links.source_destination is"):
         retyped = old.scenario.replace(vary={"case": [{"links": {"relay_destination": 5}}]})
         omamrc.simulate(retyped, checkpoint=path)
 

@@ -108,7 +108,7 @@ GEOMETRY = {"sources": 1, "relays": 0, "destination_position": [0, 0], "path_los
         ({"vary": "alpha.1=1,2"}, "vary: alpha has no part 1"),
         ({"vary": "relay_positions.1.x=1,2"}, "needs relay_positions itself"),
         ({"vary": ["alpha=1:100", "seed=1:100"]}, "vary: .*310,000 points"),
-        ({"sampling": "importance", "fading": "rician", "rician_k": 1}, "sampling: .*rayleigh"),
+        ({"sampling": "importance", "fading": omamrc.rayleigh}, "sampling: .*density"),
         ({"max_outage": 0.1}, "max_outage: needs rate_choices"),
         ({"rate_choices": "1,2", "min_rate": 3}, "min_rate: .*nothing is feasible"),
         ({"rate_choices": "1,2", "max_outage": 1e-9}, "max_outage: .*cannot be checked"),

@@ -219,7 +219,8 @@ def test_the_optimum_equals_brute_force_over_all_that_the_relays_may_hear():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 3}, "format version 3"),
+        ({"format_version": 4}, "format version 4"),
+        ({"trust": np.array([0.5, 1.5])}, "damaged"),
         ({"format_version": "1"}, "expected a whole number"),
         ({"score": np.full((32, 1), np.nan)}, "score is not a finite array"),
         ({"score": np.array([print], object)}, "is not a policy"),

@@ -34,7 +34,7 @@ def test_a_seed_keeps_its_rician_gains_in_every_round():
         first = law(key, shape)
         return first, fading.later_gains(law, first, key, key, 1, jnp.float32(0.6))[0]
 
-    law, shape = fading.Rician(3.0), (2, 1, 256)
+    law, shape = fading.Rician(np.float32(3)), (2, 1, 256)
     power_key, phase_key = fading.split(KEY, 2)
     turn = np.asarray(jax.random.uniform(phase_key, shape), float)
     scattered = -np.sqrt(np.asarray(fading.rayleigh(power_key, shape), float)) * np.exp(-1j * np.pi * turn)
@@ -49,7 +49,9 @@ def test_a_seed_keeps_its_rician_gains_in_every_round():
 @pytest.mark.parametrize(("m", "share"), [(0.5, 24), (2, 1000)])  # with too little room for the rejected
 def test_trying_only_the_rejected_entries_again_draws_the_same_gains(monkeypatch, m, share):
     def gains():
-        return tuned_jit(jax.vmap(lambda key: fading.Nakagami(m)(key, (3, 2, 256))))(jax.random.split(KEY, 4))
+        return tuned_jit(jax.vmap(lambda key: fading.Nakagami(np.float32(m))(key, (3, 2, 256))))(
+            jax.random.split(KEY, 4)
+        )
 
     monkeypatch.setattr(rejection, "_SHARE", share)
     quick = gains()

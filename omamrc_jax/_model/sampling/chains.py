@@ -15,9 +15,8 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from ..._xla.barrier import materialize
 from ..channel import Draws
-from ..sets import Scalar
 from .draws import GROUP, DrawInputs, GroupKeys, Sampler, by_group, first_key, group_keys
-from .fading import Rician, complex_normal, drifted, later_gains, rayleigh
+from .fading import OfLinks, Rician, complex_normal, drifted, later_gains, rayleigh
 
 
 class ChainInputs(NamedTuple):
@@ -25,11 +24,11 @@ class ChainInputs(NamedTuple):
 
     Attributes:
         frames: The inputs of their frames. Any samples lie step by step, with the chains changing fastest.
-        frame_correlation: The correlation ρ of a gain from one frame to the next.
+        frame_correlation: The correlation ρ of a gain from one frame to the next, for all links or for each.
     """
 
     frames: DrawInputs
-    frame_correlation: Float[Any, ""]
+    frame_correlation: Float[Any, "..."]
 
 
 def first_chain_key(seed: int, stream: int, first_chain: int, first_step: int) -> UInt32[np.ndarray, " 4"]:
@@ -52,7 +51,7 @@ class ChainSampler:
     def carry_shape(self, chains: int) -> tuple[int, ...]:
         """Return the shape of what carries over: a power gain, or the two parts of a scattered gain."""
         network = self.frames.network
-        parts = 2 if isinstance(self.frames.fading, Rician) else 1
+        parts = 2 if self.frames.fading is Rician else 1
         return (parts, network.nodes, network.relays + 1, chains) if self.is_correlated else (1, chains)
 
     def step(
@@ -70,14 +69,15 @@ class ChainSampler:
             gains = jax.lax.dynamic_slice_in_dim(gains, step * chains, chains, -1)
         if self.is_correlated:
             correlation = jnp.where(number == 0, 0, inputs.frame_correlation)  # so it starts stationary
-            drift = self._rician if isinstance(self.frames.fading, Rician) else self._rayleigh
+            law = self.frames.law(given)
+            drift = partial(self._rician, law) if isinstance(law, Rician) else self._rayleigh
             gains, last = by_group(
                 partial(drift, correlation, given.time_correlation), group_keys(key_data), last
             )
         return self.frames.of_groups(given._replace(samples=gains), key_data), last
 
     def _rayleigh(
-        self, between: Scalar, within: Scalar, keys: GroupKeys, last: Float[Array, "1 *links"]
+        self, between: OfLinks, within: OfLinks, keys: GroupKeys, last: Float[Array, "1 *links"]
     ) -> tuple[Float[Array, "times *links"], Float[Array, "1 *links"]]:
         gains = materialize(drifted(last[0], between, keys.gains))[None]
         if self.frames.changing:
@@ -87,10 +87,8 @@ class ChainSampler:
         return gains, gains[-1:]
 
     def _rician(
-        self, between: Scalar, within: Scalar, keys: GroupKeys, last: Float[Array, "2 *links"]
+        self, law: Rician, between: OfLinks, within: OfLinks, keys: GroupKeys, last: Float[Array, "2 *links"]
     ) -> tuple[Float[Array, "times *links"], Float[Array, "2 *links"]]:
-        law = self.frames.fading
-        assert isinstance(law, Rician)
         shape = last.shape[1:]
         scattered, first = law.drifted(
             between, (last[0], last[1]), materialize(complex_normal(keys.gains, shape))

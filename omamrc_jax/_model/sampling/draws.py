@@ -18,6 +18,8 @@ from ..channel import Draws, LinkModel
 from ..network import Network
 from .fading import (
     FadingLaw,
+    Nakagami,
+    Rician,
     SomeFrames,
     complex_normal,
     drifted,
@@ -41,14 +43,18 @@ class Stream(IntEnum):
 
 
 class DrawInputs(NamedTuple):
-    """The numbers that the draws of some frames follow from. Changing them compiles nothing."""
+    """The numbers that the draws of some frames follow from. Changing them compiles nothing.
+
+    A number of the links is one for all, or has the shape (M+L, L+1, 1).
+    """
 
     first_key: UInt32[Any, " 4"]  # of the first group; the others count on from it
-    time_correlation: Float[Any, ""]
+    time_correlation: Float[Any, "..."]
     csi_correlation: Float[Any, ""]
+    shadowing_deviation: Float[Any, "..."] | None = None  # of the logarithm of a link's shadowing
     samples: Float[Any, "times M+L L+1 frames"] | None = None  # a user's gains, in place of the fading
     sample_power: Float[Any, "M+L L+1"] | None = None  # their means
-    law_parameters: tuple[Any, ...] = ()  # of a user's fading law
+    law_parameters: tuple[Any, ...] = ()  # K, m, or those of a user's fading law
 
 
 def first_key(seed: int, stream: int, first_frame: int) -> UInt32[np.ndarray, " 4"]:
@@ -98,7 +104,7 @@ class Sampler:
 
     network: Network
     links: LinkModel = LinkModel()
-    fading: FadingLaw = rayleigh
+    fading: FadingLaw | type[Rician | Nakagami] = rayleigh
     changing: bool = False  # whether each round has its own fading
     importance: bool = False
     has_samples: bool = False
@@ -107,14 +113,28 @@ class Sampler:
     @property
     def canonical(self) -> Sampler:
         """The plainest sampler whose draws have the same shapes."""
-        return replace(self, fading=rayleigh, has_samples=False, has_random_bits=False)
+        fading = self.fading if self.importance else rayleigh  # the weights depend on the law
+        return replace(self, fading=fading, has_samples=False, has_random_bits=False)
+
+    @property
+    def _keeps_scattering(self) -> bool:
+        return self.importance and self.fading is Rician
+
+    def law(self, inputs: DrawInputs) -> FadingLaw:
+        """Return the fading law, with its parameters."""
+        law: Any = self.fading
+        if law in (Rician, Nakagami):
+            return law(*inputs.law_parameters)
+        is_bound = law is rayleigh or not inputs.law_parameters  # the canonical sampler gets any inputs
+        return law if is_bound else partial(law, parameters=inputs.law_parameters)
 
     @property
     def size(self) -> int:
         """A rough count of the entries in one frame's draws and links."""
         network = self.network
         varies = self.changing or self.links.blocklength
-        tables = (network.max_rounds + 1 if varies else 1) + self.importance + bool(self.links.shadowing_db)
+        further = self.importance + 2 * self._keeps_scattering + self.links.has_shadowing
+        tables = (network.max_rounds + 1 if varies else 1) + further
         return network.nodes * ((network.relays + 1) * tables + network.max_rounds)
 
     @property
@@ -133,9 +153,7 @@ class Sampler:
         rounds = self.network.max_rounds
         shape = (self.network.nodes, self.network.relays + 1, frames)
         if gains is None:
-            law: Any = self.fading
-            if inputs.law_parameters and law is not rayleigh:  # as in the canonical sampler
-                law = partial(law, parameters=inputs.law_parameters)
+            law = self.law(inputs)
             draw = quick_rayleigh if law is rayleigh else law
             first = materialize(draw(keys.gains, shape).astype(jnp.float32))
             gains = first[None]
@@ -143,14 +161,19 @@ class Sampler:
                 later = later_gains(law, first, keys.gains, keys.drift, rounds, inputs.time_correlation)
                 gains = jnp.concatenate([gains, later])
         drawn = {"gains": gains}
+        if self._keeps_scattering:
+            drawn["scattering"] = jnp.stack(Rician.scattering(keys.gains, shape))
         if self.links.csi == "noisy":
             direct = jnp.broadcast_to(gains[-max(rounds, 1) :, :, -1], (max(rounds, 1), shape[0], frames))
             power = None if inputs.sample_power is None else inputs.sample_power[None, :, -1:]
             drawn["estimates"] = drifted(direct, inputs.csi_correlation, keys.estimates, power=power)
         if self.links.blocklength:
             drawn["packet_noise"] = 2**0.5 * complex_normal(keys.packets, (rounds + 1, *shape))[0]
-        if self.links.shadowing_db:
-            drawn["shadowing"] = 2**0.5 * complex_normal(keys.shadowing, shape)[0]
+        if self.links.has_shadowing:
+            assert inputs.shadowing_deviation is not None
+            drawn["shadowing"] = inputs.shadowing_deviation * (
+                2**0.5 * complex_normal(keys.shadowing, shape)[0]
+            )
         return drawn
 
     def _uniforms(self, keys: GroupKeys) -> dict[str, PyTree]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
@@ -16,10 +15,11 @@ from ..._xla.numerics.lanes import two_at_a_time
 from ..._xla.numerics.rejection import Pick, first_accepted
 from ..._xla.numerics.series import sine
 from ..information import gaussian_information
-from ..sets import Scalar
 
 FadingLaw: TypeAlias = Callable[[PRNGKeyArray, tuple[int, ...]], Float[Array, "*shape"]]
 Phasor: TypeAlias = tuple[Float[Array, "*shape"], Float[Array, "*shape"]]  # real and imaginary parts
+# One number, or one for each link with axes that broadcast against the gains.
+OfLinks: TypeAlias = Float[Array, "..."]
 
 _ABOVE_MINUS_ONE = np.nextafter(np.float32(-1), np.float32(0))
 
@@ -137,7 +137,7 @@ def complex_normal(key: PRNGKeyArray | SomeFrames, shape: tuple[int, ...]) -> Ph
 
 def drifted(
     gain: Float[Array, "*shape"],
-    correlation: Scalar,
+    correlation: OfLinks,
     key: PRNGKeyArray | SomeFrames,
     turn: UInt32[Array, ""] | int = 0,
     power: Float[Array, "*shape"] | None = None,
@@ -166,11 +166,12 @@ def later_gains(
     first_key: PRNGKeyArray,
     key: PRNGKeyArray,
     rounds: int,
-    correlation: Scalar,
+    correlation: OfLinks,
 ) -> Float[Array, "rounds *shape"]:
     """Return the power gains in each round, after the `first` that `law` drew from `first_key`.
 
     Under Rayleigh and Rician fading the scattered part drifts. Other laws are drawn afresh.
+    A link with a `correlation` of 1 keeps its very gain.
     """
     shape = first.shape
     if law is rayleigh:
@@ -180,65 +181,109 @@ def later_gains(
             lambda gain, turn: (drifted(gain, correlation, key, turn), gain), first, turns
         )
         return jnp.concatenate([earlier[1:], last[None]])
-    if not isinstance(law, Rician):
-        return jax.lax.map(lambda key: law(key, shape).astype(jnp.float32), jnp.stack(split(key, rounds)))
+    if isinstance(law, Rician):
+        radius, angle = law.scattering(first_key, shape)
+        scattered = (radius * sine(2 * angle - 1), radius * sine(2 * jnp.minimum(angle, 1 - angle)))
+        fresh = complex_normal(key, (rounds, *shape))
+        _, later = jax.lax.scan(partial(law.drifted, correlation), scattered, fresh)
+    else:
+        later = jax.lax.map(lambda key: law(key, shape).astype(jnp.float32), jnp.stack(split(key, rounds)))
+    return jnp.where(correlation[None] == 1, first[None], later) if correlation.ndim else later
 
-    radius, angle = law.scattering(first_key, shape)
-    scattered = (radius * sine(2 * angle - 1), radius * sine(2 * jnp.minimum(angle, 1 - angle)))
-    return jax.lax.scan(partial(law.drifted, correlation), scattered, complex_normal(key, (rounds, *shape)))[
-        1
-    ]
 
+class Rician(NamedTuple):
+    """Fading with a line of sight that carries `k` times the scattered power.
 
-@dataclass(frozen=True)
-class Rician:
-    """Fading with a line of sight that carries `k` times the scattered power."""
+    Its density times e^(−λg) is again Rician. The line of sight is then multiplied by a *scale*
+    s = 1/(1 + λ/(1 + K)), and the scattered part by √s. Importance sampling draws from that law.
+    """
 
-    k: float
+    k: OfLinks
 
-    def scattering(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    @staticmethod
+    def scattering(key: PRNGKeyArray, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """Give the scattered part's length, and its angle/π from the point opposite the line of sight."""
         power_key, phase_key = split(key, 2)
         angle = jax.random.uniform(phase_key, shape, jnp.float32)
         return jnp.sqrt(quick_rayleigh(power_key, shape)), materialize(angle)
 
+    def _gain(self, sight: OfLinks, scattered: Array, angle: Array) -> Float[Array, "*shape"]:
+        # The law of cosines as a sum of squares, so that deep fades do not cancel to noise.
+        return ((sight - scattered) ** 2 + 4 * sight * scattered * sine(angle) ** 2) * (1 / (1 + self.k))
+
+    def __call__(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
+        return self._gain(jnp.sqrt(self.k), *self.scattering(key, shape))
+
     def drifted(
-        self, correlation: Scalar, scattered: Phasor, fresh: Phasor
+        self, correlation: OfLinks, scattered: Phasor, fresh: Phasor
     ) -> tuple[Phasor, Float[Array, "*shape"]]:
         """Return the scattered part ρ·h + √(1−ρ²)·w, and the power gain that goes with it."""
         rest = jnp.sqrt((1 - correlation) * (1 + correlation))
         real, imaginary = (correlation * old + rest * new for old, new in zip(scattered, fresh, strict=True))
-        return (real, imaginary), ((self.k**0.5 + real) ** 2 + imaginary**2) / (1 + self.k)
+        return (real, imaginary), ((jnp.sqrt(self.k) + real) ** 2 + imaginary**2) * (1 / (1 + self.k))
 
-    def __call__(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
-        scattered, angle = self.scattering(key, shape)
-        # The law of cosines as a sum of squares, so that deep fades do not cancel to noise.
-        sight = self.k**0.5
-        return ((sight - scattered) ** 2 + 4 * sight * scattered * sine(angle) ** 2) / (1 + self.k)
+    @property
+    def steepness(self) -> OfLinks:
+        """One over the variance of the gain, which is the m of the nearest Nakagami law."""
+        return (self.k + 1) ** 2 / (2 * self.k + 1)
+
+    def scale_for(self, mean: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """Return the scale at which the gain has this `mean`, which is (K·s² + s)/(1 + K)."""
+        power = mean * (1 + self.k)
+        return jnp.where(mean < 1, 2 * power / (1 + jnp.sqrt(1 + 4 * self.k * power)), 1)
+
+    def faded(self, scale: Array, gain: Array, scattering: Array | None) -> Float[Array, "*shape"]:
+        """Turn a draw of the true law, given by its `scattering`, into one at this `scale`."""
+        assert scattering is not None
+        return self._gain(scale * jnp.sqrt(self.k), jnp.sqrt(scale) * scattering[0], scattering[1])
+
+    def log_ratio(self, scale: Array, gain: Array) -> Float[Array, "*shape"]:
+        """Return the log density of a `gain` at this `scale`, relative to its true density."""
+        return (1 - scale) * (self.k - gain * ((1 + self.k) / scale)) - jnp.log(scale)
 
 
-@dataclass(frozen=True)
-class Nakagami:
-    """Fading with a gamma-distributed power of shape `m`."""
+class Nakagami(NamedTuple):
+    """Fading with a gamma-distributed power of shape `m`.
 
-    m: float
+    Its density times e^(−λg) is that of the gain times a *scale* s = 1/(1 + λ/m). The methods that it shares
+    with `Rician` mean the same.
+    """
+
+    m: OfLinks
 
     def __call__(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
         # Gamma(m) = Gamma(m+1)·U^(1/m). The second factor makes the deep fades, so it gets 64 bits.
         gamma_key, depth_key = split(key, 2)
-        depth = jnp.exp(-quick_rayleigh(depth_key, shape) / self.m)
-        return _gamma(gamma_key, self.m + 1, shape) * depth / self.m
+        depth = jnp.exp(-quick_rayleigh(depth_key, shape) * (1 / self.m))
+        return _gamma(gamma_key, self.m + 1, shape) * depth * (1 / self.m)
+
+    @property
+    def steepness(self) -> OfLinks:
+        return self.m
+
+    def scale_for(self, mean: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return mean
+
+    def faded(self, scale: Array, gain: Array, scattering: Array | None) -> Float[Array, "*shape"]:
+        return scale * gain
+
+    def log_ratio(self, scale: Array, gain: Array) -> Float[Array, "*shape"]:
+        return self.m * (gain * (1 - 1 / scale) - jnp.log(scale))
 
 
-def _gamma(key: PRNGKeyArray, order: float, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
+def _gamma(key: PRNGKeyArray, order: OfLinks, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
     """Draw by Marsaglia and Tsang's method."""
-    offset = order - 1 / 3
+    offsets = order - 1 / 3
+    strides = 1 / jnp.sqrt(9 * offsets)
 
     def attempt(key: PRNGKeyArray, pick: Pick) -> tuple[PRNGKeyArray, Array]:
         key, normal_key, uniform_key = split(key, 3)
+        offset, stride = (
+            pick(jnp.broadcast_to(each, shape)) if each.ndim else each for each in (offsets, strides)
+        )
         centred = pick(jax.random.uniform(normal_key, shape, jnp.float32, _ABOVE_MINUS_ONE))
         normal = np.float32(2**0.5) * jax.lax.erf_inv(centred)
-        step = normal / (9 * offset) ** 0.5
+        step = normal * stride
         log_ratio = normal**2 / 2 + offset * (3 * jnp.log1p(step) - step * (3 + step * (3 + step)))
         uniform = pick(jax.random.uniform(uniform_key, shape, jnp.float32))
         accepted = (step > -1) & (uniform < jnp.exp(log_ratio))

@@ -1,95 +1,65 @@
-"""Importance sampling of Rayleigh fading, for outages too rare to wait for.
+"""Importance sampling, for outages too rare to wait for.
 
-Frames come from a mixture. Each component *fades* some links: it shrinks their mean gain until
-they are about as likely as not to fail.
-
-- true law: no link. Its share bounds every weight.
-- cuts: for a source s and a set A of relays, s→d, s→r for r outside A, and r→d for r in A. These
-  are the cheapest ways to cut s off, and so the usual causes of a rare outage.
-- direct: each source's link to the destination at random. These cause the retransmissions.
-- scatter: every link at random, for outages that a scheduler's own mistakes cause.
-
-The sums over the 2^L sets A and over the random patterns factorise, so a weight costs O(links).
+A frame *fades* some links: it multiplies the density of their gain g by e^(−λg), with a λ that makes them
+about as likely as not to fail. `mixture.py` says which links those are, and `aiming.py` how far they fall.
 """
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from ..channel import Draws, LinkModel
-from ..information import gaussian_information
-from ..network import Network, Setting
+from ..channel import Draws
+from ..network import Setting
+from .aiming import Aim, Fade, fitted_aim, rayleigh_aim
+from .draws import Sampler
+from .fading import Nakagami, Rician
+from .mixture import UNFADED, Mixture, fitted_mixture, rayleigh_mixture
 
-# The intervals rely on the first share, which keeps every weight within 10.
-_SHARES = {"true": 0.1, "cuts": 0.55, "direct": 0.15, "scatter": 0.2}
-
-_SNR_GRID = (10 ** np.linspace(-12, 30, 1681)).astype(np.float32)
-_DEPTH = 0.5  # a faded link's mean SNR, as a share of the SNR at which it fails
-
-
-def _faded_snr(network: Network, setting: Setting) -> Float[Array, "M+L 1"]:
-    """Return the mean SNR to which each node's links are faded."""
-    share = jnp.minimum(1, setting.alpha * max(network.max_rounds, 1))
-    needed = jnp.concatenate([setting.rates, jnp.full(network.relays, setting.rates.max() / share)])
-    too_weak = network.information(jnp.asarray(_SNR_GRID))[None] < needed[:, None]
-    return _DEPTH * jnp.max(jnp.where(too_weak, _SNR_GRID[None], _SNR_GRID[0]), axis=1, keepdims=True)
+_LEAST_DEVIATION = 1e-6  # of a shadowing that is steered
 
 
-def _log_add(first: Float[Array, "*#shape"], second: Float[Array, "*#shape"]) -> Float[Array, "*#shape"]:
-    """Return log(e^first + e^second), several times faster than `jnp.logaddexp`."""
-    return jnp.maximum(first, second) + np.float32(np.log(2)) * gaussian_information(
-        jnp.exp(-jnp.abs(first - second))
-    )
+def _plan(sampler: Sampler, setting: Setting) -> tuple[Rician | Nakagami, Aim, Mixture]:
+    network = sampler.network
+    if setting.law_parameter is None:  # Rayleigh's law is Nakagami's with m = 1
+        return Nakagami(jnp.float32(1)), rayleigh_aim(network, setting), rayleigh_mixture(network)
+    law = (Rician if sampler.fading is Rician else Nakagami)(setting.law_parameter)
+    return law, fitted_aim(network, law, setting), fitted_mixture(network)
 
 
-def tilt(
-    network: Network, links: LinkModel, setting: Setting, draws: Draws
-) -> tuple[Draws, Float[Array, ""]]:
+def tilt(sampler: Sampler, setting: Setting, draws: Draws) -> tuple[Draws, Float[Array, ""]]:
     """Return one frame's draws under the mixture, and the log of their likelihood ratio."""
     assert draws.mixture is not None
+    law, aim, mixture = _plan(sampler, setting)
+    levels = mixture.levels(aim.second_hop, draws.mixture)
+    is_faded = levels != UNFADED
+    fades = [Fade(*of_level) for of_level in zip(*aim.fade, strict=True)]
+    fade = fades[0]
+    for level, other in enumerate(fades[1:], start=1):
+        fade = jax.tree.map(partial(jnp.where, levels == level), other, fade)
+
+    normal = None  # the Z of the shadowing
+    if (sigma := setting.shadowing_deviation) is not None and draws.shadowing is not None:
+        is_steered = sigma > _LEAST_DEVIATION
+        normal = draws.shadowing / jnp.where(is_steered, sigma, 1)
+        normal = jnp.where(is_faded, fade.spread * normal - fade.shade, normal)
+        draws = draws._replace(shadowing=jnp.where(is_steered, sigma * normal, draws.shadowing))
+    unit_snr = sampler.links.unit_snr(setting, draws)
+
+    def scale(fade: Fade) -> Float[Array, "M+L L+1"]:
+        return law.scale_for(jnp.clip(fade.snr / unit_snr, 1e-30, 1))  # 1 where the link is weak already
+
     gains = draws.gains[0]
-    mixture = draws.mixture
-    faded_snr = _faded_snr(network, setting)
-    nodes, receivers = gains.shape
-    sources = nodes - (receivers - 1)
-    coins = mixture[:nodes]
-    component_draw = mixture[nodes, 0]
-    source_draw = mixture[nodes + 1, 0]
+    gains = jnp.where(is_faded, law.faded(scale(fade), gains, draws.scattering), gains)
 
-    direct_chance = np.zeros(gains.shape, np.float32)
-    direct_chance[:sources, -1] = min(0.5, 1.5 / sources)
-    scatter_chance = np.full(gains.shape, min(0.2, 4 / gains.size), np.float32)
-    scatter_chance[:, -1] = min(0.6, 3.6 / nodes)
+    def log_ratio(fade: Fade) -> Float[Array, "M+L L+1"]:
+        """Return each link's log density when faded, relative to its true density."""
+        ratio = law.log_ratio(scale(fade), gains)
+        if normal is not None:
+            drawn = (normal + fade.shade) / fade.spread
+            ratio += jnp.where(is_steered, (normal - drawn) * (normal + drawn) / 2 - jnp.log(fade.spread), 0)
+        return jnp.maximum(ratio, -1e30)
 
-    chosen = np.arange(sources, dtype=np.int32) == (source_draw * sources).astype(jnp.int32)
-    in_cut = coins[sources:, -1] < 0.5
-    from_sources = chosen[:, None] & jnp.append(~in_cut, True)[None]
-    from_relays = in_cut[:, None] & (np.arange(receivers) == receivers - 1)[None]
-    shares = np.array(list(_SHARES.values()), np.float32)
-    past_true, past_cuts, past_direct = (component_draw >= end for end in np.cumsum(shares)[:-1])
-    scattered = coins < jnp.where(past_direct, scatter_chance, direct_chance)
-    faded = jnp.where(past_cuts, scattered, past_true & jnp.concatenate([from_sources, from_relays]))
-
-    # `ratio` is each link's log density when faded, relative to its true density.
-    ratio = jnp.zeros_like(gains)
-    if draws.shadowing is not None:  # a link that fails lies, on average, this far into the shade
-        sigma = links.shadowing_deviation
-        shift = jnp.clip(jnp.log(setting.mean_snr / faded_snr) / sigma, 0, sigma)
-        shadowing = draws.shadowing - jnp.where(faded, shift, 0)
-        draws = draws._replace(shadowing=shadowing)
-        ratio = -shift * (shadowing + shift / 2)
-    means = jnp.clip(faded_snr / links.unit_snr(setting, draws), 1e-30, 1)  # 1 where the link is weak already
-    gains = jnp.where(faded, gains * means, gains)
-    ratio = jnp.maximum(ratio + gains * (1 - 1 / means) - jnp.log(means), -1e30)
-
-    def at_random(chance: Float[np.ndarray, "*links"], ratio: Float[Array, "*links"]) -> Float[Array, ""]:
-        return _log_add(jnp.asarray(np.log1p(-chance)), np.log(chance) + ratio).sum()
-
-    either_hop = _log_add(ratio[:sources, :-1], ratio[None, sources:, -1]) - np.float32(np.log(2))
-    cuts = ratio[:sources, -1] + either_hop.sum(axis=1) + np.log(shares[1] / sources)
-    direct = at_random(direct_chance[:sources, -1], ratio[:sources, -1]) + np.log(shares[2])
-    densities = jnp.append(
-        cuts, jnp.stack([np.log(shares[0]), direct, at_random(scatter_chance, ratio) + np.log(shares[3])])
-    )
-    peak = densities.max()
-    return draws._replace(gains=gains[None], mixture=None), -peak - jnp.log(jnp.exp(densities - peak).sum())
+    log_density = mixture.log_density(aim.second_hop, list(map(log_ratio, fades)))
+    return draws._replace(gains=gains[None], mixture=None, scattering=None), -log_density

@@ -12,7 +12,8 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, ValidationErr
 
 from ..._errors import InputError, first_line
 from ..._files import PathLike, check_names, check_version, replacing
-from ..._scenario.keys import CASE, Links
+from ..._scenario.keys import CASE
+from ..._scenario.per_link import Links
 from ..._scenario.scenario import (
     HELD_ARRAY,
     PYTHON_ONLY,

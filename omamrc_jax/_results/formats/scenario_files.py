@@ -16,6 +16,7 @@ from ..._scenario.keys import NEWER_KEYS, given_keys
 from ..._scenario.scenario import (
     Scenario,
     check_is_single,
+    has_law_tables,
     has_newer_keys,
     overridden,
     python_only,
@@ -25,7 +26,7 @@ from ..._scenario.scenario import (
 from ..._scenario.spelling import standard_keys
 from .result_json import parse_document, parse_json
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _DATA_FILES = (".npz", ".npy", ".mat")
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u201c": '"', "\u201d": '"'})
@@ -75,8 +76,8 @@ def load_scenario(path: PathLike, /, **overrides: object) -> Scenario:
 
     Args:
         path: A TOML scenario, or a JSON result, whose scenario is then taken.
-        **overrides: Keys that override those of the file, as flags do. The file's `parameters` and `links`
-            keep the parts that these do not name.
+        **overrides: Keys that override those of the file, as flags do. The file's `parameters` and tables
+            of links keep the parts that these do not name.
 
     Returns:
         The checked scenario.
@@ -133,6 +134,13 @@ def save_scenario(scenario: Scenario, path: PathLike) -> None:
     write_scenario(scenario, path)
 
 
+def _oldest_version(scenario: Scenario, written: Mapping[str, object]) -> int:
+    """Return the first version of the format that can hold a scenario, so that older releases read it too."""
+    if has_law_tables(scenario):
+        return 3
+    return 2 if has_newer_keys(scenario) or not written.keys().isdisjoint(NEWER_KEYS) else 1
+
+
 def write_scenario(scenario: Scenario, path: PathLike) -> None:
     """Write a scenario. A function leaves only its name, so its key must be given again with the file."""
     keys = {key: value for key, value in to_json(given_keys(scenario)).items() if value is not None}
@@ -140,6 +148,5 @@ def write_scenario(scenario: Scenario, path: PathLike) -> None:
         keys["strategies"] = list(keys["strategies"])
     keys = _with_nones_spelt(keys)
     keys = _with_files(keys, lambda name: os.path.abspath(expanded(name)))
-    version = FORMAT_VERSION if has_newer_keys(scenario) or not keys.keys().isdisjoint(NEWER_KEYS) else 1
     with replacing(path) as stream:
-        tomli_w.dump({"format_version": version} | keys, stream)
+        tomli_w.dump({"format_version": _oldest_version(scenario, keys)} | keys, stream)

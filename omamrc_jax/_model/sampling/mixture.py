@@ -1,0 +1,186 @@
+"""The mixture of importance sampling: which links a frame fades, and to which level.
+
+- true law: no link. Its share bounds every weight.
+- cuts: for a source s and a set A of relays, s→d, s→r for r outside A, and r→d for r in A. These
+  are the cheapest ways to cut s off, and so the usual causes of a rare outage.
+- direct: each source's link to the destination at random. These cause the retransmissions.
+- scatter: every link at random, for outages that a scheduler's own mistakes cause.
+- crowds: the direct links of several sources, with relays that are weak or lack those sources, so that the
+  rounds do not suffice for all. Under a law with few deep fades, that can be likelier than any cut.
+
+The sums over the 2^L sets A and over the random patterns factorise, so a weight costs O(links).
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..information import gaussian_information
+from ..network import Network
+from .aiming import CROWD_LEVELS, CUT_LEVELS
+
+UNFADED = -1  # in place of a level
+
+_TRUE_SHARE = 0.1  # the intervals rely on it, as it keeps every weight within 10
+
+
+def _log_add(first: Float[Array, "*#shape"], second: Float[Array, "*#shape"]) -> Float[Array, "*#shape"]:
+    """Return log(e^first + e^second), several times faster than `jnp.logaddexp`."""
+    return jnp.maximum(first, second) + np.float32(np.log(2)) * gaussian_information(
+        jnp.exp(-jnp.abs(first - second))
+    )
+
+
+class Pattern(NamedTuple):
+    """A component that fades each link by itself, with some `chances` for each level."""
+
+    share: float
+    chances: Float[np.ndarray, "levels M+L L+1"]
+
+    def levels(self, coins: Float[Array, "M+L L+1"]) -> Int[Array, "M+L L+1"]:
+        """Draw each link's level."""
+        found = jnp.full(coins.shape, UNFADED, jnp.int32)
+        for level, end in reversed(list(enumerate(self.chances.cumsum(axis=0)))):
+            found = jnp.where(coins < end, level, found)
+        return found
+
+    def log_density(self, ratios: Sequence[Float[Array, "M+L L+1"]]) -> Float[Array, ""]:
+        in_all = self.chances.sum(axis=0)
+        senders, receivers = np.nonzero(in_all)
+        box = np.s_[: senders.max() + 1, receivers.min() :]  # the other links add nothing
+        with np.errstate(divide="ignore"):
+            terms = [
+                ratio[box] + np.maximum(np.log(chances[box]), -1e30)
+                for chances, ratio in zip(self.chances, ratios, strict=True)
+                if chances.any()
+            ]
+        return reduce(_log_add, terms, jnp.asarray(np.log1p(-in_all[box]))).sum()
+
+
+class Mixture(NamedTuple):
+    """The components besides the true law.
+
+    Attributes:
+        cut_share: The share of the cuts.
+        cut_levels: The number of levels, from the first on, of which a cut takes one for all its links.
+        company: The chance that a cut also fades another source's direct link, to the first level.
+        patterns: The other components.
+    """
+
+    cut_share: float
+    cut_levels: int
+    company: float
+    patterns: list[Pattern]
+
+    def levels(
+        self, second_hop: Float[Array, "levels M L"], draws: Float[Array, "M+L+2 L+1"]
+    ) -> Int[Array, "M+L L+1"]:
+        """Draw a component, and the level to which it fades each link."""
+        _, sources, relays = second_hop.shape
+        coins, component_draw, cut_draw = draws[:-2], draws[-2, 0], draws[-1, 0]
+
+        # One number picks both the source and the level.
+        cut = (cut_draw * (sources * self.cut_levels)).astype(jnp.int32)
+        source, level = cut // self.cut_levels, cut % self.cut_levels
+        cuts = np.arange(sources * self.cut_levels, dtype=np.int32).reshape(sources, -1).T
+        chance = jnp.where((cuts == cut)[..., None], second_hop[: self.cut_levels], 0).sum(axis=(0, 1))
+        in_cut = coins[sources:, -1] < chance
+        from_sources = (np.arange(sources, dtype=np.int32) == source)[:, None] & jnp.append(~in_cut, True)[
+            None
+        ]
+        from_relays = in_cut[:, None] & (np.arange(relays + 1) == relays)[None]
+        is_faded = jnp.concatenate([from_sources, from_relays])
+
+        shares = np.array([_TRUE_SHARE, self.cut_share, *(each.share for each in self.patterns)], np.float32)
+        past_true, *past_others = (component_draw >= end for end in np.cumsum(shares)[:-1])
+        is_direct = (np.arange(len(coins)) < sources)[:, None] & (np.arange(relays + 1) == relays)[None]
+        in_company = jnp.where(is_direct & (coins < self.company), 0, UNFADED) if self.company else UNFADED
+        found = jnp.where(past_true, jnp.where(is_faded, level, in_company), UNFADED)
+        for is_reached, pattern in zip(past_others, self.patterns, strict=True):
+            found = jnp.where(is_reached, pattern.levels(coins), found)
+        return found
+
+    def log_density(
+        self, second_hop: Float[Array, "levels M L"], ratios: Sequence[Float[Array, "M+L L+1"]]
+    ) -> Float[Array, ""]:
+        """Return its log density relative to the true law's, from that of each link at each level."""
+        sources = second_hop.shape[1]
+        of_company = jnp.zeros(sources, jnp.float32)
+        if self.company:
+            chance = np.float32(self.company)
+            each = _log_add(jnp.asarray(np.log1p(-chance)), np.log(chance) + ratios[0][:sources, -1])
+            of_company = jnp.where(np.eye(sources, dtype=bool), 0, each[None]).sum(axis=1)
+
+        def cuts(chance: Float[Array, "M L"], ratio: Float[Array, "M+L L+1"]) -> Float[Array, " M"]:
+            either_hop = _log_add(
+                jnp.log1p(-chance) + ratio[:sources, :-1], jnp.log(chance) + ratio[None, sources:, -1]
+            )
+            share = self.cut_share / (sources * self.cut_levels)
+            return ratio[:sources, -1] + either_hop.sum(axis=1) + of_company + np.float32(np.log(share))
+
+        others = [each.log_density(ratios) + np.float32(np.log(each.share)) for each in self.patterns]
+        densities = jnp.concatenate(
+            [
+                *(cuts(second_hop[level], ratios[level]) for level in range(self.cut_levels)),
+                jnp.stack([np.float32(np.log(_TRUE_SHARE)), *others]),
+            ]
+        )
+        peak = densities.max()
+        return peak + jnp.log(jnp.exp(densities - peak).sum())
+
+
+def _at_random(network: Network) -> tuple[Float[np.ndarray, "M+L L+1"], Float[np.ndarray, "M+L L+1"]]:
+    """Return each link's chance to be faded in the components `direct` and `scatter`."""
+    direct = np.zeros((network.nodes, network.relays + 1), np.float32)
+    direct[: network.sources, -1] = min(0.5, 1.5 / network.sources)
+    scatter = np.full(direct.shape, min(0.2, 4 / direct.size), np.float32)
+    scatter[:, -1] = min(0.6, 3.6 / network.nodes)
+    return direct, scatter
+
+
+def rayleigh_mixture(network: Network) -> Mixture:
+    """Return the mixture that goes with `rayleigh_aim`."""
+    direct, scatter = _at_random(network)
+    return Mixture(0.55, 1, 0, [Pattern(0.15, direct[None]), Pattern(0.2, scatter[None])])
+
+
+def _crowd(
+    network: Network, of_relays: dict[int, float], lacking: float
+) -> Float[np.ndarray, "levels M+L L+1"]:
+    """Let a few sources just fail in phase 1, and about one fail badly.
+
+    Args:
+        network: The network.
+        of_relays: The chance of each level on a relay's link to the destination.
+        lacking: The mean number of links from the sources to the relays that fail.
+    """
+    sources = network.sources
+    chances = np.zeros((CUT_LEVELS + CROWD_LEVELS, network.nodes, network.relays + 1), np.float32)
+    chances[0, :sources, -1] = min(0.45, 2 / sources)
+    chances[[CUT_LEVELS - 1, -1], :sources, -1] = min(0.2, 0.6 / sources)
+    chances[0, :sources, :-1] = lacking / (sources * max(network.relays, 1))
+    for level, chance in of_relays.items():
+        chances[level, sources:, -1] = chance
+    return chances
+
+
+def fitted_mixture(network: Network) -> Mixture:
+    """Return the mixture that goes with `fitted_aim`. A single source makes no crowd.
+
+    The chances were set by looking at the heaviest frames of the paper's network, at K = 10 and at m = 4.
+    """
+    of_levels = (
+        np.float32(1 / CUT_LEVELS) * (np.arange(CUT_LEVELS + CROWD_LEVELS) < CUT_LEVELS)[:, None, None]
+    )
+    direct, scatter = (of_levels * chances for chances in _at_random(network))
+    if network.sources == 1:
+        return Mixture(0.6, CUT_LEVELS, 0, [Pattern(0.15, direct), Pattern(0.15, scatter)])
+    levels = (0, *range(CUT_LEVELS, CUT_LEVELS + CROWD_LEVELS))
+    weak_relays = [Pattern(0.08, _crowd(network, {level: 0.9}, lacking=0.5)) for level in levels]
+    lacking_relays = Pattern(0.2, _crowd(network, dict.fromkeys(levels, 0.12), lacking=network.relays))
+    patterns = [Pattern(0.04, direct), Pattern(0.08, scatter), *weak_relays, lacking_relays]
+    return Mixture(0.34, CUT_LEVELS, 0.5 / network.sources, patterns)

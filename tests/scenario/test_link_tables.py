@@ -1,0 +1,169 @@
+"""A value for each link, as it is typed, changed and saved."""
+
+import numpy as np
+import pytest
+import tomli_w
+from support import DATA, scenario_of_command
+
+import omamrc_jax as omamrc
+from omamrc_jax._assembly.assembler import Assembler
+from omamrc_jax._scenario.changes import value_at
+from omamrc_jax._scenario.keys import PER_LINK
+from omamrc_jax._scenario.links import link_table_db, link_values
+from omamrc_jax._scenario.per_link import ENTRIES
+from omamrc_jax._scenario.scenario import variants
+
+PAIR = {"sources": 2, "relays": 2}
+PLACES = {"source_positions": "0,0; 0,3", "relay_positions": "4,0; 4,3", "destination_position": "8,0"}
+# What each key needs beside it.
+WITH = {
+    "rician_k": {"fading": "rician"},
+    "nakagami_m": {"fading": "nakagami"},
+    "shadowing_db": {},
+    "time_correlation": {},
+    "frame_correlation": {"chain_length": 10},
+    "path_loss_exponent": PLACES,
+}
+
+
+def table_of(scenario, key):
+    """Without the relays' links to themselves."""
+    table = np.broadcast_to(link_values(scenario, key), (4, 3)).copy()
+    table[[2, 3], [0, 1]] = -1
+    return table.tolist()
+
+
+@pytest.mark.parametrize("key", WITH)
+def test_each_entry_has_its_place_and_the_diagonal_is_ignored(key):
+    entries = {
+        "source_relay": [[0.6, 0.7], [0.8, 0.9]],
+        "source_destination": [0.51, 0.52],
+        "relay_relay": [[-5, 0.53], [0.54, 1e12]],
+        "relay_destination": 0.55,
+    }
+    assert table_of(omamrc.Scenario(**PAIR, **WITH[key], **{key: entries}), key) == [
+        [0.6, 0.7, 0.51],
+        [0.8, 0.9, 0.52],
+        [-1, 0.53, 0.55],
+        [0.54, -1, 0.55],
+    ]
+    assert {*WITH, "links"} == set(PER_LINK)
+
+
+@pytest.mark.parametrize(
+    ("key", "rest"),
+    {
+        "rician_k": 0,
+        "nakagami_m": 1,
+        "shadowing_db": 0,
+        "time_correlation": 1,
+        "frame_correlation": 0,
+    }.items(),
+)
+def test_an_entry_that_is_left_out(key, rest):
+    scenario = omamrc.Scenario(**PAIR, **WITH[key], **{key: {"Source-Destination": 0.5}})
+    assert table_of(scenario, key) == [[rest, rest, 0.5]] * 2 + [[-1, rest, rest], [rest, -1, rest]]
+
+
+@pytest.mark.parametrize("key", WITH)
+def test_a_table_of_equal_entries_is_played_as_its_number(key):
+    number, table = (
+        omamrc.Scenario(**PAIR, **WITH[key], **{key: each}) for each in (0.75, dict.fromkeys(ENTRIES, 0.75))
+    )
+    assert Assembler().randomness(number) == Assembler().randomness(table)
+    np.testing.assert_array_equal(link_table_db(number), link_table_db(table))
+
+
+def test_each_link_has_its_own_path_loss():
+    exponents = {"source_relay": 2, "source_destination": [4, 3], "relay_destination": 1}
+    keys = PLACES | {"sources": 2, "relays": 1, "relay_positions": "4,0", "path_loss_exponent": exponents}
+    gains = [[4**-2, 8**-4], [5**-2, 73**-1.5], [0, 1 / 4]]
+    np.testing.assert_allclose(10 ** (link_table_db(omamrc.Scenario(**keys)) / 10), gains)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        (
+            {"rician_k": {"relay_destination": [7, 2, 1]}},
+            "rician_k.relay_destination: .*list of 2 .*list of 3",
+        ),
+        ({"rician_k": {"source_relay": [1, 2]}}, "rician_k.source_relay: .*2 rows"),
+        ({"rician_k": {"relay_destination": [7, -2]}}, "rician_k.relay_destination.2: must be at least 0"),
+        ({"rician_k": {"relay_destination": "many"}}, "rician_k.relay_destination: expected a number"),
+        ({"rician_k": {"relay_destinaton": 1}}, "rician_k.relay_destinaton: .*mean relay_destination"),
+        ({"rician_k": [7, 2]}, "rician_k: expected a number, or a table with any of source_relay"),
+        ({"rician_k_db": {"source_relay": "x"}}, "rician_k_db.source_relay: expected a number"),
+        ({"rician_k": {"source_relay": 1}, "fading": "rayleigh"}, "rician_k: only applies"),
+        ({"rician_k": {"source_relay": 1}, "nakagami_m": {"relay_relay": 2}}, "one kind of law"),
+        ({"nakagami_m": {"relay_relay": [[1, 0.4], [1, 1]]}}, "nakagami_m.relay_relay.1.2: .*at least 0.5"),
+        ({"shadowing_db": {"source_relay": 31}}, "shadowing_db.source_relay: must be at most 30"),
+        ({"shadowing_db": {"seed": 1}}, r"shadowing_db.seed: seed belongs above the \[shadowing_db\] line"),
+        ({"time_correlation": -0.3}, "time_correlation: .*absolute value.*Jakes"),
+        ({"time_correlation": {"source_relay": -0.3}}, "time_correlation.source_relay: .*absolute value"),
+        ({"time_correlation": {"relay_relay": 0.5}, "sampling": "importance"}, "time_correlation = 1"),
+        ({"time_correlation": {"relay_relay": 0.5}, "nakagami_m": {"relay_relay": 2}}, "Gaussian gain"),
+        ({"frame_correlation": {"relay_relay": 0.5}}, "frame_correlation: needs chain_length"),
+        ({"path_loss_exponent": {"source_relay": 2}, **PLACES}, "exponent.source_destination: is needed"),
+        ({"vary": {"rician_k.relay_destination.3": [1]}}, "there is no part 3"),
+        ({"vary": {"rician_k.source_relay": [1], "rician_k_db.source_relay": [1]}}, "both set"),
+    ],
+)
+def test_an_error_names_the_entry(keys, message):
+    with pytest.raises(omamrc.InputError, match=message):
+        omamrc.Scenario(**PAIR, **keys)
+
+
+def test_a_table_names_its_law_and_a_part_keeps_the_others():
+    scenario = omamrc.Scenario(
+        **PAIR, rician_k={"relay_destination": [7, 2]}, vary={"rician_k.source_relay": [0, 5]}
+    )
+    for variant, k in zip(variants(scenario), (0, 5), strict=True):
+        assert variant.scenario.fading == "rician"
+        assert table_of(variant.scenario, "rician_k") == [[k, k, 0]] * 2 + [[-1, 0, 7], [0, -1, 2]]
+    assert variants(scenario)[0].scenario.replace(rician_k=None).fading == "rayleigh"
+
+
+def test_a_part_in_decibels_of_one_number_with_a_single_source():
+    keys = {"sources": 1, "relays": 2, "fading": "rician", "vary": {"rician_k_db.source_relay.1.2": [10]}}
+    for given, first in ((3, 3), ({"source_relay": [4, 5], "source_destination": 3}, 4)):
+        [(_, single)] = variants(omamrc.Scenario(**keys, rician_k=given))
+        assert link_values(single, "rician_k")[0].tolist() == [first, 10, 3]
+        assert value_at(single, "rician_k_db.source_relay.1.2") == 10
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--rician-k source_relay=1,2;3,4 --rician-k relay_destination=7,2 --rician-k 5",
+        "--rician-k 5 --rician-k source-relay=[[1,2],[3,4]],relay_destination=[7,2]",
+        "--rician-k 5 --rician-k.source_relay 1,2;3,4 --rician-k.relay_destination=7,2",
+        '--rician-k 5 --rician-k {"source_relay":[[1,2],[3,4]],"relay_destination":[7,2]}',
+        "s.toml --rician-k source_relay=1,2;3,4,relay_destination=7,2",
+    ],
+)
+def test_flags_give_a_table(tmp_path, flags):
+    (tmp_path / "s.toml").write_text(tomli_w.dumps({"fading": "rician", "rician_k": 5}), encoding="utf-8")
+    scenario = scenario_of_command(f"run -M 2 -L 2 {flags}", tmp_path)
+    assert table_of(scenario, "rician_k") == [[1, 2, 5], [3, 4, 5], [-1, 5, 7], [5, -1, 2]]
+
+
+def test_a_flag_keeps_a_files_number_even_if_that_is_0(tmp_path):
+    (tmp_path / "s.toml").write_text("time_correlation = 0", encoding="utf-8")
+    scenario = scenario_of_command("run s.toml -M 2 -L 2 --time-correlation relay_destination=1", tmp_path)
+    assert table_of(scenario, "time_correlation") == [[0, 0, 0]] * 2 + [[-1, 0, 1], [0, -1, 1]]
+
+
+def test_a_file_with_tables_has_version_3(tmp_path):
+    scenario = omamrc.Scenario(
+        **PAIR,
+        rician_k={"relay_destination": [7, 2]},
+        path_loss_exponent={"source_relay": 2, "source_destination": 4, "relay_destination": 2},
+        **PLACES,
+        vary={"path_loss_exponent.relay_relay": [2, 3]},
+    )
+    assert omamrc.load_scenario(DATA / "scenario_v3.toml") == scenario
+    for each, version in ((scenario, 3), (omamrc.Scenario(links={"source_relay": 3}), 1)):
+        omamrc.save_scenario(each, tmp_path / "s.toml")
+        assert (tmp_path / "s.toml").read_text(encoding="utf-8").startswith(f"format_version = {version}")
+        assert omamrc.load_scenario(tmp_path / "s.toml") == each
