@@ -101,6 +101,20 @@ CASES = [
     ),
 ]
 
+SIGHT = runpy.run_path(str(Path(__file__).with_name("line_of_sight.py")))
+RARE_CASE = Case(
+    "Opportunistic relaying, with a line of sight on both hops of one relay",
+    {
+        "relays": 2,
+        "links": NO_DIRECT_LINK,
+        "rician_k": {"source_relay": [10, 0], "relay_destination": [10, 0]},
+        "snr_db": 35,
+        "sampling": "importance",
+    },
+    "Π (F₁ + F₂ − F₁·F₂) over the relays, with the [outages](links.md#fading) F of their two hops",
+    SIGHT["closed_form"](35, drone_k=10),
+)
+
 OWN = runpy.run_path(str(Path(__file__).with_name("protocols.py")))
 FAILS = [1 - exp(1 - 2 ** (1 / (1 + rounds / 2))) for rounds in range(4)]  # F_t, at 0 dB
 PAPERS = {"alpha": 0.5, "max_rounds": 3, "rates": 1, "snr_db": 0}
@@ -141,8 +155,9 @@ PROTOCOL_CASES = [
 
 PAGE = """# Validation
 
-Other authors' settings are special cases of this model. So are the [example protocols](protocols.md)
-of the last five rows. Each row gives the scenario, the common outage or η by formula,
+Other authors' settings are special cases of this model. So are the five [example protocols](protocols.md),
+and the [rare outage](links.md#a-value-for-each-link) of the last row.
+Each row gives the scenario, the common outage or η by formula,
 and ours with its 95% interval from {frames:,} frames. `python examples/validation.py`
 writes this page, and the tests check the same cases. We derived or recomputed each formula; the names
 say whose setting it is.
@@ -162,18 +177,21 @@ def listed(keys: dict[str, Any], prefix: str = "") -> str:
     def entry(key: str, value: Any) -> str:
         if isinstance(value, dict):
             return listed(value, f"{key}.")
-        return f"`{prefix}{key} = {value[0].__name__ if isinstance(value, list) else value}`"
+        is_function = isinstance(value, list) and callable(value[0])
+        return f"`{prefix}{key} = {value[0].__name__ if is_function else value}`"
 
     return ", ".join(entry(key, value) for key, value in keys.items())
 
 
 if __name__ == "__main__":
     frames, lines = omamrc.Scenario(frames=sys.argv[1] if sys.argv[1:] else 1e8).frames, []
-    for seed, case in enumerate(CASES + PROTOCOL_CASES):
+    for seed, case in enumerate([*CASES, *PROTOCOL_CASES, RARE_CASE]):
         [row] = omamrc.simulate(omamrc.Scenario(**SHARED | case.keys, frames=frames, seed=seed)).rows
-        ours = "{:.6f} [{:.6f}, {:.6f}]".format(*(row[case.metric + end] for end in ("", "_low", "_high")))
-        lines.append(f"| {case.setting} | {listed(case.keys)} | {case.formula} | {case.value:.6f} | {ours} |")
-        print(f"{case.setting}: {case.value:.6f} by formula, {ours} simulated")
+        style = ".6f" if case.value > 1e-3 else ".4e"
+        value, low, high = (format(row[case.metric + end], style) for end in ("", "_low", "_high"))
+        exact, ours = format(case.value, style), f"{value} [{low}, {high}]"
+        lines.append(f"| {case.setting} | {listed(case.keys)} | {case.formula} | {exact} | {ours} |")
+        print(f"{case.setting}: {exact} by formula, {ours} simulated")
     Path("docs").mkdir(exist_ok=True)
     page = PAGE.format(frames=frames, shared=listed(SHARED), rows="\n".join(lines))
     Path("docs/validation.md").write_text(page, encoding="utf-8")

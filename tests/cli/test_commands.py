@@ -189,7 +189,8 @@ def test_a_policy_gradient_learns_to_beat_strategy_1(tmp_path, monkeypatch):
                 "protocols": "gave_up",
                 "strategies": "by_size",
                 "chains": "with_age",
-                "links": "200,000",
+                "links": "2,000,000|200,000",
+                "studies": "100,000",
                 "design": "worst_outage, minimised",
             }.items()
         ),
@@ -199,9 +200,10 @@ def test_a_policy_gradient_learns_to_beat_strategy_1(tmp_path, monkeypatch):
 def test_the_manuals_python_runs(tmp_path, monkeypatch, capsys, as_users_run, page, printed):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
-    [whole] = [block for block in blocks if "import omamrc_jax" in block]
-    exec(whole, {})
-    assert printed in capsys.readouterr().out
+    wholes = [block for block in blocks if "import omamrc_jax" in block]
+    for whole, expected in zip(wholes, printed.split("|"), strict=True):
+        exec(whole, {})
+        assert expected in capsys.readouterr().out
 
 
 RUN_ELSEWHERE = ("symmetric", "link_adaptation", "asymmetric", "policy_gradient")
@@ -239,7 +241,7 @@ def test_every_example_runs_and_writes_its_files(tmp_path, monkeypatch, as_users
     monkeypatch.setattr(omamrc, "train", lambda *_, **__: "learned")
     if name in PLAIN:
         monkeypatch.setenv("OMAMRC_PROGRAM", "plain")
-    run_example(name, tmp_path, monkeypatch, 20_000 if name == "rare_outages" else 600)
+    run_example(name, tmp_path, monkeypatch, 20_000 if name in ("rare_outages", "line_of_sight") else 600)
     written = [path.relative_to(tmp_path) for path in tmp_path.glob("*/*")]
     assert written and all((ROOT / path).exists() and (tmp_path / path).stat().st_size for path in written)
 
