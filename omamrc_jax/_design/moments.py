@@ -43,6 +43,7 @@ class Moments:
     rates: Rates
     alpha: float
     max_rounds: int
+    nakagami_m: Float[np.ndarray, " #links"]
 
     @property
     def frames(self) -> int:
@@ -89,4 +90,4 @@ class Moments:
         reach = (Z * np.sqrt(np.maximum(variance, 0) / self.frames) + Z**2 * jump / self.frames) / length[
             :, None
         ]
-        return _PER_DB * np.stack([slope, reach])
+        return _PER_DB * self.nakagami_m * np.stack([slope, reach])  # a link's score is m·(g − 1)

@@ -86,6 +86,7 @@ class SlopeMeter:
             per_source(self.scenario, self.scenario.rates),
             round_length(self.scenario),
             self.scenario.max_rounds,
+            link_values(self.scenario, "nakagami_m").ravel(),
         )
 
 
@@ -117,9 +118,8 @@ def sensitivity(scenario: Scenario, strategy: str | None = None, *, progress: bo
             [scenario], Stream.REPORT, 0, scenario.frames, lambda done: bar.update(done - bar.n)
         )
     is_live = meter.assembly.settings.mean_snr > 0
-    scale = link_values(scenario, "nakagami_m")  # its score is m·(g − 1)
     arrays = {"snr_db": np.array(scenario.snr_db)}
     for metric, found in zip(METRICS, (moments.throughput_slopes(), moments.outage_slopes()), strict=True):
-        slope, reach = np.where(is_live, scale * found.reshape(2, *is_live.shape), 0)
+        slope, reach = np.where(is_live, found.reshape(2, *is_live.shape), 0)
         arrays |= {metric: slope, f"{metric}_low": slope - reach, f"{metric}_high": slope + reach}
     return Slopes(meter.strategy, arrays)

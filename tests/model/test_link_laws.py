@@ -100,6 +100,15 @@ def test_a_slope_has_its_own_links_m():
         assert abs(value - exact) < SIGMAS * (high - value) / 1.96 < 0.05 * exact
 
 
+def test_the_ascent_weighs_each_link_by_its_own_m():
+    places = {"source_positions": "0,0", "relay_positions": "0.5,0", "destination_position": "1.5,0"}
+    keys = RELAY | places | {"max_rounds": 1, "alpha": 1, "rates": 2, "snr_db": 5, "path_loss_exponent": 3}
+    scenario = omamrc.Scenario(**keys, nakagami_m={"source_relay": 4})
+    climbed = omamrc.optimize(scenario, "relay_positions", starts=2, effort=0.3, report=bool)
+    grid = omamrc.simulate(scenario.replace(vary={"relay_positions.1.x": "0.6:0.025:0.9"})).rows
+    assert omamrc.simulate(climbed).rows[0]["throughput"] > 0.995 * max(row["throughput"] for row in grid)
+
+
 def test_a_relay_is_pulled_by_each_links_own_exponent():
     places = {"source_positions": "0,0", "relay_positions": "1,1; 2,-1", "destination_position": "3,0"}
     exponents = table([2, 3], 4, [2.5, 5]) | {"relay_relay": [[0, 2], [6, 0]]}
