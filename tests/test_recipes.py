@@ -207,20 +207,25 @@ def test_a_bler_table_keeps_its_floor_in_any_order(program, monkeypatch, order):
         run(**LINK, strategies=[real_code])
 
 
-@pytest.mark.parametrize("zeros", [1, 3])
-def test_a_measured_bler_table_may_rise_by_chance_and_end_in_zeros(program, monkeypatch, zeros):
+@pytest.mark.parametrize(
+    ("bler", "expected"),
+    [
+        # This is min(1, e^(8 − 4·SNR)), as a short measurement might give it.
+        ([0.9967, 1, 1, np.exp(-4), np.exp(-8), 0], {2.5: np.exp(-2), 4.25: np.exp(-9)}),
+        ([1, 0.99, 0.8, 0, 0], {2.5: (0.8e-4) ** 0.5, 3: 1e-4}),  # a waterfall between two SNRs
+    ],
+)
+def test_a_measured_bler_table_may_rise_by_chance_and_end_in_zeros(program, monkeypatch, bler, expected):
     real_code = example("recipes/bler_table").real_code
     names = real_code.__wrapped__.__globals__
-    # This is min(1, e^(2 − SNR)), as a short measurement might give it.
-    bler = [0.9967, 1, 1, np.exp(-1), np.exp(-2)] + [0] * zeros
     monkeypatch.setitem(names, "TABLE_SNR", np.arange(len(bler)))
     monkeypatch.setitem(names, "TABLE_BLER", np.array(bler))
-    [row] = run(
-        **LINK, max_rounds=0, fading="rician", rician_k=1e9, power_db=10 * np.log10(6), strategies=[real_code]
-    ).rows
-    assert_proportion(row["common_outage"], np.exp(-4), row["frames"])
-    monkeypatch.setitem(names, "TABLE_BLER", np.array([1] * 5 + [0] * zeros))
-    with pytest.raises(omamrc.InputError, match="for its slope"):
+    steady = {"fading": "rician", "rician_k": 1e9, "snr_db": 10 * np.log10(list(expected)), "frames": 1e6}
+    rows = run(**LINK | steady, max_rounds=0, strategies=[real_code]).rows
+    for row, outage in zip(rows, expected.values(), strict=True):
+        assert_proportion(row["common_outage"], outage, row["frames"])
+    monkeypatch.setitem(names, "TABLE_BLER", np.array([np.nan, *bler[1:]]))
+    with pytest.raises(omamrc.InputError, match="from 1 to 0"):
         run(**LINK, strategies=[real_code])
 
 

@@ -11,28 +11,32 @@ from scipy import optimize
 
 import omamrc_jax as omamrc
 
-# Put the table of your own code, at the scenario's rate, here. This one is min(1, 90.2514·exp(−3.4998·SNR)).
+# Put the table of your own code here. It must be for the scenario's rate, and its SNRs linear, not in dB.
+# This one is min(1, 90.2514·exp(−3.4998·SNR)).
 TABLE_SNR = 10 ** (np.array([1.094, 2, 3, 4, 5, 6, 7, 8, 9]) / 10)
 TABLE_BLER = np.array([1, 0.352, 8.37e-2, 1.372e-2, 1.409e-3, 8.02e-5, 2.18e-6, 2.32e-8, 7.62e-11])
+BLOCKS = 10_000  # that were sent at each SNR. It matters only if the table ends in 0.
 
 
 def falling_curve(table_snr: np.ndarray, table_bler: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the SNRs and −ln(BLER) of a curve that never rises, from a measured table."""
     snr, measured = np.array(sorted(zip(table_snr, table_bler, strict=True)), float).T
+    if not (snr.min() >= 0 and measured.min() >= 0 and 0 < measured.max() <= 1):
+        raise omamrc.InputError("the table needs SNRs of 0 or more, and BLERs from 1 to 0")
     # Where the table rises by chance, the entries are replaced by their mean.
     bler = optimize.isotonic_regression(measured, increasing=False).x
-    if snr[0] < 0 or measured.max() > 1 or measured.min() < 0 or abs(bler - measured).max() > 0.05:
-        raise omamrc.InputError("the table needs linear SNRs, and BLERs from 1 to 0 that fall with them")
-    snr, depths = snr[bler > 0], -np.log(bler[bler > 0])
+    if abs(bler - measured).max() > 0.05:
+        raise omamrc.InputError("the table needs SNRs, and BLERs that fall with them")
+    seen, depths = snr[bler > 0], -np.log(bler[bler > 0])
     if bler[-1] > 0:
-        return snr, depths
+        return seen, depths
 
-    # A 0 says only that no error was seen. So the curve goes on with the slope of its last fall.
-    slopes = np.diff(depths) / np.diff(snr)
-    if not slopes.any():
-        raise omamrc.InputError("a table that ends in 0 needs two different BLERs above 0, for its slope")
+    # A 0 says only that the BLER is below about 1/BLOCKS. So the curve falls at least that far.
+    slopes = np.diff(depths) / np.diff(seen)
+    to_the_zero = max(np.log(BLOCKS) - depths[-1], 1) / (snr[len(seen)] - seen[-1])
+    slope = max(to_the_zero, *slopes[slopes > 0][-1:], 0)
     further = 100  # in −ln(BLER), which no frame reaches
-    return np.append(snr, snr[-1] + further / slopes[slopes > 0][-1]), np.append(depths, depths[-1] + further)
+    return np.append(seen, seen[-1] + further / slope), np.append(depths, depths[-1] + further)
 
 
 @omamrc.protocol
