@@ -17,7 +17,7 @@ from .._results.slopes import METRICS, SLOPE_SUFFIXES
 from .._runs import cluster
 from .._runs.simulation import Simulation
 from .._scenario.per_link import ENTRIES, from_text
-from .._scenario.scenario import Scenario, check_is_single, under_strategy1
+from .._scenario.scenario import Scenario, check_is_single, overridden, under_strategy1
 from .._scenario.spelling import TAKE_TABLES, entry_name, last_of_each
 from .interruption import Stopped, in_background, watch_signals
 from .output import is_watched, say
@@ -53,7 +53,7 @@ def _scenario(path: Path | None, flags: Flags) -> Scenario:
     given |= {key: _joined_table(key, flags[key]) for key in TAKE_TABLES if given.get(key)}
     if names_code(flags.get("strategies")):
         given["strategies"] = with_functions(flags["strategies"])
-    return load_scenario(path, **given) if path else Scenario(**given)
+    return load_scenario(path, **given) if path else overridden({}, given)
 
 
 def _check_outputs(out: Sequence[Path], suffixes: Sequence[str]) -> None:

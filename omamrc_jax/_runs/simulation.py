@@ -24,6 +24,7 @@ from .._scenario.scenario import (
     Scenario,
     as_data,
     check_is_single,
+    warn_of_lost_entries,
     without_idle_inheritance,
 )
 from .._xla import devices
@@ -60,6 +61,7 @@ class Simulation:
     ) -> None:
         check_is_single(scenario)
         check_not_forked()
+        warn_of_lost_entries(scenario)
         scenario = without_idle_inheritance(scenario)
         check_agreement(repr((as_data(scenario), versions(), checkpoint is None)))
         saved = None if checkpoint is None else read_checkpoint(checkpoint)

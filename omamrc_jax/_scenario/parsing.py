@@ -41,7 +41,7 @@ def _decimal(value: object) -> Decimal:
     except InvalidOperation:
         meant = as_flag(_DECIMAL_COMMA.sub(".", tidy(str(value))))
         raise ValueError(
-            f"expected a number, got {brief(value)}{f'; write {meant}' if meant else ''}"
+            f"expected a number, got {brief(value)}{f'; write {meant}' if meant not in (None, value) else ''}"
         ) from None
     if parsed.is_nan():
         raise ValueError("expected a number, got NaN")

@@ -55,11 +55,9 @@ def is_link_table(value: object) -> bool:
 
 
 def given_entries(table: Mapping[Any, Any] | Links) -> dict[Any, Any]:
-    return (
-        dict(table)
-        if isinstance(table, Mapping)
-        else {name: each for name, each in table if each is not None}
-    )
+    if isinstance(table, Mapping):
+        return dict(table)
+    return {name: each for name, each in table if each is not None}
 
 
 def from_text(value: object) -> Any:

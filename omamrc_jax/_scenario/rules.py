@@ -3,6 +3,8 @@
 One that would be ignored is refused, as its writer expects it to count.
 """
 
+from typing import Any
+
 from .. import _names as names
 from .._errors import InputError
 from .._schedulers.catalogue import BOUND
@@ -10,7 +12,7 @@ from . import chains
 from .fields import MAX_DB
 from .keys import PER_LINK, Keys, has_short_packets
 from .links import fading_changes, link_table_db, link_values
-from .per_link import Links
+from .per_link import is_link_table
 
 # A parameter, and the choice that it belongs to.
 COMPANIONS = {
@@ -20,12 +22,10 @@ COMPANIONS = {
 }
 
 
-def implied_fading(keys: Keys) -> str | None:
-    """Return the law whose parameter has a table, which then needs no `fading` to name it."""
-    if "fading" in keys.model_fields_set:
-        return None
-    laws = (law for key, (_, law) in COMPANIONS.items() if isinstance(getattr(keys, key), Links))
-    return next(laws, None)
+def with_implied_fading(keys: dict[str, Any]) -> dict[str, Any]:
+    """Add the law whose parameter has a table, if `fading` is left out."""
+    laws = [law for key, (_, law) in COMPANIONS.items() if is_link_table(keys.get(key)) and key in PER_LINK]
+    return {"fading": laws[0]} | keys if laws else keys
 
 
 def baseline(keys: Keys) -> str:

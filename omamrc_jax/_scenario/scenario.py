@@ -14,7 +14,7 @@ from pydantic import BaseModel
 from .._errors import InputError, parsed, warn
 from .._names import brief, is_protocol, resolve
 from . import chains, rules
-from .changes import changed, dotted
+from .changes import changed, dotted, place_of
 from .channels.samples import count_samples
 from .fields import HeldArray
 from .grid import Named, column_value, read_grid, unnamed, varied_names, without
@@ -60,11 +60,10 @@ class Scenario(Keys, metaclass=_Brief):
     """
 
     def __init__(self, /, **keys: object) -> None:
-        fill(self, _with_grid_read(standard_keys(keys)))
+        fill(self, _with_grid_read(rules.with_implied_fading(standard_keys(keys))))
         if self.vary:
             variants(self)
             return
-        self.__dict__["fading"] = rules.implied_fading(self) or self.fading
         rules.check(self)
         if self.channels is not None and "frames" not in self.model_fields_set:
             self.__dict__["frames"] = count_samples(self)
@@ -139,12 +138,27 @@ def _replaced(keys: Mapping[str, object], changes: Mapping[str, object]) -> dict
     return keys | changes
 
 
+def _under_entries(grid: object, entries: Mapping[str, object], is_kept: bool) -> dict[str, Any]:
+    """Return a grid under the `entries` that flags name. Unless it `is_kept`, they stop being varied.
+
+    A key that varies as a whole goes on doing so, and its entry is varied over its one value.
+    """
+    found = read_grid(grid) if is_kept else without(read_grid(grid), entries)
+    taken = set(map(place_of, varied_names(found)))
+    return found | {
+        name: (value,)
+        for name, value in entries.items()
+        if place_of(name)[:1] in taken and place_of(name) not in taken
+    }
+
+
 def overridden(of_file: Mapping[str, object], flags: Mapping[str, object]) -> Scenario:
     """Return the scenario of a file under some flags. The parts of a table that they do not name are kept."""
-    of_file = standard_keys(of_file)
+    of_file = rules.with_implied_fading(standard_keys(of_file))
     flags = standard_keys(flags)
-    keys = _replaced(of_file, flags)
-    tables = [key for key in PER_LINK if is_link_table(flags.get(key))]
+    tables: dict[str, Any] = {key: flags[key] for key in PER_LINK if is_link_table(flags.get(key))}
+    in_part = {key: table for key, table in tables.items() if len(table) < len(ENTRIES)}  # else it is a whole
+    keys = _replaced(of_file, {key: value for key, value in flags.items() if key not in in_part}) | in_part
     for key in (key for key in (*tables, "parameters") if flags.get(key) and of_file.get(key) is not None):
         parsed_keys({key: flags[key]})  # for its errors
         parts = dict(dotted({key: flags[key]}))
@@ -152,16 +166,33 @@ def overridden(of_file: Mapping[str, object], flags: Mapping[str, object]) -> Sc
         if key == "parameters":
             marked = {name: name if f"{key}.{name}" in parts else Inherited(name) for name in keys[key]}
             keys[key] = {marked[name]: value for name, value in keys[key].items()}
-    if keys.get("vary") and "vary" not in flags:
-        # A table with all its entries is a whole.
-        in_part = {key: flags[key] for key in tables if len(flags[key]) < len(ENTRIES)}
-        keys["vary"] = without(read_grid(keys["vary"]), dict(dotted(in_part)))
+    if keys.get("vary") and in_part:
+        keys["vary"] = _under_entries(keys["vary"], dict(dotted(in_part)), is_kept="vary" in flags)
     scenario = Scenario(**keys)
     if flags.get("vary") and of_file.get("vary") and not python_only({"vary": of_file["vary"]}):
         kept = {"snr_db", "strategies", *flags, *(scenario.vary or ())}
         if dropped := [name for name in read_grid(of_file["vary"]) if name not in kept]:
             warn(f"vary: takes the place of the file's whole grid, so {', '.join(dropped)} no longer varies")
     return scenario
+
+
+def warn_of_lost_entries(scenario: Scenario) -> None:
+    """Warn where a key has a table, and `vary` puts one number for all links in its place."""
+    grid = scenario.vary or {}
+    places = set(map(place_of, grid))
+    for name, values in grid.items():
+        key, *parts = place_of(name)
+        table = None if parts else getattr(scenario, key, None)
+        if not isinstance(table, Links) or all(is_link_table(unnamed(value)) for value in values):
+            continue
+        lost = [
+            entry for entry, value in table if value != PER_LINK[key].left_out and (key, entry) not in places
+        ]
+        if lost or not any(place[0] == key and place[1:] for place in places):
+            warn(
+                f"vary: each number of {name} is for all links, so the table of {key} is not used; to keep "
+                f"an entry, vary it over its one value, as in {key}.{(lost or ENTRIES)[0]}"
+            )
 
 
 def _without_parameters(scenario: Scenario, idle: Collection[str]) -> Scenario:

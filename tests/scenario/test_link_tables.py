@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tomli_w
-from support import DATA, scenario_of_command
+from support import DATA, ONE_LINK, run, scenario_of_command
 
 import omamrc_jax as omamrc
 from omamrc_jax._assembly.assembler import Assembler
@@ -11,7 +11,7 @@ from omamrc_jax._scenario.changes import value_at
 from omamrc_jax._scenario.keys import PER_LINK
 from omamrc_jax._scenario.links import link_table_db, link_values
 from omamrc_jax._scenario.per_link import ENTRIES
-from omamrc_jax._scenario.scenario import variants
+from omamrc_jax._scenario.scenario import variants, warn_of_lost_entries
 
 PAIR = {"sources": 2, "relays": 2}
 PLACES = {"source_positions": "0,0; 0,3", "relay_positions": "4,0; 4,3", "destination_position": "8,0"}
@@ -121,7 +121,7 @@ def test_a_table_names_its_law_and_a_part_keeps_the_others():
     for variant, k in zip(variants(scenario), (0, 5), strict=True):
         assert variant.scenario.fading == "rician"
         assert table_of(variant.scenario, "rician_k") == [[k, k, 0]] * 2 + [[-1, 0, 7], [0, -1, 2]]
-    assert variants(scenario)[0].scenario.replace(rician_k=None).fading == "rayleigh"
+    assert scenario.replace(rician_k=3, vary=None) == omamrc.Scenario(**PAIR, fading="rician", rician_k=3)
 
 
 def test_a_part_in_decibels_of_one_number_with_a_single_source():
@@ -152,6 +152,36 @@ def test_a_flag_keeps_a_files_number_even_if_that_is_0(tmp_path):
     (tmp_path / "s.toml").write_text("time_correlation = 0", encoding="utf-8")
     scenario = scenario_of_command("run s.toml -M 2 -L 2 --time-correlation relay_destination=1", tmp_path)
     assert table_of(scenario, "time_correlation") == [[0, 0, 0]] * 2 + [[-1, 0, 1], [0, -1, 1]]
+
+
+@pytest.mark.parametrize(
+    ("in_file", "flags"),
+    [
+        ({"vary": {"rician_k": [1, 10]}}, "s.toml"),
+        ({"vary": {"rician_k_db": [0, 10], "rician_k.source_destination": [5, 6]}}, "s.toml"),
+        ({"vary": {"case": [{"rician_k": 1}, {"rician_k": 10}]}}, "s.toml"),
+        ({}, "--vary rician_k=1,10"),
+    ],
+)
+@pytest.mark.filterwarnings("error::omamrc_jax.SimulationWarning")
+def test_a_flag_for_one_entry_holds_while_the_others_vary(tmp_path, in_file, flags):
+    (tmp_path / "s.toml").write_text(tomli_w.dumps(in_file), encoding="utf-8")
+    scenario = scenario_of_command(f"run {flags} -M 2 -L 2 --rician-k source_destination=0,2", tmp_path)
+    warn_of_lost_entries(scenario)
+    for (_, single), k in zip(variants(scenario), (1, 10), strict=True):
+        assert table_of(single, "rician_k") == [[k, k, 0], [k, k, 2], [-1, k, k], [k, -1, k]]
+
+
+@pytest.mark.parametrize("k", [0, 2])
+def test_a_table_that_varied_numbers_replace_gets_a_warning(k):
+    with pytest.warns(omamrc.SimulationWarning, match="the table of rician_k is not used"):
+        run(**ONE_LINK, snr_db=0, frames=10, rician_k={"source_destination": k}, vary={"rician_k_db": [3]})
+
+
+def test_a_number_over_a_files_table_keeps_its_law(tmp_path):
+    (tmp_path / "s.toml").write_text("nakagami_m.source_relay = 2", encoding="utf-8")
+    scenario = scenario_of_command("run s.toml --nakagami-m 3", tmp_path)
+    assert scenario == omamrc.Scenario(fading="nakagami", nakagami_m=3)
 
 
 def test_a_file_with_tables_has_version_3(tmp_path):
