@@ -24,6 +24,11 @@ SIZES = [
 OPTIONS: list[dict[str, Any]] = [
     {"modulation": "64qam"},
     {"sampling": "importance"},
+    {"fading": "rician", "rician_k": 3},
+    {"rician_k": {"relay_destination": 3}},
+    {"rician_k": {"relay_destination": 3}, "sampling": "importance"},
+    {"fading": "nakagami", "nakagami_m": 2},
+    {"nakagami_m": {"relay_destination": 2}},
     {"time_correlation": 0.9},
     {"time_correlation": 0.9, "csi": "outdated"},
     {"blocklength": 100},

@@ -27,6 +27,9 @@ KINDS = {
         {"strategies": "ageing", "snr_db": 0, "chain_length": 64, "warm_up": 64, "frames": 1024 * 64}
         | {"frame_correlation": 0.8}
     ),
-    "importance": Kind({"strategies": "strategy2", "snr_db": "10:10:30", "sampling": "importance"}),
+    "importance": Kind(
+        {"strategies": "strategy2", "snr_db": "10:10:30", "sampling": "importance"}
+        | {"rician_k": {"relay_destination": 1}, "frames": 2**18}
+    ),
     TRAINING: Kind({"strategies": "strategy1", "snr_db": 0}),
 }

@@ -51,10 +51,12 @@ RUNS = {
         "sampling": "importance",
         "modulation": "16qam",
         "shadowing_db": 4,
+        "rician_k": {"relay_destination": 5},
     },
-    "changing": {"strategies": "round-robin", "fading": "rician", "rician_k": 2, "time_correlation": 0.5}
+    "changing": {"strategies": "round-robin", "fading": "rician", "rician_k": 2}
+    | {"time_correlation": {"source_relay": 0.5}}
     | {"blocklength": 9, "csi": "noisy", "csi_correlation": 0.9, "details": True},
-    "slopes": {"strategies": "strategy2", "fading": "nakagami", "nakagami_m": 2, "harq": "chase"},
+    "slopes": {"strategies": "strategy2", "nakagami_m": {"source_relay": 2}, "harq": "chase"},
     "chains": {"strategies": ["strategy2", remembering], "chain_length": 100, "frame_correlation": 0.9},
     "fused": {"strategies": "strategy2"},
 }

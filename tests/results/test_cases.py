@@ -121,6 +121,12 @@ def test_cases_that_share_their_draws_keep_the_error_of_those(drops):
     assert width([{"seed": seed} for seed in range(25)]) == pytest.approx(alone / 5, rel=0.5)
 
 
+def test_a_name_with_an_equals_sign_can_get_a_label():
+    result = run(**ONE_LINK, snr_db="0,5", frames=100, vary={"rates": {"R = 1": 1, "R = 2": 2}})
+    figure = omamrc.plot(result, labels={"R = 1": "slow", "R = 2": "fast"})
+    assert [text.get_text() for text in figure.legends[0].texts] == ["slow", "fast"]
+
+
 def test_a_distribution_is_drawn_with_a_users_labels(drops, tmp_path):
     some = drops.select(snr_db=0)
     figure = omamrc.plot(some, tmp_path / "cdf.png", cdf="case", labels={"a": r"$\eta_1$"})

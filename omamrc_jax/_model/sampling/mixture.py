@@ -62,46 +62,52 @@ class Pattern(NamedTuple):
 
 
 class Mixture(NamedTuple):
-    """The components besides the true law.
+    """The components besides the true law. The cuts have the share that the others leave.
 
     Attributes:
-        cut_share: The share of the cuts.
         cut_levels: The number of levels, from the first on, of which a cut takes one for all its links.
         company: The chance that a cut also fades another source's direct link, to the first level.
         patterns: The other components.
     """
 
-    cut_share: float
     cut_levels: int
     company: float
     patterns: list[Pattern]
+
+    @property
+    def cut_share(self) -> float:
+        return 1 - _TRUE_SHARE - sum(each.share for each in self.patterns)
+
+    def _cut(
+        self, second_hop: Float[Array, "levels M L"], coins: Float[Array, "M+L L+1"], draw: Float[Array, ""]
+    ) -> Int[Array, "M+L L+1"]:
+        """Draw a cut, and give each link's level. The one uniform `draw` picks its source and its level."""
+        _, sources, relays = second_hop.shape
+        source, level = jnp.divmod((draw * (sources * self.cut_levels)).astype(jnp.int32), self.cut_levels)
+        is_source = np.arange(sources, dtype=np.int32) == source
+        is_level = np.arange(len(second_hop), dtype=np.int32) == level
+        chances = jnp.where(is_level[:, None, None] & is_source[None, :, None], second_hop, 0).sum(
+            axis=(0, 1)
+        )
+        at_second_hop = coins[sources:, -1] < chances
+
+        to_destination = (np.arange(relays + 1) == relays)[None]
+        from_sources = is_source[:, None] & jnp.append(~at_second_hop, True)[None]
+        is_cut = jnp.concatenate([from_sources, at_second_hop[:, None] & to_destination])
+        is_direct = (np.arange(len(coins)) < sources)[:, None] & to_destination
+        others = jnp.where(is_direct & (coins < self.company), 0, UNFADED) if self.company else UNFADED
+        return jnp.where(is_cut, level, others)
 
     def levels(
         self, second_hop: Float[Array, "levels M L"], draws: Float[Array, "M+L+2 L+1"]
     ) -> Int[Array, "M+L L+1"]:
         """Draw a component, and the level to which it fades each link."""
-        _, sources, relays = second_hop.shape
         coins, component_draw, cut_draw = draws[:-2], draws[-2, 0], draws[-1, 0]
-
-        # One number picks both the source and the level.
-        cut = (cut_draw * (sources * self.cut_levels)).astype(jnp.int32)
-        source, level = cut // self.cut_levels, cut % self.cut_levels
-        cuts = np.arange(sources * self.cut_levels, dtype=np.int32).reshape(sources, -1).T
-        chance = jnp.where((cuts == cut)[..., None], second_hop[: self.cut_levels], 0).sum(axis=(0, 1))
-        in_cut = coins[sources:, -1] < chance
-        from_sources = (np.arange(sources, dtype=np.int32) == source)[:, None] & jnp.append(~in_cut, True)[
-            None
-        ]
-        from_relays = in_cut[:, None] & (np.arange(relays + 1) == relays)[None]
-        is_faded = jnp.concatenate([from_sources, from_relays])
-
         shares = np.array([_TRUE_SHARE, self.cut_share, *(each.share for each in self.patterns)], np.float32)
-        past_true, *past_others = (component_draw >= end for end in np.cumsum(shares)[:-1])
-        is_direct = (np.arange(len(coins)) < sources)[:, None] & (np.arange(relays + 1) == relays)[None]
-        in_company = jnp.where(is_direct & (coins < self.company), 0, UNFADED) if self.company else UNFADED
-        found = jnp.where(past_true, jnp.where(is_faded, level, in_company), UNFADED)
-        for is_reached, pattern in zip(past_others, self.patterns, strict=True):
-            found = jnp.where(is_reached, pattern.levels(coins), found)
+        components = [self._cut(second_hop, coins, cut_draw), *(each.levels(coins) for each in self.patterns)]
+        found = jnp.full(coins.shape, UNFADED, jnp.int32)
+        for start, levels in zip(np.cumsum(shares)[:-1], components, strict=True):
+            found = jnp.where(component_draw >= start, levels, found)
         return found
 
     def log_density(
@@ -145,7 +151,9 @@ def _at_random(network: Network) -> tuple[Float[np.ndarray, "M+L L+1"], Float[np
 def rayleigh_mixture(network: Network) -> Mixture:
     """Return the mixture that goes with `rayleigh_aim`."""
     direct, scatter = _at_random(network)
-    return Mixture(0.55, 1, 0, [Pattern(0.15, direct[None]), Pattern(0.2, scatter[None])])
+    return Mixture(
+        cut_levels=1, company=0, patterns=[Pattern(0.15, direct[None]), Pattern(0.2, scatter[None])]
+    )
 
 
 def _crowd(
@@ -173,14 +181,12 @@ def fitted_mixture(network: Network) -> Mixture:
 
     The chances were set by looking at the heaviest frames of the paper's network, at K = 10 and at m = 4.
     """
-    of_levels = (
-        np.float32(1 / CUT_LEVELS) * (np.arange(CUT_LEVELS + CROWD_LEVELS) < CUT_LEVELS)[:, None, None]
-    )
-    direct, scatter = (of_levels * chances for chances in _at_random(network))
+    of_levels = np.array([1 / CUT_LEVELS] * CUT_LEVELS + [0] * CROWD_LEVELS, np.float32)
+    direct, scatter = (of_levels[:, None, None] * chances for chances in _at_random(network))
     if network.sources == 1:
-        return Mixture(0.6, CUT_LEVELS, 0, [Pattern(0.15, direct), Pattern(0.15, scatter)])
+        return Mixture(CUT_LEVELS, company=0, patterns=[Pattern(0.15, direct), Pattern(0.15, scatter)])
     levels = (0, *range(CUT_LEVELS, CUT_LEVELS + CROWD_LEVELS))
     weak_relays = [Pattern(0.08, _crowd(network, {level: 0.9}, lacking=0.5)) for level in levels]
     lacking_relays = Pattern(0.2, _crowd(network, dict.fromkeys(levels, 0.12), lacking=network.relays))
     patterns = [Pattern(0.04, direct), Pattern(0.08, scatter), *weak_relays, lacking_relays]
-    return Mixture(0.34, CUT_LEVELS, 0.5 / network.sources, patterns)
+    return Mixture(CUT_LEVELS, company=0.5 / network.sources, patterns=patterns)
