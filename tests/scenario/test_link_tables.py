@@ -184,6 +184,15 @@ def test_a_number_over_a_files_table_keeps_its_law(tmp_path):
     assert scenario == omamrc.Scenario(fading="nakagami", nakagami_m=3)
 
 
+@pytest.mark.slow
+def test_a_result_keeps_a_fading_that_its_table_does_not_imply(tmp_path):
+    cases = {"clear": {"fading": "rician"}, "blocked": {"rician_k": None}}
+    keys = {"fading": "rayleigh", "rician_k": {"source_destination": 5}, "vary": {"case": cases}}
+    result = run(**ONE_LINK, **keys, snr_db=0, frames=100)
+    result.save(tmp_path / "r.json")
+    assert omamrc.load_result(tmp_path / "r.json").scenario == result.scenario
+
+
 def test_a_file_with_tables_has_version_3(tmp_path):
     scenario = omamrc.Scenario(
         **PAIR,

@@ -3,6 +3,7 @@
 Nothing here can bias an estimate, as the weights follow any aim. A poor aim only widens the intervals.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -85,7 +86,7 @@ def _failing_in_a_crowd(network: Network, setting: Setting) -> Float[Array, "M+L
 
 
 def rayleigh_aim(network: Network, setting: Setting) -> Aim:
-    """Aim under Rayleigh fading. Its gains spread so widely that one level finds any threshold."""
+    """Aim under Rayleigh fading. Its gains spread so widely that one level is enough at usual rates."""
     snr = _failing_at_once(network, setting) / 2
     shade = jnp.zeros_like(setting.mean_snr)
     if (sigma := setting.shadowing_deviation) is not None:  # a link that fails lies this far into the shade
@@ -108,12 +109,11 @@ def _at_level(law: Rician | Nakagami, setting: Setting, failing: Float[Array, "M
     if (sigma := setting.shadowing_deviation) is None:
         log_chance = _log_chance(law, gain)
     else:  # match the mean and the spread of the shade in which a link lies when it fails
-        joint = jax.vmap(lambda z: _log_chance(law, gain * jnp.exp(jnp.minimum(sigma * z, 80))) - z**2 / 2)(
-            _SHADES
-        )
+        shades = _SHADES[:, None, None]
+        needed = gain[None] * jnp.exp(jnp.minimum(sigma[None] * shades, 80))  # of the fast fading
+        joint = jax.vmap(partial(_log_chance, law))(needed) - shades**2 / 2
         log_chance = jax.nn.logsumexp(joint, axis=0)
         given_failure = jax.nn.softmax(joint, axis=0)
-        shades = _SHADES[:, None, None]
         shade = (given_failure * shades).sum(axis=0)
         spread = jnp.sqrt(jnp.maximum((given_failure * (shades - shade[None]) ** 2).sum(axis=0), 1))
     sources = len(setting.rates)

@@ -14,6 +14,7 @@ from ..._errors import InputError, first_line
 from ..._files import PathLike, check_names, check_version, replacing
 from ..._scenario.keys import CASE
 from ..._scenario.per_link import Links
+from ..._scenario.rules import with_implied_fading
 from ..._scenario.scenario import (
     HELD_ARRAY,
     PYTHON_ONLY,
@@ -90,13 +91,11 @@ class Document(_Model):
 
     @property
     def given_keys(self) -> dict[str, Any]:
-        """The keys that differ from their defaults, and `frames`, which channels would change."""
+        """The keys that differ from their defaults, and those that other keys would change if left out."""
         defaults = as_data(Scenario())
-        return {
-            key: value
-            for key, value in self.scenario.items()
-            if key == "frames" or value != defaults.get(key, ...)
-        }
+        given = {key: value for key, value in self.scenario.items() if value != defaults.get(key, ...)}
+        needed = {"frames", *with_implied_fading(given)}  # `channels` set the frames
+        return {key: value for key, value in self.scenario.items() if key in needed}
 
 
 def _point_data(point: PointCounts, with_resume_point: bool = False) -> dict[str, Any]:
