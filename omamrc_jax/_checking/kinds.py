@@ -29,7 +29,7 @@ KINDS = {
     ),
     "importance": Kind(
         {"strategies": "strategy2", "snr_db": "10:10:30", "sampling": "importance"}
-        | {"rician_k": {"relay_destination": 1}, "frames": 2**18}
+        | {"sources": 2, "relays": 1, "rician_k": {"relay_destination": 1}, "frames": 2**16}
     ),
     TRAINING: Kind({"strategies": "strategy1", "snr_db": 0}),
 }
