@@ -15,7 +15,7 @@ import omamrc_jax as omamrc
 # This one is min(1, 90.2514·exp(−3.4998·SNR)).
 TABLE_SNR = 10 ** (np.array([1.094, 2, 3, 4, 5, 6, 7, 8, 9]) / 10)
 TABLE_BLER = np.array([1, 0.352, 8.37e-2, 1.372e-2, 1.409e-3, 8.02e-5, 2.18e-6, 2.32e-8, 7.62e-11])
-BLOCKS = 10_000  # that were sent at each SNR. It matters only if the table ends in 0.
+BLOCKS = 10_000  # The blocks sent at each SNR. This matters only if the table ends in 0.
 
 
 def falling_curve(table_snr: np.ndarray, table_bler: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -34,7 +34,7 @@ def falling_curve(table_snr: np.ndarray, table_bler: np.ndarray) -> tuple[np.nda
     # A 0 says only that the BLER is below about 1/BLOCKS. So the curve falls at least that far.
     slopes = np.diff(depths) / np.diff(seen)
     to_the_zero = max(np.log(BLOCKS) - depths[-1], 1) / (snr[len(seen)] - seen[-1])
-    slope = max(to_the_zero, *slopes[slopes > 0][-1:], 0)
+    slope = max([*slopes[slopes > 0][-1:], to_the_zero])
     further = 100  # in −ln(BLER), which no frame reaches
     return np.append(seen, seen[-1] + further / slope), np.append(depths, depths[-1] + further)
 

@@ -24,6 +24,7 @@ from .._scenario.channels.samples import Samples
 from .._scenario.keys import has_short_packets
 from .._scenario.links import fading_changes, self_links
 from .._scenario.parameters import check_are_taken
+from .._scenario.rules import COMPANIONS
 from .._scenario.scenario import Scenario
 from .._schedulers.catalogue import BOUND, BUILT_IN, LEARNED, POLICY, USERS_OWN
 from .._schedulers.policy import Policy
@@ -39,7 +40,7 @@ from .._user.schemes import user_strategy
 from .._user.soundness import SURVEYED_FRAMES
 from .assembly import Assembly
 from .policy_files import check_fit
-from .randomness import Randomness, held_values
+from .randomness import Randomness, hashable_values
 from .rate_plans import rate_plan
 from .user_functions import UserFunctions
 
@@ -202,7 +203,7 @@ class Assembler:
         )
         changes = samples.times > 1 if samples else fading_changes(scenario) and scenario.max_rounds > 0
         csi = "perfect" if scenario.csi == "outdated" and not changes else cast(Csi, scenario.csi)
-        shadowing_db = held_values(scenario, "shadowing_db")
+        shadowing_db = hashable_values(scenario, "shadowing_db")
         links = LinkModel(
             csi,
             scenario.blocklength if has_short_packets(scenario) else None,
@@ -213,16 +214,18 @@ class Assembler:
             network, links, self._fading(scenario), changes, scenario.sampling == "importance", bool(samples)
         )
         accuracy = 1.0 if scenario.csi_correlation is None else scenario.csi_correlation
-        of_law = [key for key in ("rician_k", "nakagami_m") if getattr(scenario, key) is not None]
+        law_key = next(
+            (key for key, owner in COMPANIONS.items() if owner == ("fading", scenario.fading)), None
+        )
         return Randomness(
             sampler,
             scenario.seed,
-            held_values(scenario, "time_correlation"),
+            hashable_values(scenario, "time_correlation"),
             accuracy,
             samples,
             chain_shape(scenario),
-            held_values(scenario, "frame_correlation"),
-            held_values(scenario, *of_law) if of_law else None,
+            hashable_values(scenario, "frame_correlation"),
+            hashable_values(scenario, law_key) if law_key else None,
             shadowing_db,
         )
 

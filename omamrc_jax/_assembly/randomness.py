@@ -23,7 +23,8 @@ from .._user.functions import UserFunction
 LinkValues: TypeAlias = float | Table
 
 
-def held_values(scenario: Scenario, key: str) -> LinkValues:
+def hashable_values(scenario: Scenario, key: str) -> LinkValues:
+    """Return `link_values` in the form that `Randomness` keeps."""
     values = link_values(scenario, key)
     return tuple(map(tuple, values.tolist())) if values.ndim else values.item()
 
@@ -128,8 +129,11 @@ class Randomness:
         arrays: Any = [part.astype(np.float32) for part in parts]
         if not self.sampler.importance:
             return Setting(*arrays)
-        of_laws: Any = [
-            None if each is None else np.broadcast_to(np.asarray(each, np.float32), table.shape)
-            for each in (self.law_parameter, self._shadowing_deviation)
-        ]
-        return Setting(*arrays)._replace(law_parameter=of_laws[0], shadowing_deviation=of_laws[1])
+
+        def at_each_point(values: object) -> Any:
+            return None if values is None else np.broadcast_to(np.asarray(values, np.float32), table.shape)
+
+        return Setting(*arrays)._replace(
+            law_parameter=at_each_point(self.law_parameter),
+            shadowing_deviation=at_each_point(self._shadowing_deviation),
+        )

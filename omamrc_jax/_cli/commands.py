@@ -6,7 +6,7 @@ from typing import Any
 
 from .._assembly.policy_files import save_policy
 from .._design.sensitivity import sensitivity
-from .._errors import InputError, parsed, warn
+from .._errors import InputError, parsed
 from .._files import FIGURE_SUFFIXES, check_writable, expanded, written_as
 from .._names import resolve
 from .._results.design import Design
@@ -16,9 +16,9 @@ from .._results.result import RESULT_SUFFIXES, Result, load_result
 from .._results.slopes import METRICS, SLOPE_SUFFIXES
 from .._runs import cluster
 from .._runs.simulation import Simulation
-from .._scenario.per_link import ENTRIES, from_text
 from .._scenario.scenario import Scenario, check_is_single, overridden, under_strategy1
-from .._scenario.spelling import TAKE_TABLES, entry_name, last_of_each
+from .._scenario.spelling import TAKE_TABLES
+from .flags import NONE, joined_table
 from .interruption import Stopped, in_background, watch_signals
 from .output import is_watched, say
 from .reading import readings_table
@@ -26,31 +26,16 @@ from .user_code import function_or_name, names_code, with_functions
 
 Flags = Mapping[str, Any]
 
-_NONE = ("none", "None", "NONE")
-
-
-def _joined_table(key: str, texts: Sequence[str]) -> object:
-    """Read the repeated flags of a key that has a value for each link. A number is for the entries left."""
-    values = list(map(from_text, texts))
-    numbers = [value for value in values if isinstance(value, str)]
-    tables = [value for value in values if isinstance(value, dict)]
-    if len(numbers) > 1:
-        warn(f"--{key.replace('_', '-')} is given twice; the last one counts")
-    if not tables:
-        return None if numbers[-1] in _NONE else numbers[-1]
-    entries = [(entry_name(key, typed), typed, each) for table in tables for typed, each in table.items()]
-    return (dict.fromkeys(ENTRIES, numbers[-1]) if numbers else {}) | last_of_each(entries)
-
 
 def _scenario(path: Path | None, flags: Flags) -> Scenario:
     given = {
-        key: None if value in (*_NONE, ("none",)) else value
+        key: None if value in (*NONE, ("none",)) else value
         for key, value in flags.items()
         if value not in (None, ())
     }
     if given.get("parameters"):
         given["parameters"] = ",".join(flags["parameters"])
-    given |= {key: _joined_table(key, flags[key]) for key in TAKE_TABLES if given.get(key)}
+    given |= {key: joined_table(key, flags[key]) for key in TAKE_TABLES if given.get(key)}
     if names_code(flags.get("strategies")):
         given["strategies"] = with_functions(flags["strategies"])
     return load_scenario(path, **given) if path else overridden({}, given)

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import click
@@ -11,7 +11,10 @@ from .. import _names as names
 from .._errors import InputError, warn
 from .._scenario.corrections import as_flag
 from .._scenario.keys import HELP
-from .._scenario.spelling import K_IN_DB, TAKE_TABLES, UnclearKey, key_name
+from .._scenario.per_link import ENTRIES, from_text
+from .._scenario.spelling import K_IN_DB, TAKE_TABLES, UnclearKey, entry_name, key_name, last_of_each
+
+NONE = ("none", "None", "NONE")
 
 _REPEATED = ("vary", "parameters", *TAKE_TABLES)
 _SWITCH = re.compile("true|false|yes|no|on|off|[01]", re.IGNORECASE)
@@ -19,6 +22,23 @@ _SWITCH = re.compile("true|false|yes|no|on|off|[01]", re.IGNORECASE)
 
 def _flag(key: str) -> str:
     return f"--{key.replace('_', '-')}"
+
+
+def _warn_of_repeat(flag: str) -> None:
+    warn(f"{flag} is given twice; the last one counts")
+
+
+def joined_table(key: str, texts: Sequence[str]) -> object:
+    """Join the repeated flags of a key that takes a table. A number gives the entries that none names."""
+    values = list(map(from_text, texts))
+    numbers = [value for value in values if isinstance(value, str)]
+    tables = [value for value in values if isinstance(value, dict)]
+    if len(numbers) > 1:
+        _warn_of_repeat(_flag(key))
+    if not tables:
+        return None if numbers[-1] in NONE else numbers[-1]
+    entries = [(entry_name(key, typed), typed, each) for table in tables for typed, each in table.items()]
+    return (dict.fromkeys(ENTRIES, numbers[-1]) if numbers else {}) | last_of_each(entries)
 
 
 def scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -66,7 +86,7 @@ class Command(click.Command):
             if entry and options[flag].name not in (*TAKE_TABLES, "parameters"):
                 raise InputError(f"{typed}.{entry}: unknown flag; to set one part, use --vary")
             if flag in tidied and not options[flag].multiple and not options[flag].is_flag:
-                warn(f"{flag} is given twice; the last one counts")
+                _warn_of_repeat(flag)
             if flag == "--details" and not has_value and not (rest and _SWITCH.fullmatch(rest[0])):
                 rest.insert(0, "true")
             if options[flag].is_flag or not (has_value or rest):

@@ -119,8 +119,8 @@ class Space:
         sources = self.scenario.sources
         by_relay = np.zeros_like(layout.relays)
         if self.min_distance:
-            steepness = slopes * link_values(self.scenario, "path_loss_exponent")
-            square = np.pad(steepness, [(0, 1), (sources, 0)])  # between any two nodes, the destination last
+            weighted = slopes * link_values(self.scenario, "path_loss_exponent")
+            square = np.pad(weighted, [(0, 1), (sources, 0)])  # between any two nodes, the destination last
             offsets, distances = self._offsets(layout.relays)
             pull = (square + square.T)[sources:-1] / distances**2
             by_relay = -_DB * (pull[..., None] * offsets).sum(axis=1)

@@ -70,8 +70,9 @@ def _other_keys(there: Scenario, here: Scenario, ignored: Collection[str]) -> li
     then = _identity(there)
     now = _identity(here)
     changed = [key for key in then | now if then.get(key) != now.get(key) and key not in ignored]
-    wholes = [key for key in changed if "." not in key or key.partition(".")[0] not in changed]
-    return [_difference(key, then.get(key), now.get(key)) for key in wholes]
+    # Where one has a table and the other a number, the entries add nothing to the message.
+    named = [key for key in changed if "." not in key or key.partition(".")[0] not in changed]
+    return [_difference(key, then.get(key), now.get(key)) for key in named]
 
 
 def _difference(subject: str, then: object, now: object) -> str:

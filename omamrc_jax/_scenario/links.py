@@ -27,14 +27,15 @@ def _block(keys: Keys, key: str, entry: str) -> Float[np.ndarray, "senders recei
     counts = {"source": keys.sources, "relay": keys.relays, "destination": 1}
     shape = (counts[sender], counts[receiver])
     value = getattr(getattr(keys, key), entry)
-    if value is None and shape[0] * (shape[1] - (sender == receiver)):
+    others = shape[1] - (sender == receiver)  # a relay has no link to itself
+    if value is None and shape[0] and others:
         raise InputError(f"{key}.{entry}: is needed, as this key has no default")
     if not isinstance(value, tuple) or (0 in shape and not any(value)):
         return np.full(shape, value or 0.0)
     rows = [len(row) for row in value if isinstance(row, tuple)]
     is_vector = shape[1] == 1 and (rows or [len(value)]) == [shape[0]]
-    is_row = as_rows(entry, value, keys.sources) != value and len(value) == shape[1]
-    if rows == [shape[1]] * shape[0] or is_vector or is_row:
+    is_only_row = as_rows(entry, value, keys.sources) != value and len(value) == shape[1]
+    if rows == [shape[1]] * shape[0] or is_vector or is_only_row:
         return np.reshape(value, shape)
     needed = f"a list of {shape[0]} (one per {sender})"
     if receiver == "relay":
@@ -46,7 +47,7 @@ def _block(keys: Keys, key: str, entry: str) -> Float[np.ndarray, "senders recei
 def link_values(keys: Keys, key: str) -> Float[np.ndarray, "#M+L #L+1"]:
     """Return a key's value on each link, or as one number if all links have the same.
 
-    A relay's link to itself gets the value of another link, so it never changes what any or all of them have.
+    A relay's link to itself gets the value of a real link, so a test of all the values may include it.
     """
     value = getattr(keys, key)
     if not isinstance(value, Links):

@@ -127,7 +127,8 @@ class PerLink:
             return None
         entry = read_entry(name, value)
         for place, number in _numbers(entry):
-            if name == "relay_relay" and place[:1] == place[1:] != ():  # the diagonal is ignored
+            is_self_link = name == "relay_relay" and len(place) == 2 and place[0] == place[1]
+            if is_self_link:
                 continue
             try:
                 self.bounds(number)

@@ -48,7 +48,7 @@ def _check_counts(keys: Keys) -> None:
         if values is not None and len(values) not in (1, count):
             raise InputError(f"{key}: expected one value or one per {unit} ({count}), got {len(values)}")
     for key in PER_LINK:
-        link_values(keys, key)
+        link_values(keys, key)  # for its errors
 
 
 def _check_links(keys: Keys) -> None:

@@ -138,17 +138,16 @@ def _replaced(keys: Mapping[str, object], changes: Mapping[str, object]) -> dict
     return keys | changes
 
 
-def _under_entries(grid: object, entries: Mapping[str, object], is_kept: bool) -> dict[str, Any]:
-    """Return a grid under the `entries` that flags name. Unless it `is_kept`, they stop being varied.
+def _with_entries_held(grid: dict[str, Any], entries: Mapping[str, object]) -> dict[str, Any]:
+    """Return a grid in which the `entries` keep their values, though their keys vary as wholes.
 
-    A key that varies as a whole goes on doing so, and its entry is varied over its one value.
+    Each is varied over its one value, since a whole is set before its parts.
     """
-    found = read_grid(grid) if is_kept else without(read_grid(grid), entries)
-    taken = set(map(place_of, varied_names(found)))
-    return found | {
+    varied = set(map(place_of, varied_names(grid)))
+    return grid | {
         name: (value,)
         for name, value in entries.items()
-        if place_of(name)[:1] in taken and place_of(name) not in taken
+        if place_of(name)[:1] in varied and place_of(name) not in varied
     }
 
 
@@ -167,7 +166,9 @@ def overridden(of_file: Mapping[str, object], flags: Mapping[str, object]) -> Sc
             marked = {name: name if f"{key}.{name}" in parts else Inherited(name) for name in keys[key]}
             keys[key] = {marked[name]: value for name, value in keys[key].items()}
     if keys.get("vary") and in_part:
-        keys["vary"] = _under_entries(keys["vary"], dict(dotted(in_part)), is_kept="vary" in flags)
+        entries = dict(dotted(in_part))
+        grid = read_grid(keys["vary"])
+        keys["vary"] = _with_entries_held(grid if "vary" in flags else without(grid, entries), entries)
     scenario = Scenario(**keys)
     if flags.get("vary") and of_file.get("vary") and not python_only({"vary": of_file["vary"]}):
         kept = {"snr_db", "strategies", *flags, *(scenario.vary or ())}
@@ -188,7 +189,8 @@ def warn_of_lost_entries(scenario: Scenario) -> None:
         lost = [
             entry for entry, value in table if value != PER_LINK[key].left_out and (key, entry) not in places
         ]
-        if lost or not any(place[0] == key and place[1:] for place in places):
+        keeps_an_entry = any(len(place) > 1 and place[0] == key for place in places)
+        if lost or not keeps_an_entry:
             warn(
                 f"vary: each number of {name} is for all links, so the table of {key} is not used; to keep "
                 f"an entry, vary it over its one value, as in {key}.{(lost or ENTRIES)[0]}"

@@ -103,7 +103,7 @@ def _log_chance(law: Rician | Nakagami, gain: Float[Array, "M+L L+1"]) -> Float[
 
 def _at_level(law: Rician | Nakagami, setting: Setting, failing: Float[Array, "M+L L+1"]) -> Aim:
     """Aim at the links that fail at these SNRs."""
-    snr = failing * law.steepness / (law.steepness + 1)  # the mean of a link that fails
+    snr = failing * law.equivalent_m / (law.equivalent_m + 1)  # the mean of a link that fails
     gain = snr / setting.mean_snr
     shade, spread = jnp.zeros_like(gain), jnp.ones_like(gain)
     if (sigma := setting.shadowing_deviation) is None:

@@ -45,7 +45,7 @@ class Stream(IntEnum):
 class DrawInputs(NamedTuple):
     """The numbers that the draws of some frames follow from. Changing them compiles nothing.
 
-    A number of the links is one for all, or has the shape (M+L, L+1, 1).
+    The correlation in time, the shadowing, K and m are each one number, or have the shape (M+L, L+1, 1).
     """
 
     first_key: UInt32[Any, " 4"]  # of the first group; the others count on from it

@@ -171,7 +171,7 @@ def later_gains(
     """Return the power gains in each round, after the `first` that `law` drew from `first_key`.
 
     Under Rayleigh and Rician fading the scattered part drifts. Other laws are drawn afresh.
-    A link with a `correlation` of 1 keeps its very gain.
+    A link with a `correlation` of 1 keeps exactly its first gain.
     """
     shape = first.shape
     if law is rayleigh:
@@ -223,8 +223,8 @@ class Rician(NamedTuple):
         return (real, imaginary), ((jnp.sqrt(self.k) + real) ** 2 + imaginary**2) * (1 / (1 + self.k))
 
     @property
-    def steepness(self) -> OfLinks:
-        """One over the variance of the gain, which is the m of the nearest Nakagami law."""
+    def equivalent_m(self) -> OfLinks:
+        """The m of the Nakagami law whose gain has the same variance."""
         return (self.k + 1) ** 2 / (2 * self.k + 1)
 
     def scale_for(self, mean: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -258,7 +258,7 @@ class Nakagami(NamedTuple):
         return _gamma(gamma_key, self.m + 1, shape) * depth * (1 / self.m)
 
     @property
-    def steepness(self) -> OfLinks:
+    def equivalent_m(self) -> OfLinks:
         return self.m
 
     def scale_for(self, mean: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -5,6 +5,7 @@ about as likely as not to fail. `mixture.py` says which links those are, and `ai
 """
 
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ def _plan(sampler: Sampler, setting: Setting) -> tuple[Rician | Nakagami, Aim, M
     network = sampler.network
     if setting.law_parameter is None:  # Rayleigh's law is Nakagami's with m = 1
         return Nakagami(jnp.float32(1)), rayleigh_aim(network, setting), rayleigh_mixture(network)
-    law = (Rician if sampler.fading is Rician else Nakagami)(setting.law_parameter)
+    law = cast(type[Rician | Nakagami], sampler.fading)(setting.law_parameter)
     return law, fitted_aim(network, law, setting), fitted_mixture(network)
 
 

@@ -66,12 +66,12 @@ class Mixture(NamedTuple):
 
     Attributes:
         cut_levels: The number of levels, from the first on, of which a cut takes one for all its links.
-        company: The chance that a cut also fades another source's direct link, to the first level.
+        other_source_chance: The chance that a cut also fades another source's direct link, to level 0.
         patterns: The other components.
     """
 
     cut_levels: int
-    company: float
+    other_source_chance: float
     patterns: list[Pattern]
 
     @property
@@ -95,7 +95,11 @@ class Mixture(NamedTuple):
         from_sources = is_source[:, None] & jnp.append(~at_second_hop, True)[None]
         is_cut = jnp.concatenate([from_sources, at_second_hop[:, None] & to_destination])
         is_direct = (np.arange(len(coins)) < sources)[:, None] & to_destination
-        others = jnp.where(is_direct & (coins < self.company), 0, UNFADED) if self.company else UNFADED
+        others = (
+            jnp.where(is_direct & (coins < self.other_source_chance), 0, UNFADED)
+            if self.other_source_chance
+            else UNFADED
+        )
         return jnp.where(is_cut, level, others)
 
     def levels(
@@ -115,18 +119,18 @@ class Mixture(NamedTuple):
     ) -> Float[Array, ""]:
         """Return its log density relative to the true law's, from that of each link at each level."""
         sources = second_hop.shape[1]
-        of_company = jnp.zeros(sources, jnp.float32)
-        if self.company:
-            chance = np.float32(self.company)
+        of_other_sources = jnp.zeros(sources, jnp.float32)
+        if self.other_source_chance:
+            chance = np.float32(self.other_source_chance)
             each = _log_add(jnp.asarray(np.log1p(-chance)), np.log(chance) + ratios[0][:sources, -1])
-            of_company = jnp.where(np.eye(sources, dtype=bool), 0, each[None]).sum(axis=1)
+            of_other_sources = jnp.where(np.eye(sources, dtype=bool), 0, each[None]).sum(axis=1)
 
         def cuts(chance: Float[Array, "M L"], ratio: Float[Array, "M+L L+1"]) -> Float[Array, " M"]:
             either_hop = _log_add(
                 jnp.log1p(-chance) + ratio[:sources, :-1], jnp.log(chance) + ratio[None, sources:, -1]
             )
             share = self.cut_share / (sources * self.cut_levels)
-            return ratio[:sources, -1] + either_hop.sum(axis=1) + of_company + np.float32(np.log(share))
+            return ratio[:sources, -1] + either_hop.sum(axis=1) + of_other_sources + np.float32(np.log(share))
 
         others = [each.log_density(ratios) + np.float32(np.log(each.share)) for each in self.patterns]
         densities = jnp.concatenate(
@@ -152,7 +156,9 @@ def rayleigh_mixture(network: Network) -> Mixture:
     """Return the mixture that goes with `rayleigh_aim`."""
     direct, scatter = _at_random(network)
     return Mixture(
-        cut_levels=1, company=0, patterns=[Pattern(0.15, direct[None]), Pattern(0.2, scatter[None])]
+        cut_levels=1,
+        other_source_chance=0,
+        patterns=[Pattern(0.15, direct[None]), Pattern(0.2, scatter[None])],
     )
 
 
@@ -184,9 +190,11 @@ def fitted_mixture(network: Network) -> Mixture:
     of_levels = np.array([1 / CUT_LEVELS] * CUT_LEVELS + [0] * CROWD_LEVELS, np.float32)
     direct, scatter = (of_levels[:, None, None] * chances for chances in _at_random(network))
     if network.sources == 1:
-        return Mixture(CUT_LEVELS, company=0, patterns=[Pattern(0.15, direct), Pattern(0.15, scatter)])
+        return Mixture(
+            CUT_LEVELS, other_source_chance=0, patterns=[Pattern(0.15, direct), Pattern(0.15, scatter)]
+        )
     levels = (0, *range(CUT_LEVELS, CUT_LEVELS + CROWD_LEVELS))
     weak_relays = [Pattern(0.08, _crowd(network, {level: 0.9}, lacking=0.5)) for level in levels]
     lacking_relays = Pattern(0.2, _crowd(network, dict.fromkeys(levels, 0.12), lacking=network.relays))
     patterns = [Pattern(0.04, direct), Pattern(0.08, scatter), *weak_relays, lacking_relays]
-    return Mixture(CUT_LEVELS, company=0.5 / network.sources, patterns=patterns)
+    return Mixture(CUT_LEVELS, other_source_chance=0.5 / network.sources, patterns=patterns)
